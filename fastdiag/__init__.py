@@ -1,0 +1,1 @@
+"""Functions of large sparse matrices, with error bounds."""

@@ -1,0 +1,35 @@
+"""The warning and the errors that fastdiag raises."""
+
+import importlib
+from types import ModuleType
+
+
+class ConvergenceWarning(UserWarning):
+    """A result's `error` does not meet the tolerance. The message names a cause and a remedy."""
+
+
+class Unsuitable(ValueError):
+    """One method cannot serve a problem, for the reason given. Another method may."""
+
+
+class LimitError(ValueError):
+    """A problem needs more than `max_work` or `max_memory` allows."""
+
+
+def format_bytes(count: float) -> str:
+    """A number of bytes in the largest binary unit that fits."""
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.4g} {unit}"
+        count /= 1024
+    return f"{count:.4g} PiB"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which command installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{module} is not installed. In a checkout of fastdiag, run: pip install ".[{extra}]"'
+        ) from error

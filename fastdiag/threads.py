@@ -1,0 +1,102 @@
+"""The one place that decides how many threads work, and of which kind.
+
+Long jobs are chunks of serial kernels on Python threads, which are safe under any caller.
+Short loops have a ``parallel=True`` driver, which is safe only under the conditions in `launch`.
+"""
+
+import contextlib
+import functools
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+
+_WORTH_A_LAUNCH = 2e7  # operations; below this the threads cost more than they save
+
+
+class _Process:
+    """Locks and flags that a forked child must not inherit."""
+
+    def __init__(self, forked: bool) -> None:
+        self.forked = forked
+        self.launching = threading.Lock()
+        self.blas_lock = threading.Lock()
+        self.blas_users = 0
+        self.blas_limit: Any = None
+
+
+_process = _Process(forked=False)
+_local = threading.local()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _Process.__init__(_process, forked=True))
+
+
+def count() -> int:
+    """Threads that the calling thread may use: numba's setting, unless `limit` lowers it."""
+    try:
+        numba.threading_layer()
+    except ValueError:  # not started, and asking for the count would start it
+        available = numba.config.NUMBA_NUM_THREADS
+    else:
+        available = numba.get_num_threads()
+    return min(available, getattr(_local, "limit", available))
+
+
+@contextlib.contextmanager
+def limit(threads: int) -> Iterator[None]:
+    """Use at most this many threads for the calls that this thread makes in the block."""
+    before = getattr(_local, "limit", numba.config.NUMBA_NUM_THREADS)
+    _local.limit = min(threads, before)
+    try:
+        yield
+    finally:
+        _local.limit = before
+
+
+def launch(driver: Callable[..., Any], worker: Callable[..., Any], work: float, *args: Any) -> Any:
+    """Call the ``parallel=True`` driver where that is safe and pays, and its serial twin if not.
+
+    GNU OpenMP kills a forked child at its first launch, and numba's workqueue layer aborts when
+    two threads launch at once.
+    """
+    in_child = _process.forked or multiprocessing.parent_process() is not None
+    threads = count() if work >= _WORTH_A_LAUNCH and not in_child else 1
+    if threads == 1 or not _process.launching.acquire(blocking=False):
+        return worker(*args)
+    before = numba.get_num_threads()
+    try:
+        numba.set_num_threads(threads)
+        return driver(*args)
+    finally:
+        numba.set_num_threads(before)
+        _process.launching.release()
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller finds it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, whose bits do not depend on the number of cores.
+
+    The setting is global to the process, so the last thread to leave restores it.
+    """
+    with _process.blas_lock:
+        if _process.blas_users == 0:
+            _process.blas_limit = _blas().limit(limits=1, user_api="blas")
+        _process.blas_users += 1
+    try:
+        yield
+    finally:
+        with _process.blas_lock:
+            _process.blas_users -= 1
+            if _process.blas_users == 0:
+                _process.blas_limit.restore_original_limits()

@@ -1,0 +1,1 @@
+"""Compiled loops behind fastdiag: arrays and scalars in and out. Not a public interface."""

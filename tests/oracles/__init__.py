@@ -1,0 +1,1 @@
+"""Slow, independent references. Nothing in this package imports fastdiag."""
