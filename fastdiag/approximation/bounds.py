@@ -1,0 +1,109 @@
+"""Proven enclosures, from the magnitudes of the entries."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.approximation.enclosure import Enclosure
+from fastdiag.approximation.series import EPS
+from fastdiag.matrix.checked import StoredMatrix
+
+_POWER_STEPS = 30
+_NARROWEST = 1e-290  # keeps 1 / radius finite for a multiple of the identity
+
+
+def slack(matrix: StoredMatrix) -> float:
+    """How far rounding may move a bound that is a sum over one row."""
+    size = max(map(abs, matrix.survey.gershgorin))
+    return max((matrix.survey.longest_row + 8) * EPS * size + matrix.defect, _NARROWEST)
+
+
+def gershgorin(matrix: StoredMatrix) -> tuple[float, float]:
+    low, high = matrix.survey.gershgorin
+    return low - slack(matrix), high + slack(matrix)
+
+
+def scaled_gershgorin(matrix: StoredMatrix) -> tuple[float, float]:
+    """Gershgorin's interval for D^-1 A D, with D from power steps on the magnitudes."""
+    diagonal, magnitudes = _split(matrix.csr)
+    low, high = matrix.survey.gershgorin
+    top = _perron_bound(diagonal.real, magnitudes, high - low)
+    if np.ptp(diagonal.real) == 0:
+        bottom = 2 * diagonal[0].real - top
+    else:
+        bottom = -_perron_bound(-diagonal.real, magnitudes, high - low)
+    return bottom - 2 * slack(matrix), top + 2 * slack(matrix)
+
+
+def _split(csr: sp.csr_array) -> tuple[np.ndarray, sp.csr_array]:
+    """The main diagonal, and the magnitudes of the other entries."""
+    rows = np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr))
+    magnitudes = np.abs(csr.data)
+    magnitudes[rows == csr.indices] = 0
+    return csr.diagonal(), sp.csr_array((magnitudes, csr.indices, csr.indptr), shape=csr.shape)
+
+
+def _perron_bound(diagonal: np.ndarray, magnitudes: sp.csr_array, width: float) -> float:
+    """A bound on the top eigenvalue: for any positive x it is at most the largest (Mx)_i / x_i."""
+    shift = 0.05 * width - diagonal.min()  # keeps x positive, and damps a bipartite graph's swing
+    x = np.ones(len(diagonal))
+    bounds = [np.inf] * 3
+    while width and len(bounds) < _POWER_STEPS:
+        image = magnitudes @ x
+        bounds.append(min(bounds[-1], float((diagonal + image / x).max())))
+        if bounds[-4] - bounds[-1] < 0.005 * width:
+            break
+        x = image + (diagonal + shift) * x
+        x = np.maximum(x / x.max(), 1e-100)
+    return bounds[-1] if width else float(diagonal.max())
+
+
+def planar_enclosures(matrix: StoredMatrix) -> list[Enclosure]:
+    """Discs from induced norms, and ellipses around the numerical range, for any matrix."""
+    csr, pad = matrix.csr, 2 * slack(matrix)
+    (left, right), (bottom, top) = numerical_box(csr)
+    center = _middle(left, right, bottom, top, matrix.is_complex)
+    diagonal, magnitudes = _split(csr)
+    radii = {np.inf: magnitudes.sum(axis=1), 1: magnitudes.sum(axis=0)}
+    spread = max(float((np.abs(diagonal - center) + radius).max()) for radius in radii.values())
+    pad += EPS * len(diagonal) ** 0.5 * spread  # a column may be longer than any row
+
+    discs = []
+    for norm, radius in radii.items():
+        box = [
+            float(end)
+            for part in (diagonal.real, diagonal.imag)
+            for end in ((part - radius).min(), (part + radius).max())
+        ]
+        middle = _middle(*box, is_complex=matrix.is_complex)
+        reach = float((np.abs(diagonal - middle) + radius).max()) + pad
+        discs.append(Enclosure(middle, reach, 0.0, True, reach, norm))
+    ellipses = _ellipses(center, (right - left) / 2 + pad, (top - bottom) / 2 + pad, spread)
+    return [min(discs, key=lambda disc: disc.radius), *ellipses]
+
+
+def numerical_box(csr: sp.csr_array) -> list[tuple[float, float]]:
+    """Intervals around the spectra of the Hermitian and the skew-Hermitian part."""
+    adjoint = csr.conj().T
+    intervals = []
+    for part in (csr + adjoint) / 2, (csr - adjoint) / 2j:
+        diagonal, magnitudes = _split(sp.csr_array(part))
+        radius = magnitudes.sum(axis=1)
+        intervals.append(
+            (float((diagonal.real - radius).min()), float((diagonal.real + radius).max()))
+        )
+    return intervals
+
+
+def _middle(left: float, right: float, bottom: float, top: float, is_complex: bool) -> complex:
+    return complex(left + right, bottom + top) / 2 if is_complex else (left + right) / 2
+
+
+def _ellipses(center: complex, wide: float, tall: float, spread: float) -> list[Enclosure]:
+    """Through the corners of a box: the one of least capacity, a rounder and a flatter one."""
+    ellipses = []
+    for stretch in 1.0, 0.4, 2.5:
+        angle = np.arctan(stretch * np.cbrt(tall / wide))
+        across, up = wide / np.cos(angle), tall / np.sin(angle)
+        q = float((across - up) / (across + up))
+        ellipses.append(Enclosure(center, float(across + up) / 2, q, True, spread))
+    return ellipses

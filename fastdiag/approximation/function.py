@@ -1,0 +1,88 @@
+"""A scalar function, with what is known about where it is singular."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A function that maps arrays elementwise. `fastdiag.functions` makes these.
+
+    Attributes
+    ----------
+    poles
+        Points where it is infinite.
+    cut
+        Whether it is undefined on the negative real axis.
+    dense
+        The same function of a small dense matrix, if scipy has a stable one.
+    named
+        False for a caller's callable, of which only samples are known.
+    """
+
+    name: str
+    scalar: Callable[[np.ndarray], Any] = field(repr=False)
+    poles: tuple[complex, ...] = field(default=(), repr=False)
+    cut: bool = field(default=False, repr=False)
+    dense: Callable[[np.ndarray], np.ndarray] | None = field(default=None, repr=False)
+    named: bool = field(default=True, repr=False)
+
+    def __call__(self, points: Any) -> np.ndarray:
+        """Values as float64 or complex128. NaN and infinity are left for the caller to judge."""
+        points = np.array(points, dtype=complex if np.iscomplexobj(points) else float)
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.scalar(points.ravel()))
+        except (TypeError, ValueError) as error:
+            kind = "complex" if np.iscomplexobj(points) else "real"
+            raise TypeError(
+                f"f = {self.name} must map a {kind} array elementwise, but it raised: {error}"
+            ) from error
+        if values.dtype.kind not in "biufc" or values.shape not in ((), (points.size,)):
+            raise TypeError(
+                f"f = {self.name} must map an array elementwise, but for shape {(points.size,)} "
+                f"it returned {values.dtype} of shape {values.shape}"
+            )
+        values = values.astype(complex if values.dtype.kind == "c" else float)
+        return np.broadcast_to(values, (points.size,)).reshape(points.shape)
+
+    def finite(self, points: np.ndarray, where: str) -> np.ndarray:
+        """Values at `points`, or a ValueError that names the first bad one as lying `where`."""
+        values = self(points)
+        bad = np.flatnonzero(~np.isfinite(values))
+        if len(bad):
+            raise ValueError(self.failure(points.flat[bad[0]], values.flat[bad[0]], where))
+        return values
+
+    def failure(self, point: complex, value: complex, where: str) -> str:
+        if self.cut and point.imag == 0 and point.real <= 0:
+            cause = "is singular or undefined on the real axis from 0 down, so it is not finite"
+        elif np.isinf(value):
+            cause = "overflows or is singular, so it is not finite"
+        else:
+            cause = "returns NaN, so it is not finite"
+        return f"f = {self.name} {cause} at {point:.6g}, {where}"
+
+    def is_real(self, points: np.ndarray) -> bool:
+        """Whether it is real wherever it is finite among these real points."""
+        values = self(points)
+        return not values.imag[np.isfinite(values)].any()
+
+    def __reduce__(self) -> tuple:
+        import cloudpickle  # a lambda must reach the workers of a process pool
+
+        return pickle.loads, (cloudpickle.dumps(_Parts(vars(self))),)
+
+
+class _Parts:
+    """Pickles as the Function with these fields."""
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self.fields = fields
+
+    def __reduce__(self) -> tuple:
+        return Function, tuple(self.fields.values())

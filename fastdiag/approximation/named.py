@@ -1,0 +1,142 @@
+"""The functions that fastdiag knows by name, and the lookup of whatever a caller passes as f."""
+
+import cmath
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fastdiag.approximation.function import Function
+
+
+def _parameter(name: str, value: Any, real: bool = False) -> Any:
+    if not isinstance(value, numbers.Real if real else numbers.Complex):
+        raise TypeError(f"{name} must be a {'real ' * real}number, not {value!r}")
+    number = complex(value)
+    if not cmath.isfinite(number):
+        raise ValueError(f"{name} must be finite, but it is {value!r}")
+    return number if number.imag else number.real
+
+
+def exp(t: complex = 1.0) -> Function:
+    """The function e^(tx), for real or complex t.
+
+    Examples
+    --------
+    >>> float(exp(-2.0)(0.0))
+    1.0
+    """
+    t = _parameter("t", t)
+    name = "exp" if t == 1 else f"exp({t:g} x)"
+    return Function(name, lambda x: np.exp(t * x), dense=lambda B: scipy.linalg.expm(t * B))
+
+
+def power(p: float) -> Function:
+    """The function x^p. Unless p is an integer it is undefined on the negative real axis.
+
+    Examples
+    --------
+    >>> float(power(1.5)(4.0))
+    8.0
+    """
+    p = _parameter("p", p, real=True)
+    whole = p == round(p)
+    return Function(
+        f"x^{p:g}",
+        lambda x: x**p,
+        poles=(0.0,) if p < 0 else (),
+        cut=not whole,
+        dense=lambda B: scipy.linalg.fractional_matrix_power(B, p),
+    )
+
+
+def resolvent(z: complex) -> Function:
+    """The function 1 / (z - x), whose value at A is (zI - A)^-1.
+
+    Examples
+    --------
+    >>> float(resolvent(3.0)(1.0))
+    0.5
+    """
+    z = _parameter("z", z)
+    return Function(
+        f"1/({z:g} - x)",
+        lambda x: 1 / (z - x),
+        poles=(z,),
+        dense=lambda B: np.linalg.inv(z * np.eye(len(B)) - B),
+    )
+
+
+def fermi(mu: float, beta: float) -> Function:
+    """The Fermi-Dirac function 1 / (1 + e^(beta (x - mu))).
+
+    Examples
+    --------
+    >>> float(fermi(0.5, 10.0)(0.5))
+    0.5
+    """
+    mu, beta = _parameter("mu", mu, real=True), _parameter("beta", beta, real=True)
+
+    def scalar(x: np.ndarray) -> np.ndarray:
+        y = beta * (x - mu)
+        small = np.exp(np.where(y.real > 0, -y, y))  # never overflows
+        return np.where(y.real > 0, small, 1) / (1 + small)
+
+    poles = (mu + 1j * np.pi / beta, mu - 1j * np.pi / beta) if beta else ()
+    return Function(f"fermi({mu:g}, {beta:g})", scalar, poles=poles)
+
+
+NAMED = {
+    function.name: function
+    for function in (
+        exp(),
+        Function("log", np.log, poles=(0.0,), cut=True, dense=scipy.linalg.logm),
+        Function("sqrt", np.sqrt, cut=True, dense=scipy.linalg.sqrtm),
+        Function(
+            "invsqrt",
+            lambda x: 1 / np.sqrt(x),
+            poles=(0.0,),
+            cut=True,
+            dense=lambda B: np.linalg.inv(scipy.linalg.sqrtm(B)),
+        ),
+        Function("inv", lambda x: 1 / x, poles=(0.0,), dense=np.linalg.inv),
+        Function("cos", np.cos, dense=scipy.linalg.cosm),
+        Function("sin", np.sin, dense=scipy.linalg.sinm),
+        Function(
+            "entropy",
+            lambda x: -x * np.log(np.where(x == 0, 1, x)),
+            cut=True,
+            dense=lambda B: -B @ scipy.linalg.logm(B),
+        ),
+    )
+}
+_UFUNCS = {
+    np.exp: "exp",
+    np.log: "log",
+    np.sqrt: "sqrt",
+    np.reciprocal: "inv",
+    np.cos: "cos",
+    np.sin: "sin",
+}
+
+
+def as_function(f: Any) -> Function:
+    """The Function for a name, a NumPy ufunc, a Function or any callable."""
+    if isinstance(f, Function):
+        return f
+    if isinstance(f, np.ufunc) and f in _UFUNCS:
+        return NAMED[_UFUNCS[f]]
+    if f is np.log2 or f is np.log10:
+        return Function(f.__name__, f, poles=(0.0,), cut=True)
+    if isinstance(f, str):
+        if f not in NAMED:
+            raise ValueError(
+                f"unknown function name f = {f!r}; use one of {', '.join(NAMED)}, or a callable"
+            )
+        return NAMED[f]
+    if f is exp:
+        return exp()
+    if not callable(f):
+        raise TypeError(f"f must be a name, one of fd.functions or a callable, not {f!r}")
+    return Function(getattr(f, "__name__", type(f).__name__), f, named=False)

@@ -1,0 +1,107 @@
+"""Polynomials that stand in for f at A: their coefficients, their error, and the degree to use."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.approximation.enclosure import Enclosure
+from fastdiag.approximation.series import EPS, Series
+
+
+class Approximation:
+    """Partial sums p_k of the series of one or more functions on one enclosure.
+
+    Errors are arrays with one number a function. They bound the enclosure's norm of
+    f(A) - p_k(A), and so each of its entries, for A and for each of its principal submatrices.
+
+    Parameters
+    ----------
+    step_error
+        The norm of the rounding error of one step of the recurrence.
+    terms
+        For each k, how many products an inner product of vectors F_k/2(B) e_i may add up.
+    """
+
+    def __init__(
+        self, enclosure: Enclosure, series: Sequence[Series], step_error: float, terms: np.ndarray
+    ) -> None:
+        self.enclosure = enclosure
+        self.resolved = all(one.resolved for one in series)
+        self.last_degree = len(terms) - 1
+        dtype = np.result_type(*(one.coefficients for one in series))
+        self._coefficients = np.zeros((len(series), len(terms)), dtype)
+        for row, one in zip(self._coefficients, series, strict=True):
+            row[: len(one.coefficients)] = one.coefficients
+        sizes = np.abs(self._coefficients)
+        self._tails = np.zeros(sizes.shape)
+        self._tails[:, :-1] = enclosure.faber_bound * np.cumsum(sizes[:, :0:-1], axis=1)[:, ::-1]
+        self._tails += np.array([[one.remainder] for one in series])
+        self._roundings = np.cumsum(sizes * _term_errors(enclosure, step_error, terms), axis=1)
+
+    @property
+    def error_kind(self) -> str:
+        return "bound" if self.enclosure.proven and self.resolved else "estimate"
+
+    @property
+    def is_complex(self) -> bool:
+        return self._coefficients.dtype.kind == "c"
+
+    def coefficients(self, degree: int) -> np.ndarray:
+        """One row of degree + 1 coefficients for each function."""
+        padded = np.zeros((len(self._coefficients), degree + 1), self._coefficients.dtype)
+        padded[:, : self.last_degree + 1] = self._coefficients[:, : degree + 1]
+        return padded
+
+    def truncation(self, degree: int) -> np.ndarray:
+        return self._tails[:, min(degree, self.last_degree)]
+
+    def rounding(self, degree: int) -> np.ndarray:
+        """The error of evaluating p_k at A by its recurrence."""
+        return self._roundings[:, min(degree, self.last_degree)]
+
+    def error(self, degree: int) -> np.ndarray:
+        return self.truncation(degree) + self.rounding(degree)
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The least error of any degree."""
+        return (self._tails + self._roundings).min(axis=1)
+
+    def degree_for(self, accuracy: Any) -> int:
+        """The least degree with ``error <= accuracy``, or else the least that nears the floor."""
+        floor = self.floor
+        goal = np.where(floor <= accuracy, accuracy, 1.1 * floor)
+        return int((self._tails + self._roundings <= goal[:, None]).argmax(axis=1).max())
+
+    def times(self, matrix: Any, vectors: np.ndarray, degree: int) -> np.ndarray:
+        """p_k(matrix) @ vectors for each function, by the recurrence in plain products."""
+        center, radius, q = self.enclosure.center, self.enclosure.radius, self.enclosure.q
+        coefficients = self.coefficients(min(degree, self.last_degree))
+        if center:  # shifted first, so that rounding follows the spread and not the center
+            matrix = _shifted(matrix, center)
+        previous, current = vectors, vectors
+        total = np.multiply.outer(coefficients[:, 0], vectors)
+        for k in range(1, coefficients.shape[1]):
+            weight = (0, 2 * q, q)[min(k - 1, 2)]
+            previous, current = current, matrix @ current / radius - weight * previous
+            total = total + np.multiply.outer(coefficients[:, k], current)
+        return total
+
+
+def _shifted(matrix: Any, center: complex) -> Any:
+    identity = sp.identity if sp.issparse(matrix) else np.identity
+    return matrix - center * identity(matrix.shape[0])
+
+
+def _term_errors(enclosure: Enclosure, step_error: float, terms: np.ndarray) -> np.ndarray:
+    """The rounding error of each computed F_k(B), to first order.
+
+    An error made j steps earlier is carried along by a Faber polynomial of the second kind, whose
+    norm is at most j + 1, and at most 2 / (1 - |q|). Inner products and the sum over k add theirs.
+    """
+    k = np.arange(len(terms))
+    ceiling = np.inf if abs(enclosure.q) == 1 else 2 / (1 - abs(enclosure.q))
+    carried = np.cumsum(np.minimum(k, ceiling))
+    return step_error * carried + EPS * (enclosure.faber_bound * terms + len(terms))

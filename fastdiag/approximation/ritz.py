@@ -1,0 +1,112 @@
+"""An estimated interval around a Hermitian spectrum, where the proven ones are too wide."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.linalg
+
+from fastdiag.approximation.function import Function
+from fastdiag.approximation.series import EPS
+from fastdiag.errors import Unsuitable
+from fastdiag.matrix.checked import Matrix
+
+_FIRST_LOOK = 60  # steps, after which the margin below is about 1% of the width
+
+
+def lanczos(matrix: Matrix, vector: np.ndarray) -> Iterator[tuple[np.ndarray, float, float]]:
+    """Yield each Lanczos vector with its alpha and beta. A beta of 0 ends an invariant subspace."""
+    previous, current = np.zeros_like(vector), vector / np.linalg.norm(vector)
+    beta = size = 0.0
+    while True:
+        image = matrix.multiply(current)
+        image -= beta * previous
+        alpha = float(np.vdot(current, image).real)
+        image -= alpha * current
+        size = max(size, abs(alpha) + beta)
+        beta = float(scipy.linalg.norm(image, check_finite=False))
+        if beta <= 8 * EPS * size:
+            yield current, alpha, 0.0
+            return
+        yield current, alpha, beta
+        image /= beta
+        previous, current = current, image
+
+
+def step_work(matrix: Matrix) -> float:
+    """The price of one step of `lanczos`."""
+    return 12.0 * matrix.nnz + 60.0 * matrix.n + 2e5
+
+
+def estimated_interval(
+    matrix: Matrix, functions: Sequence[Function], max_work: float
+) -> tuple[float, float]:
+    """Extreme Ritz values with a margin, kept clear of the real singularities of the functions.
+
+    Ritz values lie within the spectrum's hull, so one below a branch point is a ValueError.
+    """
+    most = min(np.clip(2e10 / step_work(matrix), 600, 20000), max_work / step_work(matrix))
+    if most < _FIRST_LOOK:
+        raise Unsuitable("estimating the spectrum of A would cost too much")
+    # The offset favours the smooth vectors at the low end of a Laplacian's spectrum.
+    start = np.random.default_rng(0).standard_normal(matrix.n).astype(matrix.dtype) + 1
+    alphas, betas, look = [], [], _FIRST_LOOK
+    for steps, (_, alpha, beta) in enumerate(lanczos(matrix, start), 1):
+        alphas.append(alpha)
+        betas.append(beta)
+        if steps < look and beta:
+            continue
+        look = int(1.3 * steps)
+        interval = _with_margins(alphas, betas, matrix.n, functions, last=look > most)
+        if interval:
+            return interval
+    raise AssertionError("an invariant subspace always gives an interval")
+
+
+def _extremes(alphas: list[float], betas: list[float], steps: int) -> np.ndarray:
+    if steps <= 1:
+        return np.array([alphas[0]] * 2)
+    return np.concatenate(
+        [
+            scipy.linalg.eigvalsh_tridiagonal(
+                alphas[:steps], betas[: steps - 1], select="i", select_range=(end, end)
+            )
+            for end in (0, steps - 1)
+        ]
+    )
+
+
+def _with_margins(
+    alphas: list[float], betas: list[float], n: int, functions: Sequence[Function], last: bool
+) -> tuple[float, float] | None:
+    """The interval, or None while it cannot be told apart from a singularity."""
+    steps = len(alphas)
+    low, high = ends = _extremes(alphas, betas, steps)
+    noise = max(64 * EPS * np.abs(ends).max(), 1e-290)
+    # Kuczynski and Wozniakowski's bound for a random start, at a risk of 1 in 100.
+    margin = (high - low) * (np.log(165 * np.sqrt(n)) / (2 * steps - 1)) ** 2
+    drift = np.abs(ends - _extremes(alphas, betas, steps // 2))
+    if not betas[-1]:
+        margin, drift = 0.0, np.zeros(2)
+    margins = [margin + noise] * 2
+    for function in functions:
+        if function.cut and low < (noise if function.poles else -noise):
+            raise ValueError(
+                f"f = {function.name} is singular or undefined from 0 down, but A is not positive "
+                f"definite: its spectrum reaches {low:.6g} or below"
+            )
+        for pole in (complex(pole).real for pole in function.poles if not complex(pole).imag):
+            side, gap = (0, low - pole) if pole < high else (1, pole - high)
+            if gap <= noise:
+                return low - margins[0], high + margins[1]  # the expansion names the pole
+            settled = drift[side] <= gap * (0.25 if last else 1e-3)
+            if margin > gap / 2 and not settled:
+                if not last:
+                    return None
+                raise Unsuitable(
+                    f"the spectrum of A comes within {gap:.3g} of the singularity of f = "
+                    f"{function.name} at {pole:g}, and may touch it; if it does not, "
+                    "pass spectrum=(low, high)"
+                )
+            margins[side] = min(margins[side], gap / 2)
+    bottom = 0.0 if any(function.cut for function in functions) else -np.inf
+    return max(low - margins[0], bottom), max(high + margins[1], bottom + noise)

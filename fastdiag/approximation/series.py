@@ -1,0 +1,100 @@
+"""The Faber series of a function on an enclosure, and how far its partial sums are from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastdiag.approximation.enclosure import Enclosure
+from fastdiag.approximation.function import Function
+from fastdiag.errors import Unsuitable
+
+EPS = float(np.finfo(float).eps)
+_FIRST_GRID = {True: 128, False: 8192}  # a callable may hide a narrow peak, so it is sampled finely
+_LAST_GRID = 2**18
+_OFF_GRID = (np.sqrt(5) - 1) / 2  # of a grid step; irrational, so that no alias survives it
+
+
+@dataclass(frozen=True)
+class Series:
+    """f = sum of ``coefficients[k] * F_k``, up to a remainder whose norm at A is `remainder`.
+
+    `resolved` says that the coefficients fell to rounding level. If they did not, f is not smooth
+    on the enclosure, and the remainder is only as large as it was seen to be.
+    """
+
+    coefficients: np.ndarray
+    remainder: float
+    resolved: bool
+
+
+def expand(function: Function, enclosure: Enclosure) -> Series:
+    """Sample f on the boundary, on finer grids until it is resolved on and off the grid."""
+    singular = enclosure.singularity(function)
+    if singular is not None:
+        raise Unsuitable(
+            f"f = {function.name} has a singularity at {singular:.6g}, inside {enclosure} "
+            "that encloses the spectrum of A"
+        )
+    size = _FIRST_GRID[function.named]
+    while not (series := _expand_on_grid(function, enclosure, size)).resolved:
+        if size == _LAST_GRID:
+            break
+        size = min(4 * size, _LAST_GRID)
+    if not series.resolved and not enclosure.is_interval:
+        raise Unsuitable(
+            f"f = {function.name} is not analytic, or has a singularity, in or near {enclosure} "
+            "that encloses the spectrum of A"
+        )
+    return series
+
+
+def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Series:
+    step = 2 * np.pi / size
+    values = _samples(function, enclosure, step * np.arange(size))
+    unit = float(np.abs(values).max()) or 1.0  # keeps the sums below from overflowing
+    values = values / unit
+    # A sample is off by the rounding of f, and by that of its argument times the slope.
+    slope = np.abs(np.diff(values)).max() / (step * enclosure.radius)
+    noise = EPS * (1 + slope * (abs(enclosure.center) + enclosure.radius))
+    coefficients = np.fft.fft(values)[: size // 4] / size
+    if _has_real_coefficients(function, enclosure, values):
+        coefficients = coefficients.real
+    kept = np.flatnonzero(np.abs(coefficients) > noise / 8)
+    coefficients = coefficients[: kept[-1] + 1 if len(kept) else 1]
+
+    shift = _OFF_GRID * step
+    between = _samples(function, enclosure, step * np.arange(size) + shift) / unit
+    misfit = max(
+        np.abs(values - _on_boundary(coefficients, enclosure.q, size, 0.0)).max(),
+        np.abs(between - _on_boundary(coefficients, enclosure.q, size, shift)).max(),
+    )
+    resolved = len(coefficients) < size // 5 and misfit <= 8 * noise * np.sqrt(16 + len(kept))
+    remainder = enclosure.crouzeix * (2 * misfit + EPS * values.any()) * unit
+    return Series(coefficients * unit, float(remainder), bool(resolved))
+
+
+def _samples(function: Function, enclosure: Enclosure, angles: np.ndarray) -> np.ndarray:
+    points = enclosure.boundary(angles)
+    try:
+        return function.finite(points, f"on {enclosure} that encloses the spectrum of A")
+    except ValueError as error:  # a smaller enclosure, or the eigenvalues themselves, may do
+        raise Unsuitable(str(error)) from None
+
+
+def _has_real_coefficients(function: Function, enclosure: Enclosure, values: np.ndarray) -> bool:
+    if enclosure.is_interval:
+        return not values.imag.any()
+    if isinstance(enclosure.center, complex):
+        return False
+    mirrored = np.abs(values[1:] - values[:0:-1].conj()).max() < 1e-8
+    return bool(mirrored) and function.is_real(np.linspace(*enclosure.ends, 9))
+
+
+def _on_boundary(coefficients: np.ndarray, q: float, size: int, shift: float) -> np.ndarray:
+    """The polynomial on a grid of angles turned by `shift`; there F_k is w^k + (q / w)^k."""
+    k = np.arange(len(coefficients))
+    turn = np.exp(1j * shift * k)
+    spectrum = np.zeros(size, dtype=complex)
+    spectrum[k] = coefficients * turn
+    spectrum[-k[1:]] = (coefficients * q**k / turn)[1:]
+    return np.fft.ifft(spectrum) * size

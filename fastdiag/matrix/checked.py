@@ -1,0 +1,97 @@
+"""What the rest of the package knows about a matrix, once intake has checked it."""
+
+import copy
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.errors import Unsuitable
+
+
+class Survey(NamedTuple):
+    """Facts from one pass over the entries."""
+
+    offsets: np.ndarray  # ND(A), sorted
+    hermitian: bool
+    longest_row: int
+    gershgorin: tuple[float, float]  # encloses the spectrum of a Hermitian matrix
+    mean_row: tuple[float, float]  # the same ends for the mean row: no scaling gets inside them
+
+
+class Matrix:
+    """A square matrix. This base has no entries to show, so methods that need them decline.
+
+    Attributes
+    ----------
+    dtype
+        float64 or complex128.
+    nnz
+        The work of one product with a vector.
+    defect
+        The norm of a skew part, of the size of rounding, that intake removed.
+    """
+
+    def __init__(self, n: int, dtype: Any, hermitian: bool, nnz: int, defect: float = 0.0) -> None:
+        self.n = n
+        self.dtype = np.dtype(dtype)
+        self.hermitian = hermitian
+        self.nnz = nnz
+        self.defect = defect
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @cached_property
+    def csr(self) -> sp.csr_array:
+        """Sorted, free of duplicates and zeros, and read-only: it may be the caller's memory."""
+        raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """ND(A), sorted."""
+        return self.surrogate.survey.offsets
+
+    @cached_property
+    def surrogate(self) -> "StoredMatrix":
+        """A stored matrix whose Gershgorin-type bounds and typical rows hold for this one."""
+        raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+
+    @cached_property
+    def graph(self) -> sp.csr_array:
+        """A matrix with the pattern of A + A^T, whose values mean nothing."""
+        if self.hermitian:
+            return self.csr
+        pattern = self.csr.astype(bool)
+        return frozen(sp.csr_array(pattern + pattern.T))
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        """A new array that holds A times one vector or a block of them."""
+        return self.csr @ vectors
+
+
+class StoredMatrix(Matrix):
+    """A matrix whose entries are in memory."""
+
+    def __init__(self, csr: sp.csr_array, survey: Survey, defect: float = 0.0) -> None:
+        super().__init__(csr.shape[0], csr.dtype, survey.hermitian, csr.nnz, defect)
+        self.csr = csr
+        self.survey = survey
+
+    @property
+    def surrogate(self) -> "StoredMatrix":  # not cached: a cycle would keep the arrays alive
+        return self
+
+
+def frozen(csr: sp.csr_array) -> sp.csr_array:
+    """The same matrix behind read-only views, so that one compiled kernel serves all callers."""
+    index = np.int32 if csr.indptr[-1] < 2**31 else np.int64
+    result = copy.copy(csr)  # the constructor would scan, and may copy, the arrays
+    for name, dtype in ("data", csr.dtype), ("indices", index), ("indptr", index):
+        array = np.require(getattr(csr, name), dtype, ["C", "A", "E"])
+        view = array[: None if name == "indptr" else csr.indptr[-1]]
+        view.flags.writeable = False
+        setattr(result, name, view)
+    return result

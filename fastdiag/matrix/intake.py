@@ -1,0 +1,47 @@
+"""The front door: whatever the caller calls a matrix becomes a `Matrix`."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.operator import Operator
+from fastdiag.matrix.stored import require_square, stored_matrix
+from fastdiag.matrix.structured import ToeplitzMatrix
+from fastdiag.matrix.toeplitz import Toeplitz
+
+
+def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = None) -> Matrix:
+    """Check A. A graph stands for its adjacency matrix, with the edge attribute `weight` or 1."""
+    if isinstance(A, Matrix):
+        return A
+    if isinstance(A, Toeplitz):
+        return ToeplitzMatrix(A, max_memory)
+    if is_graph(A):
+        return stored_matrix(_adjacency(A, weight))
+    if _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
+        require_square(A.shape)
+        return Operator(A)
+    return stored_matrix(A)
+
+
+def is_graph(A: Any) -> bool:
+    return _is_instance(A, "networkx", "Graph")
+
+
+def _is_instance(A: Any, module: str, name: str) -> bool:
+    """`isinstance` without an import: whoever holds such an object has imported its module."""
+    return isinstance(A, getattr(sys.modules.get(module), name, ()))
+
+
+def _adjacency(graph: Any, weight: str | None) -> sp.csr_array:
+    """Rows in the graph's order of nodes. Without weights, parallel edges count once."""
+    if weight is not None and len(graph):
+        return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=weight)
+    place = {node: i for i, node in enumerate(graph)}
+    neighbours = dict(graph.adjacency())
+    indices = np.array([place[other] for node in graph for other in neighbours[node]], np.int64)
+    indptr = np.cumsum([0] + [len(neighbours[node]) for node in graph])
+    return sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(len(graph),) * 2)

@@ -1,0 +1,124 @@
+"""Any array or sparse format to a checked CSR matrix, without touching the caller's object."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag import execution
+from fastdiag.limits import MAX_ROWS
+from fastdiag.matrix.checked import StoredMatrix, Survey, frozen
+from fastdiag_kernels import survey as kernel
+
+_ROUNDING_LEVEL = 100 * np.finfo(float).eps  # a skew part this small, relative to A, is noise
+_ENTRIES_PER_CHUNK = 2**20
+
+
+def stored_matrix(A: Any) -> StoredMatrix:
+    """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds."""
+    csr, survey = _surveyed(_to_csr(A))
+    if survey.hermitian:
+        return StoredMatrix(csr, survey)
+    skew = abs(csr - csr.conj().T)
+    defect = float(skew.sum(axis=1).max()) / 2
+    if defect > _ROUNDING_LEVEL * max(map(abs, survey.gershgorin)):
+        return StoredMatrix(csr, survey)
+    return StoredMatrix(*_surveyed(sp.csr_array(csr / 2 + csr.conj().T / 2)), defect)
+
+
+def working_dtype(dtype: np.dtype, name: str) -> type:
+    """float or complex, whichever holds the values of the argument called `name`."""
+    if dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold real or complex numbers, not dtype {dtype}")
+    return complex if dtype.kind == "c" else float
+
+
+def require_square(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"A must be a square matrix, but its shape is {shape}")
+
+
+def _to_csr(A: Any) -> sp.csr_array:
+    if not sp.issparse(A):
+        if np.ma.is_masked(A):
+            raise ValueError("A has masked entries; fill them first, as with A.filled(0)")
+        given, A = type(A).__name__, np.asarray(A)
+        if A.ndim == 0:
+            raise TypeError(
+                f"A must be a sparse matrix, an array, a Toeplitz or a graph, not {given}"
+                + ("; fd.load reads a file" if "str" in given or "Path" in given else "")
+            )
+    require_square(A.shape)
+    if A.shape[0] > MAX_ROWS:
+        raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
+    dtype = working_dtype(A.dtype, "A")
+    if sp.issparse(A) and A.format in ("csr", "csc", "bsr"):
+        _check_structure(A)
+    # The values are widened first: a conversion adds duplicates up, which small types overflow.
+    if sp.issparse(A) and A.format == "coo":
+        return sp.csr_array((A.data.astype(dtype), (A.row, A.col)), shape=A.shape)
+    if sp.issparse(A) and A.format in ("csr", "csc", "bsr") and A.dtype != dtype:
+        A = type(A)((A.data.astype(dtype), A.indices, A.indptr), shape=A.shape)
+    return sp.csr_array(A if A.dtype == dtype else A.astype(dtype))
+
+
+def _check_structure(A: Any) -> None:
+    """Refuse index arrays that would send compiled code outside its memory."""
+    indptr = A.indptr
+    rows, columns = (size // block for size, block in zip(A.shape, _block_size(A), strict=True))
+    if (
+        len(indptr) != rows + 1
+        or indptr[0] != 0
+        or indptr[-1] > min(len(A.indices), len(A.data))
+        or (indptr[1:] < indptr[:-1]).any()
+    ):
+        raise ValueError("A is malformed: its indptr does not describe its indices and data")
+    if A.format != "csr" or A.indices.dtype != np.int32:  # the survey checks the rest
+        used = A.indices[: indptr[-1]]
+        if len(used) and not (used.min() >= 0 and used.max() < columns):
+            raise ValueError("A is malformed: it has an index out of range")
+
+
+def _block_size(A: Any) -> tuple[int, int]:
+    return A.blocksize if A.format == "bsr" else (1, 1)
+
+
+def _surveyed(csr: sp.csr_array) -> tuple[sp.csr_array, Survey]:
+    csr = frozen(csr)
+    n = csr.shape[0]
+    marks = np.zeros(2 * n + 1, dtype=bool)
+    ranges = execution.ranges(n, csr.nnz // _ENTRIES_PER_CHUNK) or [(0, 0)]
+    tasks = [(csr.indptr, csr.indices, csr.data, *rows, marks) for rows in ranges]
+    status, row, unmatched, balance, longest, low, high, low_sum, high_sum = zip(
+        *execution.on_threads(kernel.survey, tasks), strict=True
+    )
+    if kernel.OUT_OF_RANGE in status or kernel.UNTIDY in status:
+        return _surveyed(_tidied(csr))
+    if kernel.NOT_FINITE in status:
+        raise ValueError(_not_finite(csr, row[status.index(kernel.NOT_FINITE)]))
+    return csr, Survey(
+        offsets=np.flatnonzero(marks) - n,
+        hermitian=sum(unmatched) == 0 and sum(balance) == 0,
+        longest_row=max(longest),
+        gershgorin=(min(low), max(high)),
+        mean_row=(sum(low_sum) / max(n, 1), sum(high_sum) / max(n, 1)),
+    )
+
+
+def _tidied(csr: sp.csr_array) -> sp.csr_array:
+    if csr.indices.min() < 0 or csr.indices.max() >= csr.shape[0]:
+        raise ValueError("A is malformed: it has an index out of range")
+    tidy = sp.csr_array((csr.data, csr.indices, csr.indptr), shape=csr.shape, copy=True)
+    tidy.sum_duplicates()
+    tidy.eliminate_zeros()
+    return tidy
+
+
+def _not_finite(csr: sp.csr_array, row: int) -> str:
+    for at in range(csr.indptr[row], csr.indptr[row + 1]):
+        if not np.isfinite(csr.data[at]):
+            return (
+                f"A must be finite, free of NaN and infinity, "
+                f"but A[{row}, {csr.indices[at]}] is {csr.data[at]}"
+            )
+    return f"the magnitudes in row {row} of A add up to infinity; scale A down"

@@ -1,0 +1,132 @@
+"""What a method gives the planner, and the loop that polynomial methods share.
+
+A method is a function ``offer(problem, ceiling)``. It raises `Unsuitable` with a reason, which
+reads on from "method 'x' cannot serve: ", or returns an `Offer`. `ceiling` is the work of the best
+offer so far: a method that finds itself dearer may stop pricing and raise `Outbid`.
+
+Work is counted in operations: one is a multiply-add in the sweep's SIMD kernel. The weights of
+other steps are empirical. On two cores an operation takes about 0.05 ns, so a scalar step on one
+thread (1 ns) counts 20, a multiply-add in single-threaded DGEMM 1, and a NumPy call 30,000.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fastdiag.errors import Unsuitable
+from fastdiag.problem import Problem
+
+_MOST_RUNS = 4
+
+
+class Outbid(Unsuitable):
+    """A method stopped pricing itself, because another is cheaper."""
+
+    def __init__(self) -> None:
+        super().__init__("it would cost more than the best offer")
+
+
+@dataclass
+class Outcome:
+    """A method's answer.
+
+    Attributes
+    ----------
+    value
+        One item for each function, so an array with that first axis, or a list.
+    error, scale
+        One number for each function. `scale` is what `rtol` is relative to.
+    cause
+        Why the error may miss the tolerance, with a remedy, if the method knows.
+    """
+
+    value: Any
+    error: np.ndarray
+    scale: np.ndarray
+    error_kind: str
+    degree: int | None
+    info: dict[str, Any] = field(default_factory=dict)
+    cause: str = ""
+
+    def meets(self, problem: Problem) -> bool:
+        return bool((self.error <= problem.tolerance(self.scale)).all())
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A method's price.
+
+    Attributes
+    ----------
+    run
+        Takes the work that it may spend.
+    remedy
+        What would fit if the memory is too much; it reads on from "Raise max_memory, or ".
+    anytime
+        Whether `run` has an honest answer within any budget, so that it need not be refused.
+    doubtful
+        Whether `run` may miss a tolerance that another method would meet.
+    """
+
+    degree: int | None
+    work: float
+    memory: float
+    error_kind: str
+    run: Callable[[float], Outcome]
+    remedy: str = ""
+    anytime: bool = False
+    doubtful: bool = False
+
+
+def magnitudes(values: np.ndarray) -> np.ndarray:
+    """The largest magnitude for each function, in an array with the functions on its first axis."""
+    flat = values.reshape(len(values), -1)
+    if np.iscomplexobj(flat):
+        return np.abs(flat).max(axis=1, initial=0)
+    return np.maximum(flat.max(axis=1, initial=0), -flat.min(axis=1, initial=0))
+
+
+def polynomial_offer(
+    problem: Problem,
+    price: Callable[[int], tuple[float, float]],
+    compute: Callable[[int], Outcome],
+    factor: float = 1.0,
+    remedy: str = "",
+    pilot: Callable[[int], np.ndarray | None] | None = None,
+) -> Offer:
+    """The offer of a method whose error is at most `factor` times that of the polynomial.
+
+    `price` gives the work and the memory of a degree, and `compute` runs it. The first degree
+    rests on a guess of the scale, which `pilot` may improve. If the guess proves too high, the
+    method runs again.
+    """
+    planned = problem.degree(factor=factor)
+    work, memory = price(planned)
+
+    def affordable(degree: int, budget: float) -> bool:
+        work, memory = price(degree)
+        return work <= budget and memory <= problem.options.max_memory
+
+    def run(budget: float) -> Outcome:
+        if problem.options.degree is not None:
+            return compute(planned)
+        scale = pilot(planned) if pilot else None
+        degree = planned if scale is None else problem.degree(scale, factor)
+        if degree > planned and not affordable(degree, budget):
+            degree = planned
+        for runs in range(1, _MOST_RUNS + 1):
+            outcome = compute(degree)
+            scale = np.maximum(outcome.scale - outcome.error, 1e-4 * outcome.error)
+            higher = problem.degree(scale * (runs < _MOST_RUNS - 1), factor)
+            if outcome.meets(problem) or higher <= degree or runs == _MOST_RUNS:
+                break
+            if not affordable(higher, budget):
+                outcome.cause = f"degree {higher} is beyond max_work or max_memory; raise them"
+                break
+            degree = higher
+            del outcome  # frees a large value before the next is made
+        return outcome
+
+    return Offer(planned, work, memory, problem.approximation.error_kind, run, remedy)

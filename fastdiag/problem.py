@@ -1,0 +1,137 @@
+"""One call's question, with the polynomial that all methods share."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastdiag.approximation import fitting, scale
+from fastdiag.approximation.enclosure import Enclosure
+from fastdiag.approximation.function import Function
+from fastdiag.approximation.polynomial import Approximation
+from fastdiag.errors import Unsuitable
+from fastdiag.matrix.checked import Matrix
+from fastdiag.options import Options
+
+_CAUTION = 0.7  # a guess that is too low costs a degree; one that is too high costs a second run
+
+
+def _empty() -> np.ndarray:
+    return np.zeros(0, dtype=np.int64)
+
+
+@dataclass
+class Problem:
+    """What is wanted of which matrix, for n >= 1.
+
+    Attributes
+    ----------
+    quantity
+        "trace", "diagonal", "entries", "funm", "toeplitz_funm" or "apply".
+    functions
+        Several only for "trace" and "diagonal". Scales and errors have one number for each.
+    rows, cols
+        For "entries": flat, checked, not empty, int64.
+    vectors
+        For "apply": shape (n, m).
+    ceiling
+        The work of the best offer so far. Estimating the spectrum spends only a part of it.
+    fitted
+        The approximation, or why there is none, once a method has asked for it.
+    """
+
+    quantity: str
+    matrix: Matrix
+    functions: tuple[Function, ...]
+    options: Options
+    rows: np.ndarray = field(default_factory=_empty)
+    cols: np.ndarray = field(default_factory=_empty)
+    vectors: np.ndarray = field(default_factory=_empty)
+    ceiling: float = np.inf
+    fitted: Approximation | Unsuitable | None = None
+    _sample: scale.Rows | None = None
+    _typical: tuple[Enclosure, np.ndarray, np.ndarray] | None = None
+
+    def require(self, *quantities: str) -> None:
+        """Decline unless the quantity is one of these."""
+        if self.quantity not in quantities:
+            raise Unsuitable(f"it serves only {', '.join(quantities)}")
+
+    @property
+    def approximation(self) -> Approximation:
+        """Raises `Unsuitable` if no polynomial is to be had."""
+        if self.fitted is None:
+            try:
+                self.fitted = self._fit()
+            except Unsuitable as failure:
+                self.fitted = failure
+        if isinstance(self.fitted, Unsuitable):
+            raise Unsuitable(str(self.fitted))
+        return self.fitted
+
+    def _fit(self) -> Approximation:
+        if self.options.spectrum is not None:
+            return fitting.fit_promised(
+                self.matrix, self.functions, self.options.spectrum, self._rows()
+            )
+        return fitting.fit(
+            self.matrix,
+            self.functions,
+            lambda enclosure: self.tolerance(self._guess(enclosure)) / self._weight(enclosure),
+            self.ceiling / 3,
+        )
+
+    def tolerance(self, scale: np.ndarray) -> np.ndarray:
+        return np.maximum(self.options.atol, self.options.rtol * scale)
+
+    @property
+    def scale(self) -> np.ndarray:
+        """A cautious guess at the largest magnitude in the answer."""
+        return self._guess(self.approximation.enclosure)
+
+    @property
+    def weight(self) -> float:
+        """How many times the error of f(A) enters the answer: n for a trace, |b| for f(A) b."""
+        return self._weight(self.approximation.enclosure)
+
+    def degree(self, scale: np.ndarray | None = None, factor: float = 1.0) -> int:
+        """The caller's degree, or the least at which `factor` times the error is tolerable."""
+        if self.options.degree is not None:
+            return self.options.degree
+        tolerance = self.tolerance(self.scale if scale is None else scale)
+        return self.approximation.degree_for(tolerance / (factor * self.weight))
+
+    def typical_entries(self, enclosure: Enclosure) -> tuple[np.ndarray, np.ndarray]:
+        """See `scale.typical_entries`."""
+        if self._typical is None or self._typical[0] is not enclosure:
+            self._typical = (
+                enclosure,
+                *scale.typical_entries(self._rows(), self.functions, enclosure),
+            )
+        return self._typical[1:]
+
+    def _rows(self) -> scale.Rows:
+        if self._sample is None:
+            self._sample = scale.sample_rows(self.matrix)
+        return self._sample
+
+    def _guess(self, enclosure: Enclosure) -> np.ndarray:
+        diagonal, rest = self.typical_entries(enclosure)
+        if self.quantity == "trace":
+            return _CAUTION * self.matrix.n * np.abs(diagonal.mean(axis=1))
+        sizes = np.abs(diagonal)
+        if self.quantity == "diagonal":
+            return _CAUTION * sizes.max(axis=1)
+        if self.quantity == "entries":
+            return _CAUTION * np.median(sizes, axis=1)
+        sizes = np.maximum(sizes, rest / 4)
+        if self.quantity == "apply":
+            return _CAUTION * np.median(sizes, axis=1) * np.abs(self.vectors).max()
+        return _CAUTION * sizes.max(axis=1)
+
+    def _weight(self, enclosure: Enclosure) -> float:
+        if self.quantity != "apply":
+            return self.matrix.n if self.quantity == "trace" else 1
+        sizes = np.abs(self.vectors)
+        unit = sizes.max()
+        sizes /= unit
+        return unit * float(np.linalg.norm(sizes, enclosure.norm, axis=0).max())

@@ -1,0 +1,62 @@
+"""One pass over a CSR matrix that finds all that intake needs to know."""
+
+import numpy as np
+
+from fastdiag_kernels.compiler import serial
+
+CLEAN, UNTIDY, NOT_FINITE, OUT_OF_RANGE = range(4)
+
+
+@serial
+def survey(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    start: int,
+    stop: int,
+    marks: np.ndarray,
+) -> tuple[int, int, int, int, int, float, float, float, float]:
+    """Check rows `start` to `stop`, and set ``marks[n + j - i]`` for each entry (i, j).
+
+    `indptr` must be valid already. Returns a status, the row at fault, the entries that differ
+    from the conjugate of their mirror, the entries above the diagonal less those below it, the
+    longest row, Gershgorin's two ends, and the sums over the rows of those ends.
+    Costs one visit per entry and one search per entry above the diagonal.
+    """
+    n = len(indptr) - 1
+    unmatched = balance = longest = 0
+    low, high, low_sum, high_sum = np.inf, -np.inf, 0.0, 0.0
+    for i in range(start, stop):
+        center = radius = 0.0
+        last = -1
+        first, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        for at in range(first, end):
+            j, value = indices[at], data[at]
+            if j <= last or j >= n or value == 0:
+                status = UNTIDY if 0 <= j < n else OUT_OF_RANGE
+                return status, i, 0, 0, 0, low, high, low_sum, high_sum
+            last = j
+            if not marks[np.uint64(n + j - i)]:  # a blind store would fight over the cache line
+                marks[np.uint64(n + j - i)] = True
+            if j == i:
+                center = value.real
+                radius += abs(value.imag)
+                unmatched += value.imag != 0
+                continue
+            radius += abs(value)
+            balance += 1 if j > i else -1
+            if j > i and not unmatched:
+                left, right = np.int64(indptr[np.uint64(j)]), np.int64(indptr[np.uint64(j + 1)])
+                while right - left > 8:
+                    middle = (left + right) >> 1
+                    left, right = (middle, right) if indices[middle] <= i else (left, middle)
+                while left < right and indices[np.uint64(left)] != i:
+                    left += 1
+                unmatched += left == right or data[np.uint64(left)] != value.conjugate()
+        if not abs(center) + radius < np.inf:
+            return NOT_FINITE, i, 0, 0, 0, low, high, low_sum, high_sum
+        longest = max(longest, np.int64(end - first))
+        low, high = min(low, center - radius), max(high, center + radius)
+        low_sum += center - radius
+        high_sum += center + radius
+    return CLEAN, 0, unmatched, balance, longest, low, high, low_sum, high_sum
