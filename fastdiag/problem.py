@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastdiag.approximation import fitting, scale
+from fastdiag.approximation import fitting, sampling
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
@@ -21,7 +21,7 @@ def _empty() -> np.ndarray:
 
 @dataclass
 class Problem:
-    """What is wanted of which matrix, for n >= 1.
+    """What is wanted of which matrix.
 
     Attributes
     ----------
@@ -30,9 +30,9 @@ class Problem:
     functions
         Several only for "trace" and "diagonal". Scales and errors have one number for each.
     rows, cols
-        For "entries": flat, checked, not empty, int64.
+        For "entries": flat, checked, int64.
     vectors
-        For "apply": shape (n, m).
+        For "apply": shape (n, m), read-only.
     ceiling
         The work of the best offer so far. Estimating the spectrum spends only a part of it.
     fitted
@@ -48,8 +48,15 @@ class Problem:
     vectors: np.ndarray = field(default_factory=_empty)
     ceiling: float = np.inf
     fitted: Approximation | Unsuitable | None = None
-    _sample: scale.Rows | None = None
+    _sample: sampling.Rows | None = None
     _typical: tuple[Enclosure, np.ndarray, np.ndarray] | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the answer has no numbers, or is f(A) times 0. No method sees such a problem."""
+        if self.quantity == "apply":
+            return not self.vectors.any()
+        return self.matrix.n == 0 or (self.quantity == "entries" and not len(self.rows))
 
     def require(self, *quantities: str) -> None:
         """Decline unless the quantity is one of these."""
@@ -101,17 +108,17 @@ class Problem:
         return self.approximation.degree_for(tolerance / (factor * self.weight))
 
     def typical_entries(self, enclosure: Enclosure) -> tuple[np.ndarray, np.ndarray]:
-        """See `scale.typical_entries`."""
+        """See `sampling.typical_entries`."""
         if self._typical is None or self._typical[0] is not enclosure:
             self._typical = (
                 enclosure,
-                *scale.typical_entries(self._rows(), self.functions, enclosure),
+                *sampling.typical_entries(self._rows(), self.functions, enclosure),
             )
         return self._typical[1:]
 
-    def _rows(self) -> scale.Rows:
+    def _rows(self) -> sampling.Rows:
         if self._sample is None:
-            self._sample = scale.sample_rows(self.matrix)
+            self._sample = sampling.sample_rows(self.matrix)
         return self._sample
 
     def _guess(self, enclosure: Enclosure) -> np.ndarray:

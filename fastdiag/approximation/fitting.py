@@ -8,7 +8,7 @@ from fastdiag.approximation import bounds, ritz
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.approximation.scale import Rows
+from fastdiag.approximation.sampling import Rows
 from fastdiag.approximation.series import EPS, Series, expand
 from fastdiag.errors import Unsuitable
 from fastdiag.matrix.checked import Matrix, StoredMatrix

@@ -1,0 +1,208 @@
+"""Ask each method for its price, and run the cheapest. No clock takes part."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastdiag.errors import LimitError, Unsuitable, format_bytes
+from fastdiag.methods import (
+    ball,
+    deflated,
+    dense,
+    direct,
+    krylov,
+    probing,
+    submatrix,
+    sweep,
+    toeplitz,
+)
+from fastdiag.methods.offer import Offer, Outcome
+from fastdiag.problem import Problem
+
+# Those that are quick to price come first, so that the others can give up early.
+METHODS: dict[str, Callable[[Problem, float], Offer]] = {
+    "dense": dense.offer,
+    "toeplitz": toeplitz.offer,
+    "direct": direct.offer,
+    "sweep": sweep.offer,
+    "ball": ball.offer,
+    "krylov": krylov.offer,
+    "submatrix": submatrix.offer,
+    "stochastic-split": probing.offer_stochastic_split,
+    "stochastic-full": probing.offer_stochastic_full,
+    "split": probing.offer_split,
+    "full": probing.offer_full,
+    "deflated": deflated.offer,
+}
+_WITH_DEGREE = ("toeplitz", "sweep", "ball", "krylov", "submatrix")
+_WITH_SAMPLES = ("stochastic-split", "stochastic-full")
+_HANDICAP = {"bound": 1.0, "confidence": 1.4, "estimate": 1.4}
+_CHEAP_ENOUGH = 1.5e7  # operations; to price more methods would cost what it could save
+_SMALL_JOB = 2e10  # operations that a second attempt may always spend
+_MOST_ATTEMPTS = 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a call would run.
+
+    Attributes
+    ----------
+    method, degree, error_kind
+        As in `Result`. The degree rests on a guess of the answer's size, so a run may differ.
+    work, memory
+        Predicted operations, and bytes beyond the input.
+    alternatives
+        The plans of the runners-up, cheapest first.
+    refused
+        For each other method, why it does not serve.
+    """
+
+    method: str
+    degree: int | None
+    work: float
+    memory: float
+    error_kind: str
+    alternatives: tuple["Plan", ...] = ()
+    refused: Mapping[str, str] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        lines = [f"  {'method':17}{'degree':>7}{'work':>10}{'memory':>12}  error"]
+        for plan in (self, *self.alternatives):
+            lines.append(
+                f"{'*' if plan is self else ' '} {plan.method:17}"
+                f"{'-' if plan.degree is None else plan.degree:>7}{plan.work:10.2g}"
+                f"{format_bytes(plan.memory):>12}  {plan.error_kind}"
+            )
+        return "\n".join(lines + [f"  {name:17}{why}" for name, why in self.refused.items()])
+
+
+def require_known(method: str) -> None:
+    if method != "auto" and method not in METHODS:
+        raise ValueError(f'unknown method {method!r}; use "auto" or one of {", ".join(METHODS)}')
+
+
+class _Auction:
+    """The offers of some methods that are within the caps, and why the others made none."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.offers: dict[str, Offer] = {}
+        self.refusals: dict[str, ValueError] = {}
+
+    def ask(self, name: str, ceiling: float) -> None:
+        self.problem.ceiling = ceiling
+        try:
+            self.offers[name] = _within_caps(
+                name, METHODS[name](self.problem, ceiling), self.problem
+            )
+            self.refusals.pop(name, None)
+        except (Unsuitable, LimitError) as refusal:
+            self.refusals[name] = refusal
+
+    def ask_all(self, names: Collection[str], ceiling: float = np.inf) -> None:
+        for name in names:
+            best = min(map(self._cost, self.offers.values()), default=np.inf)
+            if best > _CHEAP_ENOUGH:
+                self.ask(name, min(best, ceiling))
+
+    def ranking(self) -> list[str]:
+        return sorted(self.offers, key=lambda name: self._cost(self.offers[name]))
+
+    def _cost(self, offer: Offer) -> float:
+        cost = offer.work * _HANDICAP[offer.error_kind]
+        return 30 * cost + _SMALL_JOB / 10 if offer.doubtful else cost
+
+
+def _within_caps(name: str, offer: Offer, problem: Problem) -> Offer:
+    options = problem.options
+    if offer.memory > options.max_memory:
+        raise LimitError(
+            f"method {name!r} needs {format_bytes(offer.memory)}, but max_memory is "
+            f"{format_bytes(options.max_memory)}. Raise max_memory, or "
+            f"{offer.remedy or 'loosen rtol'}."
+        )
+    if offer.work > options.max_work and not offer.anytime:
+        raise LimitError(
+            f"method {name!r} needs {offer.work:.2g} operations, but max_work is "
+            f"{options.max_work:.2g}. Raise max_work, or loosen rtol."
+        )
+    return offer
+
+
+def _auction(problem: Problem) -> _Auction:
+    """At least one offer, or the error that says why there is none."""
+    options, auction = problem.options, _Auction(problem)
+    if options.method != "auto":
+        auction.ask(options.method, np.inf)
+        if not auction.offers:
+            raise _forced_refusal(problem, auction.refusals[options.method])
+        return auction
+    # A caller who fixes `samples` or `degree` wants a method that has them.
+    if options.samples is not None:
+        auction.ask_all(_WITH_SAMPLES)
+    if options.degree is not None and not auction.offers:
+        auction.ask_all(_WITH_DEGREE)
+    if not auction.offers:
+        auction.ask_all(METHODS)
+    if not auction.offers:
+        raise _general_refusal(problem, auction.refusals)
+    return auction
+
+
+def _forced_refusal(problem: Problem, refusal: ValueError) -> ValueError:
+    others = _Auction(problem)
+    others.ask_all([name for name in METHODS if name != problem.options.method])
+    advice = f" Method {others.ranking()[0]!r} can serve." if others.offers else ""
+    if isinstance(refusal, LimitError):
+        return LimitError(f"{refusal}{advice}")
+    return ValueError(f"method {problem.options.method!r} cannot serve: {refusal}.{advice}")
+
+
+def _general_refusal(problem: Problem, refusals: dict[str, ValueError]) -> ValueError:
+    limits = {name: why for name, why in refusals.items() if isinstance(why, LimitError)}
+    limit = next((limits[name] for name in (*_WITH_DEGREE, *METHODS) if name in limits), None)
+    if isinstance(problem.fitted, Unsuitable):
+        return ValueError(f"{problem.fitted}." + (f" Otherwise {limit}" if limit else ""))
+    reasons = "; ".join(f"{name}: {why}" for name, why in refusals.items())
+    return limit or ValueError(f"no method can serve this {problem.quantity} ({reasons})")
+
+
+def plan(problem: Problem) -> Plan:
+    """The choice of `solve`, with prices for the methods that it did not need to price."""
+    auction = _auction(problem)
+    chosen = auction.ranking()[0]
+    for name in METHODS:
+        if name not in auction.offers:
+            auction.ask(name, max(30 * auction.offers[chosen].work, _SMALL_JOB / 10))
+
+    def entry(name: str) -> tuple:
+        offer = auction.offers[name]
+        return name, offer.degree, float(offer.work), float(offer.memory), offer.error_kind
+
+    others = tuple(Plan(*entry(name)) for name in auction.ranking() if name != chosen)
+    return Plan(*entry(chosen), others, {name: str(why) for name, why in auction.refusals.items()})
+
+
+def solve(problem: Problem) -> tuple[str, Outcome]:
+    """Run the cheapest method. If it misses the tolerance, let the next try, within reason."""
+    options, auction = problem.options, _auction(problem)
+    fixed = options.method != "auto" or options.degree is not None or options.samples is not None
+    attempts: dict[str, Outcome] = {}
+    while True:
+        name, *others = auction.ranking()
+        offer = auction.offers[name]
+        # Sampling may turn out dearer than it looked; it then yields to a sure method.
+        sure = [auction.offers[other].work for other in others if not auction.offers[other].anytime]
+        rival = min(sure) if sure and offer.anytime and not fixed else np.inf
+        attempts[name] = offer.run(min(options.max_work, max(rival, offer.work)))
+        if fixed or attempts[name].meets(problem):
+            return name, attempts[name]
+        ceiling = max(10 * offer.work, _SMALL_JOB) if not offer.anytime else options.max_work
+        auction = _Auction(problem)
+        if len(attempts) < _MOST_ATTEMPTS:
+            auction.ask_all([other for other in METHODS if other not in attempts], ceiling)
+        auction.offers = {key: one for key, one in auction.offers.items() if one.work <= ceiling}
+        if not auction.offers:
+            return min(attempts.items(), key=lambda attempt: attempt[1].error.max())
