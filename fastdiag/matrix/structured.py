@@ -1,2 +1,104 @@
-class ToeplitzMatrix:
-    pass
+"""A `Toeplitz` as a checked matrix, which stores its entries only if a method asks for them."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.limits import require_memory
+from fastdiag.matrix.checked import Matrix, StoredMatrix, frozen
+from fastdiag.matrix.runs import Runs
+from fastdiag.matrix.stored import stored_matrix
+from fastdiag.matrix.toeplitz import Toeplitz, constant_runs, runs_of
+
+_NOISE = 100 * np.finfo(float).eps  # the skew part that a stored matrix is forgiven too
+_OWN_SURROGATE = 64  # block rows up to which the matrix itself is small enough
+
+
+class ToeplitzMatrix(Matrix):
+    """A block Toeplitz matrix. `runs` has one run on each diagonal, and `n` counts rows."""
+
+    def __init__(self, A: Toeplitz, max_memory: float | None = None) -> None:
+        runs = runs_of(A)
+        offsets, blocks = _with_mirrors(runs)
+        adjoints = blocks[::-1].conj().transpose(0, 2, 1)
+        with np.errstate(over="ignore"):
+            size, skew = _row_sum(blocks), _row_sum(blocks - adjoints) / 2
+        if not np.isfinite(size):
+            raise ValueError("the magnitudes in a row of A add up to infinity; scale A down")
+        hermitian = bool(skew <= _NOISE * size)
+        if hermitian and (blocks != adjoints).any():
+            runs = constant_runs(runs.pattern.n, offsets, blocks / 2 + adjoints / 2)
+        super().__init__(runs.size, blocks.dtype, hermitian, runs.nnz, skew if hermitian else 0.0)
+        self.runs = runs
+        self._max_memory = max_memory
+
+    @cached_property
+    def csr(self) -> sp.csr_array:
+        return frozen(self.runs.tocsr(self._max_memory, 'use method="toeplitz"'))
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        return self.runs.scalar_offsets()
+
+    @cached_property
+    def surrogate(self) -> StoredMatrix:
+        """A small block circulant with the same blocks, on offsets that are renumbered by rank.
+
+        Each row and column of A, and of its Hermitian and skew parts, is part of one of the
+        circulant's, so Gershgorin's bounds carry over. The scaled ones do too: the circulant's
+        magnitudes have a periodic Perron vector, and the same period bounds those of A.
+        """
+        small, blocks = self.runs, _folded(self.runs, self.hermitian)
+        if small.pattern.n > max(len(blocks), _OWN_SURROGATE):
+            count = len(blocks)
+            offsets = np.arange(1 - count, count, dtype=np.int64)
+            small = constant_runs(count, offsets, blocks[(offsets + count // 2) % count])
+        # The bounds make a few temporary copies of it.
+        needed = 4 * small.nnz * (self.dtype.itemsize + 4)
+        require_memory("bounding the spectrum of A", needed, self._max_memory, "drop diagonals")
+        stored = stored_matrix(small.tocsr(np.inf))
+        stored.defect += self.defect
+        return stored
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        return self.runs.multiply(vectors)
+
+
+def is_circulant(runs: Runs) -> bool:
+    """Whether each diagonal of a Toeplitz matrix goes on, with its value, beyond the edge."""
+    offsets = runs.pattern.offsets
+    below, above = offsets < 0, offsets > 0
+    return np.array_equal(offsets[below] + runs.pattern.n, offsets[above]) and np.array_equal(
+        runs.values[below], runs.values[above]
+    )
+
+
+def _row_sum(blocks: np.ndarray) -> float:
+    return float(np.abs(blocks).sum(axis=(0, 2)).max())
+
+
+def _with_mirrors(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets with their negatives and 0, sorted, and the blocks on them."""
+    own = runs.pattern.offsets
+    offsets = np.unique(np.concatenate([own, -own, [0]]))
+    blocks = np.zeros((len(offsets), runs.block, runs.block), runs.values.dtype)
+    blocks[np.searchsorted(offsets, own)] = runs.values
+    return offsets, blocks
+
+
+def _folded(runs: Runs, hermitian: bool) -> np.ndarray:
+    """The blocks of `_with_mirrors`, less those that only continue a diagonal beyond the edge.
+
+    No row or column meets both of the offsets r and r - n. To count both would double the radius
+    of a ring.
+    """
+    n, (offsets, blocks) = runs.pattern.n, _with_mirrors(runs)
+    wrapped = offsets - n * np.sign(offsets)
+    partner = np.minimum(np.searchsorted(offsets, wrapped), len(offsets) - 1)
+    # Only magnitudes enter the bounds of a Hermitian matrix, so its ring may be twisted.
+    within = np.abs(blocks) <= np.abs(blocks[partner]) if hermitian else blocks == blocks[partner]
+    covered = (offsets[partner] == wrapped) & within.all(axis=(1, 2))
+    covered &= covered[::-1]
+    blocks[covered & (2 * np.abs(offsets) == n)] /= 2  # each of these two is the other's partner
+    return blocks[~covered | (2 * np.abs(offsets) <= n)]

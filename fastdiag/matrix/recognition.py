@@ -1,0 +1,46 @@
+"""Find the diagonals of a matrix that is Toeplitz, and turn any other away quickly."""
+
+import numpy as np
+
+from fastdiag.errors import Unsuitable
+from fastdiag.matrix.checked import Matrix, StoredMatrix
+from fastdiag.matrix.runs import RunPattern, Runs
+from fastdiag.matrix.structured import ToeplitzMatrix
+from fastdiag_kernels.toeplitz import first_break
+
+
+def toeplitz_runs(matrix: Matrix, explain: bool) -> Runs:
+    """The matrix with one run on each diagonal, or `Unsuitable`.
+
+    With `explain` the refusal names the first entry at fault, which may take a pass over A.
+    """
+    if isinstance(matrix, ToeplitzMatrix):
+        return matrix.runs
+    csr = matrix.csr
+    if not explain and isinstance(matrix, StoredMatrix) and not _looks_toeplitz(matrix):
+        raise Unsuitable("A is not Toeplitz")
+    i, j = first_break(csr.indptr, csr.indices, csr.data)
+    if i >= 0:
+        raise Unsuitable(
+            f"A is not Toeplitz: A[{i}, {j}] is {csr[i, j]}, but A[{i - 1}, {j - 1}] is "
+            f"{csr[i - 1, j - 1]}; fd.funm takes any matrix"
+        )
+    # The last row holds the diagonals below the main one, and the first row the others.
+    offsets = matrix.offsets.astype(np.int64)
+    below = csr.data[csr.indptr[-2] :][: np.count_nonzero(offsets < 0)]
+    values = np.concatenate([below, csr.data[: csr.indptr[1]]])
+    return Runs(RunPattern.constant(matrix.n, offsets), values.reshape(-1, 1, 1))
+
+
+def _looks_toeplitz(matrix: StoredMatrix) -> bool:
+    """Whether the diagonals are full, and a few rows agree with the rows below them."""
+    n, csr, offsets = matrix.n, matrix.csr, matrix.survey.offsets
+    if len(offsets) > 2 * matrix.survey.longest_row or (n - np.abs(offsets)).sum() != matrix.nnz:
+        return False
+    for row in (0, n // 2, n - 2) if n > 2 else ():
+        first, second, end = csr.indptr[row : row + 3]
+        upper = csr.data[first:second][csr.indices[first:second] < n - 1]
+        lower = csr.data[second:end][csr.indices[second:end] > 0]
+        if (upper != lower).any():
+            return False
+    return True

@@ -1,0 +1,167 @@
+"""A matrix whose diagonals are runs of repeated blocks, with its products and conversions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag import execution
+from fastdiag.errors import LimitError
+from fastdiag.limits import MAX_ROWS, require_memory
+from fastdiag_kernels import runs as kernel
+
+_REMEDY = "use it without a conversion"
+
+
+@dataclass(frozen=True, eq=False)
+class RunPattern:
+    """Where the runs lie, in a matrix of n by n blocks.
+
+    Attributes
+    ----------
+    offsets
+        Of the diagonals, sorted.
+    pointers
+        Diagonal d owns the runs from ``pointers[d]`` up to ``pointers[d + 1]``.
+    starts
+        The first block row of each run. A diagonal's runs are sorted and cover it.
+    """
+
+    n: int
+    offsets: np.ndarray
+    pointers: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def constant(cls, n: int, offsets: np.ndarray) -> "RunPattern":
+        """One run on each diagonal."""
+        return cls(n, offsets, np.arange(len(offsets) + 1, dtype=np.int64), np.maximum(-offsets, 0))
+
+    @property
+    def run_offsets(self) -> np.ndarray:
+        return np.repeat(self.offsets, np.diff(self.pointers))
+
+    @property
+    def stops(self) -> np.ndarray:
+        """The block row after each run."""
+        stops = np.empty_like(self.starts)
+        stops[:-1] = self.starts[1:]
+        stops[self.pointers[1:] - 1] = self.n - np.maximum(self.offsets, 0)
+        return stops
+
+    def locate(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The run of each block, or -1 where there is none."""
+        found = np.empty(len(rows), np.int64)
+        kernel.locate(self.offsets, self.pointers, self.starts, rows, cols, found)
+        return found
+
+    def diagonal(self, offset: int) -> tuple[slice, np.ndarray]:
+        """The runs of one diagonal, and their lengths."""
+        d = np.searchsorted(self.offsets, offset)
+        if d == len(self.offsets) or self.offsets[d] != offset:
+            return slice(0), np.zeros(0, np.int64)
+        runs = slice(self.pointers[d], self.pointers[d + 1])
+        return runs, np.diff(self.starts[runs], append=self.n - max(offset, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """A pattern with a b by b block for each run. The methods count rows, not blocks."""
+
+    pattern: RunPattern
+    values: np.ndarray
+
+    @property
+    def block(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.pattern.n * self.block
+
+    @property
+    def nnz(self) -> int:
+        lengths = self.pattern.stops - self.pattern.starts
+        return int(lengths.astype(float) @ np.count_nonzero(self.values, axis=(1, 2)))
+
+    def entries(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        b = self.block
+        found = self.pattern.locate(rows // b, cols // b)
+        stored, entries = found >= 0, np.zeros(len(rows), self.values.dtype)
+        entries[stored] = self.values[found[stored], rows[stored] % b, cols[stored] % b]
+        return entries
+
+    def trace_terms(self) -> np.ndarray:
+        """Numbers that add up to the trace, each with the rounding of one product."""
+        runs, lengths = self.pattern.diagonal(0)
+        return (self.values[runs].diagonal(axis1=1, axis2=2) * lengths[:, None]).ravel()
+
+    def diagonal(self, k: int) -> np.ndarray:
+        b, length = self.block, max(self.size - abs(k), 0)
+        diagonal = np.zeros(length, self.values.dtype)
+        for a in range(b if length else 0):
+            offset, c = divmod(a + k, b)
+            runs, lengths = self.pattern.diagonal(offset)
+            entries = np.repeat(self.values[runs, a, c], lengths)
+            if len(entries) == length:
+                return entries
+            first = max(-offset, 0) * b + a - max(-k, 0)
+            diagonal[first::b][: len(entries)] = entries
+        return diagonal
+
+    def transpose(self) -> "Runs":
+        old = self.pattern
+        offsets = old.run_offsets
+        order = np.argsort(-offsets, kind="stable")
+        pointers = len(offsets) - old.pointers[::-1]
+        pattern = RunPattern(old.n, -old.offsets[::-1], pointers, (old.starts + offsets)[order])
+        return Runs(pattern, np.ascontiguousarray(self.values[order].transpose(0, 2, 1)))
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        """A new array that holds the product with one vector or a block of them."""
+        dtype = complex if np.iscomplexobj(self.values) or np.iscomplexobj(vectors) else float
+        flat = np.ascontiguousarray(vectors, dtype).reshape(-1)
+        flat.flags.writeable = False  # one compiled kernel then serves read-only input too
+        images, pattern = np.zeros(len(flat), dtype), self.pattern
+        arrays = pattern.offsets, pattern.pointers, pattern.starts, np.asarray(self.values, dtype)
+        chunks = execution.chunk_count(2.0 * len(flat) * self.block * len(pattern.offsets))
+        ranges = execution.ranges(pattern.n, chunks) if len(flat) else []
+        tasks = [(*arrays, pattern.n, flat, images, *rows) for rows in ranges]
+        list(execution.on_threads(kernel.multiply, tasks))
+        return images.reshape(vectors.shape)
+
+    def tocsr(self, max_memory: float | None, remedy: str = _REMEDY) -> sp.csr_array:
+        """Sorted, and free of zeros."""
+        pattern, size, nnz = self.pattern, self.size, self.nnz
+        index = np.dtype(np.int32 if nnz < 2**31 else np.int64)
+        needed = nnz * (self.values.itemsize + index.itemsize) + (size + 1) * index.itemsize
+        require_memory(f"a CSR matrix with {nnz} entries", needed, max_memory, remedy)
+        if size > MAX_ROWS:
+            raise LimitError(f"a stored matrix may have {MAX_ROWS} rows, not {size}; {remedy}.")
+        cuts = np.unique(np.concatenate([[0, pattern.n], pattern.starts, pattern.stops]))
+        indptr, indices = np.empty(size + 1, index), np.empty(nnz, index)
+        data = np.empty(nnz, self.values.dtype)
+        runs = pattern.offsets, pattern.pointers, pattern.starts, self.values
+        kernel.fill_csr(*runs, cuts, indptr, indices, data)
+        csr = sp.csr_array((data, indices, indptr), shape=(size, size))
+        csr.has_canonical_format = True
+        return csr
+
+    def todia(self, max_memory: float | None) -> sp.dia_array:
+        offsets, size = self.scalar_offsets(), self.size
+        needed = (len(offsets) + 1) * size * self.values.itemsize
+        require_memory(f"a DIA matrix with {len(offsets)} diagonals", needed, max_memory, _REMEDY)
+        data = np.zeros((len(offsets), size), self.values.dtype)
+        for row, k in zip(data, offsets.tolist(), strict=True):
+            row[max(k, 0) : size + min(k, 0)] = self.diagonal(k)
+        return sp.dia_array((data, offsets), shape=(size, size))
+
+    def toarray(self, max_memory: float | None) -> np.ndarray:
+        needed = self.size**2 * self.values.itemsize + self.nnz * (self.values.itemsize + 4)
+        require_memory(f"a dense array with {self.size} rows", needed, max_memory, _REMEDY)
+        return self.tocsr(np.inf).toarray()
+
+    def scalar_offsets(self) -> np.ndarray:
+        """The offsets j - i of the nonzero entries, sorted."""
+        run, a, c = np.nonzero(self.values)
+        return np.unique(self.pattern.run_offsets[run] * self.block + c - a)
