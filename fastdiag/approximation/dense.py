@@ -25,6 +25,9 @@ def at_eigenvalues(
     if function.cut:
         eigenvalues = np.where(eigenvalues < -noise, eigenvalues, np.maximum(eigenvalues, 0))
         where += ": A is not positive definite" * bool((eigenvalues < 0).any())
+    elif not function.named:  # like sqrt, a callable may be undefined just below 0
+        undefined = np.isnan(function(eigenvalues)) & (np.abs(eigenvalues) <= noise)
+        eigenvalues = np.where(undefined, 0.0, eigenvalues)
     return function.finite(eigenvalues, where)
 
 
