@@ -1,0 +1,31 @@
+"""The paper's Algorithm 2: f of a Toeplitz matrix from one submatrix whose size ignores n."""
+
+from fastdiag.errors import Unsuitable
+from fastdiag.matrix.recognition import toeplitz_runs
+from fastdiag.matrix.structured import ToeplitzMatrix
+from fastdiag.methods.offer import Offer
+from fastdiag.methods.toeplitz import adaptive, bounded, symbol
+from fastdiag.problem import Problem
+
+_MOST_FITTING = 3e10  # operations; a Lanczos interval costs in step with n, and this method may not
+_ROUGH_DEGREE = 1000  # beyond it, the entries of a kinked f settle sooner than its polynomials
+
+
+def offer(problem: Problem, ceiling: float) -> Offer:
+    alone = problem.quantity == "toeplitz_funm"
+    try:
+        T = toeplitz_runs(problem.matrix, explain=alone or problem.options.method == "toeplitz")
+    except Unsuitable as refusal:
+        if alone:  # no other method could serve, so their reasons would only bury this one
+            raise ValueError(f"toeplitz_funm cannot serve: {refusal}") from None
+        raise
+    if isinstance(problem.matrix, ToeplitzMatrix):
+        problem.ceiling = min(problem.ceiling, _MOST_FITTING)
+    symbol.tighten(problem, T)
+    try:
+        resolved = problem.approximation.resolved
+    except Unsuitable:
+        return adaptive.offer(problem, T, ceiling)
+    if not resolved and problem.options.degree is None and problem.degree() > _ROUGH_DEGREE:
+        return adaptive.offer(problem, T, ceiling)
+    return bounded.offer(problem, T, ceiling)

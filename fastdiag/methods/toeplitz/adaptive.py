@@ -1,0 +1,179 @@
+"""The paper's adaptive mode, for where no bound is to be had: raise k until the values settle.
+
+All diagonals are compared, the new ones included, whatever the quantity. The main one alone could
+stand still for many degrees, until the first closed walk.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag.approximation.candidates import candidate_degrees
+from fastdiag.errors import Unsuitable
+from fastdiag.matrix.runs import Runs
+from fastdiag.matrix.stored import stored_matrix
+from fastdiag.matrix.structured import is_circulant
+from fastdiag.methods import dense
+from fastdiag.methods.offer import Offer, Outbid, Outcome
+from fastdiag.methods.toeplitz import pricing, quantities, values
+from fastdiag.methods.toeplitz.layout import Layout, Walks, lay_out
+from fastdiag.problem import Problem
+
+_FIRST_DEGREE = 2, 8  # a candidate from a circle that crosses a singularity may be anything
+_MOST_WORK = 2e11  # of one degree; values that have not settled by then settle too slowly
+_MOST_SETBACKS = 3  # degrees in a row that fail, or that change the values no less than before
+_SMALL = 150  # rows of a submatrix that is cheap enough to outwait a passing growth
+_SAFETY = 2  # empirical
+
+
+class _Rung(NamedTuple):
+    """The approximations of one degree, and the rounding error of their entries."""
+
+    degree: int
+    layout: Layout
+    matrices: list[Runs]
+    rounding: np.ndarray
+
+
+def offer(problem: Problem, T: Runs, ceiling: float) -> Offer:
+    ladder = _Ladder(problem, T)
+    degrees = ladder.degrees()
+    for _ in range(3):  # the fewest that show how fast the values settle
+        degree = next(degrees)
+        work, memory = ladder.price(degree)
+        if work > ceiling:
+            raise Outbid
+        if work > problem.options.max_work:
+            break
+    planned = degree if problem.options.degree is None else problem.options.degree
+    return Offer(planned, 2 * work, memory, "estimate", ladder.run, doubtful=True)
+
+
+class _Ladder:
+    def __init__(self, problem: Problem, T: Runs) -> None:
+        self.problem, self.T = problem, T
+        self.circulant = problem.options.degree is None and is_circulant(T)
+        self.walks = Walks(T.pattern)
+        self.candidates = _candidates(problem) if problem.options.degree is None else []
+
+    def degrees(self) -> Iterator[int]:
+        """Candidates where there are some, each far enough above the last to tell its error."""
+        degree = self.problem.options.degree
+        if degree is None:
+            degree = int(np.clip(min(self.candidates, default=0), *_FIRST_DEGREE))
+        while True:
+            yield degree
+            least = degree + degree // 2 + 2
+            degree = min((k for k in self.candidates if least <= k <= 2 * degree), default=least)
+
+    def price(self, degree: int) -> np.ndarray:
+        problem, T, reach = self.problem, self.T, self.walks.reach(degree)
+        extent = pricing.forecast(reach, reach.offsets, T.block, self.circulant)
+        cost = pricing.dense_price(problem, extent.size, 0 if problem.matrix.hermitian else 200)
+        return cost + pricing.answer_price(problem, T, extent, reach.offsets)
+
+    def run(self, budget: float) -> Outcome:
+        """With a fixed degree the answer is the first rung's, and the next two give its error."""
+        fixed, rungs = self.problem.options.degree is not None, self._rungs(budget)
+        first = last = best = next(rungs)
+        change = error = least = np.full(len(first.matrices), np.inf)
+        setbacks = 0
+        for count, rung in enumerate(rungs, 2):
+            before, change, last = change, _distance(last, rung), rung
+            error = _remainder(before, change, rung.rounding)
+            if error.max() <= least.max():
+                best, least = rung, error
+            settled = change <= 4 * rung.rounding
+            setbacks = 0 if ((change < before) | settled).all() else setbacks + 1
+            hopeless = setbacks >= _MOST_SETBACKS and len(rung.layout.indices) > _SMALL
+            if settled.all() or hopeless:
+                break
+            if np.isfinite(error).all() and (count >= 3 if fixed else self._meets(rung, error)):
+                break
+        if fixed:
+            return self._outcome(first, _distance(first, last) + error)
+        outcome = self._outcome(best, least)
+        if not (least <= 16 * best.rounding).all():
+            outcome.cause = (
+                f"f is not smooth near the spectrum of A, and by degree {last.degree} the entries "
+                "of f(A) have not settled; they may decay too slowly from the diagonal"
+            )
+        return outcome
+
+    def _rungs(self, budget: float) -> Iterator[_Rung]:
+        """At least one. A degree whose submatrix happens to be singular is passed over."""
+        options, failures, found = self.problem.options, 0, False
+        for count, degree in enumerate(self.degrees()):
+            work, memory = self.price(degree)
+            if count >= 3 and (work > min(budget, _MOST_WORK) or memory > options.max_memory):
+                break
+            try:
+                rung = self._rung(degree, budget)
+            except ValueError as error:
+                failures, cause = failures + 1, error
+                # A principal submatrix of a definite matrix is definite, so that failure is final.
+                final = self.problem.matrix.hermitian and all(f.cut for f in self.problem.functions)
+                if final or (options.degree is not None and not found):
+                    found = False
+                    break
+                if failures == _MOST_SETBACKS:
+                    break
+            else:
+                failures, found = 0, True
+                yield rung
+        if not found:
+            raise Unsuitable(f"with a submatrix in the place of A, {cause}")
+
+    def _rung(self, degree: int, budget: float) -> _Rung:
+        """The dense method checks scipy's result, and knows how far rounding can move it."""
+        problem, T, reach = self.problem, self.T, self.walks.reach(degree)
+        layout = lay_out(reach, reach.offsets, self.circulant)
+        matrix = stored_matrix(values.dense_submatrix(T, layout.indices))
+        matrix.defect += problem.matrix.defect
+        options = dataclasses.replace(problem.options, degree=None)
+        matrices, rounding = [], []
+        for function in problem.functions:
+            small = Problem(
+                "entries", matrix, (function,), options, *values.places(layout, T.block)
+            )
+            outcome = dense.offer(small, np.inf).run(min(budget, _MOST_WORK))
+            matrices.append(values.as_runs(layout, outcome.value[0], T.block))
+            rounding.append(outcome.error[0])
+        return _Rung(degree, layout, matrices, np.array(rounding))
+
+    def _meets(self, rung: _Rung, error: np.ndarray) -> bool:
+        return self._outcome(rung, error).meets(self.problem)
+
+    def _outcome(self, rung: _Rung, error: np.ndarray) -> Outcome:
+        answer = quantities.measure(self.problem, rung.matrices, error, None)
+        return Outcome(*answer, "estimate", rung.degree, values.counts(rung.layout, self.T.block))
+
+
+def _candidates(problem: Problem) -> list[int]:
+    accuracy = max(problem.options.rtol, problem.options.atol, 1e-16)
+    try:
+        return candidate_degrees(problem.matrix, problem.functions[0], accuracy)
+    except Unsuitable:
+        return []
+
+
+def _distance(coarse: _Rung, fine: _Rung) -> np.ndarray:
+    """The largest difference of two entries. Each run of `fine` lies within one of `coarse`."""
+    pattern = fine.layout.pattern
+    runs = coarse.layout.pattern.locate(pattern.starts, pattern.starts + pattern.run_offsets)
+    known = (runs >= 0)[:, None, None]
+    pairs = zip(coarse.matrices, fine.matrices, strict=True)
+    return np.array([np.abs(new.values - known * old.values[runs]).max() for old, new in pairs])
+
+
+def _remainder(before: np.ndarray, change: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """The sum of the changes still to come, if each shrinks as the last did.
+
+    The degrees grow geometrically, so this holds also where the error falls like a power of k.
+    """
+    shrinking = np.isfinite(before) & (change < before)
+    ratio = np.divide(change, before - change, out=np.full(len(change), np.inf), where=shrinking)
+    factor = np.where(change <= 4 * rounding, 1, np.maximum(_SAFETY * ratio, 1))
+    return rounding + factor * change
