@@ -1,0 +1,140 @@
+"""Three ways from S_l to S_l+steps, each from a sorted array to a sorted array.
+
+A step adds every offset to every member, and drops the sums whose magnitude passes `limit`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastdiag import threads
+from fastdiag.limits import require_memory
+from fastdiag_kernels import bitsets as kernel
+
+_WORDS_PER_CALL = 2**29  # a fraction of a second, so that Ctrl-C is heard
+_WORD_WORK = 6  # operations, as the planner counts them, for one word and one offset
+_SUMS_PER_SORT = 2**22
+_LARGE_BITSET = 2**20  # words; beyond this a thin set stays a sorted array
+_REMEDY = 'use method="recursive", which needs no room for the gaps'
+
+
+def span(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> tuple[int, int]:
+    """The ends of an interval that holds the members and all their sums."""
+    low = int(members[0]) + steps * min(int(offsets[0]), 0)
+    high = int(members[-1]) + steps * max(int(offsets[-1]), 0)
+    return max(low, -limit), min(high, limit)
+
+
+def is_thin(members: np.ndarray, offsets: np.ndarray, low: int, high: int) -> bool:
+    """Whether a step makes fewer sums than a bitset from `low` to `high` has words."""
+    return len(members) * len(offsets) <= (high - low) // 64
+
+
+class Bitset:
+    """A set of integers from `low` to `high`, in the layout of `fastdiag_kernels.bitsets`."""
+
+    def __init__(self, members: np.ndarray, low: int, high: int) -> None:
+        size = (high - low) // 64 + 3
+        require_memory(f"a bitset from {low} to {high}", 16 * size, None, _REMEDY)
+        self._low, self._last = low, np.uint64(2 ** ((high - low) % 64 + 1) - 1)
+        self._words, self._spare = np.zeros((2, size), dtype=np.uint64)
+        kernel.pack(members, low, self._words)
+
+    def add(self, offsets: np.ndarray, steps: int) -> None:
+        """Replace the set by its sums with `steps` offsets."""
+        cost = len(self._words) * len(offsets)
+        while steps:
+            now = min(steps, max(_WORDS_PER_CALL // (cost + 64), 1))
+            # The threads meet after every step, so one step must pay for them.
+            work = _WORD_WORK * cost * min(now, 16)
+            arguments = self._words, self._spare, offsets, now, self._last
+            threads.launch(kernel.add_offsets_parallel, kernel.add_offsets, work, *arguments)
+            if now % 2:
+                self._words, self._spare = self._spare, self._words
+            steps -= now
+
+    def grow(self, offsets: np.ndarray) -> np.ndarray:
+        """Take one step with offsets that include 0, and return the new members."""
+        self.add(offsets, 1)
+        self._spare ^= self._words
+        return self._unpacked(self._spare)
+
+    def members(self) -> np.ndarray:
+        return self._unpacked(self._words)
+
+    def _unpacked(self, words: np.ndarray) -> np.ndarray:
+        count = kernel.count(words)
+        require_memory(f"a set of {count} diagonals", 8 * count, None, "lower k")
+        members = np.empty(count, dtype=np.int64)
+        kernel.unpack(words, self._low, members)
+        return members
+
+
+def by_bitset(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> np.ndarray:
+    """Shift and or on words. A few members far apart, as of a huge circulant, go by recursion."""
+    low, high = span(members, offsets, steps, limit)
+    while steps and high - low > 64 * _LARGE_BITSET and is_thin(members, offsets, low, high):
+        members, steps = by_recursion(members, offsets, 1, limit), steps - 1
+    if not steps:
+        return members
+    bitset = Bitset(members, low, high)
+    bitset.add(offsets, steps)
+    return bitset.members()
+
+
+def by_recursion(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> np.ndarray:
+    """The definition, by sorting. Its memory follows the size of the set, and not its span."""
+    for _ in range(steps):
+        if not len(members):
+            break
+        found, batch = members[:0], max(_SUMS_PER_SORT // len(members), 1)
+        for start in range(0, len(offsets), batch):
+            sums = np.add.outer(offsets[start : start + batch], members).ravel()
+            found = distinct(np.concatenate([found, sums[np.abs(sums) <= limit]]))
+        members = found
+    return members
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    """``np.unique`` by a merge sort, which is far quicker on a few sorted runs."""
+    values = np.sort(values, kind="stable")
+    first = np.ones(len(values), dtype=bool)
+    first[1:] = values[1:] != values[:-1]
+    return values[first]
+
+
+def by_fft(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> np.ndarray:
+    """Convolve indicator vectors. Each step cuts back to 0 and 1, or rounding would drown a 1."""
+    from scipy.fft import next_fast_len
+
+    low, high = span(members, offsets, steps, limit)
+    width = high - low + 1
+    # With this padding, a sum that leaves the span cannot wrap around into it.
+    least = width + int(np.abs(offsets).max())
+    require_memory(f"an FFT of length {least}", 56 * least, None, _REMEDY)
+    size = next_fast_len(least, real=True)
+    forward, backward = _transforms(size)
+    indicator = np.zeros(size)
+    indicator[offsets % size] = 1
+    symbol = forward(indicator).copy()
+    indicator[:] = 0
+    indicator[members - low] = 1
+    for _ in range(steps):
+        indicator[:width] = backward(forward(indicator) * symbol)[:width] > 0.5
+    return np.flatnonzero(indicator) + low
+
+
+def _transforms(size: int) -> tuple[Callable, Callable]:
+    """The real FFT and its inverse. FFTW's two plans serve every step, and reuse their output."""
+    try:
+        from pyfftw import builders
+    except ImportError:
+        from scipy import fft
+
+        return fft.rfft, lambda spectrum: fft.irfft(spectrum, size)
+    options = {"planner_effort": "FFTW_ESTIMATE", "threads": 1}
+    spectrum = np.empty(size // 2 + 1, dtype=complex)
+    return builders.rfft(np.empty(size), **options), builders.irfft(spectrum, size, **options)
+
+
+METHODS = {"bitset": by_bitset, "recursive": by_recursion, "fft": by_fft}
