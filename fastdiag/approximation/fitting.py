@@ -107,7 +107,13 @@ def _interval(matrix: Matrix, low: float, high: float, proven: bool) -> Enclosur
     center = low / 2 + high / 2
     if isinstance(matrix, Operator):  # its products are rounded before the shift
         return Enclosure.interval(low, high, proven, max(abs(low), abs(high)))
-    bottom, top = matrix.surrogate.survey.gershgorin
+    survey = matrix.surrogate.survey
+    bottom, top = survey.gershgorin
+    if survey.main is not None and low != 0 and abs(center - survey.main) <= 1e-9 * (high - low):
+        # Centred exactly, B has no main diagonal, and half of F_k(B) may vanish by parity.
+        center = survey.main.real
+        radius = max(high - center, center - low) / 2
+        return Enclosure(center, radius, 1.0, proven, max(top - center, center - bottom))
     return Enclosure.interval(low, high, proven, max(top - center, center - bottom))
 
 

@@ -18,6 +18,7 @@ class Survey(NamedTuple):
     longest_row: int
     gershgorin: tuple[float, float]  # encloses the spectrum of a Hermitian matrix
     mean_row: tuple[float, float]  # the same ends for the mean row: no scaling gets inside them
+    main: complex | None = None  # the value on the main diagonal, if it is constant
 
 
 class Matrix:

@@ -88,8 +88,9 @@ def _surveyed(csr: sp.csr_array) -> tuple[sp.csr_array, Survey]:
     n = csr.shape[0]
     marks = np.zeros(2 * n + 1, dtype=bool)
     ranges = execution.ranges(n, csr.nnz // _ENTRIES_PER_CHUNK) or [(0, 0)]
-    tasks = [(csr.indptr, csr.indices, csr.data, *rows, marks) for rows in ranges]
-    status, row, unmatched, balance, longest, low, high, low_sum, high_sum = zip(
+    corner = csr.dtype.type(csr.data[0] if n and csr.indptr[1] and csr.indices[0] == 0 else 0)
+    tasks = [(csr.indptr, csr.indices, csr.data, *rows, corner, marks) for rows in ranges]
+    status, row, unmatched, balance, longest, varied, low, high, low_sum, high_sum = zip(
         *execution.on_threads(kernel.survey, tasks), strict=True
     )
     if kernel.OUT_OF_RANGE in status or kernel.UNTIDY in status:
@@ -102,6 +103,7 @@ def _surveyed(csr: sp.csr_array) -> tuple[sp.csr_array, Survey]:
         longest_row=max(longest),
         gershgorin=(min(low), max(high)),
         mean_row=(sum(low_sum) / max(n, 1), sum(high_sum) / max(n, 1)),
+        main=None if any(varied) else corner.item(),
     )
 
 

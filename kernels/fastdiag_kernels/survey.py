@@ -14,32 +14,34 @@ def survey(
     data: np.ndarray,
     start: int,
     stop: int,
+    corner: complex,
     marks: np.ndarray,
-) -> tuple[int, int, int, int, int, float, float, float, float]:
+) -> tuple[int, int, int, int, int, int, float, float, float, float]:
     """Check rows `start` to `stop`, and set ``marks[n + j - i]`` for each entry (i, j).
 
     `indptr` must be valid already. Returns a status, the row at fault, the entries that differ
     from the conjugate of their mirror, the entries above the diagonal less those below it, the
-    longest row, Gershgorin's two ends, and the sums over the rows of those ends.
+    longest row, the rows whose diagonal entry is not `corner`, Gershgorin's two ends, and the sums
+    over the rows of those ends.
     Costs one visit per entry and one search per entry above the diagonal.
     """
     n = len(indptr) - 1
-    unmatched = balance = longest = 0
+    unmatched = balance = longest = varied = 0
     low, high, low_sum, high_sum = np.inf, -np.inf, 0.0, 0.0
     for i in range(start, stop):
         center = radius = 0.0
-        last = -1
+        last, differs = -1, corner != 0
         first, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         for at in range(first, end):
             j, value = indices[at], data[at]
             if j <= last or j >= n or value == 0:
                 status = UNTIDY if 0 <= j < n else OUT_OF_RANGE
-                return status, i, 0, 0, 0, low, high, low_sum, high_sum
+                return status, i, 0, 0, 0, 0, low, high, low_sum, high_sum
             last = j
             if not marks[np.uint64(n + j - i)]:  # a blind store would fight over the cache line
                 marks[np.uint64(n + j - i)] = True
             if j == i:
-                center = value.real
+                center, differs = value.real, value != corner
                 radius += abs(value.imag)
                 unmatched += value.imag != 0
                 continue
@@ -54,9 +56,10 @@ def survey(
                     left += 1
                 unmatched += left == right or data[np.uint64(left)] != value.conjugate()
         if not abs(center) + radius < np.inf:
-            return NOT_FINITE, i, 0, 0, 0, low, high, low_sum, high_sum
+            return NOT_FINITE, i, 0, 0, 0, 0, low, high, low_sum, high_sum
+        varied += differs
         longest = max(longest, np.int64(end - first))
         low, high = min(low, center - radius), max(high, center + radius)
         low_sum += center - radius
         high_sum += center + radius
-    return CLEAN, 0, unmatched, balance, longest, low, high, low_sum, high_sum
+    return CLEAN, 0, unmatched, balance, longest, varied, low, high, low_sum, high_sum

@@ -1,0 +1,32 @@
+"""The width of the SIMD tiles on this machine, and work arrays for them.
+
+Lanes never mix, so no result depends on the width.
+"""
+
+import functools
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+MOST_LANES = 32
+
+
+@functools.cache
+def _register_doubles() -> int:
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    return 8 if "+avx512f" in features else 4
+
+
+def tile(dtype: np.dtype, registers: int = 4) -> tuple[int, ...]:
+    """A tuple with one item for each lane. Four registers hide the latency of a multiply-add."""
+    return (0,) * (registers * _register_doubles() * 8 // dtype.itemsize)
+
+
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    raw = np.zeros(size * dtype.itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size * dtype.itemsize].view(dtype)

@@ -1,0 +1,109 @@
+"""What one thread or worker does with its rows."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastdiag import execution
+from fastdiag.methods import lanes as machine
+from fastdiag.methods.sweep import flow
+from fastdiag.methods.sweep.layout import Layout, window, wrapped
+from fastdiag.methods.sweep.schedule import Schedule
+from fastdiag.methods.weights import Weights
+from fastdiag_kernels import sweep as kernel
+
+_CALL_WORK = 5e8  # operations between two looks at Ctrl-C
+_CALL_NUMBERS = 2**16  # sums of one call, so that they stay in cache
+
+
+class Job(NamedTuple):
+    """What all chunks share."""
+
+    layout: Layout
+    schedule: Schedule
+    weights: Weights
+
+
+class Rows(NamedTuple):
+    """A chunk's rows, with the whole matrix in CSR or, for another process, only their bands."""
+
+    start: int
+    stop: int
+    source: Any
+
+    def packed(self, job: Job) -> "Rows":
+        if isinstance(self.source, np.ndarray):
+            return self
+        before, after = job.schedule.halo
+        width = before + self.stop - self.start + after + machine.MOST_LANES
+        return self._replace(source=job.layout.bands(self.source, self.start - before, width))
+
+
+def _values(job: Job, rows: Rows, chosen: np.ndarray | None = None) -> Iterator[tuple]:
+    """Yield the first rows of some tiles, and ``values[function, tile, offset, lane]`` for them.
+
+    The tiles hold all of the chunk's rows, or the `chosen` ones.
+    """
+    schedule, bands = job.schedule, np.require(rows.packed(job).source, requirements="CAW")
+    lanes = machine.tile(bands.dtype)
+    size, count = len(lanes), schedule.table.shape[1]
+    view, work = window(bands, size), machine.aligned_zeros(schedule.cells * size, bands.dtype)
+    if chosen is None:
+        starts = np.arange(rows.start, rows.stop, size)
+    else:
+        starts = rows.start + np.unique((chosen - rows.start) // size) * size
+    batch = min(_CALL_WORK / (schedule.work + 1), _CALL_NUMBERS / (len(schedule.wanted) + 1))
+    batch = int(batch // size) + 1
+    for first in range(0, len(starts), batch):
+        execution.checkpoint()
+        tiles = starts[first : first + batch]
+        sums = np.zeros((count, len(tiles), len(schedule.wanted), size), bands.dtype)
+        shared = schedule.program, view, tiles - rows.start, schedule.table
+        if job.weights.quadratic:
+            kernel.inner_products(*shared, work, lanes, sums)
+        else:
+            kernel.combinations(*shared, schedule.picks, schedule.pick_ends, work, lanes, sums)
+        yield tiles, job.weights.values(sums)
+
+
+def diagonal(job: Job, rows: Rows) -> np.ndarray:
+    pieces = [values.reshape(len(values), -1) for _, values in _values(job, rows)]
+    return np.hstack(pieces)[:, : rows.stop - rows.start]
+
+
+def trace(job: Job, rows: Rows) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array([values.sum() for values in diagonal(job, rows)])
+
+
+def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """The entries (i, j) in one row and the entries (i, i) in another, for sorted i."""
+    wanted, pieces = job.schedule.wanted, []
+    slots = flow.places(wanted, wrapped(np.array([j - i, 0 * i]), job.layout.n))
+    for tiles, (values,) in _values(job, rows, i):
+        part = slice(*np.searchsorted(i, [tiles[0], tiles[-1] + values.shape[-1]]))
+        tile = np.searchsorted(tiles, i[part], "right") - 1
+        found = values[tile, slots[:, part], i[part] - tiles[tile]]
+        pieces.append(np.where(slots[:, part] >= 0, found, 0))
+    return np.hstack(pieces)
+
+
+def funm(job: Job, rows: Rows, indices: np.ndarray, data: np.ndarray) -> tuple:
+    """Row lengths, columns and values, written into the arrays given if they are not empty.
+
+    The largest magnitude comes last.
+    """
+    wanted, n = job.schedule.wanted, job.layout.n
+    lengths = np.empty(rows.stop - rows.start, np.int64)
+    if not len(data):
+        indices, data = (np.empty(len(lengths) * len(wanted), a.dtype) for a in (indices, data))
+    used, largest = 0, 0.0
+    for tiles, (values,) in _values(job, rows):
+        own = lengths[tiles[0] - rows.start : tiles[-1] + values.shape[-1] - rows.start]
+        before, used = (
+            used,
+            kernel.write_rows(values, wanted, tiles[0], n, used, own, indices, data),
+        )
+        largest = np.abs(data[before:used]).max(initial=largest)
+    return lengths, indices[:used], data[:used], largest

@@ -1,0 +1,169 @@
+"""Price the sweep, cut the rows into chunks, and put their results together."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag import execution, threads
+from fastdiag.methods import weights as weighing
+from fastdiag.methods.lanes import MOST_LANES
+from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
+from fastdiag.methods.sweep import chunks, flow, pruning
+from fastdiag.methods.sweep.chunks import Job, Rows
+from fastdiag.methods.sweep.layout import Layout, wrapped
+from fastdiag.problem import Problem
+
+# Empirical prices, in operations.
+_PER_STEP = 3e6
+_PER_SCHEDULED_PAIR = 700
+_PER_BAND_ENTRY = 25
+_PER_OUTPUT = 60
+_CACHED_OFFSETS = 200  # with more, a tile's vectors fall out of the first cache
+
+_WORTH_TUNING = 1e9  # operations that pay for a pilot, and for a look at the sizes of the bands
+_PILOT_ROWS = 512
+_CHUNK_ROWS = 2**16
+
+
+def offer(problem: Problem, ceiling: float) -> Offer:
+    problem.require("trace", "diagonal", "entries", "funm")
+    matrix = problem.matrix
+    if _PER_BAND_ENTRY * len(matrix.offsets) * matrix.n + _PER_STEP > ceiling:
+        raise Outbid
+    sweep = _Sweep(problem)
+    factor = 1 + pruning.SHARE
+    remedy = "loosen rtol, or ask for the diagonal or some entries"
+    return polynomial_offer(problem, sweep.price, sweep.compute, factor, remedy, sweep.pilot)
+
+
+class _Sweep:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n = problem, problem.matrix.n
+        self.layout = Layout.of(problem.matrix, problem.approximation.enclosure)
+        self.price = functools.cache(functools.partial(_price, problem, self.layout))
+
+    def job(self, degree: int, prune: bool) -> tuple[Job, np.ndarray]:
+        weights = weighing.weights(self.problem, degree)
+        schedule, error = pruning.schedule(self.problem, self.layout, weights, degree, prune)
+        return Job(self.layout, schedule, weights), error
+
+    def pilot(self, degree: int) -> np.ndarray | None:
+        """The scale as a few rows in the middle suggest it."""
+        large = self.price(degree)[0] >= _WORTH_TUNING and self.n >= 64 * _PILOT_ROWS
+        if not large or self.problem.quantity not in ("trace", "diagonal"):
+            return None
+        start = int(0.38 * self.n)
+        rows = Rows(start, start + _PILOT_ROWS, self.problem.matrix.csr)
+        values = chunks.diagonal(self.job(degree, prune=False)[0], rows)
+        if self.problem.quantity == "diagonal":
+            return magnitudes(values)
+        with np.errstate(over="ignore"):
+            return 0.8 * self.n * np.abs((values / _PILOT_ROWS).sum(axis=1))
+
+    def compute(self, degree: int) -> Outcome:
+        problem = self.problem
+        worthwhile = problem.quantity == "funm" or self.price(degree)[0] >= _WORTH_TUNING
+        job, error = self.job(degree, prune=worthwhile and problem.options.degree is None)
+        error = error + problem.approximation.error(degree)
+        value: Any
+        if problem.quantity == "trace":
+            sums = self._run(job, chunks.trace, self._cut(job, degree))
+            value, rounding = weighing.summed(problem, degree, sums)
+            error, scale = self.n * error + rounding, np.abs(value)
+        else:
+            gather = {"diagonal": self._diagonal, "entries": self._entries, "funm": self._funm}
+            value, scale = gather[problem.quantity](job, self._cut(job, degree))
+        schedule = job.schedule
+        info = {"submatrix_size": schedule.cells // 2, "operations_per_row": schedule.work}
+        return Outcome(value, error, scale, problem.approximation.error_kind, degree, info)
+
+    def _cut(self, job: Job, degree: int) -> list[tuple[int, int]]:
+        """Chunks that stay in cache if they can, and are not much shorter than their halo."""
+        size = min(self.n / execution.chunk_count(self.price(degree)[0]), _CHUNK_ROWS)
+        size = max(size, min(2 * sum(job.schedule.halo), self.n / 16))
+        size = int(-(-size // MOST_LANES)) * MOST_LANES
+        return [(start, min(start + size, self.n)) for start in range(0, self.n, size)]
+
+    def _run(self, job: Job, function: Callable, tasks: list[tuple]) -> Iterator[Any]:
+        """Each task is a range of rows, and further arguments."""
+        runner, csr = execution.Runner(self.problem.options, "sweep", job), self.problem.matrix.csr
+
+        def prepared(start: int, stop: int, *rest: Any) -> tuple:
+            rows = Rows(start, stop, csr)
+            return rows if runner.local else rows.packed(job), *rest
+
+        return runner.map(function, (prepared(*task) for task in tasks), len(tasks))
+
+    def _diagonal(self, job: Job, cuts: list[tuple[int, int]]) -> tuple[Any, np.ndarray]:
+        problem = self.problem
+        value = np.empty((len(problem.functions), self.n), weighing.value_dtype(problem))
+        scale = np.zeros(len(value))
+        for part, (start, stop) in zip(self._run(job, chunks.diagonal, cuts), cuts, strict=True):
+            value[:, start:stop], scale = part, np.maximum(scale, magnitudes(part))
+        return value, scale
+
+    def _entries(self, job: Job, cuts: list[tuple[int, int]]) -> tuple[Any, np.ndarray]:
+        order = np.argsort(self.problem.rows, kind="stable")
+        i, j = self.problem.rows[order], self.problem.cols[order]
+        spans = [(a, b) for a, b in np.searchsorted(i, cuts) if a < b]
+        tasks = [(int(i[a]), int(i[b - 1]) + 1, i[a:b], j[a:b]) for a, b in spans]
+        both = np.hstack(list(self._run(job, chunks.entries, tasks)))
+        value = np.empty_like(both[:1])
+        value[0, order] = both[0]
+        return value, magnitudes(both[None])
+
+    def _funm(self, job: Job, cuts: list[tuple[int, int]]) -> tuple[Any, np.ndarray]:
+        """Each chunk writes into its own slab of the output, and the gaps are then closed."""
+        n, width = self.n, len(job.schedule.wanted)
+        indices = np.empty(n * width, np.int32 if n * width < 2**31 else np.int64)
+        data = np.empty(n * width, weighing.value_dtype(self.problem))
+        indptr, used, scale = np.zeros(n + 1, indices.dtype), 0, np.zeros(1)
+        room = width if self.problem.options.executor is None else 0
+        tasks = [(a, b, indices[a * room : b * room], data[a * room : b * room]) for a, b in cuts]
+        for part, (start, stop) in zip(self._run(job, chunks.funm, tasks), cuts, strict=True):
+            lengths, columns, values, largest = part
+            indptr[start + 1 : stop + 1] = used + np.cumsum(lengths)
+            indices[used : used + len(values)], data[used : used + len(values)] = columns, values
+            used, scale = used + len(values), np.maximum(scale, largest)
+        return [sp.csr_array((data[:used], indices[:used], indptr), shape=(n, n))], scale
+
+
+def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]:
+    n, bands, itemsize = layout.n, len(layout.shifts), problem.matrix.dtype.itemsize
+    steps = weighing.step_count(problem, degree)
+    sizes = flow.support_sizes(layout, weighing.recall(problem, steps))
+    reach = min(sizes[-1] if layout.main else sizes[-2:].sum(), n)
+    active, rows = _active(problem, sizes), _row_count(problem)
+    per_row = bands * np.minimum(active[:-1], active[1:]).sum() + 2 * active.sum()
+    per_row *= (1 + (active.max() > _CACHED_OFFSETS)) * (3 if problem.matrix.is_complex else 1) / 2
+    per_row += 4 * steps * len(problem.functions)
+    halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
+    pairs = bands * sizes[:-1].sum() + sizes.sum()
+    outputs = {"funm": n * reach, "diagonal": n * len(problem.functions)}.get(problem.quantity, 0)
+    work = rows * per_row + _PER_OUTPUT * outputs + _PER_STEP * steps
+    work += _PER_BAND_ENTRY * bands * (n + min(16, n / 1000) * halo)
+    work += _PER_SCHEDULED_PAIR * (bands + 8) * sizes.sum()
+    window = bands * itemsize * (halo + min(max(_CHUNK_ROWS, 2 * halo), n))
+    memory = threads.count() * (window + 2 * reach * 8 * MOST_LANES) + 32 * pairs
+    memory += (8 * bands + 64) * sizes.sum() + outputs * (
+        weighing.value_dtype(problem).itemsize + 4
+    )
+    return work, memory
+
+
+def _active(problem: Problem, sizes: np.ndarray) -> np.ndarray:
+    """About how many offsets of each step the answer needs."""
+    if problem.quantity == "funm":
+        return sizes
+    if weighing.is_quadratic(problem):
+        return sizes * (0.7 if problem.quantity == "trace" else 1)
+    wanted = len(np.unique(wrapped(problem.cols - problem.rows, problem.matrix.n)))
+    return np.minimum(sizes, np.sqrt(wanted + 1) * sizes[::-1] + wanted)
+
+
+def _row_count(problem: Problem) -> int:
+    n = problem.matrix.n
+    return min(16 * len(problem.rows), n + 16) if problem.quantity == "entries" else n + 16

@@ -1,0 +1,100 @@
+"""Choose the slots of a schedule: those that the answer uses, less the negligible ones."""
+
+import numpy as np
+
+from fastdiag.methods import weights as weighing
+from fastdiag.methods.sweep import flow
+from fastdiag.methods.sweep.flow import Step
+from fastdiag.methods.sweep.layout import Layout, wrapped
+from fastdiag.methods.sweep.schedule import Schedule, compile_schedule, counts
+from fastdiag.methods.weights import Weights
+from fastdiag.problem import Problem
+
+SHARE = 0.25  # of the truncation error, that leaving out slots may add to it
+_MOST_STEPS = 60  # beyond this the majorants are too loose to show anything negligible
+
+
+def schedule(
+    problem: Problem, layout: Layout, weights: Weights, degree: int, prune: bool
+) -> tuple[Schedule, np.ndarray]:
+    """The schedule, and the error that it adds to each entry, for each function."""
+    steps = flow.build(layout, weighing.recall(problem, weighing.step_count(problem, degree)))
+    mirrored = weights.quadratic and problem.quantity == "trace"
+    used = _used(problem, steps, weights, mirrored)
+    kept, spent = [np.ones(len(mask), bool) for mask in used], 0.0
+    budget = SHARE * problem.approximation.truncation(degree)
+    if prune and budget.all():
+        bands = layout.largest(problem.matrix.csr)
+        table = _relative_table(weights, budget)
+        if problem.quantity == "funm":
+            ceiling = problem.approximation.enclosure.faber_bound
+            used, spent = _large_diagonals(steps, flow.majorants(steps, bands, ceiling), table)
+        elif len(steps) <= _MOST_STEPS and not weights.alarm:
+            times = [counts(step, layout.n, mirrored) for step in steps] if table.ndim > 1 else used
+            kept, spent = _large_slots(steps, bands, table, times)
+    return compile_schedule(layout, steps, used, kept, weights, mirrored), spent * budget
+
+
+def _used(problem: Problem, steps: list[Step], weights: Weights, mirrored: bool) -> list:
+    n = problem.matrix.n
+    if problem.quantity == "funm":
+        return [np.ones(len(step.offsets), bool) for step in steps]
+    if not weights.quadratic:
+        wanted = np.unique(np.append(wrapped(problem.cols - problem.rows, n), 0))
+        return [flow.places(wanted, step.offsets) >= 0 for step in steps]
+    used = [counts(step, n, mirrored) > 0 for step in steps]
+    if not weights.table[-1, :, 0].any():  # an odd degree takes only <v_s, v_s-1> of the last step
+        used[-1] &= steps[-1].sources[:, 0] >= 0
+    return used
+
+
+def _relative_table(weights: Weights, budget: np.ndarray) -> np.ndarray:
+    """For each step, the largest ratio of a function's weight to its budget."""
+    sizes = np.moveaxis(np.abs(weights.table), 1, -1)
+    count = len(budget)
+    sizes = sizes[..., :count] + (sizes[..., count : 2 * count] if weights.split else 0)
+    return (sizes / budget).max(axis=-1)
+
+
+def _large_diagonals(
+    steps: list[Step], sizes: list[np.ndarray], table: np.ndarray
+) -> tuple[list[np.ndarray], float]:
+    """The slots on diagonals of p(A) that may exceed the budget, and the largest other one."""
+    reach, place = np.unique(np.concatenate([step.offsets for step in steps]), return_inverse=True)
+    bounds = np.bincount(place, np.concatenate([c * m for c, m in zip(table, sizes, strict=True)]))
+    large = (bounds > 1) | (reach == 0)
+    used = [large[np.searchsorted(reach, step.offsets)] for step in steps]
+    return used, float(bounds[~large].max(initial=0))
+
+
+def _large_slots(
+    steps: list[Step], bands: np.ndarray, table: np.ndarray, times: list[np.ndarray]
+) -> tuple[list[np.ndarray], float]:
+    """All slots but the least important, whose shares of the budget add up to at most 1."""
+    sizes = flow.majorants(steps, bands)
+    if table.ndim == 1:
+        direct = [weight * count for weight, count in zip(table, times, strict=True)]
+    else:
+        direct = _slopes(steps, sizes, table, times)
+    influences = flow.influences(steps, bands, direct)
+    shares = np.minimum(np.concatenate(sizes), 2) * np.concatenate(influences)
+    shares[0] = np.inf  # F_0 is not computed, so it cannot be left out
+    order = np.argsort(shares, kind="stable")
+    dropped = order[np.cumsum(shares[order]) <= 1]
+    kept = np.ones(len(shares), bool)
+    kept[dropped] = False
+    ends = np.cumsum([len(size) for size in sizes])
+    return np.split(kept, ends[:-1]), float(shares[dropped].sum())
+
+
+def _slopes(
+    steps: list[Step], sizes: list[np.ndarray], table: np.ndarray, times: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Bounds on the derivatives of the weighted inner products by each slot."""
+    slopes = [np.zeros(len(size) + 1) for size in sizes]
+    for s, (square, cross) in enumerate(table, 1):
+        own = steps[s].sources[:, 0]
+        other = flow.gathered(sizes[s - 1], own)
+        slopes[s][:-1] += times[s] * (2 * square * sizes[s] + cross * other)
+        slopes[s - 1][own] += times[s] * cross * sizes[s]
+    return [slope[:-1] for slope in slopes]

@@ -1,0 +1,90 @@
+"""Storage by diagonals, for a window of a CSR matrix.
+
+``bands[b, p]`` is the entry of B = (A - center) / radius on band b in column ``(first + p) % n``.
+Band 0 is the main diagonal. Offsets are taken modulo n, so a ring is as cheap as a chain.
+"""
+
+import numpy as np
+
+from fastdiag_kernels.compiler import serial
+from fastdiag_kernels.simd import item
+
+
+@serial
+def fill(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    offsets: np.ndarray,
+    routes: np.ndarray,
+    first: int,
+    center: complex,
+    factor: float,
+    bands: np.ndarray,
+) -> None:
+    """Write B = (A - center) * factor into `bands`, which holds zeros.
+
+    ``routes[t]`` is the band of the sorted ``offsets[t]``, and that offset modulo n.
+    Costs one visit per band and row.
+    """
+    n, width = len(indptr) - 1, bands.shape[1]
+    margin = 0
+    for t in range(len(offsets)):
+        margin = max(margin, abs(routes[t, 1]))
+    for p in range(width):
+        bands[0, p] = -center * factor
+    i = (first - margin) % n
+    for p in range(-margin, width + margin):
+        t = 0
+        for at in range(item(indptr, i), item(indptr, i + 1)):
+            offset, value = item(indices, at) - i, item(data, at)
+            while item(offsets, t) != offset:
+                t += 1
+            band, place = np.uint64(item(routes, 2 * t)), np.uint64(p + item(routes, 2 * t + 1))
+            if place < np.uint64(width):
+                bands[band, place] = (value if offset else value - center) * factor
+        i = i + 1 if i + 1 < n else 0
+
+
+@serial
+def mark_regular(bands: np.ndarray, usual: np.ndarray, lanes: int, regular: np.ndarray) -> None:
+    """``regular[p]``: whether each band but the main one is `usual` in `lanes` columns from p."""
+    for p in range(len(regular)):
+        regular[p] = 1
+    for band in range(1, len(bands)):
+        value, line = usual[band], bands[band]
+        for p in range(len(regular)):
+            regular[p] &= line[p] == value
+    run = 0
+    for p in range(len(regular) - 1, -1, -1):
+        run = run + 1 if regular[np.uint64(p)] else 0
+        regular[np.uint64(p)] = run >= lanes
+
+
+@serial
+def largest(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    offsets: np.ndarray,
+    center: complex,
+    start: int,
+    stop: int,
+    sizes: np.ndarray,
+) -> None:
+    """Raise ``sizes[t]`` to the largest magnitude of A - center at ``offsets[t]``.
+
+    The last of `sizes` is for the rows that store no diagonal entry.
+    """
+    for i in range(start, stop):
+        t, bare = 0, True
+        for at in range(item(indptr, i), item(indptr, i + 1)):
+            offset, value = item(indices, at) - i, item(data, at)
+            while item(offsets, t) != offset:
+                t += 1
+            size = abs(value if offset else value - center)
+            bare &= offset != 0
+            if size > item(sizes, t):
+                sizes[t] = size
+        if bare and not sizes[-1]:
+            sizes[-1] = abs(center)

@@ -1,0 +1,130 @@
+"""Explicit vectors for numba. LLVM splits each into the registers of the host CPU.
+
+A vector holds float64 or interleaved complex128 lanes, so one kernel source serves both. Its
+width travels as the length of a tuple, which numba knows at compile time. No access is checked.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from fastdiag_kernels.compiler import inline
+
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype = dtype
+        self.is_complex = isinstance(dtype, types.Complex)
+        self.doubles = lanes * (2 if self.is_complex else 1)
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.DoubleType(), self.doubles)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+
+
+def _shuffle(builder: Any, x: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(x, x, ir.VectorType(_INDEX, len(picks))(picks))
+
+
+def _splat(builder: Any, vector: Vector, scalar: Any) -> Any:
+    first = builder.insert_element(vector.llvm(None), scalar, _INDEX(0))
+    return _shuffle(builder, first, [0] * vector.doubles)
+
+
+def _muladd(builder: Any, *operands: Any) -> Any:
+    kind = operands[0].type
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
+    )
+    return builder.call(function, operands)
+
+
+@intrinsic
+def zeros(_: Any, array: Any, lanes: Any) -> Any:
+    """A vector of zeros with the dtype of `array` and ``len(lanes)`` lanes."""
+    vector = Vector(array.dtype, len(lanes))
+    return vector(array, lanes), lambda *_: vector.llvm(None)
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """``array.flat[index]``, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args))
+
+    return array.dtype(array, types.int64), emit
+
+
+@intrinsic
+def load(_: Any, like: Any, array: Any, index: Any) -> Any:
+    """A vector of the type of `like`, from ``array.flat[index:]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, *args[1:])
+        return builder.load(builder.bitcast(address, like.llvm.as_pointer()), align=8)
+
+    return like(like, array, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, *args[:2])
+        builder.store(args[2], builder.bitcast(address, vector.llvm.as_pointer()), align=8)
+
+    return types.void(array, types.int64, vector), emit
+
+
+@intrinsic
+def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """``x * y + z``, where y is a vector, a float, or for complex x a complex number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right, total = args
+        if isinstance(y, types.Float):
+            return _muladd(builder, left, _splat(builder, x, right), total)
+        if not x.is_complex:
+            return _muladd(builder, left, right, total)
+        doubles = range(x.doubles)
+        if isinstance(y, types.Complex):
+            real, imag = (_splat(builder, x, builder.extract_value(right, k)) for k in (0, 1))
+        else:
+            real, imag = (_shuffle(builder, right, [d & ~1 | k for d in doubles]) for k in (0, 1))
+        signed = builder.fmul(imag, x.llvm([1.0 if d & 1 else -1.0 for d in doubles]))
+        swapped = _shuffle(builder, left, [d ^ 1 for d in doubles])
+        return _muladd(builder, swapped, signed, _muladd(builder, left, real, total))
+
+    return x(x, y, z), emit
+
+
+@intrinsic
+def fma_parts(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """``x * y + z`` for real and imaginary parts separately.
+
+    The two parts of a complex lane then add up to the real part of ``conj(x) * y``.
+    """
+    return x(x, y, z), lambda context, builder, signature, args: _muladd(builder, *args)
+
+
+@inline
+def add_to(array: np.ndarray, index: int, x: Any, factor: Any) -> None:
+    """``array.flat[index:] += x * factor``."""
+    store(array, index, fma(x, factor, load(x, array, index)))
