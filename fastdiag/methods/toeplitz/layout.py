@@ -1,5 +1,6 @@
 """The first half of the paper's Algorithm 2: the runs, their representatives, and Delta_G."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from fastdiag import threads
 from fastdiag.errors import Unsuitable
 from fastdiag.matrix.runs import RunPattern
+from fastdiag.pattern.layers import Layers
 from fastdiag_kernels import toeplitz as kernel
 
-_MOST_DIAGONALS = 2**22
-_SUMS_AT_ONCE = 2**20
+_MOST_DIAGONALS = 2**23
 
 
 class Reach(NamedTuple):
@@ -41,33 +42,31 @@ class Reach(NamedTuple):
 
 
 class Walks:
-    """The sets U_k of a pattern, each built on the last, in memory that does not depend on n."""
+    """The sets U_k of a pattern, each built on the last, and refused before they explode."""
 
     def __init__(self, pattern: RunPattern) -> None:
-        self._moves = pattern.offsets[pattern.offsets != 0]
-        self._newest = np.zeros(1, np.int64)
-        self._known = Reach(self._newest, np.zeros(1, np.int64), 0, pattern.n)
+        self._layers, self._n = Layers(pattern.offsets, pattern.n), pattern.n
+        self._moves = int(np.count_nonzero(pattern.offsets))
+        self._longest = int(np.abs(pattern.offsets).max(initial=0))
+        self._vetted = 0  # U_k is known to be small enough up to this degree
 
     def reach(self, degree: int) -> Reach:
-        while self._known.degree < degree and len(self._newest) and len(self._moves):
-            self._grow()
-        offsets, steps, _, n = self._known
-        within = steps <= degree
-        return Reach(offsets[within], steps[within], degree, n)
+        while self._vetted < degree and self._most(degree) > _MOST_DIAGONALS:
+            offsets, steps = self._layers.reach(self._vetted)
+            newest = np.count_nonzero(steps == self._vetted)
+            if not newest:
+                break
+            next_size = min(len(offsets) + newest * self._moves, self._most(self._vetted + 1))
+            if next_size > _MOST_DIAGONALS:
+                raise Unsuitable(f"A^{self._vetted + 1} may have millions of nonzero diagonals")
+            self._vetted += 1
+        return Reach(*self._layers.reach(degree), degree, self._n)
 
-    def _grow(self) -> None:
-        offsets, steps, degree, n = self._known
-        batch, new = _SUMS_AT_ONCE // len(self._moves) + 1, offsets[:0]
-        for first in range(0, len(self._newest), batch):
-            sums = np.add.outer(self._moves, self._newest[first : first + batch]).ravel()
-            sums = sums[(np.abs(sums) < n) & ~find(offsets, sums)[1]]
-            new = np.unique(np.concatenate([new, sums]))
-            if len(offsets) + len(new) > _MOST_DIAGONALS:
-                raise Unsuitable(f"A^{degree + 1} has more than {_MOST_DIAGONALS} diagonals")
-        offsets = np.concatenate([offsets, new])
-        steps = np.concatenate([steps, np.full(len(new), degree + 1)])
-        order = offsets.argsort(kind="stable")
-        self._newest, self._known = new, Reach(offsets[order], steps[order], degree + 1, n)
+    def _most(self, degree: int) -> int:
+        """A bound on the size of U_k: its span, or the number of multisets of offsets."""
+        span = 2 * min(degree * self._longest, self._n) + 1
+        few = min(degree, self._moves) < 32  # otherwise the multisets are beyond any span
+        return min(span, math.comb(degree + self._moves, degree)) if few else span
 
 
 class Layout(NamedTuple):
@@ -109,7 +108,8 @@ def lay_out(
     cols = rows + pattern.run_offsets[needed]
     if circulant:
         rows, cols = (rows - cols) % reach.n, np.zeros_like(cols)
-    indices = _united_deltas(reach, rows, cols)
+    whole_column = circulant and len(needed) == len(reach.offsets)  # no walk leaves its rows
+    indices = np.unique(rows) if whole_column else _united_deltas(reach, rows, cols)
     return Layout(pattern, needed, indices, indices.searchsorted(rows), indices.searchsorted(cols))
 
 

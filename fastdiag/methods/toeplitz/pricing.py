@@ -29,7 +29,7 @@ def forecast(
     count, runs = len(reach.offsets), float(len(diagonals))
     # Delta_G is U_k about each edge, cut off at that edge. A ring's U_k lists each offset twice.
     size = min(count / 2 + 1 if circulant else count, reach.n)
-    work = 40.0 * len(diagonals) * count + 4e5 * reach.steps.max()
+    work = 0.0 if circulant and len(diagonals) == count else 40.0 * len(diagonals) * count
     if not circulant:
         sample = reach.run_counts(diagonals[spread_out(len(diagonals), _SAMPLED_DIAGONALS)])
         runs *= sample.mean()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def wanted_diagonals(problem: Problem, reach: Reach, b: int) -> np.ndarray:
 
 def measure(
     problem: Problem, matrices: Sequence[Runs], error: np.ndarray, truncation: np.ndarray | None
-) -> tuple:
+) -> tuple[Any, np.ndarray, np.ndarray]:
     """The value, the error and the scale of the answer.
 
     `error` holds for each entry of the matrices. Its part `truncation`, if that is known, holds
