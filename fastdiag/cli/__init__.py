@@ -1,0 +1,5 @@
+"""The ``fastdiag`` command."""
+
+from fastdiag.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,152 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from fastdiag import planner
+from fastdiag.cli import words
+from fastdiag.cli.request import QUANTITIES, Request
+from fastdiag.options import checked_options
+
+_COMMANDS = {
+    "trace": "the trace of f(T*A + S*I)",
+    "diagonal": "the diagonal of f(T*A + S*I)",
+    "entries": "chosen entries of f(T*A + S*I)",
+    "funm": "a sparse approximation of the whole of f(T*A + S*I)",
+    "plan": "the method, work and memory that a command would take",
+}
+_EPILOG = "exit status: 0 converged, 1 not converged, 2 bad input"
+# Flags that are the library's options under the same name.
+_OPTIONS: dict[str, tuple[Any, Any, str]] = {
+    "rtol": (float, "R", "relative tolerance (default 1e-6)"),
+    "atol": (float, "E", "absolute tolerance (default 0)"),
+    "method": (str, "NAME", f"auto (default), {', '.join(planner.METHODS)}"),
+    "degree": (int, "K", "fix the degree, in place of the tolerance"),
+    "samples": (words.samples, "N", "random probes a part, or the rule bound or observed"),
+    "max_work": (float, "OPS", "cap on the operations of one result (default 1e13)"),
+    "max_memory": (
+        words.size,
+        "SIZE",
+        "cap for each job, such as 8G",
+    ),
+}
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        from importlib.metadata import version  # slow to import, and needed only here
+
+        print(f"fastdiag {version('fastdiag')}")
+        parser.exit()
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Raises `SystemExit` after ``--help``, ``--version`` or a mistake."""
+    parser = argparse.ArgumentParser(
+        prog="fastdiag",
+        description="Traces, diagonals and entries of functions of large sparse matrices.",
+        epilog=_EPILOG,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, text in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=text, description=f"Compute {text}.", epilog=_EPILOG, allow_abbrev=False
+        )
+        _add_problem(command, name)
+        _add_options(command.add_argument_group("accuracy and limits"))
+        _add_running(command.add_argument_group("output and running"), name)
+    commands.add_parser("demo", help="solve a problem with a million rows; needs no file")
+    return parser.parse_args(_with_negative_numbers(list(argv)))
+
+
+def _with_negative_numbers(argv: list[str]) -> list[str]:
+    """argparse takes -1e-3 and -2j for flags. With a blank in front they are values."""
+    end = argv.index("--") if "--" in argv else len(argv)
+    return [" " + word if re.match(r"-\.?\d", word) else word for word in argv[:end]] + argv[end:]
+
+
+def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILE", help="A, as .mtx, .mtx.gz, .mtx.bz2, .npz or .mat")
+    add(
+        "-f",
+        dest="functions",
+        action="append",
+        required=True,
+        type=words.function_name,
+        metavar="F",
+        help=f"{words.FUNCTIONS}; repeat -f for several",
+    )
+    add("--scale", type=words.number, default=1.0, metavar="T", help="real or complex (default 1)")
+    add("--shift", type=words.number, default=0.0, metavar="S", help="real or complex (default 0)")
+    command.set_defaults(quantity=name, rows=None, cols=None, output=None, scheduler=None)
+    if name == "plan":
+        add("--quantity", choices=QUANTITIES, default="trace", help="what to plan (default trace)")
+    if name in ("entries", "plan"):
+        for flag, metavar in ("--rows", "I,..."), ("--cols", "J,..."):
+            add(flag, type=words.indices, metavar=metavar, help="of the entries, counted from 0")
+
+
+def _add_options(group: Any) -> None:
+    add = group.add_argument
+    for name, (kind, metavar, text) in _OPTIONS.items():
+        add("--" + name.replace("_", "-"), type=kind, metavar=metavar, help=text)
+    add(
+        "--spectrum",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="your promise about the eigenvalues of a Hermitian A, before --scale and --shift",
+    )
+    add("--seed", type=int, metavar="N", help="of the random probes")
+
+
+def _add_running(group: Any, name: str) -> None:
+    add = group.add_argument
+    if name != "plan":
+        text = "write the value to this file; {name} stands for FILE's name and {function} for F"
+        add("-o", dest="output", metavar="OUT", help=text)
+    add("--json", action="store_true", help="print one JSON object a line")
+    add("--jobs", type=words.positive, default=1, metavar="N", help="files at once (default 1)")
+    add("--threads", type=words.positive, metavar="N", help="for each job (default: its share)")
+    if name != "plan":
+        add("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
+
+
+def as_request(given: argparse.Namespace) -> Request:
+    """Raises `ValueError` for a mistake that every file would repeat."""
+    if given.seed is not None and given.seed < 0:
+        raise ValueError(f"--seed must not be negative, but it is {given.seed}")
+    options = {name: getattr(given, name) for name in _OPTIONS}
+    options |= {"spectrum": given.spectrum, "rng": given.seed}
+    planner.require_known(checked_options(options).method)
+    return Request(
+        quantity=given.quantity,
+        plan_only=given.command == "plan",
+        functions=tuple(given.functions),
+        scale=given.scale,
+        shift=given.shift,
+        indices=_indices(given),
+        options=options,
+        threads=given.threads,
+        scheduler=given.scheduler,
+    )
+
+
+def _indices(given: argparse.Namespace) -> tuple[list[int], ...]:
+    if given.quantity != "entries":
+        if given.rows or given.cols:
+            raise ValueError("--rows and --cols go with --quantity entries")
+        return ()
+    if not given.rows or not given.cols:
+        raise ValueError("entries needs --rows and --cols, as in --rows 0,5 --cols 0,7")
+    if len(given.rows) != len(given.cols):
+        raise ValueError(
+            f"--rows and --cols must list equally many indices, "
+            f"but they list {len(given.rows)} and {len(given.cols)}"
+        )
+    return given.rows, given.cols

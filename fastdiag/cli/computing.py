@@ -1,0 +1,110 @@
+"""Carry out a `Request` on one file."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag import api, threads
+from fastdiag.approximation.function import Function
+from fastdiag.cli import words
+from fastdiag.cli.request import Report, Request
+from fastdiag.errors import ConvergenceWarning, import_extra
+from fastdiag.matrix.files import load
+from fastdiag.planner import Plan
+from fastdiag.preview import plan
+from fastdiag.result import Result
+
+
+@contextlib.contextmanager
+def connected(scheduler: str | None) -> Iterator[Any]:
+    """A client of the Dask cluster at this address, or None for no address."""
+    if scheduler is None:
+        yield None
+        return
+    distributed = import_extra("distributed", "dask")
+    try:
+        client = distributed.Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        yield client
+
+
+def reports(request: Request, file: str, executor: Any) -> Iterator[Report]:
+    """One report for each of the request's calls, or a single one if the file does not load.
+
+    Any exception becomes a report, because no failure may cost the other files their results.
+    """
+    with threads.limit(request.threads or threads.count()):
+        try:
+            A = load(file, max_memory=request.options["max_memory"])
+        except Exception as error:
+            yield Report(file, messages=(_explained(file, error),))
+            return
+        for names in request.calls:
+            yield _report(request, file, A, names, executor)
+
+
+def _report(
+    request: Request, file: str, A: sp.csr_array, names: tuple[str, ...], executor: Any
+) -> Report:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        try:
+            answer = _answer(request, A, list(map(words.function, names)), executor)
+        except Exception as error:
+            return Report(file, names, messages=(_explained(file, error),))
+    messages = tuple(f"{file}: warning: {warning.message}" for warning in caught)
+    return Report(file, names, answer, A.shape[0], messages)
+
+
+def _explained(file: str, error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename == file:
+        return f"{file}: {error.strerror}"
+    kind = "" if isinstance(error, ValueError | TypeError) else f"{type(error).__name__}: "
+    return f"{file}: {kind}{str(error).removeprefix(file + ': ')}"
+
+
+def _answer(
+    request: Request, A: sp.csr_array, functions: list[Function], executor: Any
+) -> Result | Plan:
+    scale, shift = request.scale, request.shift
+    options = request.options | {"executor": executor}
+    is_complex = bool(scale.imag or shift.imag)
+    if is_complex and scale and not any(function.cut for function in functions):
+        functions = [_composed(function, scale, shift) for function in functions]
+    elif (scale, shift) != (1, 0):
+        A = _transformed(A, scale, shift)
+        if options["spectrum"] is not None:
+            if is_complex:
+                raise ValueError("with this f, --spectrum needs a real --scale and --shift")
+            options["spectrum"] = sorted(scale * end + shift for end in options["spectrum"])
+    quantity = getattr(api, request.quantity)
+    arguments = A, functions if len(functions) > 1 else functions[0], *request.indices
+    if request.plan_only:
+        return plan(quantity, *arguments, **options)
+    return quantity(*arguments, **options)
+
+
+def _transformed(A: sp.csr_array, scale: complex, shift: complex) -> sp.csr_array:
+    with np.errstate(all="ignore"):  # intake names an entry that overflows
+        A = A * scale
+    return A + shift * sp.csr_array(sp.identity(A.shape[0], format="csr")) if shift else A
+
+
+def _composed(f: Function, scale: complex, shift: complex) -> Function:
+    """f(scale x + shift). A Hermitian A stays Hermitian, which is faster and gives tighter bounds.
+
+    A branch cut cannot move in this way, for `Function` knows it only on the negative real axis.
+    """
+    dense = f.dense
+    return Function(
+        f"{f.name} of {scale:g} x" + (f" + {shift:g}" if shift else ""),
+        lambda x: f.scalar(scale * x + shift),
+        poles=tuple((pole - shift) / scale for pole in f.poles),
+        dense=(lambda B: dense(scale * B + shift * np.eye(len(B)))) if dense else None,
+    )

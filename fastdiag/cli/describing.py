@@ -1,0 +1,69 @@
+"""A report in words, or as strict JSON."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.cli.request import Report, Request
+from fastdiag.planner import Plan
+from fastdiag.result import Result
+
+
+def in_words(report: Report, request: Request) -> str:
+    """A plan's table, or a line for each function of a result. A trace's has the value."""
+    answer, quantity = report.answer, request.quantity
+    if not isinstance(answer, Result):
+        return f"{report.file}: {quantity} of {', '.join(report.functions)}\n{answer}"
+    degree = "" if answer.degree is None else f", degree {answer.degree}"
+    verdict = "" if answer.converged else ", not converged"
+    lines = []
+    for at, function in enumerate(report.functions):
+        value = f" = {np.ravel(answer.value)[at].item()}" if quantity == "trace" else ""
+        error = f"error {np.ravel(answer.error)[at]:.2g} ({answer.error_kind})"
+        lines.append(
+            f"{report.file}: {quantity} of {function}{value}, {error}, "
+            f"{answer.method}{degree}{verdict}"
+        )
+    return "\n".join(lines)
+
+
+def in_json(report: Report, request: Request, path: str | None) -> str:
+    """One line. An array that went to the file `path` is not repeated in it."""
+    functions, answer = report.functions, report.answer
+    record = {"file": report.file, "function": functions if len(functions) > 1 else functions[0]}
+    fields = _fields(answer)
+    if path is not None:
+        fields["output"] = path
+        if request.quantity != "trace":
+            fields["value"] = None
+    return json.dumps(_plain(record | fields), allow_nan=False)
+
+
+def _fields(answer: Any) -> dict[str, Any]:
+    return {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer)}
+
+
+def _plain(item: Any) -> Any:
+    """JSON has no complex numbers, no infinity and no arrays of NumPy's."""
+    if isinstance(item, Plan):
+        return _plain(_fields(item))
+    if isinstance(item, Mapping):
+        return {str(key): _plain(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return list(map(_plain, item))
+    if sp.issparse(item):
+        listed = item.tocoo()
+        return _plain(
+            {"shape": item.shape, "rows": listed.row, "cols": listed.col, "data": listed.data}
+        )
+    if np.iscomplexobj(item):
+        return {"real": _plain(item.real), "imag": _plain(item.imag)}
+    if isinstance(item, np.ndarray | np.generic):
+        finite = item.dtype.kind != "f" or np.isfinite(item).all()
+        return item.tolist() if finite else _plain(item.tolist())
+    return None if isinstance(item, float) and not math.isfinite(item) else item

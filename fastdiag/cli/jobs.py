@@ -1,0 +1,117 @@
+"""Run a request on many files, here or in worker processes, and yield reports as they come.
+
+The standard pools do not fit: one cannot stop running work at Ctrl-C and loses every task when
+the system kills a worker, and the other then waits for ever.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import multiprocessing
+import signal
+import threading
+from collections.abc import Generator, Iterator, Sequence
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from fastdiag import threads
+from fastdiag.cli.computing import connected, reports
+from fastdiag.cli.request import Report, Request
+from fastdiag.limits import MAX_MEMORY
+
+
+def run(request: Request, files: Sequence[str], jobs: int) -> Generator[Report, None, None]:
+    """Closing the generator stops the work."""
+    jobs = min(jobs, len(files))
+    with connected(request.scheduler) as executor:  # a bad address fails once, not in every worker
+        if jobs > 1:
+            yield from _in_workers(_share(request, jobs), files, jobs)
+        else:
+            for file in files:
+                yield from reports(request, file, executor)
+
+
+def _share(request: Request, jobs: int) -> Request:
+    """The request for one of several jobs, which share the cores, the memory and the terminal."""
+    memory = request.options["max_memory"] or MAX_MEMORY / jobs
+    return dataclasses.replace(
+        request,
+        options=request.options | {"max_memory": memory, "progress": False},
+        threads=request.threads or max(threads.count() // jobs, 1),
+    )
+
+
+class _Worker:
+    """A process that takes a file's name, and sends its reports and then None."""
+
+    def __init__(self, request: Request) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.pipe, far_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(far_end, request), daemon=True)
+        self.file: str | None = None
+        with _deaf_to_ctrl_c():
+            self.process.start()
+        far_end.close()
+
+    def give(self, file: str) -> None:
+        self.file = file
+        with contextlib.suppress(OSError):  # if it has died, the next `receive` says so
+            self.pipe.send(file)
+
+    def receive(self) -> Report | None:
+        try:
+            report = self.pipe.recv()
+        except (EOFError, OSError):
+            self.stop()
+            why = f"its process ended with status {self.process.exitcode}; memory may have run out"
+            report = Report(str(self.file), messages=(f"{self.file}: {why}",))
+        if report is None or self.pipe.closed:
+            self.file = None
+        return report
+
+    def stop(self) -> None:
+        self.pipe.close()
+        if self.file is not None:  # an idle one sees the pipe close, and leaves by itself
+            self.process.terminate()
+        self.process.join()
+
+
+def _in_workers(request: Request, files: Sequence[str], jobs: int) -> Iterator[Report]:
+    waiting = collections.deque(files)
+    workers: list[_Worker] = []
+    try:
+        while True:
+            workers = [worker for worker in workers if not worker.pipe.closed]
+            while waiting and len(workers) < jobs:
+                workers.append(_Worker(request))
+            for worker in workers:
+                if waiting and worker.file is None:
+                    worker.give(waiting.popleft())
+            busy: dict[Any, _Worker] = {w.pipe: w for w in workers if w.file is not None}
+            if not busy:
+                return
+            yield from filter(None, (busy[pipe].receive() for pipe in wait(list(busy))))
+    finally:
+        for worker in workers:
+            worker.stop()
+
+
+def _serve(pipe: Connection, request: Request) -> None:
+    with contextlib.suppress(EOFError, ConnectionError), connected(request.scheduler) as executor:
+        while True:
+            for report in reports(request, pipe.recv(), executor):
+                pipe.send(report)
+            pipe.send(None)
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A child inherits this, so that the parent alone answers the terminal's signal."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -1,0 +1,115 @@
+"""From the words of a command to its output and its exit status."""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from fastdiag.cli import arguments, describing, jobs, targets, writers
+from fastdiag.cli.request import Report, Request
+from fastdiag.result import Result
+
+_CONVERGED, _NOT_CONVERGED, _BAD_INPUT = 0, 1, 2
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # what a shell reports for these signals
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the ``fastdiag`` command.
+
+    Parameters
+    ----------
+    argv
+        The words after the command's name. The default is this process's.
+
+    Returns
+    -------
+    int
+        The exit status: 0 converged, 1 not converged, 2 bad input.
+
+    Examples
+    --------
+    >>> main(["--version"])  # doctest: +ELLIPSIS
+    fastdiag ...
+    0
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may not fit the encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = _run(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        _complain("interrupted")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        _discard_output()
+        return _BROKEN_PIPE
+    except (ValueError, ImportError, OSError) as error:
+        _complain(str(error))
+        return _BAD_INPUT
+
+
+def _run(argv: Sequence[str]) -> int:
+    try:
+        given = arguments.parse(argv)
+    except SystemExit as stop:
+        return _BAD_INPUT if stop.code else _CONVERGED
+    if given.command == "demo":
+        from fastdiag.cli.demo import demo
+
+        return _CONVERGED if demo().converged else _NOT_CONVERGED
+    return _run_batch(given)
+
+
+def _run_batch(given: argparse.Namespace) -> int:
+    request, files = arguments.as_request(given), given.files
+    paths = {} if given.output is None else targets.checked_targets(given.output, request, files)
+    status = _CONVERGED
+    with contextlib.closing(jobs.run(request, files, given.jobs)) as reports:
+        for report in reports:
+            path = paths.get((report.file, report.functions))
+            status = max(status, _deliver(report, request, path, given.json))
+    return status
+
+
+def _deliver(report: Report, request: Request, path: str | None, as_json: bool) -> int:
+    """Write and print one report, and return its status."""
+    for message in report.messages:
+        _complain(message)
+    answer = report.answer
+    if answer is None:
+        return _BAD_INPUT
+    if path is not None and isinstance(answer, Result):
+        title = describing.in_words(report, request)
+        try:
+            with targets.whole_file(path) as file:
+                writers.write(file, targets.suffix(path), answer.value, request, report.n, title)
+        except OSError as error:
+            _complain(f"{report.file}: cannot write {path}: {error.strerror or error}")
+            return _BAD_INPUT
+    _show(report, request, path, as_json)
+    return _NOT_CONVERGED if isinstance(answer, Result) and not answer.converged else _CONVERGED
+
+
+def _show(report: Report, request: Request, path: str | None, as_json: bool) -> None:
+    words = describing.in_words(report, request)
+    if as_json:
+        sys.stdout.write(describing.in_json(report, request, path) + "\n")
+    elif path is None and request.quantity != "trace" and isinstance(report.answer, Result):
+        sys.stdout.write(writers.comment("#", words))
+        sys.stdout.writelines(writers.table(report.answer.value, request))
+    else:
+        sys.stdout.write(words + "\n")
+    sys.stdout.flush()
+
+
+def _complain(message: str) -> None:
+    print(f"fastdiag: {message}", file=sys.stderr, flush=True)
+
+
+def _discard_output() -> None:
+    """Python flushes standard output once more on its way out, and would report the failure."""
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -1,0 +1,42 @@
+"""What a command asks of every file, and what comes back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fastdiag.planner import Plan
+from fastdiag.result import Result
+
+QUANTITIES = ("trace", "diagonal", "entries", "funm")
+
+
+@dataclass(frozen=True)
+class Request:
+    """A quantity of f(scale A + shift I). It is plain data, so it can go to another process."""
+
+    quantity: str
+    plan_only: bool
+    functions: tuple[str, ...]  # as they were typed
+    scale: complex
+    shift: complex
+    indices: tuple[list[int], ...]  # rows and columns for "entries", and otherwise empty
+    options: dict[str, Any]
+    threads: int | None
+    scheduler: str | None
+
+    @property
+    def calls(self) -> list[tuple[str, ...]]:
+        """The functions of each result. Those of a trace or a diagonal share one pass over A."""
+        if self.quantity in ("trace", "diagonal"):
+            return [self.functions]
+        return [(function,) for function in self.functions]
+
+
+@dataclass(frozen=True)
+class Report:
+    """One answer for a file with `n` rows, or None after a failure, which `messages` explains."""
+
+    file: str
+    functions: tuple[str, ...] = ()
+    answer: Result | Plan | None = None
+    n: int = 0
+    messages: tuple[str, ...] = ()

@@ -1,0 +1,81 @@
+"""A result's value as text, Matrix Market, ``.npy`` or ``.npz``. No digit is lost in any."""
+
+import io
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.cli.request import Request
+
+_ROWS = 2**16  # formatted at once
+
+
+def write(file: BinaryIO, suffix: str, value: Any, request: Request, n: int, title: str) -> None:
+    """`title` becomes a comment in the formats that have those."""
+    if suffix == ".npy":
+        np.save(file, value, allow_pickle=False)
+    elif suffix == ".npz":
+        sp.save_npz(file, value, compressed=False)
+    elif suffix == ".mtx":
+        file.writelines(_market(value, request, n, title))
+    else:
+        file.write(comment("#", title).encode(errors="replace"))
+        file.writelines(text.encode() for text in table(value, request))
+
+
+def table(value: Any, request: Request) -> Iterator[str]:
+    """Lines of numbers: a column for each function, or two if complex, after any indices."""
+    if request.quantity == "funm":
+        listed = value.tocoo()
+        indices, values = [listed.row, listed.col], [listed.data]
+    else:
+        indices = list(map(np.asarray, request.indices))
+        values = np.split(np.ravel(value), len(request.calls[0]))
+    if np.iscomplexobj(values[0]):
+        values = [part for column in values for part in (column.real, column.imag)]
+    for start in range(0, len(values[0]), _ROWS):
+        columns = (map(repr, column[start : start + _ROWS].tolist()) for column in indices + values)
+        yield "\n".join(map(" ".join, zip(*columns, strict=True))) + "\n"
+
+
+def comment(mark: str, title: str) -> str:
+    return "".join(f"{mark} {line}\n" for line in title.splitlines())
+
+
+def _market(value: Any, request: Request, n: int, title: str) -> Iterator[bytes]:
+    if request.quantity == "diagonal":
+        flat = value.reshape(-1, 1)
+        layout, sizes = "array", f"{n} {len(request.functions)}"
+        pieces = (flat[at : at + _ROWS] for at in range(0, len(flat), _ROWS))
+    else:
+        listed = value.tocoo() if request.quantity == "funm" else _scattered(value, request, n)
+        layout, sizes = "coordinate", f"{n} {n} {listed.nnz}"
+        pieces = (_slice(listed, slice(at, at + _ROWS)) for at in range(0, listed.nnz, _ROWS))
+    field = "complex" if np.iscomplexobj(value) else "real"
+    yield f"%%MatrixMarket matrix {layout} {field} general\n".encode()
+    yield (comment("%", title) + f"{sizes}\n").encode(errors="replace")
+    yield from map(_market_lines, pieces)
+
+
+def _scattered(value: np.ndarray, request: Request, n: int) -> sp.coo_array:
+    """Each entry once, since a reader would add up one that was asked for twice."""
+    (rows, columns), first = np.unique(request.indices, axis=1, return_index=True)
+    return sp.coo_array((value[first], (rows, columns)), shape=(n, n))
+
+
+def _slice(listed: sp.coo_array, part: slice) -> sp.coo_array:
+    return sp.coo_array((listed.data[part], (listed.row[part], listed.col[part])), listed.shape)
+
+
+def _market_lines(piece: Any) -> bytes:
+    """Formatted by scipy, but in memory: its writer would not report a full disk."""
+    from scipy.io import mmwrite
+
+    text = io.BytesIO()
+    mmwrite(text, piece, symmetry="general")
+    text.seek(0)
+    while text.readline().startswith(b"%"):  # and the size line, which ends the loop
+        pass
+    return text.read()
