@@ -1,0 +1,153 @@
+"""Price the ball, group the rows into clusters, and put their results together."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag import execution, threads
+from fastdiag.matrix.checked import Matrix, frozen
+from fastdiag.methods import weights as weighing
+from fastdiag.methods.ball import chunks
+from fastdiag.methods.growth import Growth
+from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
+from fastdiag.problem import Problem
+from fastdiag_kernels import neighbourhoods as kernel
+
+# Empirical prices, in operations.
+_FIXED = 8e6
+_PER_SEARCHED_ENTRY = 45
+_PER_TERM = 14
+_PER_OUTPUT = 400
+_CACHED_ROWS = 2000  # with more, a cluster's vectors fall out of the second cache
+
+_BATCH_WORK = 5e8
+_NEGLIGIBLE = 0.25  # of the truncation error: the entries that funm leaves out
+
+
+def offer(problem: Problem, ceiling: float) -> Offer:
+    problem.require("trace", "diagonal", "entries", "funm")
+    matrix = problem.matrix
+    visits = 0.1 if problem.quantity == "entries" else 3
+    if _FIXED + visits * _PER_SEARCHED_ENTRY * matrix.nnz > ceiling:
+        raise Outbid
+    ball = _Ball(problem)
+    factor = 1 + _NEGLIGIBLE * (problem.quantity == "funm")
+    remedy = "loosen rtol, or ask for the diagonal or some entries"
+    return polynomial_offer(problem, ball.price, ball.compute, factor, remedy)
+
+
+class _Ball:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n = problem, problem.matrix.n
+        self.lanes = (0,) * (128 // problem.matrix.dtype.itemsize)
+        self.rows = np.unique(problem.rows) if problem.quantity == "entries" else None
+        self.count = -(-(self.n if self.rows is None else len(self.rows)) // len(self.lanes))
+        growth = Growth(problem.matrix)
+        self.price = functools.cache(functools.partial(_price, problem, growth, self.count))
+
+    def compute(self, degree: int) -> Outcome:
+        problem, size = self.problem, len(self.lanes)
+        csr, enclosure = _transposed(problem.matrix), problem.approximation.enclosure
+        center = csr.dtype.type(enclosure.center)
+        work = self.price(degree)[0]
+        job = chunks.Job(
+            kernel.Graph(csr.indptr, csr.indices, csr.data, center, 1 / enclosure.radius),
+            weighing.recall(problem, weighing.step_count(problem, degree)),
+            weighing.weights(problem, degree),
+            self.lanes,
+            batch=int(min(_BATCH_WORK * self.count / work, 256)) + 1,
+        )
+        order = self._order(csr)
+        pieces = execution.ranges(self.count, execution.chunk_count(work))
+        cuts = [slice(size * start, size * stop) for start, stop in pieces]
+        runner = execution.Runner(problem.options, "ball", job)
+
+        def run(function: Callable, extra: Callable[[slice], tuple] = lambda _: ()) -> Iterator:
+            return runner.map(function, ((order[cut], *extra(cut)) for cut in cuts), len(cuts))
+
+        gather = {"trace": _trace, "diagonal": _diagonal, "entries": _entries, "funm": _funm}
+        value, error, scale = gather[problem.quantity](problem, degree, order, run)
+        info = {"clusters": self.count}
+        return Outcome(value, error, scale, problem.approximation.error_kind, degree, info)
+
+    def _order(self, csr: sp.csr_array) -> np.ndarray:
+        if self.rows is not None and 1000 * len(self.rows) < self.n:
+            return self.rows  # so few share nothing that is worth a pass over A
+        order = np.empty(self.n, np.int64)
+        kernel.clusters(csr.indptr, csr.indices, len(self.lanes), order)
+        return order if self.rows is None else order[np.isin(order, self.rows)]
+
+
+def _transposed(matrix: Matrix) -> sp.csr_array:
+    """A^T, whose columns of f are rows of f(A), with stored zeros that make its pattern symmetric."""
+    csr = matrix.csr
+    if matrix.hermitian:
+        return frozen(csr.conj()) if matrix.is_complex else csr
+    coo = csr.tocoo()
+    places = np.append(coo.col, coo.row), np.append(coo.row, coo.col)
+    return frozen(sp.csr_array((np.append(coo.data, np.zeros_like(coo.data)), places), csr.shape))
+
+
+def _trace(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
+    value, rounding = weighing.summed(problem, degree, run(chunks.trace))
+    return value, len(order) * problem.approximation.error(degree) + rounding, np.abs(value)
+
+
+def _diagonal(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
+    value, start = np.empty((len(problem.functions), len(order)), weighing.value_dtype(problem)), 0
+    for part in run(chunks.diagonal):
+        value[:, order[start : start + part.shape[1]]] = part
+        start += part.shape[1]
+    return value, problem.approximation.error(degree), magnitudes(value)
+
+
+def _entries(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
+    ranks = np.argsort(order)
+    asked = ranks[np.searchsorted(order, problem.rows, sorter=ranks)]
+    places, columns = np.append(asked, np.arange(len(order))), np.append(problem.cols, order)
+    by_place = np.argsort(places, kind="stable")
+    places, columns = places[by_place], columns[by_place]
+
+    def own(cut: slice) -> tuple:
+        part = slice(*np.searchsorted(places, [cut.start, cut.stop]))
+        return places[part] - cut.start, columns[part]
+
+    values = np.empty((1, len(places)), weighing.value_dtype(problem))
+    values[:, by_place] = np.hstack(list(run(chunks.entries, own)))
+    return values[:, : len(asked)], problem.approximation.error(degree), magnitudes(values)
+
+
+def _funm(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
+    approximation = problem.approximation
+    negligible = _NEGLIGIBLE * approximation.truncation(degree) * (problem.options.degree is None)
+    stacked = sp.vstack(list(run(chunks.funm, lambda _: (negligible[0],))), format="csr")
+    value = sp.csr_array(stacked)[np.argsort(order)]
+
+    return [value], approximation.error(degree) + negligible, magnitudes(value.data[None])
+
+
+def _price(problem: Problem, growth: Growth, clusters: int, degree: int) -> tuple[float, float]:
+    matrix, steps = problem.matrix, weighing.step_count(problem, degree)
+    size, radii = 128 // matrix.dtype.itemsize, np.arange(1.0, steps + 1)
+    if problem.quantity != "funm" and not weighing.is_quadratic(problem):
+        radii = np.minimum(
+            radii, steps - radii + (steps / 4 if problem.quantity == "entries" else 0)
+        )
+    rows, entries = growth.within(radii, size)
+    if problem.quantity == "entries":  # scattered rows share little
+        apart = size * growth.within(radii)
+        rows, entries = np.minimum(apart, [[matrix.n], [matrix.nnz]])
+    terms = (entries + 4 * rows).sum() * (1 + 0.6 * (rows.max() > _CACHED_ROWS))
+    searched = clusters * (entries.max() + 4 * rows.max()) + 3 * matrix.nnz
+    work = _FIXED + _PER_SEARCHED_ENTRY * searched + _PER_TERM * clusters * terms
+    copies = (not matrix.hermitian) * 6 + (matrix.hermitian and matrix.is_complex)
+    memory = copies * matrix.nnz * (matrix.dtype.itemsize + 4) + 32 * matrix.n
+    memory += threads.count() * (4 * matrix.n + 4 * (300 * rows.max() + 20 * entries.max()))
+    if problem.quantity == "funm":
+        outputs = matrix.n * growth.within(radii[-1:])[0, 0]
+        work += _PER_OUTPUT * outputs + 100 * clusters * size * rows.max()
+        memory += 2.5 * outputs * (weighing.value_dtype(problem).itemsize + 4)
+    return work + 100 * matrix.n, memory + 16 * matrix.n * len(problem.functions)
