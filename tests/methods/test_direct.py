@@ -1,0 +1,149 @@
+"""The direct method against closed forms and dense eigenvalues."""
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
+
+import fastdiag as fd
+
+
+def logdet(A, **options):
+    return fd.trace(A, "log", method="direct", **options)
+
+
+def dirichlet(shape, shift=0.0):
+    """A shifted lattice Laplacian, and its log determinant from the known eigenvalues."""
+    A, eigenvalues = sp.csr_array([[shift]]), np.array(shift)
+    for side in shape:
+        A = sp.kronsum(A, sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(side, side)))
+        angles = np.pi / 2 * np.arange(1, side + 1) / (side + 1)
+        eigenvalues = np.add.outer(eigenvalues, 4 * np.sin(angles) ** 2)
+    return sp.csr_array(A), np.log(eigenvalues).sum()
+
+
+def laplacian(graph, seed=None):
+    W = sp.triu(nx.to_scipy_sparse_array(graph, dtype=float)).tocsr()
+    if seed is not None:
+        W.data = np.random.default_rng(seed).lognormal(size=W.nnz)
+    W = W + W.T
+    return sp.csr_array(sp.diags(np.ravel(W.sum(axis=1))) - W)
+
+
+def shuffled(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return A[order][:, order]
+
+
+GRAPHS = {
+    "path": nx.path_graph(500),
+    "ring": nx.cycle_graph(500),
+    "star": nx.star_graph(600),
+    "wheel": nx.wheel_graph(600),
+    "complete": nx.complete_graph(40),
+    "grid": nx.grid_2d_graph(20, 25),
+    "tree": nx.barabasi_albert_graph(600, 1, seed=0),
+    "small world": nx.watts_strogatz_graph(600, 4, 0.1, seed=0),
+    "pieces": nx.disjoint_union(nx.ladder_graph(100), nx.balanced_tree(3, 5)),
+}
+
+
+@pytest.mark.parametrize("shape", [(1,), (5000,), (90, 4), (130, 130), (9, 10, 11)])
+@pytest.mark.parametrize(("shift", "kind"), [(0.0, "estimate"), (0.5, "bound")])
+@pytest.mark.parametrize("arrange", [sp.csr_array, shuffled])
+def test_lattice(shape, shift, kind, arrange):
+    A, exact = dirichlet(shape, shift)
+    result = logdet(arrange(A))
+    assert abs(result.value - exact) <= result.error
+    assert result.error_kind == kind or shape == (1,)
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize("imaginary", [False, True])
+def test_graph(name, imaginary):
+    A = laplacian(GRAPHS[name], seed=1)
+    A = A + 0.25 * sp.identity(A.shape[0])
+    if imaginary:
+        upper = sp.triu(A, 1) * np.exp(0.7j)
+        A = upper + upper.conj().T + sp.diags(A.diagonal())
+    result = logdet(A)
+    assert abs(result.value - np.linalg.slogdet(A.toarray())[1]) <= result.error
+    assert isinstance(result.value, float)
+
+
+@given(st.integers(0, 999), st.integers(10, 38), st.booleans())
+def test_estimate_covers_on_a_grounded_tree(seed, power, is_path):
+    """Its determinant is the weight of the one edge to the ground, however small that is."""
+    graph = nx.path_graph(150) if is_path else nx.barabasi_albert_graph(150, 1, seed=seed)
+    A = laplacian(graph) + sp.diags(2.0**-power * (np.arange(150) == seed % 150))
+    result = logdet(A, atol=1e3)
+    assert abs(result.value + power * np.log(2)) <= result.error
+
+
+def test_scaling_of_the_rows_does_no_harm():
+    A, exact = dirichlet((30, 30))
+    scales = 2.0 ** np.random.default_rng(0).integers(-100, 100, 900)
+    result = logdet(sp.diags(scales) @ A @ sp.diags(scales))
+    assert abs(result.value - exact - 2 * np.log(scales).sum()) <= result.error
+
+
+def test_power_grid_with_a_large_condition_number(shared):
+    A = scipy.io.mmread(shared / "matrices" / "1138_bus.mtx")
+    result = fd.trace(A, "log")
+    assert result.method == "direct"
+    assert abs(result.value - np.linalg.slogdet(A.toarray())[1]) <= result.error
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize(("seed", "shift"), [(None, 0), (0, 0), (1, 0), (2, 0), (None, -1e-3)])
+def test_singular_or_indefinite_matrix_is_named(name, seed, shift):
+    A = laplacian(GRAPHS[name], seed)
+    with pytest.raises(ValueError, match="not positive definite"):
+        logdet(A + shift * sp.identity(A.shape[0]))
+
+
+@pytest.mark.parametrize("A", [[[0, 1], [1, 0]], [[0, 0], [0, 0]], [[-1, 0], [0, -1]]])
+def test_diagonal_must_be_positive(A):
+    with pytest.raises(ValueError, match="not positive definite"):
+        logdet(np.array(A))
+
+
+def test_promise_gives_a_bound_unless_a_pivot_refutes_it():
+    A, exact = dirichlet((30, 30))
+    result = logdet(A, spectrum=(0.02, 8))
+    assert result.error_kind == "bound" and abs(result.value - exact) <= result.error
+    with pytest.raises(ValueError, match="is wrong"):
+        logdet(A, spectrum=(3.9, 8))
+
+
+def test_other_problems_are_declined():
+    A, _ = dirichlet((5,))
+    for matrix, f, words in [
+        (A, "exp", "only the trace of log"),
+        (sp.triu(A), "log", "Hermitian"),
+        (aslinearoperator(A), "log", "LinearOperator"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            fd.trace(matrix, f, method="direct")
+
+
+def test_band_is_narrowed_by_reordering():
+    A, _ = dirichlet((300, 4))
+    assert logdet(shuffled(A)).info["fill"] <= 9 * 1200
+
+
+@pytest.mark.parametrize("name", ["power", "ca-GrQc"])
+def test_predicted_memory_holds_the_sparse_factors(shared, name):
+    A = laplacian(nx.from_scipy_sparse_array(scipy.io.mmread(shared / "matrices" / f"{name}.mtx")))
+    A = A + sp.identity(A.shape[0])
+    with pytest.raises(fd.LimitError, match="max_memory"):
+        logdet(A, max_memory=4 * 12 * logdet(A).info["fill"])
+
+
+def test_large_factor_is_refused_before_it_is_built():
+    with pytest.raises(fd.LimitError, match="max_work"):
+        logdet(dirichlet((40, 40, 40))[0], max_work=1e10)
