@@ -1,0 +1,175 @@
+"""Price the submatrices of the entries asked for, and run them in chunks."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag import execution
+from fastdiag.approximation.sampling import spread_out
+from fastdiag.limits import require_memory
+from fastdiag.matrix.structured import ToeplitzMatrix
+from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
+from fastdiag.methods.submatrix import chunks
+from fastdiag.methods.submatrix.groups import Sets, Tariff
+from fastdiag.pattern.layers import Layers
+from fastdiag.problem import Problem
+
+_FACTOR = 2  # the theorem's: the polynomial errs at A, and at the submatrix
+_SETUP_WORK = 1e8  # the sets, the pricing and a first submatrix
+_ENTRY_WORK = 2e4  # the least share of an entry in its group
+_ENTRY_BYTES = 64  # of the index arrays that sort the entries
+_SAMPLED_GROUPS = 6
+_QUICK_DEGREE = 64  # below it the sets cost little, whatever the pattern
+
+
+class _Layout(NamedTuple):
+    """The entries whose set is not empty at one degree; `places` are theirs in the answer."""
+
+    sets: Sets
+    places: np.ndarray
+    tariff: Tariff
+    largest: int
+    room: int
+    groups: int
+    work: float
+
+
+def offer(problem: Problem, ceiling: float) -> Offer:
+    problem.require("entries", "diagonal")
+    matrix = problem.matrix
+    count = matrix.n if problem.quantity == "diagonal" else len(problem.rows)
+    if _SETUP_WORK + count * _ENTRY_WORK > ceiling:
+        raise Outbid
+    layers = Layers(matrix.offsets, matrix.n)
+    answer_bytes = count * (_ENTRY_BYTES + 16 * len(problem.functions))
+    require_memory(
+        f"method 'submatrix' on {count} entries", answer_bytes, problem.options.max_memory
+    )
+    if _least_work(problem, count, problem.degree(factor=_FACTOR)) > ceiling:
+        raise Outbid
+    spare = problem.options.max_memory - answer_bytes
+
+    @functools.lru_cache(maxsize=1)
+    def layout(degree: int) -> _Layout:
+        return _lay_out(problem, layers, degree, spare)
+
+    def price(degree: int) -> tuple[float, float]:
+        one = layout(degree)
+        return one.work, answer_bytes + one.tariff.memory(max(one.largest, one.room))
+
+    def compute(degree: int) -> Outcome:
+        return _compute(problem, layout(degree), count, spare)
+
+    offered = polynomial_offer(problem, price, compute, _FACTOR)
+    planned = layout(offered.degree or 0)
+    remedy = (
+        f"loosen rtol or lower the degree: the submatrix has at least {planned.largest} rows, "
+        f"and {planned.tariff.size_within(spare)} would fit"
+    )
+    return dataclasses.replace(offered, remedy=remedy)
+
+
+def _least_work(problem: Problem, count: int, degree: int) -> float:
+    """A low guess that needs no sets: each step out and back adds a row for each offset."""
+    offsets = problem.matrix.offsets
+    pairs = np.count_nonzero(np.isin(offsets[offsets > 0], -offsets))
+    size = min(1 + int(pairs) * (degree // 2), problem.matrix.n)
+    return max(count / size, 1) * Tariff.of(problem, degree).work(size)
+
+
+def _lay_out(problem: Problem, layers: Layers, degree: int, spare: float) -> _Layout:
+    tariff, largest = Tariff.of(problem, degree), 0
+    fitting = tariff.size_within(spare)
+    # The sets grow with the degree, so a hopeless one shows at a fraction of it, and of the cost.
+    for halvings in range((degree // _QUICK_DEGREE).bit_length(), -1, -1):
+        places, sets = _nonempty_sets(problem, layers, degree >> halvings)
+        for size in sets.sizes():
+            largest = max(largest, size)
+            if largest > fitting:
+                return _Layout(sets, places, tariff, largest, 0, 1, tariff.work(largest))
+    # With a fixed degree each entry has its own submatrix, so that its value is the paper's.
+    room = 0 if problem.options.degree is not None else min(3 * largest + 64, sets.n, fitting)
+    groups, work = _sampled(sets, tariff, room)
+    if problem.quantity == "entries":
+        work += _scale_work(problem, sets, len(_rows_for_scale(problem)))
+    return _Layout(sets, places, tariff, largest, room, groups, _SETUP_WORK + work)
+
+
+def _nonempty_sets(problem: Problem, layers: Layers, degree: int) -> tuple[np.ndarray, Sets]:
+    if problem.quantity == "diagonal":
+        places = rows = cols = np.arange(problem.matrix.n)
+    else:
+        places = np.flatnonzero(np.isin(problem.cols - problem.rows, layers.reach(degree)[0]))
+        places = places[np.lexsort((problem.cols[places], problem.rows[places]))]
+        rows, cols = problem.rows[places], problem.cols[places]
+    return places, Sets(layers, problem.matrix.n, degree, rows, cols)
+
+
+def _sampled(sets: Sets, tariff: Tariff, room: int) -> tuple[int, float]:
+    """The number of groups and their work, judged by a few."""
+    count, shares, works, end = len(sets.rows), [], [], 0
+    for start in [0, *spread_out(count, _SAMPLED_GROUPS)] if count else []:
+        if start >= end:
+            end, indices = sets.group(int(start), count, tariff, room)
+            shares.append(1 / (end - start))
+            works.append(tariff.work(len(indices)) / (end - start) + _ENTRY_WORK)
+    if not shares:
+        return 0, 0.0
+    return round(count * float(np.mean(shares))), count * float(np.mean(works))
+
+
+def _rows_for_scale(problem: Problem) -> np.ndarray:
+    """The rows asked for whose diagonal entry is not asked for itself."""
+    return np.setdiff1d(problem.rows, problem.rows[problem.rows == problem.cols])
+
+
+def _scale_work(problem: Problem, sets: Sets, rows: int) -> float:
+    size = min(len(sets.layers.deltas([0], sets.degree)[0]), sets.n)
+    product = 10 * chunks.ROWS_PER_SCALE * size * (problem.matrix.nnz / sets.n + 5)
+    return rows * (2e6 + min(sets.degree, problem.approximation.last_degree) * (5e4 + product))
+
+
+def _compute(problem: Problem, layout: _Layout, count: int, spare: float) -> Outcome:
+    job, near = _job(problem, layout), len(layout.places)
+    tasks = execution.ranges(near, min(execution.chunk_count(layout.work), layout.groups))
+    most_threads = int(min(spare / layout.tariff.memory(max(layout.largest, layout.room, 1)), 1e3))
+    runner = execution.Runner(problem.options, "submatrix", job)
+    pieces = runner.map(chunks.entries, tasks, len(tasks), max(most_threads, 1))
+    # An entry with an empty set is 0 in the polynomial, and so within its error of 0.
+    values = np.zeros((len(problem.functions), count), job.dtype)
+    error, size, submatrices = problem.approximation.error(job.sets.degree), 0, 0
+    for (start, stop), piece in zip(tasks, pieces, strict=True):
+        values[:, layout.places[start:stop]] = piece.values
+        error = np.maximum(error, piece.error)
+        size, submatrices = max(size, *piece.sizes), submatrices + len(piece.sizes)
+    scale = magnitudes(values)
+    if problem.quantity == "entries":
+        scale = np.maximum(scale, _diagonal_scale(problem, job))
+    elif job.hermitian and not job.approximation.is_complex:
+        values = np.ascontiguousarray(values.real)
+    info = {"submatrix_size": size, "submatrices": submatrices}
+    return Outcome(values, error, scale, job.approximation.error_kind, job.sets.degree, info)
+
+
+def _job(problem: Problem, layout: _Layout) -> chunks.Job:
+    matrix, approximation, doubt = problem.matrix, problem.approximation, ""
+    if problem.options.spectrum is not None:
+        doubt = f"spectrum={problem.options.spectrum} is wrong: A has eigenvalues outside it"
+    elif not approximation.enclosure.proven:
+        doubt = f"A has eigenvalues outside {approximation.enclosure}; pass spectrum=(low, high)"
+    source = matrix.runs if isinstance(matrix, ToeplitzMatrix) else matrix.csr
+    shared = source, matrix.hermitian, problem.functions, approximation
+    return chunks.Job(*shared, layout.sets, layout.tariff, layout.room, doubt)
+
+
+def _diagonal_scale(problem: Problem, job: chunks.Job) -> np.ndarray:
+    rows = _rows_for_scale(problem)
+    job = job._replace(sets=dataclasses.replace(job.sets, rows=rows, cols=rows))
+    work = _scale_work(problem, job.sets, len(rows))
+    pieces = min(execution.chunk_count(work), len(rows) // chunks.ROWS_PER_SCALE)
+    tasks = execution.ranges(len(rows), pieces)
+    runner = execution.Runner(problem.options, "scale", job)
+    largest = runner.map(chunks.largest_diagonal_entry, tasks, len(tasks))
+    return functools.reduce(np.maximum, largest, np.zeros(len(problem.functions)))
