@@ -65,6 +65,8 @@ def _check_open_line(text: bytes, line: int, above: bytes, header: Header, missi
     if why := syntax.fault(text, header):
         raise ValueError(f"line {line}: {why}. The line has no end, so the file may be truncated")
     last, lines = text.split()[-1], above.splitlines()[len(above) == _LOOK_BACK :]
+    if not header.values:  # the last number is an index, and only its neighbours are like it
+        lines = lines[-8:]
     earlier = [entry.split()[-1] for entry in lines if entry.strip()]
     if text.endswith(last) and syntax.looks_cut(syntax.respelled(last), earlier):
         raise ValueError(

@@ -44,15 +44,19 @@ class Header(NamedTuple):
 
 def read_header(blocks: Iterator[bytes]) -> tuple[Header, bytes]:
     """The header, and what follows it in the last block that was drawn."""
-    block = next(blocks, b"")
-    layout, field, symmetry = _banner(block)
-    line, length = 1, 0
-    while not (found := _NOT_A_COMMENT.search(block)):
+    line, length, banner = 1, 0, None
+    for block in blocks:
+        if banner is None and not block.isspace():
+            banner = _banner(block, line)
+        if banner and (found := _NOT_A_COMMENT.search(block)):
+            break
         line, length = line + block.count(b"\n"), length + len(block)
         if length > SPARE_TEXT:
             raise ValueError(f"the comments are longer than the limit of {SPARE_TEXT} bytes")
-        if not (block := next(blocks, b"")):
-            raise ValueError(f"line {line}: the file is truncated; it ends before its size line")
+    else:
+        truncated = f"line {line}: the file is truncated; it ends before its size line"
+        raise ValueError(truncated if banner else "the file is empty")
+    layout, field, symmetry = banner
     line += block.count(b"\n", 0, found.start())
     shape, entries = _sizes(found[0], line, layout, symmetry)
     return Header(layout, field, symmetry, shape, entries, line), block[found.end() + 1 :]
@@ -74,11 +78,11 @@ def check_promise(header: Header, max_memory: float, size: int | None) -> None:
         raise type(error)(f"line {header.line}: {error}") from None
 
 
-def _banner(block: bytes) -> tuple[str, str, str]:
+def _banner(block: bytes, line: int) -> tuple[str, str, str]:
     found = _BANNER.match(block)
     if not found:
         raise ValueError(_without_banner(block))
-    line = block.count(b"\n", 0, found.end()) + 1
+    line += block.count(b"\n", 0, found.end())
     words = found[1].decode(errors="replace").lower().split()
     if words[:1] == ["vector"]:
         raise ValueError(f"line {line}: the file holds a vector, not a square matrix")
@@ -99,8 +103,6 @@ def _banner(block: bytes) -> tuple[str, str, str]:
 
 
 def _without_banner(block: bytes) -> str:
-    if not block:
-        return "the file is empty"
     if block[257:262] == b"ustar":
         return "this is a tar archive; unpack it, and load the .mtx file inside"
     start = block.lstrip().partition(b"\n")[0]

@@ -130,8 +130,10 @@ def looks_cut(last: bytes, earlier: list[bytes]) -> bool:
     `earlier` holds the numbers above it. The thresholds are empirical: they let short files
     pass that are typed by hand, and those are the ones that lack a last line end.
     """
-    if len(earlier) >= 2 and max(_precision(last), 3) < min(map(_precision, earlier)):
-        return True
+    precisions = set(map(_precision, earlier))
+    if len(earlier) >= 2 and max(_precision(last), 3) < min(precisions):
+        # Where the length varies, 15 digits are a whole number, unless an exponent is missing.
+        return len(precisions) == 1 or len(last) < 16 or all(b"e" in e.lower() for e in earlier)
     return len(earlier) >= 8 and last not in earlier and any(e.startswith(last) for e in earlier)
 
 
