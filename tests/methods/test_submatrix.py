@@ -115,11 +115,14 @@ def test_a_submatrix_beyond_max_memory_is_refused_with_its_size():
     A = fd.gallery.lattice((300, 300))
     with pytest.raises(fd.LimitError, match=r"at least 1861 rows, and \d+ would fit"):
         fd.entries(A, "exp", 45_150, 45_150, degree=60, max_memory=1e8, **FORCED)
-    plane = fd.Toeplitz({-30_000: 1.0, -1: 1.0, 1: 1.0, 30_000: 1.0}, 10**9)
-    with pytest.raises(fd.LimitError, match="would fit"):
-        fd.entries(plane, "exp", 10**8, 10**8, degree=10**6, max_memory=1e9, **FORCED)
     with pytest.raises(fd.LimitError, match="1000000000 entries"):
         fd.diagonal(fd.Toeplitz({-1: 1.0, 1: 1.0}, 10**9), "exp", max_memory=1e9, **FORCED)
+
+
+def test_a_hopeless_degree_is_priced_without_building_its_sets():
+    plane = fd.Toeplitz({-30_000: 1.0, -1: 1.0, 1: 1.0, 30_000: 1.0}, 10**9)
+    problem = posing.pose_entries(plane, "exp", 10**8, 10**8, {"degree": 10**6, "max_memory": 1e9})
+    assert submatrix.offer(problem, np.inf).memory > 1e9
 
 
 def test_sharing_stays_within_max_memory():

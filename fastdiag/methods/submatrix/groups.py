@@ -27,11 +27,11 @@ class Tariff(NamedTuple):
         matrix, count = problem.matrix, len(problem.functions)
         degree = min(degree, problem.approximation.last_degree)
         if matrix.hermitian:
-            fixed, square, cube, arrays = 3e6, 1.8e3, 4, 7
+            fixed, square, cube, arrays = 1e7, 2.5e3, 4, 7
         elif all(f.dense and not f.cut and not f.poles for f in problem.functions):
-            fixed, square, cube, arrays = 5e6, 1e3, 20, 24
+            fixed, square, cube, arrays = 1.5e7, 1.5e3, 20, 24
         else:
-            fixed, square, cube, arrays = 2e7, 2e4, 200, 32
+            fixed, square, cube, arrays = 4e7, 2e4, 200, 32
         return cls(
             count * (fixed + 2e5 * degree),
             count * (square + 20 * degree),
