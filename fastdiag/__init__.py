@@ -1,30 +1,41 @@
-"""Traces, diagonals and entries of functions of large sparse matrices, with error bounds."""
+"""Traces, diagonals and entries of functions of large sparse matrices, with error bounds.
 
-import importlib
-from typing import Any
+The names in ``__all__`` are the public interface. The modules behind them are not.
+"""
 
-from fastdiag import functions
+from fastdiag import functions, gallery, plot
 from fastdiag.api import apply, diagonal, entries, funm, toeplitz_funm, trace
+from fastdiag.applications import entropy, estrada_index, logdet, subgraph_centrality
 from fastdiag.errors import ConvergenceWarning, LimitError
+from fastdiag.matrix.files import load
+from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
+from fastdiag.matrix.toeplitz import Toeplitz
+from fastdiag.pattern import DiagonalPattern
 from fastdiag.planner import Plan
+from fastdiag.preview import plan
 from fastdiag.result import Result
 
-_LAZY = {
-    "DiagonalPattern": "pattern",
-    "Toeplitz": "matrix.toeplitz",
-    "QuasiToeplitz": "matrix.quasi_toeplitz",
-    "load": "matrix.files",
-    "plan": "preview",
-    "logdet": "applications",
-    "entropy": "applications",
-    "estrada_index": "applications",
-    "subgraph_centrality": "applications",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module("fastdiag." + _LAZY[name]), name)
-    if name in ("gallery", "plot"):
-        return importlib.import_module("fastdiag." + name)
-    raise AttributeError(name)
+__all__ = [
+    "ConvergenceWarning",
+    "DiagonalPattern",
+    "LimitError",
+    "Plan",
+    "QuasiToeplitz",
+    "Result",
+    "Toeplitz",
+    "apply",
+    "diagonal",
+    "entries",
+    "entropy",
+    "estrada_index",
+    "funm",
+    "functions",
+    "gallery",
+    "load",
+    "logdet",
+    "plan",
+    "plot",
+    "subgraph_centrality",
+    "toeplitz_funm",
+    "trace",
+]

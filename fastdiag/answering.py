@@ -10,19 +10,25 @@ import scipy.sparse as sp
 
 from fastdiag import planner, threads
 from fastdiag.errors import ConvergenceWarning
+from fastdiag.matrix.operator import Operator
 from fastdiag.methods.offer import Outcome
 from fastdiag.problem import Problem
 from fastdiag.result import Result
 
+Arrange = Callable[[Any], Any] | None
 
-def answer(
-    problem: Problem, several: bool = False, arrange: Callable[[Any], Any] | None = None
+
+def answer(problem: Problem, several: bool = False, arrange: Arrange = None) -> Result:
+    return report(problem, *solved(problem), several, arrange)
+
+
+def report(
+    problem: Problem, method: str, outcome: Outcome, several: bool = False, arrange: Arrange = None
 ) -> Result:
     """`several` keeps the axis of the functions; `arrange` gives the value its final form."""
-    method, outcome = solved(problem)
     converged = outcome.meets(problem)
     if not converged and problem.options.degree is None:
-        warn(_shortfall(problem, method, outcome))
+        _warn(_shortfall(problem, method, outcome))
     value = outcome.value if several else outcome.value[0]
     error = np.array(outcome.error, dtype=float) if several else float(outcome.error[0])
     degree = None if outcome.degree is None else int(outcome.degree)
@@ -39,6 +45,8 @@ def solved(problem: Problem) -> tuple[str, Outcome]:
     if not np.isfinite(outcome.scale).all() or np.isnan(outcome.error).any():
         names = ", ".join(function.name for function in problem.functions)
         raise ValueError(f"the {problem.quantity} of f = {names} overflows; scale A or f down")
+    if isinstance(problem.matrix, Operator):  # it has seen those of intake and planning too
+        outcome.info["matvecs"] = max(outcome.info.get("matvecs", 0), problem.matrix.products)
     return method, outcome
 
 
@@ -66,7 +74,7 @@ def _shortfall(problem: Problem, method: str, outcome: Outcome) -> str:
     )
 
 
-def warn(message: str) -> None:
+def _warn(message: str) -> None:
     """A `ConvergenceWarning` that points at the caller's line."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastdiag."):

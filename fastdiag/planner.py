@@ -1,7 +1,7 @@
 """Ask each method for its price, and run the cheapest. No clock takes part."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -94,6 +94,8 @@ class _Auction:
     def ask(self, name: str, ceiling: float) -> None:
         self.problem.ceiling = ceiling
         try:
+            if name not in (self.problem.methods or METHODS):
+                raise Unsuitable("its rounding is not relative to each entry")
             self.offers[name] = _within_caps(
                 name, METHODS[name](self.problem, ceiling), self.problem
             )
@@ -169,6 +171,15 @@ def _general_refusal(problem: Problem, refusals: dict[str, ValueError]) -> Value
     return limit or ValueError(f"no method can serve this {problem.quantity} ({reasons})")
 
 
+def price(problem: Problem) -> float:
+    """The work of the method that would run; infinite if none can."""
+    try:
+        auction = _auction(problem)
+    except ValueError:
+        return np.inf
+    return auction.offers[auction.ranking()[0]].work
+
+
 def plan(problem: Problem) -> Plan:
     """The choice of `solve`, with prices for the methods that it did not need to price."""
     auction = _auction(problem)
@@ -177,12 +188,15 @@ def plan(problem: Problem) -> Plan:
         if name not in auction.offers:
             auction.ask(name, max(30 * auction.offers[chosen].work, _SMALL_JOB / 10))
 
-    def entry(name: str) -> tuple:
-        offer = auction.offers[name]
-        return name, offer.degree, float(offer.work), float(offer.memory), offer.error_kind
-
-    others = tuple(Plan(*entry(name)) for name in auction.ranking() if name != chosen)
-    return Plan(*entry(chosen), others, {name: str(why) for name, why in auction.refusals.items()})
+    plans = {
+        name: Plan(name, offer.degree, float(offer.work), float(offer.memory), offer.error_kind)
+        for name, offer in auction.offers.items()
+    }
+    return replace(
+        plans[chosen],
+        alternatives=tuple(plans[name] for name in auction.ranking() if name != chosen),
+        refused={name: str(why) for name, why in auction.refusals.items()},
+    )
 
 
 def solve(problem: Problem) -> tuple[str, Outcome]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from fastdiag import api, planner, threads
+from fastdiag import api, applications, planner, threads
 from fastdiag.planner import Plan
 from fastdiag.posing import pose, pose_apply, pose_entries
 from fastdiag.problem import Problem
@@ -15,6 +15,10 @@ _POSERS: dict[Any, Callable[..., Problem]] = {
     api.funm: lambda A, f, **options: pose("funm", A, f, options),
     api.toeplitz_funm: lambda T, f, **options: pose("toeplitz_funm", T, f, options),
     api.apply: lambda A, f, b, **options: pose_apply(A, f, b, options),
+    applications.logdet: applications.pose_logdet,
+    applications.entropy: applications.pose_entropy,
+    applications.estrada_index: applications.pose_estrada_index,
+    applications.subgraph_centrality: applications.pose_subgraph_centrality,
 }
 
 

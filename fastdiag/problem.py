@@ -37,6 +37,8 @@ class Problem:
         The work of the best offer so far. Estimating the spectrum spends only a part of it.
     fitted
         The approximation, or why there is none, once a method has asked for it.
+    methods
+        If not None, the only ones that the planner may ask.
     """
 
     quantity: str
@@ -48,6 +50,7 @@ class Problem:
     vectors: np.ndarray = field(default_factory=_empty)
     ceiling: float = np.inf
     fitted: Approximation | Unsuitable | None = None
+    methods: tuple[str, ...] | None = None
     _sample: sampling.Rows | None = None
     _typical: tuple[Enclosure, np.ndarray, np.ndarray] | None = None
 

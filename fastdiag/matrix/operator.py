@@ -17,6 +17,7 @@ class Operator(Matrix):
         dtype = complex if np.dtype(operator.dtype).kind == "c" else float
         super().__init__(n, dtype, hermitian=True, nnz=_ASSUMED_ROW_LENGTH * n)
         self._operator = operator
+        self.products = 0  # with single vectors, in this process
         if n:
             probes = np.random.default_rng(0).standard_normal((n, 2)).astype(dtype)
             images = self.multiply(probes)
@@ -29,6 +30,7 @@ class Operator(Matrix):
         if np.iscomplexobj(vectors) and not self.is_complex:
             return self.multiply(vectors.real) + 1j * self.multiply(vectors.imag)
         product = self._operator.matvec if vectors.ndim == 1 else self._operator.matmat
+        self.products += vectors.size // self.n
         try:
             images = np.asarray(product(vectors.copy()))
         except ValueError as error:

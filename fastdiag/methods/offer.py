@@ -116,17 +116,17 @@ def polynomial_offer(
         degree = planned if scale is None else problem.degree(scale, factor)
         if degree > planned and not affordable(degree, budget):
             degree = planned
-        for runs in range(1, _MOST_RUNS + 1):
-            outcome = compute(degree)
+        runs = 0
+        while True:
+            outcome, runs = compute(degree), runs + 1
             scale = np.maximum(outcome.scale - outcome.error, 1e-4 * outcome.error)
             higher = problem.degree(scale * (runs < _MOST_RUNS - 1), factor)
             if outcome.meets(problem) or higher <= degree or runs == _MOST_RUNS:
-                break
+                return outcome
             if not affordable(higher, budget):
                 outcome.cause = f"degree {higher} is beyond max_work or max_memory; raise them"
-                break
+                return outcome
             degree = higher
             del outcome  # frees a large value before the next is made
-        return outcome
 
     return Offer(planned, work, memory, problem.approximation.error_kind, run, remedy)

@@ -73,10 +73,11 @@ def weights(problem: Problem, degree: int) -> Weights:
     split = np.iscomplexobj(rows) and (quadratic or not problem.matrix.is_complex)
     rows = np.vstack([rows.real, rows.imag]) if split else rows
     if quadratic:
-        # F_2s = F_s^2 - 2 and F_2s+1 = F_s+1 F_s - F_1.
+        # F_2s = F_s^2 - 2 q^s and F_2s+1 = F_s+1 F_s - q^s F_1, where q is 1, or 0 on a disc.
+        q = problem.approximation.enclosure.q
         table = np.stack([rows[:, 2::2].T, rows[:, 1::2].T], axis=2)
-        table[0, :, 1] -= rows[:, 3::2].sum(axis=1)
-        constant = rows[:, 0] - 2 * rows[:, 2::2].sum(axis=1)
+        table[0, :, 1] -= q * rows[:, 3::2].sum(axis=1)
+        constant = rows[:, 0] - 2 * q * rows[:, 2::2].sum(axis=1)
     else:
         table, constant = rows.T.astype(problem.matrix.dtype), np.zeros(len(rows))
     alarm = _alarm(problem)

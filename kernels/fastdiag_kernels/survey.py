@@ -58,7 +58,7 @@ def survey(
         if not abs(center) + radius < np.inf:
             return NOT_FINITE, i, 0, 0, 0, 0, low, high, low_sum, high_sum
         varied += differs
-        longest = max(longest, np.int64(end - first))
+        longest = max(longest, int(indptr[i + 1] - indptr[i]))
         low, high = min(low, center - radius), max(high, center + radius)
         low_sum += center - radius
         high_sum += center + radius

@@ -82,7 +82,7 @@ class _Ball:
 
 
 def _transposed(matrix: Matrix) -> sp.csr_array:
-    """A^T, whose columns of f are rows of f(A), with stored zeros that make its pattern symmetric."""
+    """A^T, for columns of f(A^T) are rows of f(A). Stored zeros make its pattern symmetric."""
     csr = matrix.csr
     if matrix.hermitian:
         return frozen(csr.conj()) if matrix.is_complex else csr

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastdiag import execution
+from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.methods import lanes as machine
 from fastdiag.methods.sweep import flow
-from fastdiag.methods.sweep.layout import Layout, window, wrapped
 from fastdiag.methods.sweep.schedule import Schedule
 from fastdiag.methods.weights import Weights
 from fastdiag_kernels import sweep as kernel
+from fastdiag_kernels.bands import mark_regular
 
 _CALL_WORK = 5e8  # operations between two looks at Ctrl-C
+_VOTERS = np.arange(1, 10) * 0.6180339887498949 % 1  # where a band's usual value is looked for
 _CALL_NUMBERS = 2**16  # sums of one call, so that they stay in cache
 
 
@@ -40,15 +42,28 @@ class Rows(NamedTuple):
         return self._replace(source=job.layout.bands(self.source, self.start - before, width))
 
 
+def _window(bands: np.ndarray, lanes: int) -> kernel.Window:
+    """The bands, with the places marked where a constant can stand in for them."""
+    voters = bands[:, (_VOTERS * bands.shape[1]).astype(int)]
+    usual = np.ascontiguousarray(np.sort(voters)[:, len(_VOTERS) // 2])
+    regular = np.zeros(bands.shape[1], np.uint8)
+    if (voters[1:] == usual[1:, None]).all(axis=0).sum() > 1:
+        mark_regular(bands, usual, lanes, regular)
+    return kernel.Window(bands, usual, regular)
+
+
 def _values(job: Job, rows: Rows, chosen: np.ndarray | None = None) -> Iterator[tuple]:
     """Yield the first rows of some tiles, and ``values[function, tile, offset, lane]`` for them.
 
     The tiles hold all of the chunk's rows, or the `chosen` ones.
     """
-    schedule, bands = job.schedule, np.require(rows.packed(job).source, requirements="CAW")
+    schedule, bands = (
+        job.schedule,
+        np.require(rows.packed(job).source, requirements=["C", "A", "W"]),
+    )
     lanes = machine.tile(bands.dtype)
     size, count = len(lanes), schedule.table.shape[1]
-    view, work = window(bands, size), machine.aligned_zeros(schedule.cells * size, bands.dtype)
+    view, work = _window(bands, size), machine.aligned_zeros(schedule.cells * size, bands.dtype)
     if chosen is None:
         starts = np.arange(rows.start, rows.stop, size)
     else:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.methods.sweep.layout import Layout, wrapped
+from fastdiag.matrix.bands import Layout, wrapped
 
 _COUNTED_STEPS = 8
 _COUNTED_PAIRS = 10_000

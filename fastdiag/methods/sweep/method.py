@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag import execution, threads
+from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.lanes import MOST_LANES
 from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
 from fastdiag.methods.sweep import chunks, flow, pruning
 from fastdiag.methods.sweep.chunks import Job, Rows
-from fastdiag.methods.sweep.layout import Layout, wrapped
 from fastdiag.problem import Problem
 
 # Empirical prices, in operations.
@@ -42,7 +42,8 @@ def offer(problem: Problem, ceiling: float) -> Offer:
 class _Sweep:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, problem.matrix.n
-        self.layout = Layout.of(problem.matrix, problem.approximation.enclosure)
+        enclosure = problem.approximation.enclosure
+        self.layout = Layout.of(problem.matrix, enclosure.center, enclosure.radius)
         self.price = functools.cache(functools.partial(_price, problem, self.layout))
 
     def job(self, degree: int, prune: bool) -> tuple[Job, np.ndarray]:

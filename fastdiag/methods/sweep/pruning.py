@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.sweep import flow
 from fastdiag.methods.sweep.flow import Step
-from fastdiag.methods.sweep.layout import Layout, wrapped
 from fastdiag.methods.sweep.schedule import Schedule, compile_schedule, counts
 from fastdiag.methods.weights import Weights
 from fastdiag.problem import Problem

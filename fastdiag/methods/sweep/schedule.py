@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep import flow
 from fastdiag.methods.sweep.flow import Step
-from fastdiag.methods.sweep.layout import Layout
 from fastdiag.methods.weights import Weights
 from fastdiag_kernels.sweep import Program
 

@@ -6,13 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag import execution
-from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.matrix.checked import Matrix
 from fastdiag_kernels import bands as kernel
-from fastdiag_kernels.sweep import Window
 
 _ENTRIES_PER_CHUNK = 2**20
-_VOTERS = np.arange(1, 10) * 0.6180339887498949 % 1  # where a band's usual value is looked for
 
 
 def wrapped(offsets: np.ndarray, n: int) -> np.ndarray:
@@ -42,14 +39,14 @@ class Layout(NamedTuple):
     radius: float
 
     @classmethod
-    def of(cls, matrix: Matrix, enclosure: Enclosure) -> "Layout":
+    def of(cls, matrix: Matrix, center: complex = 0.0, radius: float = 1.0) -> "Layout":
         offsets = np.array(matrix.offsets, dtype=np.int64)
         cyclic = wrapped(offsets, matrix.n)
         others = np.unique(cyclic[offsets != 0])
         routes = np.column_stack([(np.searchsorted(others, cyclic) + 1) * (offsets != 0), cyclic])
-        center = complex(enclosure.center) if matrix.is_complex else float(enclosure.center.real)
+        center = complex(center) if matrix.is_complex else float(center.real)
         main = bool(matrix.surrogate.survey.main != center)
-        return cls(matrix.n, offsets, routes, np.append(0, others), main, center, enclosure.radius)
+        return cls(matrix.n, offsets, routes, np.append(0, others), main, center, radius)
 
     def bands(self, csr: sp.csr_array, first: int, width: int) -> np.ndarray:
         """The columns from `first` on."""
@@ -68,13 +65,3 @@ class Layout(NamedTuple):
         bounds = np.zeros(len(self.shifts))
         np.maximum.at(bounds, np.append(self.routes[:, 0], 0), sizes.max(axis=0))
         return bounds / self.radius
-
-
-def window(bands: np.ndarray, lanes: int) -> Window:
-    """The bands, with the places marked where a constant can stand in for them."""
-    voters = bands[:, (_VOTERS * bands.shape[1]).astype(int)]
-    usual = np.ascontiguousarray(np.sort(voters)[:, len(_VOTERS) // 2])
-    regular = np.zeros(bands.shape[1], np.uint8)
-    if (voters[1:] == usual[1:, None]).all(axis=0).sum() > 1:
-        kernel.mark_regular(bands, usual, lanes, regular)
-    return Window(bands, usual, regular)

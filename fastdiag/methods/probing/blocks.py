@@ -1,0 +1,141 @@
+"""What one thread or worker does with its blocks of probes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag import execution, threads
+from fastdiag.approximation.function import Function
+from fastdiag.approximation.polynomial import Approximation
+from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.operator import Operator
+from fastdiag.methods.krylov import arnoldi
+from fastdiag.methods.krylov.iteration import Task
+from fastdiag.methods.probing.lanczos import LANES, BlockLanczos, Stored, new_block
+from fastdiag.methods.probing.partition import Partition
+from fastdiag.methods.probing.quadrature import Forms, Gauss, Goal
+from fastdiag_kernels.lanczos import fill_probes
+
+_MOST_ARNOLDI_STEPS = 300
+
+
+class Job(NamedTuple):
+    """What all blocks share.
+
+    Attributes
+    ----------
+    source
+        `Stored` for a Hermitian matrix with entries.
+    graph
+        For a split, the arrays that `Partition.surroundings` takes; else None.
+    basis
+        Orthonormal rows that are projected out of random probes, or None.
+    """
+
+    source: Stored | Matrix
+    dtype: np.dtype
+    functions: tuple[Function, ...]
+    approximation: Approximation | None
+    promise: tuple[float, float] | None
+    partition: Partition
+    graph: tuple[np.ndarray, ...] | None
+    basis: np.ndarray | None
+
+
+class Block(NamedTuple):
+    """The part of each probe, and the seed of their signs.
+
+    Without a seed the signs are all 1; or, if there is a basis, `chosen` picks rows of that.
+    """
+
+    chosen: np.ndarray
+    seed: tuple[int, ...] | None
+
+
+def forms(job: Job, blocks: list[Block], goal: Goal) -> Forms:
+    with threads.serial_blas():  # an executor's worker has its own setting
+        return joined([_block_forms(job, block, goal) for block in blocks])
+
+
+def joined(pieces: list[Forms]) -> Forms:
+    *arrays, matvecs = zip(*pieces, strict=True)
+    values, errors, rounding = map(np.hstack, arrays)
+    return Forms(values, errors, rounding, sum(matvecs))
+
+
+def _block_forms(job: Job, block: Block, goal: Goal) -> Forms:
+    probes, masks, count = _probes(job, block), _masks(job, block), len(block.chosen)
+    source = job.source
+    if isinstance(source, Stored) or isinstance(source, Operator) and source.hermitian:
+        lanczos = BlockLanczos(source, probes, masks)
+        *arrays, matvecs = Gauss(lanczos, job.functions, job.approximation, job.promise).settle(
+            goal
+        )
+        values, errors, rounding = (array[:, :count] for array in arrays)
+        return Forms(values, errors, rounding, matvecs)
+    if job.approximation is None:
+        return joined([_by_arnoldi(source, job, probe, goal) for probe in probes.T[:count]])
+    if not len(masks):
+        return _by_polynomial(source.csr, job.approximation, probes[:, :count], goal)
+    pieces = []
+    for lane in range(count):
+        rows = np.flatnonzero(masks >> lane & 1)
+        submatrix, probe = source.csr[rows][:, rows], probes[rows, lane : lane + 1]
+        pieces.append(_by_polynomial(submatrix, job.approximation, probe, goal))
+    return joined(pieces)
+
+
+def _probes(job: Job, block: Block) -> np.ndarray:
+    parts, basis = job.partition.parts, job.basis
+    probes = new_block(len(parts), job.dtype)
+    if basis is not None and block.seed is None:
+        probes[:, : len(block.chosen)] = basis[block.chosen].T
+        return probes
+    signs = np.zeros(len(parts), np.uint8)
+    if block.seed is not None:
+        signs[:] = np.frombuffer(np.random.default_rng(block.seed).bytes(len(parts)), np.uint8)
+    chosen = np.full(LANES, -1)
+    chosen[: len(block.chosen)] = block.chosen
+    fill_probes(parts, chosen, signs, probes)
+    for _ in range(0 if basis is None else 2):  # twice, to leave only rounding
+        probes -= basis.T @ (basis.conj() @ probes)  # type: ignore[union-attr]
+    return probes
+
+
+def _masks(job: Job, block: Block) -> np.ndarray:
+    if job.graph is None:
+        return np.zeros(0, np.uint8)
+    masks = np.zeros(len(job.partition.parts), np.uint8)
+    for part in np.unique(block.chosen):
+        bits = np.packbits(block.chosen == part, bitorder="little")[0]
+        masks[job.partition.surroundings(part, job.graph)] |= bits
+    return masks
+
+
+def _by_polynomial(
+    csr: object, approximation: Approximation, probes: np.ndarray, goal: Goal
+) -> Forms:
+    """A probe has entries of magnitude 0 or 1, so any of the three norms bounds its form."""
+    execution.checkpoint()
+    degree = max(approximation.degree_for(goal.floor), goal.first_steps)
+    degree = min(degree, approximation.last_degree, max(goal.most_steps, goal.first_steps))
+    terms = approximation.times(csr, probes, degree) * probes
+    values = np.ascontiguousarray(terms.transpose(0, 2, 1)).sum(axis=2)
+    norms = np.count_nonzero(probes, axis=0)
+    errors = (
+        np.outer(size(degree), norms) for size in (approximation.error, approximation.rounding)
+    )
+    return Forms(values, next(errors), next(errors), degree * probes.shape[1])
+
+
+def _by_arnoldi(matrix: Matrix, job: Job, probe: np.ndarray, goal: Goal) -> Forms:
+    norm, most = np.count_nonzero(probe), min(goal.most_steps, _MOST_ARNOLDI_STEPS)
+    unit, results, matvecs = probe / np.sqrt(norm), [], 0
+    for function, floor, ceiling in zip(job.functions, goal.floor, goal.ceiling, strict=True):
+        relative = max(goal.relative * np.isinf(ceiling), 1e-300)
+        task = Task(matrix, function, (-np.inf, np.inf), None, most, relative, floor)
+        image, iterate, steps = arnoldi.product(task, unit)
+        results.append((unit @ image, iterate.error, iterate.rounding))
+        matvecs += steps
+    values, errors, rounding = (norm * np.array(one)[:, None] for one in zip(*results, strict=True))
+    return Forms(values, errors, rounding, matvecs)

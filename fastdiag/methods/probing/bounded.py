@@ -1,0 +1,137 @@
+"""The estimators whose error follows from the degree alone: full, split and stochastic split."""
+
+import functools
+
+import numpy as np
+
+from fastdiag.approximation import settling
+from fastdiag.approximation.candidates import candidate_degrees
+from fastdiag.errors import Unsuitable
+from fastdiag.methods.offer import Offer, Outcome, polynomial_offer
+from fastdiag.methods.probing import recovery
+from fastdiag.methods.probing.lanczos import LANES
+from fastdiag.methods.probing.sampler import Sampler
+from fastdiag.methods.probing.statistics import Round
+from fastdiag.problem import Problem
+
+_FACTOR = 2.2  # the theorem's 2, and room for rounding
+
+
+def offer_full(problem: Problem, ceiling: float) -> Offer:
+    problem.require("trace", "diagonal", "funm")
+    if problem.quantity != "trace":
+        return recovery.offer(problem, ceiling)
+    return _Estimator(problem, ceiling, "full").offer()
+
+
+def offer_split(problem: Problem, ceiling: float) -> Offer:
+    return _Estimator(problem, ceiling, "split").offer()
+
+
+def offer_stochastic_split(problem: Problem, ceiling: float) -> Offer:
+    return _Estimator(problem, ceiling, "stochastic-split").offer()
+
+
+class _Estimator:
+    """The paper's bound holds for any signs, so it covers the bias and the noise of a split."""
+
+    def __init__(self, problem: Problem, ceiling: float, name: str) -> None:
+        self.problem, self.sampler = problem, Sampler(problem, ceiling, name)
+        self.split, self.random = name.endswith("split"), name.startswith("stochastic")
+        samples = problem.options.samples
+        self.samples = samples if self.random and isinstance(samples, int) else 1
+        self.price = functools.cache(self._price)
+        if self.sampler.partitioner.blind:
+            raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+
+    def offer(self) -> Offer:
+        problem, approximation = self.problem, self.sampler.approximation
+        if problem.options.degree is not None or not problem.matrix.hermitian:
+            approximation = problem.approximation  # declines if there is none
+        if approximation is not None:
+            offer = polynomial_offer(problem, self.price, self._bounded, _FACTOR)
+            affordable = offer.error_kind == "bound" and offer.work <= problem.options.max_work
+            if affordable or problem.options.degree is not None:
+                return Offer(offer.degree, offer.work, offer.memory, self._kind(), offer.run)
+        # The adaptive stop cannot be priced, so it is the last resort of the planner.
+        degree = 8 if approximation is None else problem.degree() // 2 + 1
+        work, memory = self.price(degree)
+        return Offer(degree, work, memory, "estimate", self._adaptive, anytime=True, doubtful=True)
+
+    def _kind(self) -> str:
+        kind = self.problem.approximation.error_kind
+        return "confidence" if self.random and kind == "bound" else kind
+
+    def _price(self, degree: int) -> tuple[float, float]:
+        sampler = self.sampler
+        (parts,), (setup,) = sampler.partitioner.predict(np.array([degree]))
+        blocks = np.ceil(parts * self.samples / LANES)
+        masks = blocks * self.split * 600 * self.problem.matrix.n
+        return setup + masks + blocks * sampler.block_work(sampler.steps(degree)), sampler.memory
+
+    def _round(self, degree: int, scale: np.ndarray | None, budget: float) -> tuple[Round, dict]:
+        sampler = self.sampler
+        partition = sampler.partitioner.build(degree)
+        assert partition is not None
+        sampler.spent += sampler.partitioner.predict(np.array([degree]))[1][0]
+        tolerance = self.problem.tolerance(sampler.scale if scale is None else scale)
+        goal = sampler.goal(degree, tolerance, known=scale is not None)
+        counts = np.full(len(partition.sizes), self.samples)
+        chosen = np.repeat(np.arange(len(counts)), counts)
+        runner = sampler.runner(partition, self.split)
+        forms = sampler.measure(runner, chosen, self.random, goal, budget - sampler.spent)
+        info = {"parts": len(counts), "probes": len(chosen), "matvecs": sampler.matvecs}
+        return Round.of(forms, counts), info
+
+    def _bounded(self, degree: int) -> Outcome:
+        found, info = self._round(degree, None, self.problem.options.max_work)
+        error = (
+            2 * self.problem.matrix.n * self.problem.approximation.error(degree) + found.rounding
+        )
+        return Outcome(found.value, error, np.abs(found.value), self._kind(), degree, info)
+
+    def _adaptive(self, budget: float) -> Outcome:
+        """The paper's stop on consecutive candidate degrees, with the changes still to come."""
+        values: list[np.ndarray] = []
+        for degree in self._candidates():
+            if values and self.price(degree)[0] > budget - self.sampler.spent:
+                break
+            found, info = self._round(degree, np.abs(values[-1]) if values else None, budget)
+            values.append(found.value)
+            error = np.full(len(found.value), np.inf)
+            if info["parts"] == self.problem.matrix.n and not self.split:
+                error[:] = 0  # each probe is a single row
+            elif len(values) >= 3:
+                earlier, change = np.abs(np.diff(values[-3:], axis=0))
+                # With random signs, one change may be small by luck.
+                change = np.maximum(change, earlier / (2 if self.random else 8))
+                error = settling.remaining(change, earlier)
+            settled = (error <= found.bias).all()
+            error = error + found.bias
+            if (approximation := self.sampler.approximation) is not None:
+                bound = 2 * self.problem.matrix.n * approximation.error(degree) + found.rounding
+                error = np.minimum(error, bound)
+            cause = (
+                "" if settled else "a higher degree is beyond max_work; raise it, or loosen rtol"
+            )
+            outcome = Outcome(
+                found.value, error, np.abs(found.value), "estimate", degree, info, cause
+            )
+            if settled or outcome.meets(self.problem):
+                break
+        return outcome
+
+    def _candidates(self) -> list[int]:
+        """The appendix's, but far enough apart to differ: degrees 2j and 2j + 1 often do not."""
+        problem = self.problem
+        accuracy = problem.tolerance(self.sampler.scale) / (2 * problem.matrix.n)
+        proposed = sorted(
+            degree
+            for function, wanted in zip(problem.functions, accuracy, strict=True)
+            for degree in candidate_degrees(problem.matrix, function, wanted)
+        )
+        degrees = [min(proposed[0], 2)]
+        while degrees[-1] < 2 * problem.matrix.n or len(degrees) < 3:
+            least = max(degrees[-1] + 2, int(1.4 * degrees[-1]))
+            degrees.append(next((k for k in proposed if least <= k <= 1.5 * least), least))
+        return degrees

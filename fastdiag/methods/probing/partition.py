@@ -1,0 +1,86 @@
+"""The parts for a degree k: by Algorithm 1, or by graph distance where that gives too many."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag import partitions
+from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.operator import Operator
+from fastdiag.methods.growth import Growth
+from fastdiag.pattern.layers import Layers
+
+_PACKING = 1.4  # empirical: greedy parts, over the rows in a ball of radius k/2
+_LENIENCE = 3  # how many times as many Algorithm 1 may give
+_PER_ROW = 300  # operations of Algorithm 1
+_PER_SEARCHED_ENTRY = 100
+
+
+class Partition(NamedTuple):
+    """No polynomial of this degree couples two rows of a part.
+
+    `delta` is the paper's delta_ii, or None for parts by distance.
+    """
+
+    degree: int
+    parts: np.ndarray
+    sizes: np.ndarray
+    delta: np.ndarray | None
+
+    def surroundings(self, part: int, graph: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The rows of the split's submatrix, the paper's Delta_P, some of them more than once."""
+        rows = np.flatnonzero(self.parts == part)
+        if self.delta is None:
+            return partitions.within(graph[0], graph[1], rows, self.degree // 2)
+        near = (rows[:, None] + self.delta).ravel()
+        return near[(near >= 0) & (near < len(self.parts))]
+
+
+class Partitioner:
+    """Predicts partitions cheaply, and builds them. An operator has only that of degree 0."""
+
+    def __init__(self, matrix: Matrix, symmetric: bool = False) -> None:
+        """With `symmetric`, the pattern is that of A + A^T."""
+        self._matrix, self._symmetric = matrix, symmetric
+        self.blind = isinstance(matrix, Operator)
+
+    @cached_property
+    def growth(self) -> Growth:
+        return Growth(self._matrix)
+
+    @cached_property
+    def _layers(self) -> Layers | None:
+        """None if the pattern is so irregular that U_k would fill up at once."""
+        matrix, offsets = self._matrix, np.array(self._matrix.offsets, dtype=np.int64)
+        if len(offsets) > 16 * (matrix.nnz / matrix.n + 2):
+            return None
+        return Layers(np.append(offsets, -offsets) if self._symmetric else offsets, matrix.n)
+
+    def predict(self, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each degree about how many parts there are, and the work of finding them."""
+        matrix = self._matrix
+        if self.blind or not degrees.any():
+            return np.ones(len(degrees)), np.zeros(len(degrees))
+        hub = matrix.surrogate.survey.longest_row * (degrees > 1)
+        counts = np.maximum(_PACKING * self.growth.within(degrees / 2)[0], hub)
+        if self._layers is not None and len(matrix.offsets) <= 4 * matrix.nnz / matrix.n:
+            work = matrix.n * (_PER_ROW + counts)
+        else:
+            work = matrix.n * _PER_SEARCHED_ENTRY * self.growth.within(np.abs(degrees - 1.0))[1]
+        return np.where(degrees, np.minimum(counts, matrix.n), 1), (work + 1e7) * (degrees > 0)
+
+    def build(self, degree: int, max_parts: int | None = None) -> Partition | None:
+        n, layers = self._matrix.n, None if self.blind else self._layers
+        parts: np.ndarray | None = np.zeros(n, np.int32) if self.blind or not degree else None
+        delta: np.ndarray | None = np.zeros(1, np.int64)
+        if parts is None and layers is not None:
+            most = int(_LENIENCE * self.predict(np.array([degree]))[0][0]) + 8
+            parts = partitions.by_differences(layers.reach(degree)[0], n, min(most, max_parts or n))
+            delta = None if parts is None else layers.deltas([0], degree)[0]
+        if parts is None:
+            graph, delta = self._matrix.graph, None
+            parts = partitions.by_distance(graph.indptr, graph.indices, degree, max_parts)
+        if parts is None:
+            return None
+        return Partition(0 if self.blind else degree, parts, np.bincount(parts), delta)

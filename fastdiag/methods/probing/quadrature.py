@@ -1,0 +1,146 @@
+"""Quadratic forms v* f(A) v by Gauss quadrature, with more steps until they have settled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag import execution
+from fastdiag.approximation import settling
+from fastdiag.approximation.dense import at_eigenvalues
+from fastdiag.approximation.function import Function
+from fastdiag.approximation.polynomial import Approximation
+from fastdiag.approximation.series import EPS
+from fastdiag.methods.probing.lanczos import BlockLanczos
+from fastdiag_kernels import quadrature as kernel
+
+FEWEST_STEPS = 6
+_LONG_RULE = 500  # nodes, from which on Ctrl-C is heard between the lanes
+
+
+class Goal(NamedTuple):
+    """When the forms of a block have settled.
+
+    Their errors may add up to `relative` times the magnitude of their sum, clipped to between
+    `floor` and `ceiling` times the sum of <v, v>. Those two have one number for each function.
+    """
+
+    relative: float
+    floor: np.ndarray
+    ceiling: np.ndarray
+    first_steps: int
+    most_steps: int
+
+    def allowed(self, values: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            own = self.relative * np.abs(values.sum(axis=1))
+            total = norms.sum() or 1.0
+            return np.clip(own, self.floor * total, self.ceiling * total)
+
+
+class Forms(NamedTuple):
+    """Values, errors and the part of those that is rounding; each has shape (functions, probes)."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    rounding: np.ndarray
+    matvecs: int
+
+
+class Gauss:
+    """The rules of a `BlockLanczos`.
+
+    With an approximation, Gauss-Radau rules with a node at either end of its interval show what
+    eigenvalues that Lanczos has not met yet could change. For exp, log and powers one of them and
+    the Gauss rule bracket the form.
+    """
+
+    def __init__(
+        self,
+        lanczos: BlockLanczos,
+        functions: Sequence[Function],
+        approximation: Approximation | None,
+        promise: tuple[float, float] | None,
+    ) -> None:
+        self._lanczos, self._functions = lanczos, functions
+        self._approximation, self._promise = approximation, promise
+
+    def settle(self, goal: Goal) -> Forms:
+        lanczos, approximation = self._lanczos, self._approximation
+        steps = max(min(goal.first_steps, goal.most_steps), FEWEST_STEPS)
+        gap = 2 * max(steps // 12, 1)  # even, for a symmetric spectrum makes odd rules differ
+        older, old = (self._gauss(steps - back * gap)[0] for back in (2, 1))
+        while True:
+            values, rounding = self._gauss(steps)
+            allowed = np.maximum(goal.allowed(values, lanczos.norms), rounding.sum(axis=1))
+            errors = self._trend(np.abs(values - old), np.abs(old - older), rounding)
+            last = steps >= goal.most_steps
+            if lanczos.exhausted and steps >= len(lanczos.alphas):
+                errors[:] = 0
+            elif approximation is not None:
+                proven = np.outer(2 * approximation.error(2 * steps - 1), lanczos.norms)
+                if last or (np.minimum(errors, proven).sum(axis=1) <= allowed).all():
+                    errors = np.maximum(errors, self._radau_gap(steps, approximation, values))
+                errors = np.minimum(errors, proven)
+            if last or (errors.sum(axis=1) <= allowed).all():
+                matvecs = len(lanczos.alphas) * int(np.count_nonzero(lanczos.norms))
+                return Forms(values, errors + rounding, rounding, matvecs)
+            older, old = old, values
+            steps = min(steps + 2 * max(steps // 8, 1), max(goal.most_steps, steps + 2))
+
+    def _trend(self, changes: np.ndarray, earlier: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        if self._approximation is None or not self._approximation.resolved:
+            changes = np.maximum(changes, earlier)  # a kink lets one change be small by luck
+        total = changes.sum(axis=1)
+        moving = total > rounding.sum(axis=1)
+        ahead = settling.remaining(total, earlier.sum(axis=1)) / np.where(moving, total, np.inf)
+        return changes * np.maximum(ahead, 1)[:, None]
+
+    def _gauss(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The forms, and their rounding errors: those of the nodes, and those of the weights."""
+        self._lanczos.extend(steps)
+        steps = min(steps, len(self._lanczos.alphas))
+        nodes, first = self._rule(steps, np.nan)
+        noise = EPS * (64 + steps) * np.abs(nodes).max()
+        self._check_promise(nodes, noise)
+        where = "a Ritz value of A"
+        at_nodes = np.array([at_eigenvalues(f, nodes, noise, where) for f in self._functions])
+        moved = np.array([f(nodes + noise) for f in self._functions])
+        shift = np.abs(np.where(np.isfinite(moved), moved, at_nodes) - at_nodes)
+        rounding = shift * first**2 + EPS * (8 + steps) * np.abs(at_nodes * first)
+        return self._integrate(at_nodes * first**2), self._integrate(rounding)
+
+    def _rule(self, steps: int, fixed: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each lane the nodes, and the square roots of the weights up to sign."""
+        lanczos = self._lanczos
+        nodes = np.array(lanczos.alphas[:steps]).T.copy()
+        couplings = np.array([*lanczos.betas[1:steps], lanczos.betas[0]]).T.copy()
+        first, size = np.zeros(nodes.shape), len(nodes) if steps < _LONG_RULE else 1
+        for lane in range(0, len(nodes), size):
+            execution.checkpoint()
+            own = slice(lane, lane + size)
+            kernel.rules(nodes[own], couplings[own], fixed / lanczos.unit, first[own])
+        return nodes * lanczos.unit, first
+
+    def _radau_gap(self, steps: int, approximation: Approximation, gauss: np.ndarray) -> np.ndarray:
+        ends, gaps = approximation.enclosure.ends, []
+        for end in ends:
+            nodes, first = self._rule(steps, end)
+            at_nodes = np.array([f(np.clip(nodes, *ends)) for f in self._functions])
+            gaps.append(np.abs(self._integrate(at_nodes * first**2) - gauss))
+        return np.maximum(*gaps)
+
+    def _integrate(self, terms: np.ndarray) -> np.ndarray:
+        try:
+            with np.errstate(over="raise"):
+                return terms.sum(axis=-1) * self._lanczos.norms
+        except FloatingPointError:
+            raise ValueError("the trace of f(A) overflows; scale A or f down") from None
+
+    def _check_promise(self, nodes: np.ndarray, noise: float) -> None:
+        low, high = self._promise or (-np.inf, np.inf)
+        if nodes.min() < low - 100 * noise or nodes.max() > high + 100 * noise:
+            raise ValueError(
+                f"spectrum={self._promise} is wrong: A has eigenvalues outside it, for its Ritz "
+                f"values span [{nodes.min():.6g}, {nodes.max():.6g}]"
+            )

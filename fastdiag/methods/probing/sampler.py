@@ -1,0 +1,177 @@
+"""Price quadratic forms, and have them computed in blocks."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fastdiag import execution, threads
+from fastdiag.approximation import ritz
+from fastdiag.approximation.polynomial import Approximation
+from fastdiag.errors import Unsuitable
+from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.operator import Operator
+from fastdiag.methods.offer import Outbid
+from fastdiag.methods.probing import blocks
+from fastdiag.methods.probing.lanczos import LANES, Stored
+from fastdiag.methods.probing.partition import Partition, Partitioner
+from fastdiag.methods.probing.quadrature import FEWEST_STEPS, Forms, Goal
+from fastdiag.problem import Problem
+
+QUADRATURE_SHARE = 0.2  # of the tolerance
+
+# Empirical prices for a block, in operations.
+_PER_BLOCK = 1e7
+_PER_STEP = 1.5e6
+_PER_SQUARED_STEP = 8000  # the eigenvalues of all rules on the way
+_PER_ENTRY, _PER_ROW = 15, 80
+_UNKNOWN_STEPS = 50
+_MOST_STEPS = 4000
+
+
+def least_work(matrix: Matrix) -> float:
+    """A price below that of any probing, which costs nothing to find."""
+    return 2 * (_PER_BLOCK + FEWEST_STEPS * _step_work(matrix))
+
+
+def _step_work(matrix: Matrix) -> float:
+    weight = 3 if matrix.is_complex else 1
+    if matrix.hermitian and not isinstance(matrix, Operator):
+        return _PER_STEP + weight * (_PER_ENTRY * matrix.nnz + _PER_ROW * matrix.n)
+    return weight * LANES * ritz.step_work(matrix)
+
+
+class Sampler:
+    """The forms of one problem, with a count of what they have cost."""
+
+    def __init__(self, problem: Problem, ceiling: float, label: str) -> None:
+        problem.require("trace")
+        if least_work(problem.matrix) > ceiling:
+            raise Outbid
+        self.problem, self._label = problem, label
+        self.approximation = _approximation(problem)
+        self.partitioner = Partitioner(problem.matrix)
+        self.matvecs, self.spent, self._blocks = 0, 0.0, 0
+        self._seen_steps: float | None = None
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """A guess at the trace."""
+        if self.approximation is None:
+            return np.full(len(self.problem.functions), float(self.problem.matrix.n))
+        return self.problem.scale
+
+    @cached_property
+    def _proven_steps(self) -> int:
+        assert self.approximation is not None
+        accuracy = QUADRATURE_SHARE * self.problem.tolerance(self.scale) / self.problem.matrix.n
+        degree = self.approximation.degree_for(accuracy)
+        return degree // 2 + 1 if self.problem.matrix.hermitian else degree
+
+    def steps(self, degree: float = 0) -> float:
+        """About how many steps a block takes."""
+        usual = self._seen_steps
+        if usual is None and self.approximation is None:
+            usual = _UNKNOWN_STEPS
+        elif usual is None:  # quadrature adapts to the spectrum, and beats its bound
+            usual = min(self._proven_steps, 4 * self._proven_steps**0.6)
+        return max(usual, _first_steps(int(degree)), FEWEST_STEPS)
+
+    def block_work(self, steps: float) -> float:
+        step = _step_work(self.problem.matrix)
+        return _PER_BLOCK + (steps + 3) * step + _PER_SQUARED_STEP * steps**2
+
+    @cached_property
+    def block_memory(self) -> float:
+        matrix = self.problem.matrix
+        vectors = 2.5 if matrix.hermitian and not isinstance(matrix, Operator) else 8
+        if not matrix.hermitian:
+            vectors += 3 * len(self.problem.functions) if self.approximation else _UNKNOWN_STEPS / 4
+        return vectors * LANES * matrix.n * matrix.dtype.itemsize
+
+    @property
+    def memory(self) -> float:
+        """On one thread; more run only where there is room."""
+        matrix = self.problem.matrix
+        return self.block_memory + 1.3 * matrix.nnz * matrix.dtype.itemsize + 16 * matrix.n
+
+    def goal(self, degree: int, tolerance: np.ndarray, known: bool) -> Goal:
+        """Unless the scale behind `tolerance` is `known`, each block goes by its own value."""
+        problem, first = self.problem, _first_steps(degree)
+        share = QUADRATURE_SHARE / problem.matrix.n
+        if self.approximation is not None and not all(f.named for f in problem.functions):
+            first = max(first, min(self._proven_steps // 4, 200))  # nodes may miss a narrow peak
+        if known or not problem.matrix.hermitian and self.approximation is not None:
+            return Goal(0.0, share * tolerance, share * tolerance, first, _MOST_STEPS)
+        floor = np.full(len(tolerance), share * problem.options.atol)
+        relative = QUADRATURE_SHARE * problem.options.rtol
+        return Goal(relative, floor, np.full(len(floor), np.inf), first, _MOST_STEPS)
+
+    def runner(
+        self, partition: Partition, split: bool = False, basis: np.ndarray | None = None
+    ) -> execution.Runner:
+        problem, graph = self.problem, None
+        if split and not self.partitioner.blind:
+            pattern = problem.matrix.graph if partition.delta is None else None
+            graph = () if pattern is None else (pattern.indptr, pattern.indices)
+        shared = (
+            problem.matrix.dtype,
+            problem.functions,
+            self.approximation,
+            problem.options.spectrum,
+        )
+        job = blocks.Job(self._source, *shared, partition, graph, basis)
+        return execution.Runner(problem.options, self._label, job)
+
+    def measure(
+        self, runner: execution.Runner, chosen: np.ndarray, random: bool, goal: Goal, work: float
+    ) -> Forms:
+        """One form for each of the `chosen` parts, within about this much work."""
+        cuts = np.split(chosen, range(LANES, len(chosen), LANES))
+        seeds = [(self._entropy, self._blocks + k) if random else None for k in range(len(cuts))]
+        todo = [blocks.Block(*block) for block in zip(cuts, seeds, strict=True)]
+        most = goal.most_steps
+        while most > goal.first_steps and len(cuts) * self.block_work(most) > work:
+            most = int(0.9 * most)
+        goal = goal._replace(most_steps=max(most, 2 * FEWEST_STEPS))
+        count = execution.chunk_count(len(cuts) * self.block_work(self.steps()) / 20)
+        count = max(count, int(len(cuts) * self.block_work(self.steps()) / 2e9))
+        tasks = [(todo[start:stop], goal) for start, stop in execution.ranges(len(todo), count)]
+        found = blocks.joined(
+            list(runner.map(blocks.forms, tasks, len(tasks), self._most_threads()))
+        )
+        self._seen_steps = found.matvecs / len(chosen)
+        self._blocks, self.matvecs = self._blocks + len(cuts), self.matvecs + found.matvecs
+        self.spent += len(cuts) * self.block_work(self._seen_steps)
+        return found
+
+    def _most_threads(self) -> int:
+        if self.partitioner.blind:
+            return 1  # a caller's operator need not be safe on two threads
+        spare = (self.problem.options.max_memory - self.memory) / self.block_memory
+        return int(np.clip(1 + spare, 1, threads.count()))
+
+    @cached_property
+    def _source(self) -> Stored | Matrix:
+        matrix = self.problem.matrix
+        return Stored.of(matrix) if matrix.hermitian and not self.partitioner.blind else matrix
+
+    @cached_property
+    def _entropy(self) -> int:
+        return int(np.random.default_rng(self.problem.options.rng).integers(2**63))
+
+
+def _first_steps(degree: int) -> int:
+    """The paper's 2k; for a high degree, no more than make the rule exact for it."""
+    return max(min(2 * degree, 64), degree // 2 + 1)
+
+
+def _approximation(problem: Problem) -> Approximation | None:
+    """Quadrature needs no polynomial, unless it takes one to rule out a singularity."""
+    try:
+        return problem.approximation
+    except Unsuitable:
+        functions = problem.functions
+        singular = any(f.cut or any(not complex(p).imag for p in f.poles) for f in functions)
+        if problem.matrix.hermitian and singular:
+            raise
+        return None
