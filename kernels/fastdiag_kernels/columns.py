@@ -17,13 +17,16 @@ def polynomial_entries(
     rows: np.ndarray,
     cols: np.ndarray,
     sums: np.ndarray,
+    tiles: np.ndarray,
+    born: np.ndarray,
+    lanes: np.ndarray,
 ) -> None:
     """Add ``coefficients[f, k] * F_k(B)[rows[t], cols[t]]`` to ``sums[f, t]``, for each k.
 
     B is the CSR matrix, and F_k are the Faber polynomials of the ellipse with this q. `cols` must
-    be sorted. Costs one multiply-add for each entry of B, step and distinct column.
+    be sorted. The rest is scratch: two `tiles` of LANES numbers a row, an integer for each row,
+    and one for each t. Costs one multiply-add for each entry of B, step and distinct column.
     """
-    size, lanes = len(indptr) - 1, np.empty(len(cols), np.int64)
     first = 0
     while first < len(cols):
         last, width = first, 0
@@ -31,8 +34,11 @@ def polynomial_entries(
             width += last == first or cols[last] != cols[last - 1]
             lanes[last] = width - 1
             last += 1
-        previous, current = np.zeros(size * width, data.dtype), np.zeros(size * width, data.dtype)
-        born = np.full(size, coefficients.shape[1], np.int64)
+        previous, current = tiles[0, : len(born) * width], tiles[1, : len(born) * width]
+        for at in range(len(current)):
+            previous[at] = current[at] = 0
+        for row in range(len(born)):
+            born[row] = coefficients.shape[1]
         for t in range(first, last):
             current[cols[t] * width + lanes[t]], born[cols[t]] = 1, 0
         for k in range(coefficients.shape[1]):
@@ -70,6 +76,7 @@ def _step(
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
             j, value = np.uint64(indices[at]), data[at]
             if born[j] < k:
-                born[i] = min(born[i], k)
+                if born[i] > k:
+                    born[i] = k
                 for lane in range(width):
                     previous[target + lane] += value * current[j * width + lane]

@@ -36,7 +36,7 @@ def locate(
     """The run of each block (rows, cols), or -1 off the diagonals. Costs two searches each."""
     for at in range(len(rows)):
         offset = cols[at] - rows[at]
-        d = first_above(offsets, 0, len(offsets), offset) - 1
+        d = first_above(offsets, np.int64(0), len(offsets), offset) - 1
         found[at] = -1
         if d >= 0 and offsets[d] == offset:
             found[at] = first_above(starts, pointers[d], pointers[d + 1], rows[at]) - 1
@@ -58,7 +58,7 @@ def fill_csr(
     Only the block row at a cut is looked up; those up to the next cut are shifted copies of it.
     """
     n, b = cuts[-1], values.shape[1]
-    at = indptr[0] = 0
+    at = indptr[0] = np.int64(0)  # a literal would compile each helper twice
     for cut in range(len(cuts) - 1):
         top, first = cuts[cut], at
         for a in range(b):

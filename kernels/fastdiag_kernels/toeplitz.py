@@ -58,7 +58,7 @@ def _diagonal_starts(
     """
     delta = np.empty(len(reach), np.int64)
     size = _delta(reach, steps, degree, offset, delta)
-    gains = last_gain = first_above(delta, 0, size, 0) - 1
+    gains = last_gain = first_above(delta, np.int64(0), size, np.int64(0)) - 1
     losses, count = size - 1, 0
     while gains >= 0 or losses > last_gain:
         gained = -delta[gains] if gains >= 0 else n
@@ -127,7 +127,7 @@ def unite_deltas(
     then by row: a stretch of neighbours costs one search for each range in their delta set.
     """
     delta, ends = np.empty(len(reach), np.int64), np.empty(len(reach), np.int64)
-    count = pieces = first = 0
+    count = pieces = first = int(np.int64(0))  # a literal would compile each helper twice
     for last in range(len(rows)):
         offset = cols[last] - rows[last]
         if last == 0 or offset != cols[last - 1] - rows[last - 1]:
@@ -136,7 +136,10 @@ def unite_deltas(
         if after < len(rows) and rows[after] == rows[last] + 1 and cols[after] == cols[last] + 1:
             continue
         for piece in range(pieces):
-            low, high = max(rows[first] + delta[piece], 0), min(rows[last] + ends[piece], n)
+            low, high = (
+                max(rows[first] + delta[piece], np.int64(0)),
+                min(rows[last] + ends[piece], n),
+            )
             if low < high:
                 if count == len(lows):
                     return -1
@@ -161,7 +164,7 @@ def _to_ranges(members: np.ndarray, size: int, ends: np.ndarray) -> int:
 @inline
 def _insert(lows: np.ndarray, highs: np.ndarray, count: int, low: int, high: int) -> int:
     """Add a range to `count` sorted ranges, merged with those it touches. Returns the new count."""
-    first = last = first_above(highs, 0, count, low - 1)
+    first = last = first_above(highs, np.int64(0), count, low - 1)
     while last < count and lows[last] <= high:
         low, high = min(low, lows[last]), max(high, highs[last])
         last += 1

@@ -75,27 +75,23 @@ class _Ladder:
         return cost + pricing.answer_price(problem, T, extent, reach.offsets)
 
     def run(self, budget: float) -> Outcome:
-        """With a fixed degree the answer is the first rung's, and the next two give its error."""
-        fixed, rungs = self.problem.options.degree is not None, self._rungs(budget)
-        first = last = best = next(rungs)
-        change = error = least = np.full(len(first.matrices), np.inf)
+        """With a fixed degree the answer is the first rung's, and the others give its error."""
+        rungs = self._rungs(budget)
+        first = last = next(rungs)
+        change = error = np.full(len(first.matrices), np.inf)
         setbacks = 0
-        for count, rung in enumerate(rungs, 2):
+        for rung in rungs:
             before, change, last = change, _distance(last, rung), rung
-            error = _remainder(before, change, rung.rounding)
-            if error.max() <= least.max():
-                best, least = rung, error
+            error = _remainder(before, change, rung)
             settled = change <= 4 * rung.rounding
             setbacks = 0 if ((change < before) | settled).all() else setbacks + 1
             hopeless = setbacks >= _MOST_SETBACKS and len(rung.layout.indices) > _SMALL
-            if settled.all() or hopeless:
+            if settled.all() or hopeless or self._suffices(first, rung, error):
                 break
-            if np.isfinite(error).all() and (count >= 3 if fixed else self._meets(rung, error)):
-                break
-        if fixed:
+        if self.problem.options.degree is not None:
             return self._outcome(first, _distance(first, last) + error)
-        outcome = self._outcome(best, least)
-        if not (least <= 16 * best.rounding).all():
+        outcome = self._outcome(last, error)
+        if not (error <= 16 * last.rounding).all():
             outcome.cause = (
                 f"f is not smooth near the spectrum of A, and by degree {last.degree} the entries "
                 "of f(A) have not settled; they may decay too slowly from the diagonal"
@@ -143,8 +139,10 @@ class _Ladder:
             rounding.append(outcome.error[0])
         return _Rung(degree, layout, matrices, np.array(rounding))
 
-    def _meets(self, rung: _Rung, error: np.ndarray) -> bool:
-        return self._outcome(rung, error).meets(self.problem)
+    def _suffices(self, first: _Rung, rung: _Rung, error: np.ndarray) -> bool:
+        if self.problem.options.degree is not None:
+            return bool((error <= _distance(first, rung) / 10).all())
+        return bool(np.isfinite(error).all()) and self._outcome(rung, error).meets(self.problem)
 
     def _outcome(self, rung: _Rung, error: np.ndarray) -> Outcome:
         answer = quantities.measure(self.problem, rung.matrices, error, None)
@@ -168,12 +166,14 @@ def _distance(coarse: _Rung, fine: _Rung) -> np.ndarray:
     return np.array([np.abs(new.values - known * old.values[runs]).max() for old, new in pairs])
 
 
-def _remainder(before: np.ndarray, change: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+def _remainder(before: np.ndarray, change: np.ndarray, rung: _Rung) -> np.ndarray:
     """The sum of the changes still to come, if each shrinks as the last did.
 
     The degrees grow geometrically, so this holds also where the error falls like a power of k.
     """
     shrinking = np.isfinite(before) & (change < before)
     ratio = np.divide(change, before - change, out=np.full(len(change), np.inf), where=shrinking)
-    factor = np.where(change <= 4 * rounding, 1, np.maximum(_SAFETY * ratio, 1))
-    return rounding + factor * change
+    factor = np.where(change <= 4 * rung.rounding, 1, np.maximum(_SAFETY * ratio, 1))
+    error = rung.rounding + factor * change
+    sizes = np.array([np.abs(F.values).max() for F in rung.matrices])
+    return np.where(error <= sizes / 4, error, np.inf)  # without one digit it estimates nothing

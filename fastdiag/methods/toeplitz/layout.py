@@ -53,7 +53,7 @@ class Walks:
     def reach(self, degree: int) -> Reach:
         while self._vetted < degree and self._most(degree) > _MOST_DIAGONALS:
             offsets, steps = self._layers.reach(self._vetted)
-            newest = np.count_nonzero(steps == self._vetted)
+            newest = int(np.count_nonzero(steps == self._vetted))
             if not newest:
                 break
             next_size = min(len(offsets) + newest * self._moves, self._most(self._vetted + 1))

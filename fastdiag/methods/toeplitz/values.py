@@ -95,7 +95,9 @@ def _chunk_count(work: float) -> int:
 def _chunk(shared: tuple, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     indptr, indices, data, q, coefficients = shared
     sums = np.zeros((len(coefficients), len(rows)), np.result_type(data, coefficients))
-    polynomial_entries(indptr, indices, data, q, coefficients, rows, cols, sums)
+    size = len(indptr) - 1
+    scratch = np.empty((2, size * LANES), data.dtype), np.empty(size, np.int64), np.empty_like(rows)
+    polynomial_entries(indptr, indices, data, q, coefficients, rows, cols, sums, *scratch)
     return sums
 
 
