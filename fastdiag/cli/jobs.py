@@ -70,10 +70,9 @@ class _Worker:
         return report
 
     def stop(self) -> None:
-        self.pipe.close()
-        if self.file is not None:  # an idle one sees the pipe close, and leaves by itself
-            self.process.terminate()
+        self.process.terminate()  # it writes no output file, so none can be left half done
         self.process.join()
+        self.pipe.close()
 
 
 def _in_workers(request: Request, files: Sequence[str], jobs: int) -> Iterator[Report]:
