@@ -74,7 +74,7 @@ def planar_enclosures(matrix: StoredMatrix) -> list[Enclosure]:
             for part in (diagonal.real, diagonal.imag)
             for end in ((part - radius).min(), (part + radius).max())
         ]
-        middle = _middle(*box, is_complex=matrix.is_complex)
+        middle = _middle(box[0], box[1], box[2], box[3], matrix.is_complex)
         reach = float((np.abs(diagonal - middle) + radius).max()) + pad
         discs.append(Enclosure(middle, reach, 0.0, True, reach, norm))
     ellipses = _ellipses(center, (right - left) / 2 + pad, (top - bottom) / 2 + pad, spread)

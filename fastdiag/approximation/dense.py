@@ -31,6 +31,18 @@ def at_eigenvalues(
     return function.finite(eigenvalues, where)
 
 
+def check_promise(spectrum: tuple[float, float] | None, points: np.ndarray, noise: float) -> None:
+    """Raise a ValueError if these points between A's extreme eigenvalues refute `spectrum`."""
+    if spectrum is None:
+        return
+    (low, high), least, greatest = spectrum, points.min(), points.max()
+    if max(low - least, greatest - high) > noise + 1e-9 * max(abs(low), abs(high)):
+        raise ValueError(
+            f"spectrum={spectrum} is wrong: the eigenvalues of A span at least "
+            f"[{least:.12g}, {greatest:.12g}]"
+        )
+
+
 def scipy_function(function: Function, matrix: np.ndarray, hermitian: bool) -> np.ndarray:
     """f(matrix), real if both are. Unless it is Hermitian the result may be wrong, or NaN."""
     if hermitian:

@@ -36,7 +36,7 @@ class Function:
         points = np.array(points, dtype=complex if np.iscomplexobj(points) else float)
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self.scalar(points.ravel()))
+                values = self._evaluate(points.ravel())
         except (TypeError, ValueError) as error:
             kind = "complex" if np.iscomplexobj(points) else "real"
             raise TypeError(
@@ -49,6 +49,18 @@ class Function:
             )
         values = values.astype(complex if values.dtype.kind == "c" else float)
         return np.broadcast_to(values, (points.size,)).reshape(points.shape)
+
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        values = self.scalar(points)
+        if self.named:
+            return np.asarray(values)
+        if np.ma.is_masked(values):  # what lies under a mask is junk
+            return np.ma.filled(values * 1.0, np.nan)
+        if np.ndim(values) == 0 and len(points) > 1:  # a constant, or a reduction such as np.sum
+            alone = [self.scalar(points[[at]]) for at in (points.argmin(), points.argmax())]
+            if any(np.any(one != values) for one in alone):
+                raise ValueError("it returns one number for a whole array")
+        return np.asarray(values)
 
     def finite(self, points: np.ndarray, where: str) -> np.ndarray:
         """Values at `points`, or a ValueError that names the first bad one as lying `where`."""

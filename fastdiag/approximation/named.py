@@ -19,6 +19,24 @@ def _parameter(name: str, value: Any, real: bool = False) -> Any:
     return number if number.imag else number.real
 
 
+def _expm(B: np.ndarray) -> np.ndarray:
+    """scipy's own scaling leaves errors of 1e-12, alike in every basis, which no check sees."""
+    squarings = max(int(np.frexp(np.linalg.norm(B, 1))[1]), 0)
+    result = scipy.linalg.expm(B * 0.5**squarings)
+    for _ in range(squarings):
+        result = result @ result
+    return result
+
+
+def _euler(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cosine and the sine."""
+    forth = _expm(1j * B)
+    if np.isrealobj(B):
+        return forth.real, forth.imag
+    back = _expm(-1j * B)
+    return (forth + back) / 2, (forth - back) / 2j
+
+
 def exp(t: complex = 1.0) -> Function:
     """The function e^(tx), for real or complex t.
 
@@ -29,7 +47,7 @@ def exp(t: complex = 1.0) -> Function:
     """
     t = _parameter("t", t)
     name = "exp" if t == 1 else f"exp({t:g} x)"
-    return Function(name, lambda x: np.exp(t * x), dense=lambda B: scipy.linalg.expm(t * B))
+    return Function(name, lambda x: np.exp(t * x), dense=lambda B: _expm(t * B))
 
 
 def power(p: float) -> Function:
@@ -101,8 +119,8 @@ NAMED = {
             dense=lambda B: np.linalg.inv(scipy.linalg.sqrtm(B)),
         ),
         Function("inv", lambda x: 1 / x, poles=(0.0,), dense=np.linalg.inv),
-        Function("cos", np.cos, dense=scipy.linalg.cosm),
-        Function("sin", np.sin, dense=scipy.linalg.sinm),
+        Function("cos", np.cos, dense=lambda B: _euler(B)[0]),
+        Function("sin", np.sin, dense=lambda B: _euler(B)[1]),
         Function(
             "entropy",
             lambda x: -x * np.log(np.where(x == 0, 1, x)),

@@ -65,11 +65,11 @@ def estimated_interval(
 def _extremes(alphas: list[float], betas: list[float], steps: int) -> np.ndarray:
     if steps <= 1:
         return np.array([alphas[0]] * 2)
-    return np.concatenate(
+    unit = max(map(abs, alphas + betas))  # bisection squares the entries
+    diagonal, beside = np.divide(alphas[:steps], unit), np.divide(betas[: steps - 1], unit)
+    return unit * np.concatenate(
         [
-            scipy.linalg.eigvalsh_tridiagonal(
-                alphas[:steps], betas[: steps - 1], select="i", select_range=(end, end)
-            )
+            scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(end, end))
             for end in (0, steps - 1)
         ]
     )

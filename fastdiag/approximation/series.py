@@ -37,7 +37,9 @@ def expand(function: Function, enclosure: Enclosure) -> Series:
         )
     size = _FIRST_GRID[function.named]
     while not (series := _expand_on_grid(function, enclosure, size)).resolved:
-        if size == _LAST_GRID:
+        # Coefficients that have died out and still miss f: no finer grid will make it analytic.
+        died_out = len(series.coefficients) < size // 8 and size >= _FIRST_GRID[False]
+        if size == _LAST_GRID or (died_out and not enclosure.is_interval):
             break
         size = min(4 * size, _LAST_GRID)
     if not series.resolved and not enclosure.is_interval:
@@ -56,7 +58,7 @@ def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Seri
     # A sample is off by the rounding of f, and by that of its argument times the slope.
     slope = np.abs(np.diff(values)).max() / (step * enclosure.radius)
     noise = EPS * (1 + slope * (abs(enclosure.center) + enclosure.radius))
-    coefficients = np.fft.fft(values)[: size // 4] / size
+    coefficients: np.ndarray = np.fft.fft(values)[: size // 4] / size
     if _has_real_coefficients(function, enclosure, values):
         coefficients = coefficients.real
     kept = np.flatnonzero(np.abs(coefficients) > noise / 8)
