@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.dense import at_eigenvalues
+from fastdiag.approximation.dense import at_eigenvalues, check_promise
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import EPS
 from fastdiag.methods.dense import reading
@@ -21,7 +21,7 @@ def price(problem: Problem) -> tuple[float, float]:
 def solve(problem: Problem) -> Outcome:
     matrix = problem.matrix
     points = matrix.csr.diagonal().real if matrix.hermitian else matrix.csr.diagonal()
-    reading.check_promise(problem, points, matrix.defect)
+    check_promise(problem.options.spectrum, points, matrix.defect)
     values = np.array([_values(function, points, matrix.defect) for function in problem.functions])
     errors = np.array(
         [

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.dense import at_eigenvalues
+from fastdiag.approximation.dense import at_eigenvalues, check_promise
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import EPS
 from fastdiag.methods.dense import reading
@@ -46,7 +46,7 @@ def solve(problem: Problem) -> Outcome:
     else:
         eigenvalues, vectors = np.linalg.eigh(matrix.csr.toarray())
     noise = max((matrix.n + 16) * EPS * np.abs(eigenvalues).max() + matrix.defect, 1e-300)
-    reading.check_promise(problem, eigenvalues, noise)
+    check_promise(problem.options.spectrum, eigenvalues, noise)
     with np.errstate(over="ignore", invalid="ignore"):  # the caller reports an overflow
         samples = [_sample(function, eigenvalues, noise) for function in problem.functions]
         values = np.array([one.values for one in samples])

@@ -1,4 +1,4 @@
-"""What the dense solvers share: reading an answer off f(A), and judging the eigenvalues."""
+"""What the dense solvers share: reading an answer off f(A)."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,16 +38,3 @@ def outcome(
 
 def real_if_possible(values: np.ndarray) -> np.ndarray:
     return values.real if np.iscomplexobj(values) and not values.imag.any() else values
-
-
-def check_promise(problem: Problem, eigenvalues: np.ndarray, noise: float) -> None:
-    """Raise a ValueError if the eigenvalues refute the caller's `spectrum`."""
-    if problem.options.spectrum is None:
-        return
-    low, high = problem.options.spectrum
-    least, greatest = eigenvalues.min(), eigenvalues.max()
-    if max(low - least, greatest - high) > noise + 1e-9 * max(abs(low), abs(high)):
-        raise ValueError(
-            f"spectrum={problem.options.spectrum} is wrong: the eigenvalues of A run from "
-            f"{least:.12g} to {greatest:.12g}"
-        )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastdiag.approximation import bounds
+from fastdiag.approximation.dense import check_promise
 from fastdiag.approximation.named import NAMED
 from fastdiag.approximation.series import EPS
 from fastdiag.errors import Unsuitable
@@ -49,7 +50,7 @@ def _solve(problem: Problem, choice: pricing.Choice) -> Outcome:
         factor = factors.sparse(matrix.csr, diagonal)
     else:
         factor = factors.banded(matrix.csr, choice.bandwidth, choice.place)
-    _check_promise(problem, factor.pivots, diagonal)
+    check_promise(problem.options.spectrum, np.array([factor.pivots.min(), diagonal.max()]), 0.0)
     logarithms = np.log(factor.pivots)
     value = np.array([logarithms.sum()])
     rounding = EPS * ((np.log2(matrix.n) + 16) * np.abs(logarithms).sum() + 2 * matrix.n)
@@ -65,17 +66,6 @@ def _solve(problem: Problem, choice: pricing.Choice) -> Outcome:
         if 2 * estimate < error:
             outcome.error, outcome.error_kind = np.array([estimate]), "estimate"
     return outcome
-
-
-def _check_promise(problem: Problem, pivots: np.ndarray, diagonal: np.ndarray) -> None:
-    """Pivots and diagonal entries lie between the extreme eigenvalues."""
-    low, high = problem.options.spectrum or (0.0, np.inf)
-    room = 1e-9 * diagonal.max()
-    if pivots.min() < low - room or diagonal.max() > high + room:
-        raise ValueError(
-            f"spectrum={problem.options.spectrum} is wrong: the eigenvalues of A reach from "
-            f"{pivots.min():.6g} or below to {diagonal.max():.6g} or above"
-        )
 
 
 def _inverse_trace(matrix: Matrix, diagonal: np.ndarray, factor: factors.Factor) -> float:

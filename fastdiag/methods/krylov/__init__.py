@@ -1,0 +1,72 @@
+"""The `krylov` method: f(A) times vectors, and so a few rows or columns of f(A).
+
+A polynomial on a proven enclosure gives a bound, and its steps are the cheapest. Lanczos and
+Arnoldi adapt to the spectrum instead, and give an estimate.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from fastdiag.approximation.polynomial import Approximation
+from fastdiag.errors import LimitError, Unsuitable
+from fastdiag.matrix.operator import Operator
+from fastdiag.methods.krylov import faber, projection
+from fastdiag.methods.krylov.columns import Columns
+from fastdiag.methods.offer import Offer, Outbid, Outcome
+from fastdiag.problem import Problem
+
+_GLANCE = 256  # entries that show whether too many columns are asked for
+_NEAR_MISS = 30  # the guess of the scale may be this much too low
+
+
+def offer(problem: Problem, ceiling: float) -> Offer:
+    problem.require("apply", "entries")
+    matrix = problem.matrix
+    if problem.quantity == "entries":
+        if isinstance(matrix, Operator):
+            raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+        fewest = min(len(np.unique(side[:_GLANCE])) for side in (problem.rows, problem.cols))
+        if faber.step_work(problem, fewest) > ceiling:
+            raise Outbid
+    columns, approximation = Columns(problem), _approximation(problem)
+    adaptive = projection.offer(problem, columns, approximation)
+    if approximation is None or not _polynomial_serves(problem, approximation):
+        return adaptive
+    sure = faber.offer(problem, columns)
+    if sure.anytime or problem.options.degree is not None:
+        return sure
+    return dataclasses.replace(sure, run=lambda budget: _either(problem, sure, adaptive, budget))
+
+
+def _approximation(problem: Problem) -> Approximation | None:
+    if isinstance(problem.matrix, Operator):  # to estimate its spectrum would double the products
+        return None
+    try:
+        return problem.approximation
+    except (Unsuitable, LimitError):
+        return None
+
+
+def _polynomial_serves(problem: Problem, approximation: Approximation) -> bool:
+    if approximation.error_kind != "bound":
+        return False
+    if problem.options.degree is not None:
+        return True
+    # Lanczos needs about n steps at most, and each costs as much as several of the polynomial's.
+    reasonable = np.clip(10 * problem.matrix.n, 500, 20000)
+    floor = approximation.floor[0] * problem.weight
+    return bool(
+        problem.degree() <= reasonable and floor <= _NEAR_MISS * problem.tolerance(problem.scale)[0]
+    )
+
+
+def _either(problem: Problem, sure: Offer, adaptive: Offer, budget: float) -> Outcome:
+    """The polynomial, unless its rounding, which grows with max |f|, blocks the tolerance."""
+    first = sure.run(budget)
+    if first.meets(problem) or first.cause or adaptive.memory > problem.options.max_memory:
+        return first
+    second = adaptive.run(budget - sure.work)
+    best = second if second.meets(problem) or 10 * second.error[0] < first.error[0] else first
+    best.info = {"matvecs": first.info["matvecs"] + second.info["matvecs"]}
+    return best

@@ -1,0 +1,120 @@
+"""f(A) b for any A by Arnoldi's method, with the whole basis in memory."""
+
+import contextlib
+
+import numpy as np
+
+from fastdiag import execution
+from fastdiag.approximation import fitting
+from fastdiag.approximation.function import Function
+from fastdiag.approximation.series import EPS
+from fastdiag.errors import Unsuitable
+from fastdiag.matrix.stored import stored_matrix
+from fastdiag.methods.dense.scatter import distance_to_eigenvalue, estimated_function
+from fastdiag.methods.krylov import iteration
+from fastdiag.methods.krylov.iteration import Iterate, Task, norm
+
+_SAFETY = 4  # empirical
+_MOST_FAILURES = 4  # looks in a row at which f is not finite at a Ritz value
+
+
+def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
+    """f(A) times a vector of norm 1, the last iterate, and the number of products with A."""
+    basis, hessenberg = vector[None], np.zeros((1, 0), vector.dtype)
+    iterates: list[Iterate] = []
+    failures, last = 0, False
+    while not last:
+        basis, hessenberg = _extended(task, basis, hessenberg)
+        steps = hessenberg.shape[1]
+        last = not hessenberg[-1, -1] or steps == task.most
+        try:
+            iterates.append(_judged(task.function, hessenberg, iterates))
+        except ValueError:
+            # Ritz values roam the numerical range, which may hold points that the spectrum avoids.
+            failures += 1
+            if failures == _MOST_FAILURES or not hessenberg[-1, -1] or (last and not iterates):
+                raise
+            continue
+        failures, last = 0, last or iterates[-1].is_final(task)
+    coordinates = iterates[-1].coordinates
+    return coordinates @ basis[: len(coordinates)], iterates[-1], steps
+
+
+def _extended(task: Task, basis: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The basis, by rows, and the Hessenberg matrix at the next look or an invariant subspace."""
+    done = known.shape[1]
+    steps = iteration.next_look(done, task.most)
+    basis = np.pad(basis, [(0, steps - done), (0, 0)])
+    hessenberg = np.pad(known, [(0, steps - done)] * 2)
+    for k in range(done, steps):
+        image = task.matrix.multiply(basis[k])
+        size = max(norm(image), np.abs(hessenberg).max())
+        for _ in range(2):  # twice is enough
+            shares = (basis[: k + 1] @ image.conj()).conj()
+            image -= shares @ basis[: k + 1]
+            hessenberg[: k + 1, k] += shares
+        beta = norm(image)
+        if beta <= 4 * EPS * size or k + 1 == len(image):
+            return basis, hessenberg[: k + 2, : k + 1]
+        hessenberg[k + 1, k], basis[k + 1] = beta, image / beta
+        execution.checkpoint()
+    return basis, hessenberg
+
+
+def _judged(function: Function, hessenberg: np.ndarray, earlier: list[Iterate]) -> Iterate:
+    square, beta = hessenberg[:-1], abs(hessenberg[-1, -1])
+    coordinates, rounding = _first_column(function, square)
+    if not beta:
+        return Iterate(coordinates, 0.0, rounding)
+    with np.errstate(all="ignore"):
+        trend = _from_trend([one.coordinates for one in earlier[-3:]] + [coordinates], rounding)
+        residual = _from_residuals(function, square, beta)
+    return Iterate(coordinates, max(trend, _SAFETY * residual), rounding)
+
+
+def _first_column(function: Function, square: np.ndarray) -> tuple[np.ndarray, float]:
+    """f(H) e_1 with its error. Where scipy's general `funm` is unstable, a polynomial may serve."""
+    whole, error = estimated_function(
+        function, square, lambda whole: norm(whole[:, 0]), iteration.A_RITZ_VALUE
+    )
+    if function.dense is None and error > 1e-11 * norm(whole[:, 0]):
+        with contextlib.suppress(Unsuitable):
+            fitted = fitting.fit(stored_matrix(square), [function], lambda _: np.zeros(1), 0.0)
+            degree = fitted.degree_for(0.0)
+            bound = float(np.sqrt(len(square)) * fitted.error(degree)[0])  # in any of its norms
+            if bound < error:
+                return fitted.times(square, np.identity(len(square))[0], degree)[0], bound
+    return whole[:, 0].copy(), error
+
+
+def _from_trend(history: list[np.ndarray], rounding: float) -> float:
+    """The sum of all changes to come, if they shrink as slowly as the last ones did."""
+    changes = [
+        norm(new - np.pad(old, (0, len(new) - len(old))))
+        for old, new in zip(history, history[1:], strict=False)
+    ]
+    if len(changes) < 2 or not history[-1].any():
+        return np.inf
+    if changes[-1] <= rounding:
+        return changes[-1] / 4
+    rate = np.max(np.divide(changes[1:], changes[:-1]))
+    # Changes as large as the iterate itself say that it has not yet found what matters.
+    if not rate < 1 or changes[-1] > norm(history[-1]) / 4:
+        return np.inf
+    return float(_SAFETY * changes[-1] / (1 - rate))
+
+
+def _from_residuals(function: Function, square: np.ndarray, beta: float) -> float:
+    """The residual of the linear system at each singular point, times the size of f near it.
+
+    Near such a point the iterates may stall for a long time, which their changes do not show.
+    """
+    largest = 0.0
+    for point in iteration.singular_points(function):
+        gap = distance_to_eigenvalue(square, point)
+        if gap <= len(square) * EPS * np.abs(square).max():
+            continue
+        identity = np.identity(len(square))
+        residual = beta * abs(np.linalg.solve(square - point * identity, identity[0])[-1])
+        largest = max(largest, residual * abs(np.diff(function([point + gap / 2, point + gap]))[0]))
+    return float(largest)

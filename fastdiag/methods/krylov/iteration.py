@@ -1,0 +1,65 @@
+"""What Lanczos and Arnoldi are told, and what they report, for one vector of norm 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag.approximation.function import Function
+from fastdiag.matrix.checked import Matrix
+
+A_RITZ_VALUE = "a Ritz value of A"
+
+
+class Task(NamedTuple):
+    """Stop once ``error <= max(absolute, relative * |f(A) b|)``, or after `most` steps.
+
+    `interval` holds the spectrum of a Hermitian A, as far as is known; its ends may be infinite.
+    `promise` is the caller's `spectrum`. With both tolerances 0, all steps are taken.
+    """
+
+    matrix: Matrix
+    function: Function
+    interval: tuple[float, float]
+    promise: tuple[float, float] | None
+    most: int
+    relative: float
+    absolute: float
+
+
+class Iterate(NamedTuple):
+    """The coordinates of an approximation in the Krylov basis, and the two parts of its error."""
+
+    coordinates: np.ndarray
+    truncation: float
+    rounding: float
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.rounding
+
+    def is_final(self, task: Task) -> bool:
+        """Whether it meets the goal, or more steps would gain nothing."""
+        if not task.relative and not task.absolute:
+            return False
+        goal = max(task.absolute, task.relative * norm(self.coordinates))
+        return self.error < goal or self.truncation < self.rounding / 2
+
+
+def norm(vector: np.ndarray) -> float:
+    """The 2-norm, free of overflow and underflow."""
+    unit = np.abs(vector).max(initial=0)
+    return float(unit) * (float(np.linalg.norm(vector / unit)) if 0 < unit < np.inf else 1)
+
+
+def next_look(steps: int, most: int) -> int:
+    """When to judge the iterate next. Judging costs more than a step, and grows faster."""
+    return min(steps + max(steps // (4 if steps < 500 else 2), 4), most)
+
+
+def singular_points(function: Function) -> list[complex]:
+    """Poles and branch points. Of a callable only 0 is suspected."""
+    try:
+        at_zero = function.cut or not (function.named or np.isfinite(function([-1e-300, 0])).all())
+    except (TypeError, ArithmeticError):  # as `math.log` raises where `np.log` returns NaN
+        at_zero = True
+    return list(dict.fromkeys([*function.poles, *[0.0] * bool(at_zero)]))

@@ -1,0 +1,162 @@
+"""f(A) b for Hermitian A in two Lanczos passes: one finds the coordinates, one adds up the basis.
+
+With A V = V T + beta v e_k^T, the error of V f(T) e_1 is exactly beta g(A) v, where
+g(x) = e_k^T (f(T) - f(x)) (T - x)^-1 e_1. That holds even after V has lost its orthogonality,
+and however slow the convergence is. So the largest |g| on the spectrum bounds the error; it is
+an estimate only because g is sampled, and because the ends of the spectrum are guessed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from fastdiag import execution
+from fastdiag.approximation import ritz
+from fastdiag.approximation.dense import at_eigenvalues, check_promise
+from fastdiag.approximation.function import Function
+from fastdiag.approximation.series import EPS
+from fastdiag.methods.krylov import iteration
+from fastdiag.methods.krylov.iteration import Iterate, Task
+
+# All of these are empirical.
+_SAFETY = 2  # for the peaks of g between its samples
+_SETTLED = 0.8  # of its distance to a pole, that a Ritz value has kept since half of the steps
+_HIDDEN = 1 / 16  # of that distance, where an eigenvalue that b hardly sees may still lie
+_SAMPLES = {True: 256, False: 4096}  # of g; a callable may hide a narrow peak
+
+
+class _Ritz(NamedTuple):
+    """The eigenvalues of T, f at them, and the first and last entries of its eigenvectors."""
+
+    nodes: np.ndarray
+    values: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    noise: float
+
+
+def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
+    """f(A) times a vector of norm 1, the last iterate, and the number of products with A."""
+    iterate, steps = _first_pass(task, vector)
+    total = np.zeros(len(vector), np.result_type(vector, iterate.coordinates))
+    second = ritz.lanczos(task.matrix, vector)
+    for coordinate, (basis, _, _) in zip(iterate.coordinates, second, strict=False):
+        total += coordinate * basis
+        execution.checkpoint()
+    return total, iterate, steps + len(iterate.coordinates)
+
+
+def _first_pass(task: Task, vector: np.ndarray) -> tuple[Iterate, int]:
+    alphas, betas, look = [], [], iteration.next_look(4, task.most)
+    for steps, (_, alpha, beta) in enumerate(ritz.lanczos(task.matrix, vector), 1):
+        alphas.append(alpha)
+        betas.append(beta)
+        execution.checkpoint()
+        if beta and steps < look:
+            continue
+        try:
+            iterate = _judged(task, np.array(alphas), np.array(betas))
+        except ValueError:
+            if not beta or steps == 1:
+                raise
+            # In a gap of the spectrum a Ritz value may hit a pole, but not twice in a row.
+            iterate = _judged(task, np.array(alphas[:-1]), np.array(betas[:-1]))
+        if not beta or steps == task.most or iterate.is_final(task):
+            break
+        look = iteration.next_look(steps, task.most)
+    return iterate, len(alphas)
+
+
+def _judged(task: Task, alphas: np.ndarray, betas: np.ndarray) -> Iterate:
+    nodes, vectors = _eigenpairs(alphas, betas[:-1])
+    noise = max(8 * EPS * max(np.abs(nodes).max(), betas[-1]) + task.matrix.defect, 1e-300)
+    check_promise(task.promise, nodes, noise)
+    values = at_eigenvalues(task.function, nodes, 8 * noise, iteration.A_RITZ_VALUE)
+    pairs = _Ritz(nodes, values, vectors[0], vectors[-1], noise)
+    with np.errstate(all="ignore"):
+        weights = values * pairs.first
+        coordinates = vectors @ weights.real
+        if weights.imag.any():
+            coordinates = coordinates + 1j * (vectors @ weights.imag)
+        truncation = _truncation(task, pairs, alphas, betas)
+        return Iterate(coordinates, truncation, _rounding(task.function, pairs))
+
+
+def _truncation(task: Task, pairs: _Ritz, alphas: np.ndarray, betas: np.ndarray) -> float:
+    nodes, half = pairs.nodes, (len(alphas) + 1) // 2
+    if not betas[-1] or len(nodes) == 1:
+        return np.inf if betas[-1] else 0.0
+    earlier, width = _eigenpairs(alphas[:half], betas[: half - 1])[0], nodes[-1] - nodes[0]
+    # Extreme Ritz values converge like 1 / k^2 or faster, so they move less than they just did.
+    # But an iterate without a correct digit may not have seen the end of the spectrum that matters.
+    for margin in np.abs(nodes[[0, -1]] - earlier[[0, -1]]) + 1e-6 * width, width + betas[-1]:
+        points = _points(task, pairs, earlier, margin)
+        error = _SAFETY * _largest_g(task.function, pairs, betas, points)
+        if error < iteration.norm(pairs.values * pairs.first) / 10:
+            break
+    return error
+
+
+def _eigenpairs(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(diagonal) == 1:
+        return diagonal, np.ones((1, 1))
+    try:
+        return scipy.linalg.eigh_tridiagonal(diagonal, beside)
+    except np.linalg.LinAlgError:  # the fast driver may fail on repeated Ritz values
+        return np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+
+
+def _points(task: Task, pairs: _Ritz, earlier: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    """Where A may have eigenvalues. `earlier` holds the Ritz values after half of the steps."""
+    nodes = pairs.nodes
+    guessed = nodes[[0, -1]] + np.array([-1, 1]) * margin
+    ends = np.where(np.isfinite(task.interval), task.interval, guessed)
+    outward = np.outer(ends - nodes[[0, -1]], 0.5 ** np.arange(12)) + nodes[[0, -1], None]
+    inner = np.linspace(nodes[0], nodes[-1], _SAMPLES[task.function.named])
+    points = np.concatenate([outward.ravel(), inner, (nodes[1:] + nodes[:-1]) / 2])
+    for singular in map(complex, iteration.singular_points(task.function)):
+        if singular.imag or np.isfinite(task.function(singular.real)):
+            points = np.append(points, singular.real)
+            continue
+        gap, before = (np.abs(some - singular.real).min() for some in (nodes, earlier))
+        settled = len(nodes) > 4 and _SETTLED * before <= gap <= before / _SETTLED
+        closest = max(_HIDDEN * gap * settled, pairs.noise)
+        points = points[np.abs(points - singular.real) > closest]
+        points = np.append(points, [singular.real - closest, singular.real + closest])
+    return np.clip(points, *task.interval)
+
+
+def _largest_g(function: Function, pairs: _Ritz, betas: np.ndarray, points: np.ndarray) -> float:
+    """beta max |g|."""
+    samples = function(points)
+    if np.isinf(samples).any():
+        return np.inf
+    points, samples = points[~np.isnan(samples)], samples[~np.isnan(samples)]
+    weights, largest = pairs.first * pairs.last, 0.0
+    for start in range(0, len(points), 256):
+        x, at_x = points[start : start + 256], samples[start : start + 256]
+        distances = pairs.nodes - x[:, None]
+        inside = betas[-1] * np.abs(((pairs.values - at_x[:, None]) / distances) @ weights)
+        # Close to a Ritz value the divided difference is noise, and its neighbours tell more.
+        inside -= 4 * EPS * betas[-1] * np.abs(at_x) * (np.abs(weights / distances)).sum(axis=1)
+        # Where f(x) is huge that sum cancels. Its factor of f(x) is then better had as a product.
+        decay = np.log(betas).sum() - np.log(np.abs(distances)).sum(axis=1)
+        outside = np.exp(np.log(np.abs(at_x)) + decay)
+        outside += betas[-1] * np.abs((pairs.values / distances) @ weights)
+        g = np.where(np.abs(at_x) > 10 * np.abs(pairs.values).max(), outside, inside)
+        largest = max(largest, g.max(where=np.abs(distances).min(axis=1) > pairs.noise, initial=0))
+    return float(largest)
+
+
+def _rounding(function: Function, pairs: _Ritz) -> float:
+    """The effect of a change to A of the size of `noise`, where f is steepest and elsewhere."""
+    nodes, values = pairs.nodes, pairs.values
+    moves = np.abs(function(nodes + [[-pairs.noise], [pairs.noise]]) - values)
+    play = np.where(np.isnan(moves), 0, moves).max(axis=0)
+    largest = iteration.norm(play * pairs.first)
+    for steep in np.argsort(play)[-4:]:
+        distances = np.maximum(np.abs(nodes - nodes[steep]), pairs.noise)
+        coupled = np.abs(values - values[steep]) * (pairs.noise / distances)
+        largest = max(largest, iteration.norm(coupled * pairs.first))
+    return largest + 4 * EPS * np.sqrt(len(nodes) + 4) * np.abs(values).max()

@@ -1,0 +1,157 @@
+"""Lanczos or Arnoldi on each vector in turn: their price, their caps and their common outcome."""
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag import execution, threads
+from fastdiag.approximation import bounds, ritz
+from fastdiag.approximation.polynomial import Approximation
+from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.operator import Operator
+from fastdiag.methods.krylov import arnoldi, iteration, lanczos
+from fastdiag.methods.krylov.columns import Block, Columns
+from fastdiag.methods.offer import Offer, Outcome
+from fastdiag.problem import Problem
+
+# Beyond these, f of the projected matrix takes minutes.
+_MOST_STEPS = {True: 10000, False: 1000}
+_FEWEST_STEPS = 8
+_GUESSED_STEPS = {False: 60, True: 200}  # without a singular point, and with one
+
+
+class _Column(NamedTuple):
+    piece: np.ndarray
+    truncation: float
+    rounding: float
+    steps: int
+    matvecs: int
+
+
+def offer(problem: Problem, columns: Columns, approximation: Approximation | None) -> Offer:
+    matrix, fixed = problem.matrix, problem.options.degree
+    steps = _GUESSED_STEPS[bool(iteration.singular_points(problem.functions[0]))]
+    if approximation is not None and approximation.resolved:
+        steps = problem.degree() + 4
+    steps = min(steps, _MOST_STEPS[matrix.hermitian], matrix.n * (3 if matrix.hermitian else 1))
+    least = _FEWEST_STEPS
+    if fixed is not None:
+        least = steps = fixed + 1 if matrix.hermitian else min(fixed + 1, matrix.n)
+    return Offer(
+        steps - 1,
+        columns.count * _work(matrix, steps),
+        columns.memory + _memory(matrix, columns, least),
+        "estimate",
+        lambda budget: _solve(problem, columns, _interval(problem, approximation), budget),
+        anytime=fixed is None and columns.count * _work(matrix, 1) <= problem.options.max_work,
+    )
+
+
+def _work(matrix: Matrix, steps: int) -> float:
+    """For one vector. The weights are empirical, and take in all looks at the iterate."""
+    k, weight = float(steps), 3 if matrix.is_complex else 1
+    if matrix.hermitian:
+        return 2 * k * weight * ritz.step_work(matrix) + 1e6 * k**0.5 + 4000 * k**2
+    return weight * (k * ritz.step_work(matrix) + 20 * matrix.n * k**2 + 3e6 * k + 1000 * k**3)
+
+
+def _memory(matrix: Matrix, columns: Columns, steps: int) -> float:
+    """For one vector. Arnoldi's basis is copied as it grows."""
+    vectors, squares = (8, 24) if matrix.hermitian else (2 * steps + 6, 256)
+    return float(columns.dtype.itemsize * matrix.n * vectors + squares * steps**2)
+
+
+def _interval(problem: Problem, approximation: Approximation | None) -> tuple[float, float]:
+    """Bounds on the spectrum. An end at which f is not finite says nothing, and is infinite."""
+    ends = np.array(problem.options.spectrum or (-np.inf, np.inf))
+    if not problem.matrix.hermitian:
+        return ends[0], ends[1]
+    known = [] if approximation is None else [approximation.enclosure.ends]
+    if not isinstance(problem.matrix, Operator):
+        known.append(bounds.gershgorin(problem.matrix.surrogate))
+    for low, high in known:
+        ends = np.array([max(ends[0], low), min(ends[1], high)])
+    usable = np.isfinite(ends)
+    usable[usable] = np.isfinite(problem.functions[0](ends[usable]))
+    return tuple(np.where(usable, ends, [-np.inf, np.inf]))
+
+
+def _solve(
+    problem: Problem, columns: Columns, interval: tuple[float, float], budget: float
+) -> Outcome:
+    options, matrix = problem.options, columns.matrix
+    most, cause = _most_steps(problem, columns, budget)
+    # The largest entry of a vector is at least its norm over the root of n.
+    goal = max(options.rtol / np.sqrt(matrix.n), 1e-300), options.atol
+    task = iteration.Task(matrix, problem.functions[0], interval, options.spectrum, most, *goal)
+    if options.degree is not None:
+        return _run(problem, columns, task._replace(relative=0.0, absolute=0.0), cause)[0]
+    outcome, could_improve = _run(problem, columns, task, cause)
+    if outcome.meets(problem) or not could_improve:
+        return outcome
+    # The entries asked for are small beside the rest of their columns.
+    absolute = float(problem.tolerance(np.maximum(outcome.scale - outcome.error, 0))[0])
+    spent = columns.count * _work(matrix, (outcome.degree or 0) + 1)
+    most, outcome.cause = _most_steps(problem, columns, budget - spent)
+    task = task._replace(most=most, relative=1e-300, absolute=absolute)
+    again = _run(problem, columns, task, outcome.cause)[0]
+    best = again if again.error[0] <= outcome.error[0] else outcome
+    best.info = {"matvecs": outcome.info["matvecs"] + again.info["matvecs"]}
+    return best
+
+
+def _most_steps(problem: Problem, columns: Columns, budget: float) -> tuple[int, str]:
+    """The cap on the steps for each vector, and what to say if it is reached."""
+    matrix, options = problem.matrix, problem.options
+    if options.degree is not None:
+        return options.degree + 1, ""
+    counts = range(1, _MOST_STEPS[matrix.hermitian] + 1)
+    by_work = bisect.bisect(counts, budget / columns.count, key=lambda k: _work(matrix, k))
+    by_memory = bisect.bisect(
+        counts, options.max_memory - columns.memory, key=lambda k: _memory(matrix, columns, k)
+    )
+    most = max(min(by_work, by_memory), 1)
+    if most == counts[-1]:
+        return most, f"{most} steps are too few, as f(A) is ill conditioned; loosen rtol"
+    cap = "max_work" if by_work <= by_memory else "max_memory"
+    return most, f"{cap} allows only {most} steps; raise it"
+
+
+def _run(
+    problem: Problem, columns: Columns, task: iteration.Task, cause: str
+) -> tuple[Outcome, bool]:
+    """The outcome, and whether a stricter goal would lower its error."""
+    room = (problem.options.max_memory - columns.memory) // _memory(task.matrix, columns, task.most)
+    # A caller's operator need not be safe on two threads.
+    at_once = 1 if isinstance(task.matrix, Operator) else int(np.clip(room, 1, columns.count))
+    runner = execution.Runner(problem.options, "krylov", (task, columns.dtype))
+    blocks = ((block,) for block in columns.blocks(1))
+    results = list(runner.map(_column, blocks, columns.count, at_once))
+    value, scale = columns.assemble(one.piece for one in results)
+    worst = max(results, key=lambda one: one.truncation + one.rounding)
+    error, degree = worst.truncation + worst.rounding, max(one.steps for one in results) - 1
+    info = {"matvecs": sum(one.matvecs for one in results)}
+    unfinished = worst.truncation > worst.rounding
+    capped = unfinished and worst.matvecs >= task.most * (1 + task.matrix.hermitian) - 1
+    outcome = Outcome(value, np.array([error]), scale, "estimate", degree, info, cause * capped)
+    return outcome, unfinished and not capped
+
+
+def _column(shared: tuple[iteration.Task, np.dtype], block: Block) -> _Column:
+    task, dtype = shared
+    vector = np.zeros(task.matrix.n, dtype)
+    block.fill(vector[:, None])
+    with threads.serial_blas():  # an executor's worker has its own setting
+        size = iteration.norm(vector)
+        if size == np.inf:
+            raise ValueError("the norm of b overflows; scale b down")
+        if not size:
+            return _Column(block.read(vector[:, None]), 0.0, 0.0, 0, 0)
+        method = lanczos if task.matrix.hermitian else arnoldi
+        task = task._replace(absolute=task.absolute / size)
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller reports an overflow
+            total, iterate, matvecs = method.product(task, vector / size)
+            piece = block.read(size * total[:, None])
+    errors = size * float(iterate.truncation), size * float(iterate.rounding)
+    return _Column(piece, *errors, len(iterate.coordinates), matvecs)
