@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given
@@ -69,6 +70,23 @@ def test_singular_semidefinite_matrix(f, zeros):
 def test_error_grows_near_a_pole(name, power):
     A, exact = with_spectrum(np.append(2.0**-power, np.arange(1, 16) / 16), SCALARS[name])
     check_all(A, name, exact, converged=power == 20)
+
+
+@quiet
+@given(st.integers(0, 999), st.integers(12, 24), st.sampled_from([4, 16, 64]), st.booleans())
+def test_estimate_that_replaces_a_loose_bound_covers(seed, power, n, phases):
+    eigenvalues = np.append(
+        2.0**-power, np.random.default_rng(seed).integers(1, 4096, n - 1) / 1024
+    )
+    A, exact = with_spectrum(eigenvalues, SCALARS["inv"], phases)
+    for rtol in 2.0 ** (power - 46), 2.0 ** (power - 44):
+        check_all(A, "inv", exact, converged=False, rtol=rtol)
+
+
+def test_inverse_of_a_power_grid_converges(shared):
+    A = scipy.io.mmread(shared / "matrices" / "1138_bus.mtx")
+    result = fd.diagonal(A, "inv", method="dense")
+    assert np.abs(result.value - np.linalg.inv(A.toarray()).diagonal()).max() <= result.error
 
 
 @quiet

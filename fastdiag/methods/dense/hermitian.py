@@ -23,6 +23,7 @@ class _Samples(NamedTuple):
     values: np.ndarray
     play: np.ndarray
     tame: bool  # whether f has no features between the samples, so that `play` is a bound
+    linear: bool  # whether f is close to a straight line within the noise of each eigenvalue
 
 
 def price(problem: Problem) -> tuple[float, float]:
@@ -31,9 +32,9 @@ def price(problem: Problem) -> tuple[float, float]:
     if problem.quantity == "trace":
         work, arrays = 1.5 * n**3 + 700 * n**2, 2
     else:
-        work, arrays = 3 * n**3 + 1800 * n**2, 5
+        work, arrays = 3 * n**3 + 1800 * n**2, 8
     if problem.quantity == "funm":
-        work, arrays = work + n**3 + 600 * n**2, 8
+        work, arrays = work + n**3 + 600 * n**2, 10
     work += min(n**3, 60 * n * len(problem.rows)) + 2 * n * problem.vectors.size
     memory = matrix.dtype.itemsize * (arrays * n**2 + 3 * problem.vectors.size)
     return work * (3 if matrix.is_complex else 1) + 2e6 * len(problem.functions), memory
@@ -57,7 +58,15 @@ def solve(problem: Problem) -> Outcome:
         error = np.array([_error(problem, one, eigenvalues, vectors, noise) for one in samples])
         diagonals = values @ (np.abs(vectors) ** 2).T
         value = diagonals if problem.quantity == "diagonal" else _read(problem, values[0], vectors)
-        return reading.outcome(problem, value, error, kind, diagonals[0])
+        outcome = reading.outcome(problem, value, error, kind, diagonals[0])
+        if outcome.meets(problem) or not all(one.linear for one in samples):
+            return outcome
+        closer = np.array(
+            [_first_order(problem, one, eigenvalues, vectors, noise) for one in samples]
+        )
+        if not (closer <= problem.tolerance(outcome.scale)).all():
+            return outcome
+        return reading.outcome(problem, value, closer, "estimate", diagonals[0])
 
 
 def _read(problem: Problem, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -83,8 +92,10 @@ def _sample(function: Function, eigenvalues: np.ndarray, noise: float) -> _Sampl
     moves = beside - values
     play = np.abs(moves).max(axis=0)
     bend = np.abs(moves.sum(axis=0)).max()
-    tame = function.cut or bend <= play.max() / 2 + 16 * EPS * np.abs(values).max()
-    return _Samples(reading.real_if_possible(values), play, bool(tame))
+    size = np.abs(values).max()
+    straight = bool(bend <= play.max() / 2 + 16 * EPS * size)
+    linear = straight and bool(play.max() <= 1e-3 * size)
+    return _Samples(reading.real_if_possible(values), play, straight or function.cut, linear)
 
 
 def _error(
@@ -117,3 +128,27 @@ def _error(
         return float(error)
     unit = np.abs(problem.vectors).max()
     return float(error * unit * np.linalg.norm(problem.vectors / unit, axis=0).max())
+
+
+def _first_order(
+    problem: Problem, samples: _Samples, eigenvalues: np.ndarray, vectors: np.ndarray, noise: float
+) -> float:
+    """An estimate that is far below the bound where f is steep at a few eigenvalues only.
+
+    In the basis of the eigenvectors, f(A + E) - f(A) is E times the divided differences of f, entry
+    by entry. Cauchy and Schwarz part the two, and the residual of the eigenpairs stands in for E.
+    """
+    values, play, matrix = samples.values, samples.play, problem.matrix
+    unit = np.abs(values).max() or 1.0
+    steps = (np.abs(values - values[:, None]) + play + play[:, None]) / unit
+    slopes = steps / np.maximum(np.abs(eigenvalues - eigenvalues[:, None]) / noise, 2)
+    residual = np.linalg.norm((matrix.multiply(vectors) - vectors * eigenvalues) / noise)
+    change = 2 * residual + (16 / (matrix.n + 16)) + np.sqrt(matrix.n) * matrix.defect / noise
+    left, size = np.abs(vectors) ** 2, 1.0
+    right = left.T
+    if problem.quantity == "apply":
+        size = np.abs(problem.vectors).max()
+        right = np.abs(vectors.conj().T @ (problem.vectors / size)) ** 2
+    coupling = change * np.sqrt((left @ (slopes**2 @ right)).max())
+    rounding = 2 * (matrix.n + 16) * EPS * np.sqrt(right.sum(axis=0).max())
+    return float(unit * size * (coupling + rounding))
