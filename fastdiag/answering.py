@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from fastdiag import planner, threads
 from fastdiag.errors import ConvergenceWarning
 from fastdiag.matrix.operator import Operator
+from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
+from fastdiag.matrix.toeplitz import Toeplitz, runs_of
 from fastdiag.methods.offer import Outcome
 from fastdiag.problem import Problem
 from fastdiag.result import Result
@@ -52,7 +54,9 @@ def solved(problem: Problem) -> tuple[str, Outcome]:
 
 def _zero_value(problem: Problem) -> Any:
     dtype = np.result_type(problem.matrix.dtype, problem.vectors.dtype)
-    if problem.quantity.endswith("funm"):
+    if problem.quantity == "toeplitz_funm":
+        return [QuasiToeplitz(runs_of(Toeplitz({}, 0)))]
+    if problem.quantity == "funm":
         return [sp.csr_array((0, 0), dtype=dtype)]
     shape = {"trace": (), "apply": problem.vectors.shape}.get(problem.quantity, (0,))
     return np.zeros((len(problem.functions), *shape), dtype)

@@ -12,7 +12,7 @@ from fastdiag.approximation.series import EPS, Series
 from fastdiag.methods.offer import Outcome
 from fastdiag.problem import Problem
 
-_LARGEST_EXPONENT = 700.0
+_LARGEST_EXPONENT = 600.0  # beyond it the scaled moments of a small entry underflow
 _ROUNDING_ROOM = 1e6  # empirical: the absolute error stays below this times eps times max exp
 _FREE_OF_CANCELLATION = ("sweep", "ball")
 

@@ -16,6 +16,10 @@ class LimitError(ValueError):
     """A problem needs more than `max_work` or `max_memory` allows."""
 
 
+def broken_promise(spectrum: tuple[float, float] | None, evidence: str = "") -> str:
+    return f"spectrum={spectrum} is wrong: {evidence or 'A has eigenvalues outside it'}"
+
+
 def format_bytes(count: float) -> str:
     """A number of bytes in the largest binary unit that fits."""
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):

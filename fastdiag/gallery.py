@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.named import _parameter
+from fastdiag import checks
 from fastdiag.limits import MAX_ROWS
-from fastdiag.options import _count, _rng, _tolerance
 from fastdiag.pattern import DiagonalPattern
 
 __all__ = ["lattice", "mesh", "multidiagonal", "ring_laplacian"]
@@ -49,9 +48,9 @@ def lattice(
            [ 0., -1.,  2.]])
     """
     sides = _sides(shape)
-    disorder, generator = _tolerance("disorder", disorder), _rng("rng", rng)
-    weights = {0: _parameter("shift", shift, real=True)}
-    hopping = _parameter("hopping", hopping)
+    disorder, generator = checks.not_negative("disorder", disorder), checks.generator("rng", rng)
+    weights = {0: checks.finite("shift", shift, real=True)}
+    hopping = checks.finite("hopping", hopping)
     bonds = list(_bonds(sides, periodic))
     for offset, _, forward in bonds:
         weights[offset] = weights.get(offset, 0) + (hopping if forward else hopping.conjugate())
@@ -70,7 +69,9 @@ def lattice(
 
 
 def _sides(shape: Any) -> tuple[int, ...]:
-    sides = tuple(_count("shape", side, least=1) for side in (shape if np.ndim(shape) else [shape]))
+    sides = tuple(
+        checks.count("shape", side, least=1) for side in (shape if np.ndim(shape) else [shape])
+    )
     if not 1 <= len(sides) <= 3:
         raise ValueError(f"shape must have 1, 2 or 3 sides, but it is {shape!r}")
     if math.prod(sides) > MAX_ROWS:
@@ -111,7 +112,7 @@ def ring_laplacian(n: int, g: int) -> sp.csr_array:
     >>> ring_laplacian(8, 3).toarray()[0]
     array([ 4., -1.,  0., -1.,  0., -1.,  0., -1.])
     """
-    n, g = _count("n", n, least=2), _count("g", g, least=1)
+    n, g = checks.count("n", n, least=2), checks.count("g", g, least=1)
     if g >= n:
         raise ValueError(f"g must be less than n = {n}, but it is {g}")
     offsets = [1, 1 - n, g, g - n]
@@ -140,7 +141,7 @@ def multidiagonal(
     >>> multidiagonal(100, [0, 1, 50], hermitian=True, rng=0).todia().offsets.tolist()
     [-50, -1, 0, 1, 50]
     """
-    offsets, generator = DiagonalPattern(offsets, n).offsets, _rng("rng", rng)
+    offsets, generator = DiagonalPattern(offsets, n).offsets, checks.generator("rng", rng)
     if np.dtype(dtype).kind not in "fc":
         raise TypeError(f"dtype must be float or complex, not {dtype!r}")
     if hermitian:
@@ -168,7 +169,7 @@ def mesh(n: int, *, rng: Any = None) -> sp.csr_array:
     """
     from scipy.spatial import Delaunay  # slow to import
 
-    points = _rng("rng", rng).random((_count("n", n, least=3), 2))
+    points = checks.generator("rng", rng).random((checks.count("n", n, least=3), 2))
     indptr, indices = Delaunay(points).vertex_neighbor_vertices
     matrix = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(n, n))
     matrix.sort_indices()

@@ -1,13 +1,13 @@
 """The keyword options that every public function takes, checked once."""
 
 import math
-import numbers
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from fastdiag import checks
 from fastdiag.limits import MAX_MEMORY, MAX_WORK
 
 
@@ -38,32 +38,6 @@ def checked_options(given: dict[str, Any]) -> Options:
     )
 
 
-def _number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
-    return float(value)
-
-
-def _tolerance(name: str, value: Any) -> float:
-    if not 0 <= _number(name, value) < math.inf:
-        raise ValueError(f"{name} must be finite and not negative, but it is {value!r}")
-    return float(value)
-
-
-def _cap(name: str, value: Any) -> float:
-    if not _number(name, value) > 0:
-        raise ValueError(f"{name} must be positive, but it is {value!r}")
-    return float(value)
-
-
-def _count(name: str, value: Any, least: int = 0) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, but it is {value!r}")
-    return int(value)
-
-
 def _method(name: str, value: Any) -> str:
     if not isinstance(value, str):
         raise TypeError(f'{name} must be a name such as "auto" or "sweep", not {value!r}')
@@ -72,7 +46,7 @@ def _method(name: str, value: Any) -> str:
 
 def _samples(name: str, value: Any) -> int | str:
     if not isinstance(value, str):
-        return _count(name, value, least=1)
+        return checks.count(name, value, least=1)
     if value not in ("bound", "observed"):
         raise ValueError(f'{name} must be a number, "bound" or "observed", not {value!r}')
     return value
@@ -80,19 +54,12 @@ def _samples(name: str, value: Any) -> int | str:
 
 def _spectrum(name: str, value: Any) -> tuple[float, float]:
     try:
-        low, high = (_number(name, end) for end in value)
+        low, high = (checks.real(name, end) for end in value)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be two real numbers (low, high), not {value!r}") from None
     if not -math.inf < low <= high < math.inf:
         raise ValueError(f"{name} must be finite with low <= high, but it is {value!r}")
     return low, high
-
-
-def _rng(name: str, value: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(value)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{name} must be a seed or a Generator, not {value!r}") from error
 
 
 def _progress(name: str, value: Any) -> bool:
@@ -110,15 +77,15 @@ def _executor(name: str, value: Any) -> Any:
 
 
 _CHECKS: dict[str, Any] = {
-    "rtol": _tolerance,
-    "atol": _tolerance,
+    "rtol": checks.not_negative,
+    "atol": checks.not_negative,
     "method": _method,
-    "degree": _count,
+    "degree": checks.count,
     "samples": _samples,
     "spectrum": _spectrum,
-    "rng": _rng,
+    "rng": checks.generator,
     "progress": _progress,
     "executor": _executor,
-    "max_work": _cap,
-    "max_memory": _cap,
+    "max_work": checks.positive,
+    "max_memory": checks.positive,
 }

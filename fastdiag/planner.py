@@ -22,9 +22,9 @@ from fastdiag.problem import Problem
 
 # Those that are quick to price come first, so that the others can give up early.
 METHODS: dict[str, Callable[[Problem, float], Offer]] = {
+    "direct": direct.offer,
     "dense": dense.offer,
     "toeplitz": toeplitz.offer,
-    "direct": direct.offer,
     "sweep": sweep.offer,
     "ball": ball.offer,
     "krylov": krylov.offer,
@@ -127,8 +127,8 @@ def _within_caps(name: str, offer: Offer, problem: Problem) -> Offer:
         )
     if offer.work > options.max_work and not offer.anytime:
         raise LimitError(
-            f"method {name!r} needs {offer.work:.2g} operations, but max_work is "
-            f"{options.max_work:.2g}. Raise max_work, or loosen rtol."
+            f"method {name!r} needs {offer.work:.3g} operations, but max_work is "
+            f"{options.max_work:.3g}. Raise max_work, or loosen rtol."
         )
     return offer
 
@@ -214,6 +214,8 @@ def solve(problem: Problem) -> tuple[str, Outcome]:
         if fixed or attempts[name].meets(problem):
             return name, attempts[name]
         ceiling = max(10 * offer.work, _SMALL_JOB) if not offer.anytime else options.max_work
+        if isinstance(problem.fitted, Unsuitable):  # a low ceiling may have been all it lacked
+            problem.fitted = None
         auction = _Auction(problem)
         if len(attempts) < _MOST_ATTEMPTS:
             auction.ask_all([other for other in METHODS if other not in attempts], ceiling)

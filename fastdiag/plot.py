@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag import checks
 from fastdiag.errors import import_extra
-from fastdiag.options import _count
 from fastdiag.pattern import DiagonalPattern
 from fastdiag.result import Result
 
@@ -36,7 +36,7 @@ def spread(A: Any, k: int, *, ax: Any = None) -> Any:
     >>> spread(DiagonalPattern([0, 1, 2, 3, 50, 100], 1000), 8).get_title()
     'Nonzero diagonals of $A^k$'
     """
-    pattern, k, ax = _pattern(A), _count("k", k, least=1), _axes(ax)
+    pattern, k, ax = _pattern(A), checks.count("k", k, least=1), _axes(ax)
     limit, (low, high) = pattern.n - 1, np.sort(np.append(pattern.offsets, 0))[[0, -1]].tolist()
     gap = min(k * (high - low), 2 * limit) / _RESOLUTION
     for power in range(1, k + 1):
@@ -201,7 +201,7 @@ def _on_lattice(name: str, values: np.ndarray, shape: Any) -> np.ndarray:
         raise ValueError(f"{name} must have one number a row, but its shape is {values.shape}")
     if shape is None:
         return values
-    sides = [_count("shape", side, least=1) for side in np.atleast_1d(shape)]
+    sides = [checks.count("shape", side, least=1) for side in np.atleast_1d(shape)]
     if not 1 <= len(sides) <= 3 or math.prod(sides) != len(values):
         raise ValueError(
             f"shape must be 1 to 3 sides whose product is {len(values)}, but it is {shape!r}"

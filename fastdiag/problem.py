@@ -51,6 +51,7 @@ class Problem:
     ceiling: float = np.inf
     fitted: Approximation | Unsuitable | None = None
     methods: tuple[str, ...] | None = None
+    _norms: dict[float, float] = field(default_factory=dict)
     _sample: sampling.Rows | None = None
     _typical: tuple[Enclosure, np.ndarray, np.ndarray] | None = None
 
@@ -135,13 +136,22 @@ class Problem:
             return _CAUTION * np.median(sizes, axis=1)
         sizes = np.maximum(sizes, rest / 4)
         if self.quantity == "apply":
-            return _CAUTION * np.median(sizes, axis=1) * np.abs(self.vectors).max()
+            return _CAUTION * np.median(sizes, axis=1) * self._vector_norm(np.inf)
         return _CAUTION * sizes.max(axis=1)
 
     def _weight(self, enclosure: Enclosure) -> float:
         if self.quantity != "apply":
             return self.matrix.n if self.quantity == "trace" else 1
-        sizes = np.abs(self.vectors)
-        unit = sizes.max()
-        sizes /= unit
-        return unit * float(np.linalg.norm(sizes, enclosure.norm, axis=0).max())
+        return self._vector_norm(enclosure.norm)
+
+    def _vector_norm(self, order: float) -> float:
+        """The largest among the vectors."""
+        if order not in self._norms:
+            sizes = np.abs(self.vectors)
+            self._norms[np.inf] = unit = float(sizes.max())
+            sizes /= unit
+            if order == 2:
+                self._norms[2] = unit * float(np.sqrt(np.einsum("ij,ij->j", sizes, sizes).max()))
+            elif order == 1:
+                self._norms[1] = unit * float(sizes.sum(axis=0).max())
+        return self._norms[order]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from decimal import ROUND_CEILING, Context
 from types import MappingProxyType
 from typing import Any
 
@@ -74,9 +75,15 @@ class Result:
     def __repr__(self) -> str:
         degree = "" if self.degree is None else f", degree {self.degree}"
         return (
-            f"Result({_describe(self.value)}, error {np.max(self.error):.2g} ({self.error_kind}), "
+            f"Result({_describe(self.value)}, error {rounded_up(np.max(self.error))} ({self.error_kind}), "
             f"{self.method}{degree}{'' if self.converged else ', not converged'})"
         )
+
+
+def rounded_up(error: float) -> str:
+    """Two digits that are still a bound."""
+    digits = Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(float(error)))
+    return format(float(digits), ".2g")
 
 
 def _describe(value: Any) -> str:

@@ -8,6 +8,7 @@ import scipy.linalg
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import EPS
+from fastdiag.errors import broken_promise
 
 
 def at_eigenvalues(
@@ -37,10 +38,8 @@ def check_promise(spectrum: tuple[float, float] | None, points: np.ndarray, nois
         return
     (low, high), least, greatest = spectrum, points.min(), points.max()
     if max(low - least, greatest - high) > noise + 1e-9 * max(abs(low), abs(high)):
-        raise ValueError(
-            f"spectrum={spectrum} is wrong: the eigenvalues of A span at least "
-            f"[{least:.12g}, {greatest:.12g}]"
-        )
+        evidence = f"the eigenvalues of A span at least [{least:.12g}, {greatest:.12g}]"
+        raise ValueError(broken_promise(spectrum, evidence))
 
 
 def scipy_function(function: Function, matrix: np.ndarray, hermitian: bool) -> np.ndarray:

@@ -10,11 +10,12 @@ from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.sampling import Rows
 from fastdiag.approximation.series import EPS, Series, expand
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import Unsuitable, broken_promise
 from fastdiag.matrix.checked import Matrix, StoredMatrix
 from fastdiag.matrix.operator import Operator
 
 Accuracy = Callable[[Enclosure], np.ndarray]
+_MOST_UNSTORED = 1e10  # operations; a Toeplitz may be far too large for Lanczos
 _HIGH_DEGREE = 1000  # above it, a tighter interval is worth the loss of its proof
 
 
@@ -46,7 +47,7 @@ def fit_promised(
     # A distribution on [low, high] has a variance of at most (high - mean) (mean - low).
     widest = np.sqrt(np.maximum(high + room - mean, 0)) * np.sqrt(np.maximum(mean - low + room, 0))
     if (rows.deviation >= widest).any():
-        raise ValueError(f"spectrum={spectrum} is wrong: A has eigenvalues outside it")
+        raise ValueError(broken_promise(spectrum))
     bottom = low - pad if not 0 <= low <= pad else low
     return _expanded(matrix, functions, _interval(matrix, bottom, high + pad, proven=True))
 
@@ -70,8 +71,10 @@ def _fit_hermitian(
         wanted = accuracy(enclosure)
         if not _miss(best, wanted) and best.degree_for(wanted) <= _HIGH_DEGREE:
             return best
+    if not isinstance(matrix, StoredMatrix | Operator):
+        max_work = min(max_work, _MOST_UNSTORED)
     try:
-        if not isinstance(matrix, StoredMatrix) and matrix.n > 1e7 and failure:
+        if failure and not ritz.is_affordable(matrix, max_work):
             raise failure
         low, high = ritz.estimated_interval(matrix, functions, max_work)
         estimated = _expanded(matrix, functions, _interval(matrix, low, high, proven=False))

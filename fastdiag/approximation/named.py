@@ -1,22 +1,12 @@
 """The functions that fastdiag knows by name, and the lookup of whatever a caller passes as f."""
 
-import cmath
-import numbers
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from fastdiag import checks
 from fastdiag.approximation.function import Function
-
-
-def _parameter(name: str, value: Any, real: bool = False) -> Any:
-    if not isinstance(value, numbers.Real if real else numbers.Complex):
-        raise TypeError(f"{name} must be a {'real ' * real}number, not {value!r}")
-    number = complex(value)
-    if not cmath.isfinite(number):
-        raise ValueError(f"{name} must be finite, but it is {value!r}")
-    return number if number.imag else number.real
 
 
 def _expm(B: np.ndarray) -> np.ndarray:
@@ -45,7 +35,7 @@ def exp(t: complex = 1.0) -> Function:
     >>> float(exp(-2.0)(0.0))
     1.0
     """
-    t = _parameter("t", t)
+    t = checks.finite("t", t)
     name = "exp" if t == 1 else f"exp({t:g} x)"
     return Function(name, lambda x: np.exp(t * x), dense=lambda B: _expm(t * B))
 
@@ -58,7 +48,7 @@ def power(p: float) -> Function:
     >>> float(power(1.5)(4.0))
     8.0
     """
-    p = _parameter("p", p, real=True)
+    p = checks.finite("p", p, real=True)
     whole = p == round(p)
     return Function(
         f"x^{p:g}",
@@ -77,7 +67,7 @@ def resolvent(z: complex) -> Function:
     >>> float(resolvent(3.0)(1.0))
     0.5
     """
-    z = _parameter("z", z)
+    z = checks.finite("z", z)
     return Function(
         f"1/({z:g} - x)",
         lambda x: 1 / (z - x),
@@ -94,7 +84,7 @@ def fermi(mu: float, beta: float) -> Function:
     >>> float(fermi(0.5, 10.0)(0.5))
     0.5
     """
-    mu, beta = _parameter("mu", mu, real=True), _parameter("beta", beta, real=True)
+    mu, beta = checks.finite("mu", mu, real=True), checks.finite("beta", beta, real=True)
 
     def scalar(x: np.ndarray) -> np.ndarray:
         y = beta * (x - mu)

@@ -37,6 +37,10 @@ def step_work(matrix: Matrix) -> float:
     return 12.0 * matrix.nnz + 60.0 * matrix.n + 2e5
 
 
+def is_affordable(matrix: Matrix, max_work: float) -> bool:
+    return _FIRST_LOOK * step_work(matrix) <= max_work
+
+
 def estimated_interval(
     matrix: Matrix, functions: Sequence[Function], max_work: float
 ) -> tuple[float, float]:
@@ -45,7 +49,7 @@ def estimated_interval(
     Ritz values lie within the spectrum's hull, so one below a branch point is a ValueError.
     """
     most = min(np.clip(2e10 / step_work(matrix), 600, 20000), max_work / step_work(matrix))
-    if most < _FIRST_LOOK:
+    if not is_affordable(matrix, max_work):
         raise Unsuitable("estimating the spectrum of A would cost too much")
     # The offset favours the smooth vectors at the low end of a Laplacian's spectrum.
     start = np.random.default_rng(0).standard_normal(matrix.n).astype(matrix.dtype) + 1

@@ -3,7 +3,7 @@
 import time
 
 from fastdiag import api, gallery
-from fastdiag.result import Result
+from fastdiag.result import Result, rounded_up
 
 
 def demo() -> Result:
@@ -17,7 +17,7 @@ def demo() -> Result:
         result = api.trace(A, "exp")
         seconds.append(time.perf_counter() - start)
     print(f"  {'value':16}{result.value:.12g}")
-    print(f"  {'error ' + result.error_kind:16}{result.error:.2g}")
+    print(f"  {'error ' + result.error_kind:16}{rounded_up(result.error)}")
     print(f"  {'method':16}{result.method}, degree {result.degree}")
     print(f"  {'time':16}{seconds[1]:.3g} s")
     print(f"  {'first call':16}{seconds[0]:.3g} s, with compiling or loading the kernels")

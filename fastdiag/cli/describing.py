@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from fastdiag.cli.request import Report, Request
 from fastdiag.planner import Plan
-from fastdiag.result import Result
+from fastdiag.result import Result, rounded_up
 
 
 def in_words(report: Report, request: Request) -> str:
@@ -24,7 +24,7 @@ def in_words(report: Report, request: Request) -> str:
     lines = []
     for at, function in enumerate(report.functions):
         value = f" = {np.ravel(answer.value)[at].item()}" if quantity == "trace" else ""
-        error = f"error {np.ravel(answer.error)[at]:.2g} ({answer.error_kind})"
+        error = f"error {rounded_up(np.ravel(answer.error)[at])} ({answer.error_kind})"
         lines.append(
             f"{report.file}: {quantity} of {function}{value}, {error}, "
             f"{answer.method}{degree}{verdict}"

@@ -10,7 +10,7 @@ from fastdiag.limits import MAX_ROWS
 from fastdiag.matrix.checked import StoredMatrix, Survey, frozen
 from fastdiag_kernels import survey as kernel
 
-_ROUNDING_LEVEL = 100 * np.finfo(float).eps  # a skew part this small, relative to A, is noise
+ROUNDING_LEVEL = 100 * np.finfo(float).eps  # a skew part this small, relative to A, is noise
 _ENTRIES_PER_CHUNK = 2**20
 
 
@@ -21,7 +21,7 @@ def stored_matrix(A: Any) -> StoredMatrix:
         return StoredMatrix(csr, survey)
     skew = abs(csr - csr.conj().T)
     defect = float(skew.sum(axis=1).max()) / 2
-    if defect > _ROUNDING_LEVEL * max(map(abs, survey.gershgorin)):
+    if defect > ROUNDING_LEVEL * max(map(abs, survey.gershgorin)):
         return StoredMatrix(csr, survey)
     return StoredMatrix(*_surveyed(sp.csr_array(csr / 2 + csr.conj().T / 2)), defect)
 

@@ -8,10 +8,9 @@ import scipy.sparse as sp
 from fastdiag.limits import require_memory
 from fastdiag.matrix.checked import Matrix, StoredMatrix, frozen
 from fastdiag.matrix.runs import Runs
-from fastdiag.matrix.stored import stored_matrix
+from fastdiag.matrix.stored import ROUNDING_LEVEL, stored_matrix
 from fastdiag.matrix.toeplitz import Toeplitz, constant_runs, runs_of
 
-_NOISE = 100 * np.finfo(float).eps  # the skew part that a stored matrix is forgiven too
 _OWN_SURROGATE = 64  # block rows up to which the matrix itself is small enough
 
 
@@ -26,7 +25,7 @@ class ToeplitzMatrix(Matrix):
             size, skew = _row_sum(blocks), _row_sum(blocks - adjoints) / 2
         if not np.isfinite(size):
             raise ValueError("the magnitudes in a row of A add up to infinity; scale A down")
-        hermitian = bool(skew <= _NOISE * size)
+        hermitian = bool(skew <= ROUNDING_LEVEL * size)
         if hermitian and (blocks != adjoints).any():
             runs = constant_runs(runs.pattern.n, offsets, blocks / 2 + adjoints / 2)
         super().__init__(runs.size, blocks.dtype, hermitian, runs.nnz, skew if hermitian else 0.0)

@@ -85,7 +85,7 @@ def magnitudes(values: np.ndarray) -> np.ndarray:
     flat = values.reshape(len(values), -1)
     if np.iscomplexobj(flat):
         return np.abs(flat).max(axis=1, initial=0)
-    return np.maximum(flat.max(axis=1, initial=0), -flat.min(axis=1, initial=0))
+    return np.maximum(flat.max(axis=1, initial=0), 0.0 - flat.min(axis=1, initial=0))
 
 
 def polynomial_offer(

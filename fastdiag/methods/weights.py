@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.series import EPS
+from fastdiag.errors import broken_promise
 from fastdiag.problem import Problem
 
 _GUARD_ROOM = 1.001
@@ -91,7 +92,7 @@ def weights(problem: Problem, degree: int) -> Weights:
 def _alarm(problem: Problem) -> str:
     enclosure = problem.approximation.enclosure
     if problem.options.spectrum is not None:
-        return f"spectrum={problem.options.spectrum} is wrong: A has eigenvalues outside it"
+        return broken_promise(problem.options.spectrum)
     if not enclosure.proven:
         return (
             f"A has eigenvalues outside {enclosure} that Lanczos found; pass spectrum=(low, high)"

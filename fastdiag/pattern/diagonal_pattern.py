@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fastdiag import partitions
+from fastdiag import checks, partitions
 from fastdiag.errors import Unsuitable
 from fastdiag.limits import MAX_ROWS, require_memory
 from fastdiag.matrix.intake import as_matrix
-from fastdiag.options import _count
 from fastdiag.pattern import sums
 from fastdiag.pattern.layers import Layers
 
@@ -38,7 +37,7 @@ class DiagonalPattern:
     """
 
     def __init__(self, offsets: Any, n: int) -> None:
-        self._n = _count("n", n)
+        self._n = checks.count("n", n)
         if self._n > _LARGEST_N:
             raise ValueError(f"n must be at most 2**62, but it is {n}")
         self._offsets = _checked_offsets(offsets, self._n)
@@ -90,7 +89,7 @@ class DiagonalPattern:
         >>> DiagonalPattern([-1, 10], 1000).power(2)
         array([-2,  9, 20])
         """
-        k = _count("k", k)
+        k = checks.count("k", k)
         if not isinstance(method, str) or method not in sums.METHODS:
             raise ValueError(f"unknown method {method!r}; use one of {', '.join(sums.METHODS)}")
         known, members = self._powers.get(method, (np.inf, self._offsets))
@@ -109,7 +108,7 @@ class DiagonalPattern:
         >>> DiagonalPattern([-1, 1], 1000).reach(2)
         array([-2, -1,  0,  1,  2])
         """
-        return self._layers.reach(_count("k", k))[0]
+        return self._layers.reach(checks.count("k", k))[0]
 
     def delta(self, i: int, j: int, k: int) -> np.ndarray:
         """The rows and columns of A that entry (i, j) of a polynomial of degree k depends on.
@@ -122,7 +121,7 @@ class DiagonalPattern:
         array([49, 50, 51, 52])
         """
         i, j = self._index("i", i), self._index("j", j)
-        (delta,) = self._layers.deltas([j - i], _count("k", k))
+        (delta,) = self._layers.deltas([j - i], checks.count("k", k))
         return i + delta[delta.searchsorted(-i) : delta.searchsorted(self._n - i)]
 
     def partition(self, k: int) -> np.ndarray:
@@ -144,7 +143,7 @@ class DiagonalPattern:
         return parts
 
     def _index(self, name: str, value: Any) -> int:
-        if _count(name, value) >= self._n:
+        if checks.count(name, value) >= self._n:
             raise ValueError(
                 f"{name} = {value} is out of range: there are {self._n} rows, numbered from 0"
             )

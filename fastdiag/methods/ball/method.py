@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag import execution, threads
-from fastdiag.matrix.checked import Matrix, frozen
+from fastdiag.matrix.checked import Matrix, StoredMatrix, frozen
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.ball import chunks
 from fastdiag.methods.growth import Growth
@@ -30,7 +30,7 @@ _NEGLIGIBLE = 0.25  # of the truncation error: the entries that funm leaves out
 def offer(problem: Problem, ceiling: float) -> Offer:
     problem.require("trace", "diagonal", "entries", "funm")
     matrix = problem.matrix
-    visits = 0.1 if problem.quantity == "entries" else 3
+    visits = 0.1 if problem.quantity == "entries" and isinstance(matrix, StoredMatrix) else 3
     if _FIXED + visits * _PER_SEARCHED_ENTRY * matrix.nnz > ceiling:
         raise Outbid
     ball = _Ball(problem)

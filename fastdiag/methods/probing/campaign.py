@@ -91,7 +91,7 @@ class Campaign:
         """Of the samples that would bring the error down to `target`."""
         if self.samples:
             return np.inf
-        blocks = max(
+        blocks = np.maximum(
             self._missing_probes(target) / LANES, np.count_nonzero(self.partition.sizes > 1)
         )
         return blocks * self.sampler.block_work(self.sampler.steps(self.partition.degree))

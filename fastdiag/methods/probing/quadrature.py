@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdiag import execution
 from fastdiag.approximation import settling
-from fastdiag.approximation.dense import at_eigenvalues
+from fastdiag.approximation.dense import at_eigenvalues, check_promise
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import EPS
@@ -69,7 +69,7 @@ class Gauss:
         lanczos, approximation = self._lanczos, self._approximation
         steps = max(min(goal.first_steps, goal.most_steps), FEWEST_STEPS)
         gap = 2 * max(steps // 12, 1)  # even, for a symmetric spectrum makes odd rules differ
-        older, old = (self._gauss(steps - back * gap)[0] for back in (2, 1))
+        older, old = (self._gauss(steps - back * gap, rough=True)[0] for back in (2, 1))
         while True:
             values, rounding = self._gauss(steps)
             allowed = np.maximum(goal.allowed(values, lanczos.norms), rounding.sum(axis=1))
@@ -96,19 +96,22 @@ class Gauss:
         ahead = settling.remaining(total, earlier.sum(axis=1)) / np.where(moving, total, np.inf)
         return changes * np.maximum(ahead, 1)[:, None]
 
-    def _gauss(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """The forms, and their rounding errors: those of the nodes, and those of the weights."""
+    def _gauss(self, steps: int, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The forms, and unless `rough` the rounding errors from their nodes and weights."""
         self._lanczos.extend(steps)
         steps = min(steps, len(self._lanczos.alphas))
         nodes, first = self._rule(steps, np.nan)
         noise = EPS * (64 + steps) * np.abs(nodes).max()
-        self._check_promise(nodes, noise)
+        check_promise(self._promise, nodes, 100 * noise)
         where = "a Ritz value of A"
         at_nodes = np.array([at_eigenvalues(f, nodes, noise, where) for f in self._functions])
+        values = self._integrate(at_nodes * first**2)
+        if rough:
+            return values, np.zeros(0)
         moved = np.array([f(nodes + noise) for f in self._functions])
         shift = np.abs(np.where(np.isfinite(moved), moved, at_nodes) - at_nodes)
         rounding = shift * first**2 + EPS * (8 + steps) * np.abs(at_nodes * first)
-        return self._integrate(at_nodes * first**2), self._integrate(rounding)
+        return values, self._integrate(rounding)
 
     def _rule(self, steps: int, fixed: float) -> tuple[np.ndarray, np.ndarray]:
         """For each lane the nodes, and the square roots of the weights up to sign."""
@@ -136,11 +139,3 @@ class Gauss:
                 return terms.sum(axis=-1) * self._lanczos.norms
         except FloatingPointError:
             raise ValueError("the trace of f(A) overflows; scale A or f down") from None
-
-    def _check_promise(self, nodes: np.ndarray, noise: float) -> None:
-        low, high = self._promise or (-np.inf, np.inf)
-        if nodes.min() < low - 100 * noise or nodes.max() > high + 100 * noise:
-            raise ValueError(
-                f"spectrum={self._promise} is wrong: A has eigenvalues outside it, for its Ritz "
-                f"values span [{nodes.min():.6g}, {nodes.max():.6g}]"
-            )

@@ -133,8 +133,7 @@ class Sampler:
         while most > goal.first_steps and len(cuts) * self.block_work(most) > work:
             most = int(0.9 * most)
         goal = goal._replace(most_steps=max(most, 2 * FEWEST_STEPS))
-        count = execution.chunk_count(len(cuts) * self.block_work(self.steps()) / 20)
-        count = max(count, int(len(cuts) * self.block_work(self.steps()) / 2e9))
+        count = execution.chunk_count(len(cuts) * self.block_work(self.steps()))
         tasks = [(todo[start:stop], goal) for start, stop in execution.ranges(len(todo), count)]
         found = blocks.joined(
             list(runner.map(blocks.forms, tasks, len(tasks), self._most_threads()))
@@ -148,6 +147,8 @@ class Sampler:
         if self.partitioner.blind:
             return 1  # a caller's operator need not be safe on two threads
         spare = (self.problem.options.max_memory - self.memory) / self.block_memory
+        if _step_work(self.problem.matrix) < 1.5 * _PER_STEP:
+            return 1  # the kernels are so short that threads would only fight for the GIL
         return int(np.clip(1 + spare, 1, threads.count()))
 
     @cached_property

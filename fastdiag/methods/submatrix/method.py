@@ -8,6 +8,7 @@ import numpy as np
 
 from fastdiag import execution
 from fastdiag.approximation.sampling import spread_out
+from fastdiag.errors import broken_promise
 from fastdiag.limits import require_memory
 from fastdiag.matrix.structured import ToeplitzMatrix
 from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
@@ -156,7 +157,7 @@ def _compute(problem: Problem, layout: _Layout, count: int, spare: float) -> Out
 def _job(problem: Problem, layout: _Layout) -> chunks.Job:
     matrix, approximation, doubt = problem.matrix, problem.approximation, ""
     if problem.options.spectrum is not None:
-        doubt = f"spectrum={problem.options.spectrum} is wrong: A has eigenvalues outside it"
+        doubt = broken_promise(problem.options.spectrum)
     elif not approximation.enclosure.proven:
         doubt = f"A has eigenvalues outside {approximation.enclosure}; pass spectrum=(low, high)"
     source = matrix.runs if isinstance(matrix, ToeplitzMatrix) else matrix.csr

@@ -7,7 +7,6 @@ from fastdiag.methods.offer import Offer
 from fastdiag.methods.toeplitz import adaptive, bounded, symbol
 from fastdiag.problem import Problem
 
-_MOST_FITTING = 3e10  # operations; a Lanczos interval costs in step with n, and this method may not
 _ROUGH_DEGREE = 1000  # beyond it, the entries of a kinked f settle sooner than its polynomials
 
 
@@ -19,8 +18,6 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         if alone:  # no other method could serve, so their reasons would only bury this one
             raise ValueError(f"toeplitz_funm cannot serve: {refusal}") from None
         raise
-    if isinstance(problem.matrix, ToeplitzMatrix):
-        problem.ceiling = min(problem.ceiling, _MOST_FITTING)
     symbol.tighten(problem, T)
     try:
         resolved = problem.approximation.resolved

@@ -1,0 +1,122 @@
+"""Every quantity with every method on every kind of matrix, against dense algebra."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import fastdiag as fd
+from oracles.dense import assert_covers, exponential
+from oracles.matrices import KINDS
+
+ENTRYWISE = ("trace", "diagonal", "entries", "funm")
+SERVES = {
+    "auto": (*ENTRYWISE, "apply"),
+    "dense": (*ENTRYWISE, "apply"),
+    "toeplitz": (*ENTRYWISE, "apply"),
+    "sweep": ENTRYWISE,
+    "ball": ENTRYWISE,
+    "submatrix": ("diagonal", "entries"),
+    "krylov": ("entries", "apply"),
+    "full": ("trace", "diagonal", "funm"),
+    "split": ("trace",),
+    "stochastic-full": ("trace",),
+    "stochastic-split": ("trace",),
+    "deflated": ("trace",),
+    "direct": (),
+}
+TOEPLITZ = ("defective", "toeplitz", "ring", "one by one", "identity", "zero")
+
+
+def is_hermitian(A):
+    return not (A != A.conj().T).nnz
+
+
+def ask(quantity, A, f, **options):
+    """The result, and how to read the same off a dense f(A)."""
+    rng, n = np.random.default_rng(1), A.shape[0]
+    rows, cols = rng.integers(0, n, (2, 3, 4))
+    cols[0] = np.minimum(rows[0] + 1, n - 1)
+    b = rng.standard_normal((n, 2))
+    arguments, read = {
+        "trace": ((), np.trace),
+        "diagonal": ((), np.diag),
+        "entries": ((rows, cols), lambda F: F[rows, cols]),
+        "funm": ((), lambda F: F),
+        "apply": ((b,), lambda F: F @ b),
+    }[quantity]
+    return getattr(fd, quantity)(A, f, *arguments, **options), read
+
+
+def serves(method, kind):
+    if method == "toeplitz":
+        return kind in TOEPLITZ
+    return method != "deflated" or is_hermitian(KINDS[kind])
+
+
+@pytest.mark.parametrize("t", [1.0, 0.3 - 0.8j])
+@pytest.mark.parametrize(
+    ("method", "quantity", "kind"),
+    [(m, q, kind) for m in SERVES for q in SERVES[m] for kind in KINDS if serves(m, kind)],
+)
+def test_the_error_covers_and_meets_the_tolerance(method, quantity, kind, t):
+    A, rtol = KINDS[kind], 0.1 if method == "deflated" else 1e-7
+    before = A.copy()
+    result, read = ask(quantity, A, fd.functions.exp(t), method=method, rtol=rtol, rng=0)
+    exact = exponential(A, t)
+    assert_covers(result, read(exact))
+    assert result.converged
+    assert method in ("auto", result.method)
+    largest = np.abs(exact).max() if quantity == "entries" else np.abs(np.asarray(result)).max()
+    assert result.error <= rtol * largest * (1 + 1e-6)
+    if t.imag == 0 and A.dtype == float:
+        assert np.asarray(result).dtype == float
+    assert sp.issparse(result.value) == (quantity == "funm")
+    assert np.array_equal(A.data, before.data) and np.array_equal(A.indices, before.indices)
+
+
+@pytest.mark.parametrize("degree", [0, 1, 4])
+@pytest.mark.parametrize("kind", ["lattice", "complex", "graph", "toeplitz"])
+@pytest.mark.parametrize(("method", "quantity"), [(m, q) for m in SERVES for q in SERVES[m]])
+def test_a_low_degree_gives_an_honest_error_and_no_warning(method, quantity, kind, degree):
+    A = KINDS[kind if serves(method, kind) else "ring"]
+    result, read = ask(quantity, A, "exp", method=method, degree=degree, rng=0)
+    assert_covers(result, read(exponential(A)))
+    assert result.degree == degree or method in ("dense", "deflated", "krylov")
+
+
+@pytest.mark.parametrize("kind", ["lattice", "unsymmetric", "nilpotent", "generator", "defective"])
+@pytest.mark.parametrize(
+    ("method", "quantity"), [(m, q) for m in SERVES for q in SERVES[m] if m != "deflated"]
+)
+def test_a_callable_is_right_on_defective_matrices_too(method, quantity, kind):
+    A = KINDS[kind if serves(method, kind) else "defective"]
+    result, read = ask(quantity, A, lambda x: np.cosh(x), method=method, rtol=1e-7, rng=0)
+    assert_covers(result, read((exponential(A) + exponential(A, -1)) / 2))
+    assert result.converged and np.asarray(result).dtype == float
+
+
+@pytest.mark.parametrize(
+    ("method", "quantity"),
+    [(m, q) for m in SERVES for q in ("trace", "diagonal") if q in SERVES[m]],
+)
+def test_a_list_of_functions_gains_a_first_axis(method, quantity):
+    A, times = KINDS["toeplitz"], [1.0, -6.0, 0.5j]
+    functions, rtol = [fd.functions.exp(t) for t in times], 0.2 if method == "deflated" else 1e-7
+    result, read = ask(quantity, A, functions, method=method, rtol=rtol, rng=0)
+    assert result.converged and result.error.shape == (3,)
+    for value, error, t in zip(result.value, result.error, times, strict=True):
+        assert np.abs(value - read(exponential(A, t))).max() <= error <= rtol * np.abs(value).max()
+
+
+@pytest.mark.parametrize(
+    ("method", "quantity"), [(m, q) for m in SERVES for q in SERVES["auto"] if q not in SERVES[m]]
+)
+def test_a_method_that_cannot_serve_names_one_that_can(method, quantity):
+    with pytest.raises(ValueError, match=f"'{method}' cannot serve: .*Method '.*' can serve"):
+        ask(quantity, KINDS["lattice"], "exp", method=method)
+
+
+def test_this_file_knows_every_method():
+    plan = fd.plan(fd.trace, KINDS["lattice"], "exp")
+    named = {plan.method, *plan.refused, *(other.method for other in plan.alternatives)}
+    assert named == SERVES.keys() - {"auto"}
