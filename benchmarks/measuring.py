@@ -13,7 +13,7 @@ from fastdiag import threads
 
 
 def side_by_side(*calls: Callable[[], object], rounds: int = 5, seconds: float = 6) -> list[float]:
-    """The least time of each call over interleaved rounds. A first round warms up, if it is short."""
+    """The least time of each call over interleaved rounds. Long calls run fewer times."""
     times = [[_timed(call)] for call in calls]
     start = time.perf_counter()
     for _ in range(rounds):
@@ -58,7 +58,9 @@ def least_lanczos_steps(A, f, error: float) -> int:
         values.append(A.shape[0] * vectors[0] ** 2 @ f(nodes))
         betas.append(np.linalg.norm(image))
         previous, current = current, image / betas[-1]
-    return max(int(np.flatnonzero(np.abs(np.array(values) - values[-1]) > error).max(initial=0)) + 2, 2)
+    return max(
+        int(np.flatnonzero(np.abs(np.array(values) - values[-1]) > error).max(initial=0)) + 2, 2
+    )
 
 
 class Sampling(NamedTuple):
@@ -74,7 +76,7 @@ class Sampling(NamedTuple):
 
 
 def imate_sampling(A, name: str, steps: int, samples: int) -> Sampling:
-    """On all threads, without reorthogonalisation, and by its own clock, which leaves set-up out."""
+    """On all threads, without reorthogonalisation, by its own clock, which leaves set-up out."""
     import imate
     import scipy.sparse as sp
 

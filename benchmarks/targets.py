@@ -19,9 +19,8 @@ from scipy.sparse.linalg import expm, expm_multiply
 import fastdiag as fd
 from fastdiag import threads
 
-GRAPHS = (
-    "G48 G49 G50 airfoil1 airfoil1_dual bfly cca dwt_992 fe_sphere sstmodel minnesota power ca-GrQc"
-).split()
+TABLE_2 = "G48 G49 G50 airfoil1 airfoil1_dual bfly cca dwt_992 fe_sphere sstmodel"
+GRAPHS = [*TABLE_2.split(), "minnesota", "power", "ca-GrQc"]
 
 
 @functools.lru_cache(maxsize=2)
@@ -35,7 +34,7 @@ def ratio(first, second, **options):
 
 
 def against_imate(A, name, rtol, samples, **options):
-    """imate need only reach an RMS error of the tolerance, which our whole interval stays within."""
+    """imate need only reach an RMS error of the tolerance, which our whole error stays within."""
     call = functools.partial(fd.trace, A, name, rtol=rtol, rng=0, **options)
     error = rtol * abs(call().value)
     steps = least_lanczos_steps(A, getattr(np, name), error)
@@ -52,12 +51,24 @@ def sweep(given):
         arguments = names["prepare"](A, np.exp, 30)
         share = ratio(lambda: fd.diagonal(A, "exp", degree=30), lambda: names["sweep"](*arguments))
         yield "`diagonal` at degree 30, over the prototype's kernel", "<= 1.1", share
-    yield "`trace` at rtol 1e-4, times as fast as imate", ">= 150", against_imate(A, "exp", 1e-4, 16)
+    yield (
+        "`trace` at rtol 1e-4, times as fast as imate",
+        ">= 150",
+        against_imate(A, "exp", 1e-4, 16),
+    )
     allowed = 2 * csr_bytes(A) + x.nbytes
-    yield "its peak memory, over twice the CSR plus the output", "<= 1", peak_memory(diagonal) / allowed
+    yield (
+        "its peak memory, over twice the CSR plus the output",
+        "<= 1",
+        peak_memory(diagonal) / allowed,
+    )
     square = np.ones((2000, 2000))
     ours, blas = side_by_side(diagonal, lambda: square @ square)
-    yield "G multiply-adds a second, whole call", "", diagonal().info["operations_per_row"] / ours / 1e3
+    yield (
+        "G multiply-adds a second, whole call",
+        "",
+        diagonal().info["operations_per_row"] / ours / 1e3,
+    )
     yield "G multiply-adds a second, DGEMM", "", 8 / blas
 
     def alone():
@@ -66,10 +77,18 @@ def sweep(given):
 
     yield "two threads, times as fast as one", ">= 1.7", ratio(alone, diagonal)
 
+    def dgemm_alone():
+        with threads.serial_blas():
+            square @ square
+
+    yield "the same for DGEMM", "", ratio(dgemm_alone, lambda: square @ square)
+
 
 def scaling(given):
     for small, large in ((10**6,), (10**7,)), ((1000, 1000), (3162, 3163)):
-        calls = [functools.partial(fd.diagonal, anderson(*s), "exp", rtol=1e-10) for s in (large, small)]
+        calls = [
+            functools.partial(fd.diagonal, anderson(*s), "exp", rtol=1e-10) for s in (large, small)
+        ]
         yield f"{len(small)}-D `diagonal`, n = 10^7 over 10^6", "<= 12", ratio(*calls)
     patterns = [fd.DiagonalPattern([-side, -1, 0, 1, side], side**2) for side in (3162, 1000)]
     calls = [functools.partial(pattern.partition, 8) for pattern in patterns]
@@ -108,7 +127,8 @@ def entries(given):
     yield "`apply`, times as fast as `expm_multiply`", ">= 3", scipys / apply
     offsets = rng.choice(np.arange(-50_000, 50_000), 30, replace=False)
     fft, bitset = (
-        lambda way=way: fd.DiagonalPattern(offsets, 10**6).power(20, way) for way in ("fft", "bitset")
+        lambda way=way: fd.DiagonalPattern(offsets, 10**6).power(20, way)
+        for way in ("fft", "bitset")
     )
     yield "bitset S_k, times as fast as by FFT", ">= 20", ratio(fft, bitset)
 
@@ -116,7 +136,9 @@ def entries(given):
 def toeplitz(given):
     A = 0.01 * fd.gallery.ring_laplacian(5000, 5)
     columns = sp.csc_matrix(A)
-    speed = ratio(lambda: expm(columns), lambda: fd.toeplitz_funm(A, "exp", rtol=1e-12).value.tocsr())
+    speed = ratio(
+        lambda: expm(columns), lambda: fd.toeplitz_funm(A, "exp", rtol=1e-12).value.tocsr()
+    )
     yield "`toeplitz_funm` with `tocsr`, times as fast as sparse `expm`", ">= 300", speed
     diagonals = {-5: 0.3, -1: 1.0, 0: -2.0, 1: 1.0, 5: 0.3}
     huge, small, stored = (
@@ -133,10 +155,16 @@ def toeplitz(given):
 
 def probing(given):
     A = fd.gallery.lattice((700, 700), shift=4.1)
-    call = functools.partial(fd.trace, A, "log", method="stochastic-full", degree=0, samples=32, rng=0)
+    call = functools.partial(
+        fd.trace, A, "log", method="stochastic-full", degree=0, samples=32, rng=0
+    )
     matvecs = call().info["matvecs"]
     theirs = imate_sampling(A, "log", matvecs // 32, 32).seconds * 32
-    yield "a Lanczos step and vector, times as fast as imate", ">= 3", theirs / side_by_side(call)[0]
+    yield (
+        "a Lanczos step and vector, times as fast as imate",
+        ">= 3",
+        theirs / side_by_side(call)[0],
+    )
     yield "its peak memory, in blocks of 8 vectors", "a few", peak_memory(call) / (64 * 700**2)
     A = fd.gallery.lattice((100, 100, 100), shift=6.118)
     yield "3-D `trace` of log, times as fast as imate", ">= 20", against_imate(A, "log", 1e-5, 16)
@@ -174,7 +202,9 @@ def start(given):
 
         def seconds(*arguments):
             began, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
+            subprocess.run(
+                [sys.executable, *arguments], env=environment, check=True, capture_output=True
+            )
             return time.perf_counter() - began
 
         command = "-m", "fastdiag", "trace", given.matrices / "fv2.mtx", "-f", "exp"

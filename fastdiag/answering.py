@@ -44,7 +44,7 @@ def solved(problem: Problem) -> tuple[str, Outcome]:
         return "dense", Outcome(_zero_value(problem), zeros, zeros, "bound", None)
     with threads.serial_blas():
         method, outcome = planner.solve(problem)
-    if not np.isfinite(outcome.scale).all() or np.isnan(outcome.error).any():
+    if outcome.overflows:
         names = ", ".join(function.name for function in problem.functions)
         raise ValueError(f"the {problem.quantity} of f = {names} overflows; scale A or f down")
     if isinstance(problem.matrix, Operator):  # it has seen those of intake and planning too

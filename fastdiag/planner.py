@@ -22,9 +22,9 @@ from fastdiag.problem import Problem
 
 # Those that are quick to price come first, so that the others can give up early.
 METHODS: dict[str, Callable[[Problem, float], Offer]] = {
-    "direct": direct.offer,
     "dense": dense.offer,
     "toeplitz": toeplitz.offer,
+    "direct": direct.offer,
     "sweep": sweep.offer,
     "ball": ball.offer,
     "krylov": krylov.offer,
@@ -38,7 +38,7 @@ METHODS: dict[str, Callable[[Problem, float], Offer]] = {
 _WITH_DEGREE = ("toeplitz", "sweep", "ball", "krylov", "submatrix")
 _WITH_SAMPLES = ("stochastic-split", "stochastic-full")
 _HANDICAP = {"bound": 1.0, "confidence": 1.4, "estimate": 1.4}
-_CHEAP_ENOUGH = 1.5e7  # operations; to price more methods would cost what it could save
+_CHEAP_ENOUGH = 2.5e7  # operations; to price more methods would cost what it could save
 _SMALL_JOB = 2e10  # operations that a second attempt may always spend
 _MOST_ATTEMPTS = 3
 
@@ -112,6 +112,10 @@ class _Auction:
     def ranking(self) -> list[str]:
         return sorted(self.offers, key=lambda name: self._cost(self.offers[name]))
 
+    def best(self) -> tuple[str, Offer]:
+        name = self.ranking()[0]
+        return name, self.offers[name]
+
     def _cost(self, offer: Offer) -> float:
         cost = offer.work * _HANDICAP[offer.error_kind]
         return 30 * cost + _SMALL_JOB / 10 if offer.doubtful else cost
@@ -177,7 +181,7 @@ def price(problem: Problem) -> float:
         auction = _auction(problem)
     except ValueError:
         return np.inf
-    return auction.offers[auction.ranking()[0]].work
+    return auction.best()[1].work
 
 
 def plan(problem: Problem) -> Plan:
@@ -200,25 +204,29 @@ def plan(problem: Problem) -> Plan:
 
 
 def solve(problem: Problem) -> tuple[str, Outcome]:
-    """Run the cheapest method. If it misses the tolerance, let the next try, within reason."""
+    """Run the cheapest method. If it misses the tolerance, try a tighter enclosure, then others."""
     options, auction = problem.options, _auction(problem)
-    fixed = options.method != "auto" or options.degree is not None or options.samples is not None
-    attempts: dict[str, Outcome] = {}
-    while True:
-        name, *others = auction.ranking()
-        offer = auction.offers[name]
+    fixed = options.method != "auto" or options.samples is not None
+    attempts: list[tuple[str, Outcome]] = []
+    while auction.offers:
+        name, offer = auction.best()
         # Sampling may turn out dearer than it looked; it then yields to a sure method.
-        sure = [auction.offers[other].work for other in others if not auction.offers[other].anytime]
-        rival = min(sure) if sure and offer.anytime and not fixed else np.inf
-        attempts[name] = offer.run(min(options.max_work, max(rival, offer.work)))
-        if fixed or attempts[name].meets(problem):
-            return name, attempts[name]
-        ceiling = max(10 * offer.work, _SMALL_JOB) if not offer.anytime else options.max_work
-        if isinstance(problem.fitted, Unsuitable):  # a low ceiling may have been all it lacked
-            problem.fitted = None
+        rival = min(
+            (one.work for one in auction.offers.values() if not one.anytime), default=np.inf
+        )
+        budget = max(rival, offer.work) if offer.anytime and not fixed else np.inf
+        outcome = offer.run(min(budget, options.max_work))
+        if options.degree is not None or outcome.overflows or outcome.meets(problem):
+            return name, outcome
+        attempts.append((name, outcome))
+        ceiling = max(
+            10 * offer.work, _SMALL_JOB, budget if np.isfinite(budget) and outcome.cause else 0
+        )
+        if not outcome.cause and problem.refit(outcome.scale, ceiling):
+            names = list(METHODS) if not fixed else [name]
+        else:
+            names = [] if fixed else [other for other in METHODS if other not in dict(attempts)]
         auction = _Auction(problem)
-        if len(attempts) < _MOST_ATTEMPTS:
-            auction.ask_all([other for other in METHODS if other not in attempts], ceiling)
+        auction.ask_all(names if len(attempts) < _MOST_ATTEMPTS else [], ceiling)
         auction.offers = {key: one for key, one in auction.offers.items() if one.work <= ceiling}
-        if not auction.offers:
-            return min(attempts.items(), key=lambda attempt: attempt[1].error.max())
+    return min(attempts, key=lambda attempt: attempt[1].error.max())

@@ -1,5 +1,6 @@
 """One call's question, with the polynomial that all methods share."""
 
+import contextlib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,7 @@ from fastdiag.matrix.checked import Matrix
 from fastdiag.options import Options
 
 _CAUTION = 0.7  # a guess that is too low costs a degree; one that is too high costs a second run
+_GUESS_DOUBT = 30  # how much too low a guess may be, before it is worth a tighter enclosure
 
 
 def _empty() -> np.ndarray:
@@ -52,6 +54,7 @@ class Problem:
     fitted: Approximation | Unsuitable | None = None
     methods: tuple[str, ...] | None = None
     _norms: dict[float, float] = field(default_factory=dict)
+    _scale: np.ndarray | None = None
     _sample: sampling.Rows | None = None
     _typical: tuple[Enclosure, np.ndarray, np.ndarray] | None = None
 
@@ -84,12 +87,25 @@ class Problem:
             return fitting.fit_promised(
                 self.matrix, self.functions, self.options.spectrum, self._rows()
             )
-        return fitting.fit(
-            self.matrix,
-            self.functions,
-            lambda enclosure: self.tolerance(self._guess(enclosure)) / self._weight(enclosure),
-            self.ceiling / 3,
-        )
+        doubt = _GUESS_DOUBT if self._scale is None else 1
+        return fitting.fit(self.matrix, self.functions, self._accuracy, self.ceiling / 3, doubt)
+
+    def _accuracy(self, enclosure: Enclosure) -> np.ndarray:
+        return self.tolerance(self._guess(enclosure)) / self._weight(enclosure)
+
+    def refit(self, scale: np.ndarray, ceiling: float) -> bool:
+        """Fit once more, now that a run has shown the scale. Says whether that gained anything."""
+        before = self.fitted
+        if self._scale is not None or not isinstance(before, Approximation):
+            return False
+        self._scale, self.ceiling = scale, ceiling
+        if (4 * before.floor <= self._accuracy(before.enclosure)).all():
+            return False
+        with contextlib.suppress(Unsuitable):
+            after = self._fit()
+            if (after.floor < before.floor / 2).any():
+                self.fitted = after
+        return self.fitted is not before
 
     def tolerance(self, scale: np.ndarray) -> np.ndarray:
         return np.maximum(self.options.atol, self.options.rtol * scale)
@@ -126,9 +142,12 @@ class Problem:
         return self._sample
 
     def _guess(self, enclosure: Enclosure) -> np.ndarray:
+        if self._scale is not None:
+            return _CAUTION * self._scale
         diagonal, rest = self.typical_entries(enclosure)
-        if self.quantity == "trace":
-            return _CAUTION * self.matrix.n * np.abs(diagonal.mean(axis=1))
+        if self.quantity == "trace":  # a run reports an overflow; a guess only stays below it
+            mean = np.abs((diagonal / diagonal.shape[1]).sum(axis=1))
+            return _CAUTION * self.matrix.n * np.minimum(mean, 1e308 / self.matrix.n)
         sizes = np.abs(diagonal)
         if self.quantity == "diagonal":
             return _CAUTION * sizes.max(axis=1)

@@ -74,8 +74,9 @@ class Result:
 
     def __repr__(self) -> str:
         degree = "" if self.degree is None else f", degree {self.degree}"
+        error = rounded_up(np.max(self.error))
         return (
-            f"Result({_describe(self.value)}, error {rounded_up(np.max(self.error))} ({self.error_kind}), "
+            f"Result({_describe(self.value)}, error {error} ({self.error_kind}), "
             f"{self.method}{degree}{'' if self.converged else ', not converged'})"
         )
 

@@ -4,6 +4,7 @@ Long jobs are chunks of serial kernels on Python threads, which are safe under a
 Short loops have a ``parallel=True`` driver, which is safe only under the conditions in `launch`.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 import multiprocessing
@@ -34,8 +35,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _Process.__init__(_process, forked=True))
 
 
+def _is_closing() -> bool:
+    """Once the main thread has ended, Python starts no pools for the threads that go on."""
+    return not threading.main_thread().is_alive()
+
+
 def count() -> int:
     """Threads that the calling thread may use: numba's setting, unless `limit` lowers it."""
+    if _is_closing():
+        return 1
     try:
         numba.threading_layer()
     except ValueError:  # not started, and asking for the count would start it
@@ -80,23 +88,34 @@ def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller finds it)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread, whose bits do not depend on the number of cores.
 
-    The setting is global to the process, so the last thread to leave restores it.
+    Some libraries keep the setting for each thread. Others keep it for the process, and there the
+    first caller to come sets it and the last to leave restores it.
     """
+    blas = _blas()
     with _process.blas_lock:
         if _process.blas_users == 0:
-            _process.blas_limit = _blas().limit(limits=1, user_api="blas")
+            _process.blas_limit = _on_passing_thread(lambda: blas.limit(limits=1))
         _process.blas_users += 1
     try:
-        yield
+        with blas.limit(limits=1):
+            yield
     finally:
         with _process.blas_lock:
             _process.blas_users -= 1
             if _process.blas_users == 0:
-                _process.blas_limit.restore_original_limits()
+                _on_passing_thread(_process.blas_limit.restore_original_limits)
+
+
+def _on_passing_thread(call: Callable[[], Any]) -> Any:
+    """threadpoolctl ignores all threads but the one that set a shared limit, while that lives."""
+    if _is_closing():
+        return call()
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(call).result()

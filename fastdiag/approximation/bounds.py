@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.series import EPS
 from fastdiag.matrix.checked import StoredMatrix
+from fastdiag.matrix.clusters import Clusters
 
 _POWER_STEPS = 30
 _NARROWEST = 1e-290  # keeps 1 / radius finite for a multiple of the identity
@@ -24,7 +25,8 @@ def gershgorin(matrix: StoredMatrix) -> tuple[float, float]:
 
 def scaled_gershgorin(matrix: StoredMatrix) -> tuple[float, float]:
     """Gershgorin's interval for D^-1 A D, with D from power steps on the magnitudes."""
-    diagonal, magnitudes = _split(matrix.csr)
+    clusters = matrix.shared(Clusters)
+    diagonal, magnitudes = _split(clusters.renumbered if clusters.scattered else matrix.csr)
     low, high = matrix.survey.gershgorin
     top = _perron_bound(diagonal.real, magnitudes, high - low)
     if np.ptp(diagonal.real) == 0:
@@ -59,39 +61,35 @@ def _perron_bound(diagonal: np.ndarray, magnitudes: sp.csr_array, width: float) 
 
 def planar_enclosures(matrix: StoredMatrix) -> list[Enclosure]:
     """Discs from induced norms, and ellipses around the numerical range, for any matrix."""
-    csr, pad = matrix.csr, 2 * slack(matrix)
-    (left, right), (bottom, top) = numerical_box(csr)
+    diagonal, pad = matrix.margins.diagonal, 2 * slack(matrix)
+    (left, right), (bottom, top) = numerical_box(matrix)
     center = _middle(left, right, bottom, top, matrix.is_complex)
-    diagonal, magnitudes = _split(csr)
-    radii = {np.inf: magnitudes.sum(axis=1), 1: magnitudes.sum(axis=0)}
+    radii = {np.inf: matrix.margins.row, 1: matrix.margins.column}
     spread = max(float((np.abs(diagonal - center) + radius).max()) for radius in radii.values())
     pad += EPS * len(diagonal) ** 0.5 * spread  # a column may be longer than any row
 
     discs = []
     for norm, radius in radii.items():
-        box = [
-            float(end)
-            for part in (diagonal.real, diagonal.imag)
-            for end in ((part - radius).min(), (part + radius).max())
-        ]
-        middle = _middle(box[0], box[1], box[2], box[3], matrix.is_complex)
+        (west, east), (south, north) = _hull(diagonal.real, radius), _hull(diagonal.imag, radius)
+        middle = _middle(west, east, south, north, matrix.is_complex)
         reach = float((np.abs(diagonal - middle) + radius).max()) + pad
         discs.append(Enclosure(middle, reach, 0.0, True, reach, norm))
     ellipses = _ellipses(center, (right - left) / 2 + pad, (top - bottom) / 2 + pad, spread)
     return [min(discs, key=lambda disc: disc.radius), *ellipses]
 
 
-def numerical_box(csr: sp.csr_array) -> list[tuple[float, float]]:
+def numerical_box(matrix: StoredMatrix) -> list[tuple[float, float]]:
     """Intervals around the spectra of the Hermitian and the skew-Hermitian part."""
-    adjoint = csr.conj().T
-    intervals = []
-    for part in (csr + adjoint) / 2, (csr - adjoint) / 2j:
-        diagonal, magnitudes = _split(sp.csr_array(part))
-        radius = magnitudes.sum(axis=1)
-        intervals.append(
-            (float((diagonal.real - radius).min()), float((diagonal.real + radius).max()))
-        )
-    return intervals
+    margins = matrix.margins
+    parts = (
+        (margins.diagonal.real, margins.hermitian_row),
+        (margins.diagonal.imag, margins.skew_row),
+    )
+    return [_hull(*part) for part in parts]
+
+
+def _hull(centers: np.ndarray, radii: np.ndarray) -> tuple[float, float]:
+    return float((centers - radii).min()), float((centers + radii).max())
 
 
 def _middle(left: float, right: float, bottom: float, top: float, is_complex: bool) -> complex:

@@ -62,7 +62,7 @@ def enclosing_circle(matrix: Matrix, *, eigenvalues: bool = False) -> tuple[comp
         parts = (csr + csr.conj().T) / 2, (csr - csr.conj().T) / 2j
         box = [_extreme_eigenvalues(stored_matrix(sp.csr_array(part))) for part in parts]
     else:
-        box = bounds.numerical_box(matrix.surrogate.csr)
+        box = bounds.numerical_box(matrix.surrogate)
     (left, right), (bottom, top) = box
     return complex(left + right, bottom + top) / 2, float(np.hypot(right - left, top - bottom)) / 2
 

@@ -20,11 +20,18 @@ _HIGH_DEGREE = 1000  # above it, a tighter interval is worth the loss of its pro
 
 
 def fit(
-    matrix: Matrix, functions: Sequence[Function], accuracy: Accuracy, max_work: float
+    matrix: Matrix,
+    functions: Sequence[Function],
+    accuracy: Accuracy,
+    max_work: float,
+    doubt: float = 1,
 ) -> Approximation:
-    """Polynomials for the functions. `accuracy` gives the wanted error of each entry."""
+    """Polynomials for the functions. `accuracy` gives the wanted error of each entry.
+
+    A tighter interval is sought only if rounding exceeds that error by the factor `doubt`.
+    """
     if matrix.hermitian:
-        return _fit_hermitian(matrix, functions, accuracy, max_work)
+        return _fit_hermitian(matrix, functions, accuracy, max_work, doubt)
     fits, failures = [], []
     for enclosure in bounds.planar_enclosures(matrix.surrogate):
         try:
@@ -59,7 +66,11 @@ def _miss(approximation: Approximation, wanted: np.ndarray) -> float:
 
 
 def _fit_hermitian(
-    matrix: Matrix, functions: Sequence[Function], accuracy: Accuracy, max_work: float
+    matrix: Matrix,
+    functions: Sequence[Function],
+    accuracy: Accuracy,
+    max_work: float,
+    doubt: float = 1,
 ) -> Approximation:
     best, failure = None, None
     for enclosure in _proven_intervals(matrix, functions):
@@ -69,7 +80,7 @@ def _fit_hermitian(
             failure = error
             continue
         wanted = accuracy(enclosure)
-        if not _miss(best, wanted) and best.degree_for(wanted) <= _HIGH_DEGREE:
+        if not _miss(best, doubt * wanted) and best.degree_for(wanted) <= _HIGH_DEGREE:
             return best
     if not isinstance(matrix, StoredMatrix | Operator):
         max_work = min(max_work, _MOST_UNSTORED)
@@ -146,4 +157,4 @@ def longest_line(matrix: StoredMatrix) -> int:
     """The most entries in a row or a column."""
     if matrix.hermitian:
         return matrix.survey.longest_row
-    return max(matrix.survey.longest_row, int(np.bincount(matrix.csr.indices).max()))
+    return max(matrix.survey.longest_row, matrix.margins.longest_column)

@@ -22,6 +22,8 @@ class Function:
         The same function of a small dense matrix, if scipy has a stable one.
     named
         False for a caller's callable, of which only samples are known.
+    monotone
+        Whether each high derivative keeps one sign on an interval that holds no singularity.
     """
 
     name: str
@@ -30,6 +32,7 @@ class Function:
     cut: bool = field(default=False, repr=False)
     dense: Callable[[np.ndarray], np.ndarray] | None = field(default=None, repr=False)
     named: bool = field(default=True, repr=False)
+    monotone: bool = field(default=False, repr=False)
 
     def __call__(self, points: Any) -> np.ndarray:
         """Values as float64 or complex128. NaN and infinity are left for the caller to judge."""

@@ -37,7 +37,9 @@ def exp(t: complex = 1.0) -> Function:
     """
     t = checks.finite("t", t)
     name = "exp" if t == 1 else f"exp({t:g} x)"
-    return Function(name, lambda x: np.exp(t * x), dense=lambda B: _expm(t * B))
+    return Function(
+        name, lambda x: np.exp(t * x), dense=lambda B: _expm(t * B), monotone=not t.imag
+    )
 
 
 def power(p: float) -> Function:
@@ -55,6 +57,7 @@ def power(p: float) -> Function:
         lambda x: x**p,
         poles=(0.0,) if p < 0 else (),
         cut=not whole,
+        monotone=p < 0 or not whole,
         dense=lambda B: scipy.linalg.fractional_matrix_power(B, p),
     )
 
@@ -72,6 +75,7 @@ def resolvent(z: complex) -> Function:
         f"1/({z:g} - x)",
         lambda x: 1 / (z - x),
         poles=(z,),
+        monotone=not z.imag,
         dense=lambda B: np.linalg.inv(z * np.eye(len(B)) - B),
     )
 
@@ -99,22 +103,24 @@ NAMED = {
     function.name: function
     for function in (
         exp(),
-        Function("log", np.log, poles=(0.0,), cut=True, dense=scipy.linalg.logm),
-        Function("sqrt", np.sqrt, cut=True, dense=scipy.linalg.sqrtm),
+        Function("log", np.log, poles=(0.0,), cut=True, dense=scipy.linalg.logm, monotone=True),
+        Function("sqrt", np.sqrt, cut=True, dense=scipy.linalg.sqrtm, monotone=True),
         Function(
             "invsqrt",
             lambda x: 1 / np.sqrt(x),
             poles=(0.0,),
             cut=True,
+            monotone=True,
             dense=lambda B: np.linalg.inv(scipy.linalg.sqrtm(B)),
         ),
-        Function("inv", lambda x: 1 / x, poles=(0.0,), dense=np.linalg.inv),
+        Function("inv", lambda x: 1 / x, poles=(0.0,), dense=np.linalg.inv, monotone=True),
         Function("cos", np.cos, dense=lambda B: _euler(B)[0]),
         Function("sin", np.sin, dense=lambda B: _euler(B)[1]),
         Function(
             "entropy",
             lambda x: -x * np.log(np.where(x == 0, 1, x)),
             cut=True,
+            monotone=True,
             dense=lambda B: -B @ scipy.linalg.logm(B),
         ),
     )

@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     radius: float
 
     @classmethod
-    def of(cls, matrix: Matrix, center: complex = 0.0, radius: float = 1.0) -> "Layout":
+    def of(cls, matrix: Matrix, center: complex, radius: float) -> "Layout":
         offsets = np.array(matrix.offsets, dtype=np.int64)
         cyclic = wrapped(offsets, matrix.n)
         others = np.unique(cyclic[offsets != 0])

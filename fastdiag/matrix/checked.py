@@ -1,13 +1,17 @@
 """What the rest of the package knows about a matrix, once intake has checked it."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.errors import Unsuitable
+from fastdiag_kernels import survey as kernel
+
+_T = TypeVar("_T")
 
 
 class Survey(NamedTuple):
@@ -19,6 +23,17 @@ class Survey(NamedTuple):
     gershgorin: tuple[float, float]  # encloses the spectrum of a Hermitian matrix
     mean_row: tuple[float, float]  # the same ends for the mean row: no scaling gets inside them
     main: complex | None = None  # the value on the main diagonal, if it is constant
+
+
+class Margins(NamedTuple):
+    """The diagonal, and for each index four sums of the magnitudes off it."""
+
+    diagonal: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+    hermitian_row: np.ndarray
+    skew_row: np.ndarray
+    longest_column: int
 
 
 class Matrix:
@@ -40,6 +55,16 @@ class Matrix:
         self.hermitian = hermitian
         self.nnz = nnz
         self.defect = defect
+        self._shared: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_shared": {}}
+
+    def shared(self, make: Callable[[Any], _T]) -> _T:
+        """``make(self)``, made once for all the methods of a call."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return self._shared[make]
 
     @property
     def is_complex(self) -> bool:
@@ -84,6 +109,15 @@ class StoredMatrix(Matrix):
     @property
     def surrogate(self) -> "StoredMatrix":  # not cached: a cycle would keep the arrays alive
         return self
+
+    @cached_property
+    def margins(self) -> Margins:
+        rows, columns = (
+            (part.indptr, part.indices, part.data) for part in (self.csr, frozen(self.csr.tocsc()))
+        )
+        diagonal, sums = np.zeros(self.n, self.dtype), np.empty((4, self.n))
+        kernel.margins(rows, columns, diagonal, sums)
+        return Margins._make([diagonal, *sums, int(np.diff(columns[0]).max(initial=0))])
 
 
 def frozen(csr: sp.csr_array) -> sp.csr_array:

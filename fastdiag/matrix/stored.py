@@ -17,12 +17,12 @@ _ENTRIES_PER_CHUNK = 2**20
 def stored_matrix(A: Any) -> StoredMatrix:
     """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds."""
     csr, survey = _surveyed(_to_csr(A))
+    matrix = StoredMatrix(csr, survey)
     if survey.hermitian:
-        return StoredMatrix(csr, survey)
-    skew = abs(csr - csr.conj().T)
-    defect = float(skew.sum(axis=1).max()) / 2
+        return matrix
+    defect = float((matrix.margins.skew_row + np.abs(matrix.margins.diagonal.imag)).max())
     if defect > ROUNDING_LEVEL * max(map(abs, survey.gershgorin)):
-        return StoredMatrix(csr, survey)
+        return matrix
     return StoredMatrix(*_surveyed(sp.csr_array(csr / 2 + csr.conj().T / 2)), defect)
 
 

@@ -50,6 +50,10 @@ class Outcome:
     info: dict[str, Any] = field(default_factory=dict)
     cause: str = ""
 
+    @property
+    def overflows(self) -> bool:
+        return bool(not np.isfinite(self.scale).all() or np.isnan(self.error).any())
+
     def meets(self, problem: Problem) -> bool:
         return bool((self.error <= problem.tolerance(self.scale)).all())
 
@@ -119,6 +123,8 @@ def polynomial_offer(
         runs = 0
         while True:
             outcome, runs = compute(degree), runs + 1
+            if outcome.overflows:
+                return outcome
             scale = np.maximum(outcome.scale - outcome.error, 1e-4 * outcome.error)
             higher = problem.degree(scale * (runs < _MOST_RUNS - 1), factor)
             if outcome.meets(problem) or higher <= degree or runs == _MOST_RUNS:

@@ -107,6 +107,17 @@ def recall(problem: Problem, steps: int) -> np.ndarray:
     return factors
 
 
+def scale_from(problem: Problem, sample: np.ndarray) -> np.ndarray:
+    """A cautious scale from some entries of the diagonal. The median tames a lucky large one."""
+    sizes = np.abs(sample)
+    if problem.quantity == "diagonal":
+        return sizes.max(axis=1)
+    with np.errstate(over="ignore"):
+        mean = np.abs((sample / sample.shape[1]).sum(axis=1))
+        typical = np.minimum(mean, 1.5 * np.median(sizes, axis=1))
+        return np.maximum(0.8 * problem.matrix.n * typical, sample.shape[1] * mean)
+
+
 def summed(problem: Problem, degree: int, parts: Iterable[np.ndarray]) -> tuple[np.ndarray, ...]:
     """A trace from pairwise sums over chunks of rows, and the rounding error of that adding."""
     columns = np.array(list(parts))

@@ -68,23 +68,26 @@ def step_on_csr(
 
 @serial
 def step_on_bands(shifts: np.ndarray, bands: np.ndarray, step: Step, lanes: tuple) -> None:
-    """``bands[b, i]`` is the entry in row i and column ``(i - shifts[b]) % n``; shift 0 is first.
+    """``bands[b, i]`` is A[i, i - shifts[b]]. The shifts rise from 0, and mirrors give the rest.
 
-    Costs one and a half multiply-adds per band, row and lane.
+    Costs three multiply-adds per band, row and lane.
     """
     n, size, zero = bands.shape[1], len(lanes), zeros(step.new, lanes)
     for start in range(0, n, _RUN):
         norm = energy = zero
         for i in range(start, min(start + _RUN, n)):
-            product = lower = zero
+            left = right = lower = zero
+            at = i
             for band in range(1, len(shifts)):
-                j, entry = i - item(shifts, band), item(bands, band * n + i)
-                if np.uint64(j) >= np.uint64(n):
-                    j += n if j < 0 else -n
-                product = fma(load(zero, step.current, j * size), entry, product)
-                if j < i:
-                    lower = fma(load(zero, step.new, j * size), entry, lower)
-            main = item(bands, i).real
+                shift, at = item(shifts, band), at + n
+                if shift <= i:
+                    entry = item(bands, at)
+                    left = fma(load(zero, step.current, (i - shift) * size), entry, left)
+                    lower = fma(load(zero, step.new, (i - shift) * size), entry, lower)
+                if i + shift < n:
+                    entry = item(bands, at + shift).conjugate()
+                    right = fma(load(zero, step.current, (i + shift) * size), entry, right)
+            main, product = item(bands, i).real, fma(left, 1.0, right)
             norm, energy = _finish_row(step, i, main, product, lower, norm, energy, lanes)
         add_to(step.sums, 0, norm, 1.0)
         add_to(step.sums, size, energy, 2.0)

@@ -149,3 +149,23 @@ def growth(
     for at in range(count):
         seen[queue[at]] = False
     return depth
+
+
+@serial
+def renumber(
+    old: tuple[np.ndarray, np.ndarray, np.ndarray],
+    order: np.ndarray,
+    numbers: np.ndarray,
+    new: tuple[np.ndarray, np.ndarray, np.ndarray],
+    start: int,
+    stop: int,
+) -> None:
+    """Fill these rows of the CSR arrays `new` with A[order][:, order], in unsorted columns.
+
+    `numbers` is the inverse of `order`, and the new indptr is ready. Costs one visit per entry.
+    """
+    for i in range(start, stop):
+        first = item(old[0], item(order, i)) - item(new[0], i)
+        for at in range(item(new[0], i), item(new[0], i + 1)):
+            new[1][np.uint64(at)] = item(numbers, item(old[1], first + at))
+            new[2][np.uint64(at)] = item(old[2], first + at)

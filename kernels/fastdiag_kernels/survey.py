@@ -63,3 +63,33 @@ def survey(
         low_sum += center - radius
         high_sum += center + radius
     return CLEAN, 0, unmatched, balance, longest, varied, low, high, low_sum, high_sum
+
+
+@serial
+def margins(
+    rows: tuple[np.ndarray, np.ndarray, np.ndarray],
+    columns: tuple[np.ndarray, np.ndarray, np.ndarray],
+    diagonal: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Merge each row with its column, from sorted CSR and CSC arrays of one matrix.
+
+    Writes the diagonal, and in ``sums[:, i]`` the off-diagonal magnitudes of row i, of column i,
+    and of row i of the Hermitian and the skew-Hermitian part. Costs two visits per entry.
+    """
+    n = len(diagonal)
+    for i in range(n):
+        a, b = np.int64(rows[0][i]), np.int64(columns[0][i])
+        across = down = even = odd = 0.0
+        while a < rows[0][i + 1] or b < columns[0][i + 1]:
+            j = rows[1][np.uint64(a)] if a < rows[0][i + 1] else n
+            k = columns[1][np.uint64(b)] if b < columns[0][i + 1] else n
+            entry = rows[2][np.uint64(a)] if j <= k else 0.0
+            mirror = columns[2][np.uint64(b)].conjugate() if k <= j else 0.0
+            a, b = a + (j <= k), b + (k <= j)
+            if min(j, k) == i:
+                diagonal[i] = entry
+                continue
+            across, down = across + abs(entry), down + abs(mirror)
+            even, odd = even + abs(entry / 2 + mirror / 2), odd + abs(entry / 2 - mirror / 2)
+        sums[0, i], sums[1, i], sums[2, i], sums[3, i] = across, down, even, odd

@@ -34,9 +34,9 @@ def test_the_surrogates_intervals_hold_the_spectrum(case):
 
 @given(cases(**LARGE))
 def test_the_surrogate_bounds_norms_and_the_numerical_range(case):
-    small, array = ToeplitzMatrix(case.build(fd.Toeplitz), None).surrogate.csr, case.array
+    small, array = ToeplitzMatrix(case.build(fd.Toeplitz), None).surrogate, case.array
     for norm in 1, np.inf:
-        assert np.linalg.norm(array, norm) <= np.linalg.norm(small.toarray(), norm) + 1e-14
+        assert np.linalg.norm(array, norm) <= np.linalg.norm(small.csr.toarray(), norm) + 1e-14
     parts = (array + array.conj().T) / 2, (array - array.conj().T) / 2j
     for part, (low, high) in zip(parts, bounds.numerical_box(small), strict=True):
         eigenvalues = np.linalg.eigvalsh(part)

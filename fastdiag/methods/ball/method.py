@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag import execution, threads
-from fastdiag.matrix.checked import Matrix, StoredMatrix, frozen
+from fastdiag.approximation.sampling import spread_out
+from fastdiag.matrix.checked import StoredMatrix
+from fastdiag.matrix.clusters import Clusters
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.ball import chunks
 from fastdiag.methods.growth import Growth
@@ -17,13 +19,15 @@ from fastdiag.problem import Problem
 from fastdiag_kernels import neighbourhoods as kernel
 
 # Empirical prices, in operations.
-_FIXED = 8e6
-_PER_SEARCHED_ENTRY = 45
-_PER_TERM = 14
+_FIXED = 2e7
+_PER_SEARCHED_ENTRY = 60
+_PER_TERM = 15
 _PER_OUTPUT = 400
 _CACHED_ROWS = 2000  # with more, a cluster's vectors fall out of the second cache
 
 _BATCH_WORK = 5e8
+_WORTH_A_PILOT = 1.5e8
+_PILOT_CLUSTERS = 4
 _NEGLIGIBLE = 0.25  # of the truncation error: the entries that funm leaves out
 
 
@@ -36,59 +40,70 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     ball = _Ball(problem)
     factor = 1 + _NEGLIGIBLE * (problem.quantity == "funm")
     remedy = "loosen rtol, or ask for the diagonal or some entries"
-    return polynomial_offer(problem, ball.price, ball.compute, factor, remedy)
+    return polynomial_offer(problem, ball.price, ball.compute, factor, remedy, ball.pilot)
 
 
 class _Ball:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, problem.matrix.n
-        self.lanes = (0,) * (128 // problem.matrix.dtype.itemsize)
+        self.clusters = problem.matrix.shared(Clusters)
+        self.lanes = (0,) * self.clusters.size
         self.rows = np.unique(problem.rows) if problem.quantity == "entries" else None
         self.count = -(-(self.n if self.rows is None else len(self.rows)) // len(self.lanes))
-        growth = Growth(problem.matrix)
+        growth = problem.matrix.shared(Growth)
         self.price = functools.cache(functools.partial(_price, problem, growth, self.count))
 
-    def compute(self, degree: int) -> Outcome:
-        problem, size = self.problem, len(self.lanes)
-        csr, enclosure = _transposed(problem.matrix), problem.approximation.enclosure
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The rows that are asked for, cluster by cluster."""
+        if self.rows is not None and 100 * len(self.rows) < self.n:
+            return self.rows  # so few share nothing that is worth a pass over A
+        order = self.clusters.order
+        return order if self.rows is None else order[np.isin(order, self.rows)]
+
+    @functools.cached_property
+    def view(self) -> tuple[sp.csr_array, np.ndarray]:
+        """A^T, for columns of f(A^T) are rows of f(A), and `order` in the numbering of that."""
+        if self.clusters.scattered and self.problem.quantity in ("trace", "diagonal"):
+            return self.clusters.renumbered, np.arange(self.n)
+        return self.clusters.transposed, self.order
+
+    def job(self, degree: int) -> chunks.Job:
+        problem, csr, enclosure = self.problem, self.view[0], self.problem.approximation.enclosure
         center = csr.dtype.type(enclosure.center)
-        work = self.price(degree)[0]
-        job = chunks.Job(
+        return chunks.Job(
             kernel.Graph(csr.indptr, csr.indices, csr.data, center, 1 / enclosure.radius),
             weighing.recall(problem, weighing.step_count(problem, degree)),
             weighing.weights(problem, degree),
             self.lanes,
-            batch=int(min(_BATCH_WORK * self.count / work, 256)) + 1,
+            batch=int(min(_BATCH_WORK * self.count / self.price(degree)[0], 256)) + 1,
         )
-        order = self._order(csr)
+
+    def pilot(self, degree: int) -> np.ndarray | None:
+        """The scale as a few clusters suggest it."""
+        large = self.price(degree)[0] >= _WORTH_A_PILOT and self.count >= 12 * _PILOT_CLUSTERS
+        if not large or self.problem.quantity not in ("trace", "diagonal"):
+            return None
+        firsts = len(self.lanes) * spread_out(self.count - 1, _PILOT_CLUSTERS)
+        rows = self.view[1][(firsts[:, None] + np.arange(len(self.lanes))).ravel()]
+        return weighing.scale_from(self.problem, chunks.diagonal(self.job(degree), rows))
+
+    def compute(self, degree: int) -> Outcome:
+        problem, size, job, order = self.problem, len(self.lanes), self.job(degree), self.order
+        work = self.price(degree)[0]
         pieces = execution.ranges(self.count, execution.chunk_count(work))
         cuts = [slice(size * start, size * stop) for start, stop in pieces]
         runner = execution.Runner(problem.options, "ball", job)
 
         def run(function: Callable, extra: Callable[[slice], tuple] = lambda _: ()) -> Iterator:
-            return runner.map(function, ((order[cut], *extra(cut)) for cut in cuts), len(cuts))
+            return runner.map(
+                function, ((self.view[1][cut], *extra(cut)) for cut in cuts), len(cuts)
+            )
 
         gather = {"trace": _trace, "diagonal": _diagonal, "entries": _entries, "funm": _funm}
         value, error, scale = gather[problem.quantity](problem, degree, order, run)
         info = {"clusters": self.count}
         return Outcome(value, error, scale, problem.approximation.error_kind, degree, info)
-
-    def _order(self, csr: sp.csr_array) -> np.ndarray:
-        if self.rows is not None and 1000 * len(self.rows) < self.n:
-            return self.rows  # so few share nothing that is worth a pass over A
-        order = np.empty(self.n, np.int64)
-        kernel.clusters(csr.indptr, csr.indices, len(self.lanes), order)
-        return order if self.rows is None else order[np.isin(order, self.rows)]
-
-
-def _transposed(matrix: Matrix) -> sp.csr_array:
-    """A^T, for columns of f(A^T) are rows of f(A). Stored zeros make its pattern symmetric."""
-    csr = matrix.csr
-    if matrix.hermitian:
-        return frozen(csr.conj()) if matrix.is_complex else csr
-    coo = csr.tocoo()
-    places = np.append(coo.col, coo.row), np.append(coo.row, coo.col)
-    return frozen(sp.csr_array((np.append(coo.data, np.zeros_like(coo.data)), places), csr.shape))
 
 
 def _trace(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
@@ -131,7 +146,7 @@ def _funm(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tu
 
 def _price(problem: Problem, growth: Growth, clusters: int, degree: int) -> tuple[float, float]:
     matrix, steps = problem.matrix, weighing.step_count(problem, degree)
-    size, radii = 128 // matrix.dtype.itemsize, np.arange(1.0, steps + 1)
+    size, radii = matrix.shared(Clusters).size, np.arange(1.0, steps + 1)
     if problem.quantity != "funm" and not weighing.is_quadratic(problem):
         radii = np.minimum(
             radii, steps - radii + (steps / 4 if problem.quantity == "entries" else 0)
@@ -144,6 +159,7 @@ def _price(problem: Problem, growth: Growth, clusters: int, degree: int) -> tupl
     searched = clusters * (entries.max() + 4 * rows.max()) + 3 * matrix.nnz
     work = _FIXED + _PER_SEARCHED_ENTRY * searched + _PER_TERM * clusters * terms
     copies = (not matrix.hermitian) * 6 + (matrix.hermitian and matrix.is_complex)
+    copies += matrix.shared(Clusters).scattered
     memory = copies * matrix.nnz * (matrix.dtype.itemsize + 4) + 32 * matrix.n
     memory += threads.count() * (4 * matrix.n + 4 * (300 * rows.max() + 20 * entries.max()))
     if problem.quantity == "funm":

@@ -6,7 +6,6 @@ import numpy as np
 
 from fastdiag import execution
 from fastdiag.approximation.series import EPS
-from fastdiag.matrix.bands import Layout
 from fastdiag.matrix.checked import Matrix
 from fastdiag.matrix.operator import Operator
 from fastdiag.methods.lanes import aligned_zeros
@@ -19,7 +18,7 @@ BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1  # of each mask, one for 
 class Stored(NamedTuple):
     """A Hermitian matrix as the kernels take it, and a power of 2 near its norm.
 
-    `arrays` are those of CSR, or shifts and bands. Bands hold columns, and so the rows of conj(A).
+    `arrays` are those of CSR, or shifts and the bands of the lower triangle.
     """
 
     arrays: tuple[np.ndarray, ...]
@@ -29,11 +28,13 @@ class Stored(NamedTuple):
     def of(cls, matrix: Matrix) -> "Stored":
         csr = matrix.csr
         unit = 2.0 ** np.frexp(max(map(abs, matrix.surrogate.survey.gershgorin)))[1]
-        if len(matrix.offsets) <= 4 * matrix.nnz / matrix.n:
-            layout = Layout.of(matrix)
-            if len(layout.shifts) * matrix.n <= 1.3 * matrix.nnz:
-                return cls((layout.shifts, layout.bands(csr, 0, matrix.n)), unit)
-        return cls((csr.indptr, csr.indices, csr.data), unit)
+        shifts = np.append(0, matrix.offsets[matrix.offsets > 0]).astype(np.int64)
+        if (2 * len(shifts) - 2) * matrix.n > 1.3 * matrix.nnz:  # the bands would be mostly zeros
+            return cls((csr.indptr, csr.indices, csr.data), unit)
+        bands = np.zeros((len(shifts), matrix.n), csr.dtype)
+        for band, shift in zip(bands, shifts, strict=True):
+            band[shift:] = csr.diagonal(-shift)
+        return cls((shifts, bands), unit)
 
 
 def new_block(n: int, dtype: np.dtype) -> np.ndarray:
@@ -52,8 +53,6 @@ class BlockLanczos:
         self._twice = 1 + 1j if np.iscomplexobj(probes) else 1.0
         self._table = BITS * self._twice
         self._image = probes
-        if isinstance(source, Stored) and len(source.arrays) == 2 and np.iscomplexobj(probes):
-            np.conjugate(probes, out=probes)
         self._current = self._previous = probes
         self.norms, energies = self._step(np.array([[0.0], [1.0], [0.0]]) * np.ones(LANES))
         self._previous = new_block(len(probes), probes.dtype)
@@ -66,6 +65,11 @@ class BlockLanczos:
         alpha[self.norms == 0] = alpha[np.argmax(self.norms)]  # a node at which f is finite
         self.alphas, self.betas = [alpha], [np.zeros(LANES)]
         self._size = np.abs(alpha)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether a step costs more than a look at the rules."""
+        return len(self._current) > 50 * len(self.alphas) ** 2 + 20_000
 
     @property
     def exhausted(self) -> bool:

@@ -14,7 +14,7 @@ from fastdiag.pattern.layers import Layers
 _PACKING = 1.4  # empirical: greedy parts, over the rows in a ball of radius k/2
 _LENIENCE = 3  # how many times as many Algorithm 1 may give
 _PER_ROW = 300  # operations of Algorithm 1
-_PER_SEARCHED_ENTRY = 100
+_PER_SEARCHED_ENTRY = 300
 
 
 class Partition(NamedTuple):
@@ -45,9 +45,9 @@ class Partitioner:
         self._matrix, self._symmetric = matrix, symmetric
         self.blind = isinstance(matrix, Operator)
 
-    @cached_property
+    @property
     def growth(self) -> Growth:
-        return Growth(self._matrix)
+        return self._matrix.shared(Growth)
 
     @cached_property
     def _layers(self) -> Layers | None:
@@ -68,7 +68,7 @@ class Partitioner:
             work = matrix.n * (_PER_ROW + counts)
         else:
             work = matrix.n * _PER_SEARCHED_ENTRY * self.growth.within(np.abs(degrees - 1.0))[1]
-        return np.where(degrees, np.minimum(counts, matrix.n), 1), (work + 1e7) * (degrees > 0)
+        return np.where(degrees, np.minimum(counts, matrix.n), 1), (work + 3e7) * (degrees > 0)
 
     def build(self, degree: int, max_parts: int | None = None) -> Partition | None:
         n, layers = self._matrix.n, None if self.blind else self._layers

@@ -51,8 +51,8 @@ class Gauss:
     """The rules of a `BlockLanczos`.
 
     With an approximation, Gauss-Radau rules with a node at either end of its interval show what
-    eigenvalues that Lanczos has not met yet could change. For exp, log and powers one of them and
-    the Gauss rule bracket the form.
+    eigenvalues that Lanczos has not met yet could change. For a monotone function they bracket
+    the form. For others, the trend of the Gauss rules counts too.
     """
 
     def __init__(
@@ -66,29 +66,35 @@ class Gauss:
         self._approximation, self._promise = approximation, promise
 
     def settle(self, goal: Goal) -> Forms:
-        lanczos, approximation = self._lanczos, self._approximation
+        lanczos, proven = (
+            self._lanczos,
+            self._approximation and self._approximation.enclosure.proven,
+        )
+        bracketed = proven and all(function.monotone for function in self._functions)
         steps = max(min(goal.first_steps, goal.most_steps), FEWEST_STEPS)
         gap = 2 * max(steps // 12, 1)  # even, for a symmetric spectrum makes odd rules differ
-        older, old = (self._gauss(steps - back * gap, rough=True)[0] for back in (2, 1))
+        seen = [] if bracketed else [self._gauss(steps - k * gap, rough=True)[0] for k in (2, 1)]
         while True:
             values, rounding = self._gauss(steps)
             allowed = np.maximum(goal.allowed(values, lanczos.norms), rounding.sum(axis=1))
-            errors = self._trend(np.abs(values - old), np.abs(old - older), rounding)
-            last = steps >= goal.most_steps
+            last, seen = steps >= goal.most_steps, [*seen[-2:], values]
+            errors = np.zeros(values.shape) if bracketed else self._trend(seen, rounding)
             if lanczos.exhausted and steps >= len(lanczos.alphas):
                 errors[:] = 0
-            elif approximation is not None:
-                proven = np.outer(2 * approximation.error(2 * steps - 1), lanczos.norms)
-                if last or (np.minimum(errors, proven).sum(axis=1) <= allowed).all():
+            elif (approximation := self._approximation) is not None:
+                most = np.outer(2 * approximation.error(2 * steps - 1), lanczos.norms)
+                if last or (np.minimum(errors, most).sum(axis=1) <= allowed).all():
                     errors = np.maximum(errors, self._radau_gap(steps, approximation, values))
-                errors = np.minimum(errors, proven)
+                errors = np.minimum(errors, most)
             if last or (errors.sum(axis=1) <= allowed).all():
                 matvecs = len(lanczos.alphas) * int(np.count_nonzero(lanczos.norms))
                 return Forms(values, errors + rounding, rounding, matvecs)
-            older, old = old, values
-            steps = min(steps + 2 * max(steps // 8, 1), max(goal.most_steps, steps + 2))
+            more = 1 + steps // 16 if bracketed and lanczos.is_long else 2 * max(steps // 8, 1)
+            steps = min(steps + more, max(goal.most_steps, steps + 2))
 
-    def _trend(self, changes: np.ndarray, earlier: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    def _trend(self, seen: list[np.ndarray], rounding: np.ndarray) -> np.ndarray:
+        """The errors that the last three values suggest."""
+        earlier, changes = np.abs(np.diff(seen, axis=0))
         if self._approximation is None or not self._approximation.resolved:
             changes = np.maximum(changes, earlier)  # a kink lets one change be small by luck
         total = changes.sum(axis=1)
@@ -127,7 +133,9 @@ class Gauss:
 
     def _radau_gap(self, steps: int, approximation: Approximation, gauss: np.ndarray) -> np.ndarray:
         ends, gaps = approximation.enclosure.ends, []
-        for end in ends:
+        # A little outside, or a Ritz value that has reached an end would keep the node out.
+        room = EPS * (1000 + 16 * steps) * max(map(abs, ends))
+        for end in ends[0] - room, ends[1] + room:
             nodes, first = self._rule(steps, end)
             at_nodes = np.array([f(np.clip(nodes, *ends)) for f in self._functions])
             gaps.append(np.abs(self._integrate(at_nodes * first**2) - gauss))

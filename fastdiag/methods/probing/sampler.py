@@ -20,17 +20,17 @@ from fastdiag.problem import Problem
 QUADRATURE_SHARE = 0.2  # of the tolerance
 
 # Empirical prices for a block, in operations.
-_PER_BLOCK = 1e7
-_PER_STEP = 1.5e6
+_PER_BLOCK = 2e7
+_PER_STEP = 2.5e6
 _PER_SQUARED_STEP = 8000  # the eigenvalues of all rules on the way
-_PER_ENTRY, _PER_ROW = 15, 80
+_PER_ENTRY, _PER_ROW = 15, 60
 _UNKNOWN_STEPS = 50
 _MOST_STEPS = 4000
 
 
 def least_work(matrix: Matrix) -> float:
-    """A price below that of any probing, which costs nothing to find."""
-    return 2 * (_PER_BLOCK + FEWEST_STEPS * _step_work(matrix))
+    """The price of four short blocks: hardly any probing is cheaper, and it is known at once."""
+    return 4 * (_PER_BLOCK + (FEWEST_STEPS + 3) * _step_work(matrix))
 
 
 def _step_work(matrix: Matrix) -> float:
@@ -73,7 +73,7 @@ class Sampler:
         if usual is None and self.approximation is None:
             usual = _UNKNOWN_STEPS
         elif usual is None:  # quadrature adapts to the spectrum, and beats its bound
-            usual = min(self._proven_steps, 4 * self._proven_steps**0.6)
+            usual = min(self._proven_steps, 3 * self._proven_steps**0.6)
         return max(usual, _first_steps(int(degree)), FEWEST_STEPS)
 
     def block_work(self, steps: float) -> float:

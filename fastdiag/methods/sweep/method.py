@@ -17,13 +17,15 @@ from fastdiag.methods.sweep.chunks import Job, Rows
 from fastdiag.problem import Problem
 
 # Empirical prices, in operations.
-_PER_STEP = 3e6
+_PER_STEP = 5e6
 _PER_SCHEDULED_PAIR = 700
-_PER_BAND_ENTRY = 25
+_PER_BAND_ENTRY = 35
 _PER_OUTPUT = 60
-_CACHED_OFFSETS = 200  # with more, a tile's vectors fall out of the first cache
+_CACHED_OFFSETS = 400  # with more, a tile's vectors fall out of the first cache
 
-_WORTH_TUNING = 1e9  # operations that pay for a pilot, and for a look at the sizes of the bands
+_WORTH_TUNING = 2e9  # operations that pay for a pilot, and for a look at the sizes of the bands
+_MOST_ZEROS = 40  # for each entry
+_SHARE = 0.25  # of the truncation error, that leaving out slots may add to it
 _PILOT_ROWS = 512
 _CHUNK_ROWS = 2**16
 
@@ -31,10 +33,13 @@ _CHUNK_ROWS = 2**16
 def offer(problem: Problem, ceiling: float) -> Offer:
     problem.require("trace", "diagonal", "entries", "funm")
     matrix = problem.matrix
-    if _PER_BAND_ENTRY * len(matrix.offsets) * matrix.n + _PER_STEP > ceiling:
+    entries = len(matrix.offsets) * matrix.n
+    # Bands that are nearly all zeros lose to the ball, which serves whatever the sweep does.
+    hollow = entries > _MOST_ZEROS * (matrix.nnz + matrix.n) and problem.options.method == "auto"
+    if hollow or _PER_BAND_ENTRY * entries + _PER_STEP > ceiling:
         raise Outbid
     sweep = _Sweep(problem)
-    factor = 1 + pruning.SHARE
+    factor = 1 + _SHARE
     remedy = "loosen rtol, or ask for the diagonal or some entries"
     return polynomial_offer(problem, sweep.price, sweep.compute, factor, remedy, sweep.pilot)
 
@@ -45,29 +50,39 @@ class _Sweep:
         enclosure = problem.approximation.enclosure
         self.layout = Layout.of(problem.matrix, enclosure.center, enclosure.radius)
         self.price = functools.cache(functools.partial(_price, problem, self.layout))
+        self.allowed = np.zeros(1)  # an error of each entry that is known to meet the tolerance
 
-    def job(self, degree: int, prune: bool) -> tuple[Job, np.ndarray]:
+    def job(self, degree: int, budget: np.ndarray | None = None) -> tuple[Job, np.ndarray]:
+        """With the error of each entry that leaving out slots has added, within `budget`."""
         weights = weighing.weights(self.problem, degree)
-        schedule, error = pruning.schedule(self.problem, self.layout, weights, degree, prune)
+        schedule, error = pruning.schedule(self.problem, self.layout, weights, degree, budget)
         return Job(self.layout, schedule, weights), error
 
     def pilot(self, degree: int) -> np.ndarray | None:
         """The scale as a few rows in the middle suggest it."""
+        problem = self.problem
         large = self.price(degree)[0] >= _WORTH_TUNING and self.n >= 64 * _PILOT_ROWS
-        if not large or self.problem.quantity not in ("trace", "diagonal"):
+        if not large or problem.quantity not in ("trace", "diagonal"):
             return None
         start = int(0.38 * self.n)
-        rows = Rows(start, start + _PILOT_ROWS, self.problem.matrix.csr)
-        values = chunks.diagonal(self.job(degree, prune=False)[0], rows)
-        if self.problem.quantity == "diagonal":
-            return magnitudes(values)
-        with np.errstate(over="ignore"):
-            return 0.8 * self.n * np.abs((values / _PILOT_ROWS).sum(axis=1))
+        rows = Rows(start, start + max(_PILOT_ROWS, self.n // 400), problem.matrix.csr)
+        scale = weighing.scale_from(problem, chunks.diagonal(self.job(degree)[0], rows))
+        if problem.quantity == "diagonal":  # these rows are among all, so the scale is no less
+            self.allowed = problem.tolerance(0.9 * scale - problem.approximation.error(degree))
+        return scale
+
+    def budget(self, degree: int) -> np.ndarray | None:
+        """For leaving out slots: a share of the truncation, or what the tolerance has to spare."""
+        problem, approximation = self.problem, self.problem.approximation
+        worthwhile = problem.quantity == "funm" or self.price(degree)[0] >= _WORTH_TUNING
+        if not worthwhile or problem.options.degree is not None:
+            return None
+        spare = self.allowed - approximation.error(degree)
+        return np.maximum(_SHARE * approximation.truncation(degree), spare)
 
     def compute(self, degree: int) -> Outcome:
         problem = self.problem
-        worthwhile = problem.quantity == "funm" or self.price(degree)[0] >= _WORTH_TUNING
-        job, error = self.job(degree, prune=worthwhile and problem.options.degree is None)
+        job, error = self.job(degree, self.budget(degree))
         error = error + problem.approximation.error(degree)
         value: Any
         if problem.quantity == "trace":
@@ -139,7 +154,7 @@ def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
     reach = min(sizes[-1] if layout.main else sizes[-2:].sum(), n)
     active, rows = _active(problem, sizes), _row_count(problem)
     per_row = bands * np.minimum(active[:-1], active[1:]).sum() + 2 * active.sum()
-    per_row *= (1 + (active.max() > _CACHED_OFFSETS)) * (3 if problem.matrix.is_complex else 1) / 2
+    per_row *= (1.5 if active.max() > _CACHED_OFFSETS else 1) * (1 + 2 * problem.matrix.is_complex)
     per_row += 4 * steps * len(problem.functions)
     halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
     pairs = bands * sizes[:-1].sum() + sizes.sum()

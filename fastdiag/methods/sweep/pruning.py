@@ -10,20 +10,18 @@ from fastdiag.methods.sweep.schedule import Schedule, compile_schedule, counts
 from fastdiag.methods.weights import Weights
 from fastdiag.problem import Problem
 
-SHARE = 0.25  # of the truncation error, that leaving out slots may add to it
 _MOST_STEPS = 60  # beyond this the majorants are too loose to show anything negligible
 
 
 def schedule(
-    problem: Problem, layout: Layout, weights: Weights, degree: int, prune: bool
+    problem: Problem, layout: Layout, weights: Weights, degree: int, budget: np.ndarray | None
 ) -> tuple[Schedule, np.ndarray]:
-    """The schedule, and the error that it adds to each entry, for each function."""
+    """The schedule, and the error that it adds to each entry, within each function's `budget`."""
     steps = flow.build(layout, weighing.recall(problem, weighing.step_count(problem, degree)))
     mirrored = weights.quadratic and problem.quantity == "trace"
     used = _used(problem, steps, weights, mirrored)
     kept, spent = [np.ones(len(mask), bool) for mask in used], 0.0
-    budget = SHARE * problem.approximation.truncation(degree)
-    if prune and budget.all():
+    if budget is not None and budget.all():
         bands = layout.largest(problem.matrix.csr)
         table = _relative_table(weights, budget)
         if problem.quantity == "funm":
@@ -32,7 +30,8 @@ def schedule(
         elif len(steps) <= _MOST_STEPS and not weights.alarm:
             times = [counts(step, layout.n, mirrored) for step in steps] if table.ndim > 1 else used
             kept, spent = _large_slots(steps, bands, table, times)
-    return compile_schedule(layout, steps, used, kept, weights, mirrored), spent * budget
+    error = np.zeros(1) if budget is None else spent * budget
+    return compile_schedule(layout, steps, used, kept, weights, mirrored), error
 
 
 def _used(problem: Problem, steps: list[Step], weights: Weights, mirrored: bool) -> list:

@@ -2,7 +2,6 @@
 
 from fastdiag.errors import Unsuitable
 from fastdiag.matrix.recognition import toeplitz_runs
-from fastdiag.matrix.structured import ToeplitzMatrix
 from fastdiag.methods.offer import Offer
 from fastdiag.methods.toeplitz import adaptive, bounded, symbol
 from fastdiag.problem import Problem

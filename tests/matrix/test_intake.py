@@ -1,0 +1,129 @@
+"""Input as users have it gives the bits of the clean matrix, and is never changed."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from scipy.sparse.linalg import expm_multiply
+
+import fastdiag as fd
+from fastdiag.matrix.clusters import Clusters
+from fastdiag.matrix.stored import stored_matrix
+from oracles.dense import assert_covers, exponential
+from oracles.matrices import banded, few_diagonals, grid
+
+ARRAY = np.round(3 * banded(24, [-5, -1, 0, 2]).toarray())
+FORMATS = ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"]
+
+
+def assert_same_as(given, clean=ARRAY):
+    before = pickle.dumps(vars(given) if sp.issparse(given) else given)
+    for method in "sweep", "ball":
+        result = fd.diagonal(given, "exp", method=method)
+        assert np.array_equal(result.value, fd.diagonal(clean, "exp", method=method).value)
+    assert_covers(result, np.diag(exponential(clean)))
+    assert pickle.dumps(vars(given) if sp.issparse(given) else given) == before
+
+
+@pytest.mark.parametrize("kind", ["array", "matrix"])
+@pytest.mark.parametrize("layout", FORMATS)
+def test_every_scipy_format(layout, kind):
+    assert_same_as(getattr(sp, f"{layout}_{kind}")(ARRAY))
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.uint8, np.int64, np.float32, np.longdouble])
+@pytest.mark.parametrize("make", [np.asarray, sp.csr_array, sp.coo_array, sp.dia_array])
+def test_every_type_of_value(dtype, make):
+    values = np.abs(ARRAY).astype(dtype)
+    assert_same_as(make(values), values.astype(float))
+
+
+def test_single_precision_is_widened_before_any_arithmetic():
+    values = banded(30, [0, 1], hermitian=True, complex_values=True).astype(np.complex64)
+    assert_same_as(values, values.toarray().astype(complex))
+
+
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc"])
+def test_duplicates_of_a_small_type_do_not_overflow(layout):
+    data, indices = np.array([100, 100], np.int8), np.zeros(2, int)
+    parts = (data, (indices, indices)) if layout == "coo" else (data, indices, [0, 2, 2])
+    assert float(fd.trace(getattr(sp, f"{layout}_array")(parts, shape=(2, 2)), lambda x: x)) == 200
+
+
+def test_wide_unsorted_duplicate_and_zero_entries():
+    rows, cols = np.nonzero(np.ones((24, 24)))
+    indices, data = np.repeat(cols[::-1], 2), np.repeat(ARRAY[rows, cols[::-1]] / 2, 2)
+    messy = sp.csr_array((data, indices, 48 * np.arange(25)), shape=(24, 24))
+    messy.indices, messy.indptr = messy.indices.astype(np.int64), messy.indptr.astype(np.int64)
+    assert_same_as(messy)
+
+
+@pytest.mark.parametrize("width", [20, 24, 40])
+def test_junk_in_the_padding_of_diagonals(width):
+    data, clean = np.full((2, width), np.nan), np.zeros((24, 24))
+    data[0, 3:24], data[1, :22] = 1, 0.5
+    clean[np.arange(21), np.arange(3, 24)], clean[np.arange(2, 24), np.arange(22)] = 1, 0.5
+    clean[:, width:] = 0
+    assert_same_as(sp.dia_array((data, [3, -2]), shape=(24, 24)), clean)
+
+
+def test_any_memory_layout():
+    frozen, strided = sp.csr_array(ARRAY), sp.csr_array(ARRAY)
+    for array in frozen.data, frozen.indices, frozen.indptr:
+        array.flags.writeable = False
+    strided.data, strided.indices = (
+        np.repeat(strided.data, 2)[::2],
+        np.repeat(strided.indices, 2)[::2],
+    )
+    arrays = np.asfortranarray(ARRAY), np.repeat(ARRAY, 2, axis=1)[:, ::2], ARRAY.astype(">f8")
+    for given_matrix in frozen, strided, ARRAY.tolist(), *arrays:
+        assert_same_as(given_matrix)
+
+
+@pytest.mark.parametrize(("name", "value"), [("indices", 24), ("indices", -1), ("indptr", 9999)])
+def test_broken_index_arrays_are_refused(name, value):
+    broken = sp.csr_array(ARRAY)
+    getattr(broken, name)[5] = value
+    with pytest.raises(ValueError, match="malformed"):
+        fd.trace(broken, "exp")
+
+
+def test_a_skew_part_of_the_size_of_rounding_goes_into_the_error():
+    A = grid(20, 20, disorder=1)
+    noisy = A + 1e-14 * sp.triu(A, 1)
+    options = {"method": "sweep", "degree": 40, "spectrum": (-5, 5)}
+    assert fd.trace(noisy, "exp", **options).error > 1.2 * fd.trace(A, "exp", **options).error
+    assert not stored_matrix(A + 1e-10 * sp.triu(A, 1)).hermitian
+
+
+@given(few_diagonals())
+def test_the_survey_agrees_with_dense_arrays(A):
+    matrix, array = stored_matrix(A), A.toarray()
+    rows, cols = np.nonzero(array)
+    assert set(matrix.offsets) == set(cols - rows)
+    assert matrix.hermitian == np.array_equal(array, array.conj().T)
+    assert (matrix.survey.main is not None) == (len(set(np.diag(array))) == 1)
+    off = array - np.diag(np.diag(array))
+    parts = off, off.T, (off + off.conj().T) / 2, (off - off.conj().T) / 2
+    assert np.allclose(matrix.margins[1:5], [np.abs(part).sum(axis=1) for part in parts], 0, 1e-14)
+
+
+@given(few_diagonals())
+def test_renumbering_permutes_the_transpose(A):
+    matrix = stored_matrix(A)
+    clusters = matrix.shared(Clusters)
+    assert sorted(clusters.order) == list(range(A.shape[0]))
+    expected = A.toarray().T[np.ix_(clusters.order, clusters.order)]
+    assert np.array_equal(clusters.renumbered.toarray(), expected)
+
+
+def test_a_large_scattered_matrix_comes_back_in_the_users_order():
+    order = np.random.default_rng(0).permutation(90_000)
+    A = grid(300, 300, disorder=1)
+    shuffled = fd.diagonal(A[order][:, order], "exp")
+    probes = np.zeros((90_000, 5))
+    probes[order[:5], range(5)] = 1
+    exact = (probes * expm_multiply(A, probes)).sum(axis=0)
+    assert shuffled.method == "ball" and np.abs(shuffled.value[:5] - exact).max() <= shuffled.error
