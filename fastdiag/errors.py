@@ -12,6 +12,10 @@ class Unsuitable(ValueError):
     """One method cannot serve a problem, for the reason given. Another method may."""
 
 
+class NearSingular(Unsuitable):
+    """The spectrum cannot be told apart from a point where f is infinite."""
+
+
 class LimitError(ValueError):
     """A problem needs more than `max_work` or `max_memory` allows."""
 

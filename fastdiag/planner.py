@@ -211,10 +211,8 @@ def solve(problem: Problem) -> tuple[str, Outcome]:
     while auction.offers:
         name, offer = auction.best()
         # Sampling may turn out dearer than it looked; it then yields to a sure method.
-        rival = min(
-            (one.work for one in auction.offers.values() if not one.anytime), default=np.inf
-        )
-        budget = max(rival, offer.work) if offer.anytime and not fixed else np.inf
+        rival = min((one.work for one in auction.offers.values() if one.is_sure), default=np.inf)
+        budget = max(rival, offer.work) if not offer.is_sure and not fixed else np.inf
         outcome = offer.run(min(budget, options.max_work))
         if options.degree is not None or outcome.overflows or outcome.meets(problem):
             return name, outcome

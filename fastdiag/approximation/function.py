@@ -87,6 +87,11 @@ class Function:
         values = self(points)
         return not values.imag[np.isfinite(values)].any()
 
+    def singular_points(self) -> list[complex]:
+        """Poles and branch points. Of a callable only 0 is suspected."""
+        at_zero = self.cut or not (self.named or np.isfinite(self([-1e-300, 0.0])).all())
+        return list(dict.fromkeys([*self.poles, *[0.0] * bool(at_zero)]))
+
     def __reduce__(self) -> tuple:
         import cloudpickle  # a lambda must reach the workers of a process pool
 

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import EPS
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import NearSingular, Unsuitable
 from fastdiag.matrix.checked import Matrix
 
 _FIRST_LOOK = 60  # steps, after which the margin below is about 1% of the width
@@ -79,6 +79,13 @@ def _extremes(alphas: list[float], betas: list[float], steps: int) -> np.ndarray
     )
 
 
+def _real_poles(function: Function, low: float) -> list[float]:
+    """A callable is looked at in 0, where log and negative powers have theirs."""
+    if not function.named and low > 0 and np.isinf(function(0.0)):
+        return [0.0]
+    return [complex(pole).real for pole in function.poles if not complex(pole).imag]
+
+
 def _with_margins(
     alphas: list[float], betas: list[float], n: int, functions: Sequence[Function], last: bool
 ) -> tuple[float, float] | None:
@@ -98,16 +105,16 @@ def _with_margins(
                 f"f = {function.name} is singular or undefined from 0 down, but A is not positive "
                 f"definite: its spectrum reaches {low:.6g} or below"
             )
-        for pole in (complex(pole).real for pole in function.poles if not complex(pole).imag):
+        for pole in _real_poles(function, low + noise):
             side, gap = (0, low - pole) if pole < high else (1, pole - high)
-            if gap <= noise:
+            if gap < -noise or gap <= noise and function.named:
                 return low - margins[0], high + margins[1]  # the expansion names the pole
             settled = drift[side] <= gap * (0.25 if last else 1e-3)
-            if margin > gap / 2 and not settled:
-                if not last:
+            if gap <= noise or margin > gap / 2 and not settled:
+                if not last and gap > noise:
                     return None
-                raise Unsuitable(
-                    f"the spectrum of A comes within {gap:.3g} of the singularity of f = "
+                raise NearSingular(
+                    f"the spectrum of A comes within {abs(gap):.3g} of the singularity of f = "
                     f"{function.name} at {pole:g}, and may touch it; if it does not, "
                     "pass spectrum=(low, high)"
                 )

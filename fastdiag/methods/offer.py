@@ -83,6 +83,11 @@ class Offer:
     anytime: bool = False
     doubtful: bool = False
 
+    @property
+    def is_sure(self) -> bool:
+        """Whether the price is known well enough to be a rival's budget."""
+        return not self.anytime and not self.doubtful
+
 
 def magnitudes(values: np.ndarray) -> np.ndarray:
     """The largest magnitude for each function, in an array with the functions on its first axis."""

@@ -67,15 +67,18 @@ def inner_products(
     Costs, for each step, one multiply-add per lane and entry within that distance.
     """
     size, steps = len(lanes), len(recall)
+    radius = steps - 1  # an odd degree takes only <v_s, v_s-1> of the last step
+    for r in range(len(out)):
+        radius = steps if weights[steps - 1, r, 0] else radius
     for c in range(out.shape[1]):
         cluster = order[c * size : (c + 1) * size]
-        reach, count = collect(graph, cluster, order[:0], steps, steps, ball)
+        reach, count = collect(graph, cluster, order[:0], steps, radius, ball)
         _forget(ball, count)
         if reach < 0:
             return c
         _start(count, len(cluster), work, lanes)
         for s in range(steps):
-            square, cross = _advance(ball, s + 1, s + 1, recall[s], work, lanes)
+            square, cross = _advance(ball, s + 1, min(s + 1, radius), recall[s], work, lanes)
             for r in range(len(out)):
                 add_to(out, (r * out.shape[1] + c) * size, square, weights[s, r, 0])
                 add_to(out, (r * out.shape[1] + c) * size, cross, weights[s, r, 1])

@@ -151,6 +151,8 @@ def _price(problem: Problem, growth: Growth, clusters: int, degree: int) -> tupl
         radii = np.minimum(
             radii, steps - radii + (steps / 4 if problem.quantity == "entries" else 0)
         )
+    elif weighing.is_quadratic(problem):
+        radii = np.minimum(radii, degree // 2)
     rows, entries = growth.within(radii, size)
     if problem.quantity == "entries":  # scattered rows share little
         apart = size * growth.within(radii)

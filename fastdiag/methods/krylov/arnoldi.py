@@ -110,7 +110,7 @@ def _from_residuals(function: Function, square: np.ndarray, beta: float) -> floa
     Near such a point the iterates may stall for a long time, which their changes do not show.
     """
     largest = 0.0
-    for point in iteration.singular_points(function):
+    for point in function.singular_points():
         gap = distance_to_eigenvalue(square, point)
         if gap <= len(square) * EPS * np.abs(square).max():
             continue

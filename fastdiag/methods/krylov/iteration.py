@@ -54,12 +54,3 @@ def norm(vector: np.ndarray) -> float:
 def next_look(steps: int, most: int) -> int:
     """When to judge the iterate next. Judging costs more than a step, and grows faster."""
     return min(steps + max(steps // (4 if steps < 500 else 2), 4), most)
-
-
-def singular_points(function: Function) -> list[complex]:
-    """Poles and branch points. Of a callable only 0 is suspected."""
-    try:
-        at_zero = function.cut or not (function.named or np.isfinite(function([-1e-300, 0])).all())
-    except (TypeError, ArithmeticError):  # as `math.log` raises where `np.log` returns NaN
-        at_zero = True
-    return list(dict.fromkeys([*function.poles, *[0.0] * bool(at_zero)]))

@@ -115,7 +115,7 @@ def _points(task: Task, pairs: _Ritz, earlier: np.ndarray, margin: np.ndarray) -
     outward = np.outer(ends - nodes[[0, -1]], 0.5 ** np.arange(12)) + nodes[[0, -1], None]
     inner = np.linspace(nodes[0], nodes[-1], _SAMPLES[task.function.named])
     points = np.concatenate([outward.ravel(), inner, (nodes[1:] + nodes[:-1]) / 2])
-    for singular in map(complex, iteration.singular_points(task.function)):
+    for singular in map(complex, task.function.singular_points()):
         if singular.imag or np.isfinite(task.function(singular.real)):
             points = np.append(points, singular.real)
             continue

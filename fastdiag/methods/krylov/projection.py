@@ -31,9 +31,11 @@ class _Column(NamedTuple):
 
 def offer(problem: Problem, columns: Columns, approximation: Approximation | None) -> Offer:
     matrix, fixed = problem.matrix, problem.options.degree
-    steps = _GUESSED_STEPS[bool(iteration.singular_points(problem.functions[0]))]
+    steps = _GUESSED_STEPS[bool(problem.functions[0].singular_points())]
     if approximation is not None and approximation.resolved:
         steps = problem.degree() + 4
+    elif approximation is not None:  # f has a kink
+        steps = max(steps, problem.degree() // 4)
     steps = min(steps, _MOST_STEPS[matrix.hermitian], matrix.n * (3 if matrix.hermitian else 1))
     least = _FEWEST_STEPS
     if fixed is not None:

@@ -14,6 +14,7 @@ from fastdiag.methods.probing.sampler import Sampler
 from fastdiag.methods.probing.statistics import Round
 from fastdiag.problem import Problem
 
+_SAFETY = 2  # empirical: the errors of probing fall less evenly than those of quadrature
 _FACTOR = 2.2  # the theorem's 2, and room for rounding
 
 
@@ -105,7 +106,7 @@ class _Estimator:
                 earlier, change = np.abs(np.diff(values[-3:], axis=0))
                 # With random signs, one change may be small by luck.
                 change = np.maximum(change, earlier / (2 if self.random else 8))
-                error = settling.remaining(change, earlier)
+                error = _SAFETY * settling.remaining(change, earlier)
             settled = (error <= found.bias).all()
             error = error + found.bias
             if (approximation := self.sampler.approximation) is not None:

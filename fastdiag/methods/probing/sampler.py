@@ -7,7 +7,7 @@ import numpy as np
 from fastdiag import execution, threads
 from fastdiag.approximation import ritz
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import NearSingular, Unsuitable
 from fastdiag.matrix.checked import Matrix
 from fastdiag.matrix.operator import Operator
 from fastdiag.methods.offer import Outbid
@@ -173,6 +173,6 @@ def _approximation(problem: Problem) -> Approximation | None:
     except Unsuitable:
         functions = problem.functions
         singular = any(f.cut or any(not complex(p).imag for p in f.poles) for f in functions)
-        if problem.matrix.hermitian and singular:
+        if problem.matrix.hermitian and (singular or isinstance(problem.fitted, NearSingular)):
             raise
         return None

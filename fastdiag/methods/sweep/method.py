@@ -28,6 +28,7 @@ _MOST_ZEROS = 40  # for each entry
 _SHARE = 0.25  # of the truncation error, that leaving out slots may add to it
 _PILOT_ROWS = 512
 _CHUNK_ROWS = 2**16
+_HALO_RETURN = 1000  # a chunk with this many times the work of its halo need not grow
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
@@ -97,9 +98,12 @@ class _Sweep:
         return Outcome(value, error, scale, problem.approximation.error_kind, degree, info)
 
     def _cut(self, job: Job, degree: int) -> list[tuple[int, int]]:
-        """Chunks that stay in cache if they can, and are not much shorter than their halo."""
+        """Chunks that stay in cache if they can, and whose work outweighs their halo."""
         size = min(self.n / execution.chunk_count(self.price(degree)[0]), _CHUNK_ROWS)
-        size = max(size, min(2 * sum(job.schedule.halo), self.n / 16))
+        halo = sum(job.schedule.halo)
+        halo_work = _PER_BAND_ENTRY * len(self.layout.shifts) * halo
+        worth_its_halo = min(2 * halo, _HALO_RETURN * halo_work / (job.schedule.work + 1))
+        size = max(size, min(worth_its_halo, self.n / 16))
         size = int(-(-size // MOST_LANES)) * MOST_LANES
         return [(start, min(start + size, self.n)) for start in range(0, self.n, size)]
 

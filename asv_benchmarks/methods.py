@@ -1,0 +1,102 @@
+"""Whole calls of each method."""
+
+from functools import partial
+
+import numpy as np
+
+import fastdiag as fd
+
+from .problems import SIZES, _Call, matrix
+
+
+class Sweep(_Call):
+    param_names = ["n", "degree", "pattern", "quantity"]
+    params = (
+        SIZES,
+        [8, 20],
+        ["chain", "square", "cube", "unsymmetric", "complex"],
+        ["trace", "diagonal"],
+    )
+    method = "sweep"
+
+    def prepare(self, n, degree, pattern, quantity):
+        ask = getattr(fd, quantity)
+        return partial(ask, matrix(pattern, n), "exp", method=self.method, degree=degree)
+
+
+class Ball(Sweep):
+    params = SIZES, [8, 16], ["mesh", "square", "unsymmetric"], ["trace", "diagonal"]
+    method = "ball"
+
+
+class Funm(_Call):
+    param_names = ["n", "degree", "pattern", "method"]
+    params = [4096, 46_656], [4, 12], ["chain", "square"], ["sweep", "ball"]
+
+    def prepare(self, n, degree, pattern, method):
+        return partial(fd.funm, matrix(pattern, n), "exp", method=method, degree=degree)
+
+
+class Entries(_Call):
+    param_names = ["n", "degree", "pattern", "method"]
+    params = SIZES, [6, 14], ["chain", "square"], ["sweep", "ball", "submatrix", "krylov"]
+
+    def prepare(self, n, degree, pattern, method):
+        rows = np.random.default_rng(0).integers(0, n - 1, 32)
+        return partial(
+            fd.entries, matrix(pattern, n), "exp", rows, rows + 1, method=method, degree=degree
+        )
+
+
+class Probing(_Call):
+    param_names = ["n", "degree", "pattern", "method"]
+    params = (
+        SIZES,
+        [2, 5],
+        ["square", "cube", "mesh"],
+        ["full", "split", "stochastic-full", "stochastic-split"],
+    )
+
+    def prepare(self, n, degree, pattern, method):
+        return partial(fd.trace, matrix(pattern, n), "exp", method=method, degree=degree, rng=0)
+
+
+class Logdet(_Call):
+    param_names = ["n", "pattern", "method"]
+    params = [4096, 46_656], ["chain", "square", "cube"], ["direct", "stochastic-full", "deflated"]
+
+    def prepare(self, n, pattern, method):
+        return partial(fd.logdet, matrix(pattern, n, shift=7.1), method=method, rtol=1e-3, rng=0)
+
+
+class Apply(_Call):
+    param_names = ["n", "vectors", "pattern"]
+    params = SIZES, [1, 16], ["square", "mesh", "unsymmetric"]
+
+    def prepare(self, n, vectors, pattern):
+        return partial(fd.apply, matrix(pattern, n), "exp", np.ones((n, vectors)), method="krylov")
+
+
+class Dense(_Call):
+    param_names = ["n", "pattern"]
+    params = [100, 729], ["chain", "unsymmetric"]
+
+    def prepare(self, n, pattern):
+        return partial(fd.diagonal, matrix(pattern, n), "exp", method="dense")
+
+
+class Toeplitz(_Call):
+    param_names = ["n", "degree", "chord"]
+    params = [10**4, 10**9], [6, 20], [2, 20]
+
+    def prepare(self, n, degree, chord):
+        T = fd.Toeplitz({-chord: 0.5, -1: 1.0, 0: -3.0, 1: 1.0, chord: 0.5}, n)
+        return partial(fd.toeplitz_funm, T, "exp", degree=degree)
+
+
+class Planning(_Call):
+    param_names = ["n", "pattern"]
+    params = SIZES, ["square", "mesh"]
+
+    def prepare(self, n, pattern):
+        return partial(fd.plan, fd.trace, matrix(pattern, n), "exp")

@@ -1,0 +1,39 @@
+"""Each asv benchmark runs once at its smallest size, so that none rots."""
+
+import importlib
+import inspect
+import math
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MODULES = sorted(
+    {path.stem for path in (ROOT / "asv_benchmarks").glob("*.py")} - {"__init__", "problems"}
+)
+
+
+def smallest(params):
+    """The first of every parameter, and with it each other method, pattern or kernel."""
+    first = [values[0] for values in params]
+    yield first
+    for at, values in enumerate(params):
+        yield from ([*first[:at], v, *first[at + 1 :]] for v in values[1:] if isinstance(v, str))
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_each_benchmark_runs(name, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    module, ran = importlib.import_module(f"asv_benchmarks.{name}"), 0
+    for title, suite in inspect.getmembers(module, inspect.isclass):
+        names = [n for n in dir(suite) if n.startswith(("time_", "peakmem_", "track_"))]
+        for parameters in (
+            smallest(getattr(suite, "params", ())) if names and title[0] != "_" else ()
+        ):
+            benchmark = suite()
+            benchmark.setup(*parameters)
+            for method in names:
+                value, ran = getattr(benchmark, method)(*parameters), ran + 1
+                assert math.isfinite(value) if method.startswith("track_") else value is None
+            getattr(benchmark, "teardown", lambda *_: None)(*parameters)
+    assert ran

@@ -1,0 +1,74 @@
+"""Every example in the README, the manual and the docstrings runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import scipy.io
+
+import fastdiag as fd
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [
+    module.name
+    for module in pkgutil.walk_packages(fd.__path__, "fastdiag.")
+    if not module.name.endswith("__main__")
+]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def run(*words):
+    done = subprocess.run([sys.executable, *words], capture_output=True, text=True)
+    assert done.returncode == 0 and "ConvergenceWarning" not in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_of_a_page_runs_as_one_script(page):
+    Path("page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
+    run("page.py")
+
+
+def test_the_commands_run():
+    for folder in "data", "out":
+        Path(folder).mkdir()
+    for path in "A.mtx", "data/B.mtx":
+        scipy.io.mmwrite(path, fd.gallery.lattice((9, 9), disorder=1.0, shift=6.0, rng=0))
+    lines = {line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()}
+    commands = sorted(line for line in lines if line.startswith("fastdiag "))
+    assert "fastdiag demo" in commands
+    for command in commands:
+        run("-m", *shlex.split(command.replace("*", "B"), comments=True))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_docstrings_run():
+    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    assert sum(result.failed for result in results) == 0 < sum(r.attempted for r in results)
+
+
+def test_the_manual_names_all_of_the_public_interface():
+    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    assert [name for name in fd.__all__ if f"fd.{name}" not in page] == []

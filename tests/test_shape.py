@@ -1,0 +1,59 @@
+"""Imports flow one way, and extras load only on use."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import fastdiag
+import fastdiag_kernels
+
+# Each layer may import itself and those before it.
+LAYERS = [
+    "errors checks limits threads options execution result",
+    "matrix",
+    "partitions pattern",
+    "approximation functions",
+    "problem",
+    "methods",
+    "planner",
+    "posing answering centrality",
+    "api applications preview gallery plot",
+    "__init__ cli __main__",
+]
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_no_stage_imports_a_later_one():
+    root = Path(fastdiag.__file__).parent
+    backwards = [
+        (str(path.relative_to(root)), name)
+        for path in root.rglob("*.py")
+        for name in imports(path)
+        if name[0] == "fastdiag"
+        and RANK.get([*name, ""][1], RANK["__init__"])
+        > RANK[path.relative_to(root).parts[0].removesuffix(".py")]
+    ]
+    assert backwards == []
+
+
+def test_kernels_know_nothing_of_the_facade_or_of_scipy():
+    paths = Path(fastdiag_kernels.__file__).parent.glob("*.py")
+    assert not {name[0] for path in paths for name in imports(path)} & {"fastdiag", "scipy"}
+
+
+def test_importing_loads_no_extra():
+    script = "import sys, fastdiag.cli; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    extras = {"matplotlib", "networkx", "distributed", "dask", "pyfftw", "tqdm"}
+    assert not extras & set(loaded.stdout.split())
