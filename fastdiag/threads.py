@@ -100,7 +100,8 @@ def serial_blas() -> Iterator[None]:
     """
     blas = _blas()
     with _process.blas_lock:
-        if _process.blas_users == 0:
+        # A thread that is alone is also the last to leave, so its own limit suffices.
+        if _process.blas_users == 0 and threading.active_count() > 1:
             _process.blas_limit = _on_passing_thread(lambda: blas.limit(limits=1))
         _process.blas_users += 1
     try:
@@ -109,8 +110,9 @@ def serial_blas() -> Iterator[None]:
     finally:
         with _process.blas_lock:
             _process.blas_users -= 1
-            if _process.blas_users == 0:
+            if _process.blas_users == 0 and _process.blas_limit is not None:
                 _on_passing_thread(_process.blas_limit.restore_original_limits)
+                _process.blas_limit = None
 
 
 def _on_passing_thread(call: Callable[[], Any]) -> Any:

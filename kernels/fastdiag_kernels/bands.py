@@ -27,22 +27,28 @@ def fill(
     ``routes[t]`` is the band of the sorted ``offsets[t]``, and that offset modulo n.
     Costs one visit per band and row.
     """
-    n, width = len(indptr) - 1, bands.shape[1]
-    margin = 0
+    n, width, flat = len(indptr) - 1, bands.shape[1], bands.reshape(-1)
+    margin, targets = 0, np.empty(len(offsets), np.int64)
     for t in range(len(offsets)):
-        margin = max(margin, abs(routes[t, 1]))
+        margin, targets[t] = max(margin, abs(routes[t, 1])), routes[t, 0] * width + routes[t, 1]
     for p in range(width):
-        bands[0, p] = -center * factor
+        flat[p] = -center * factor
     i = (first - margin) % n
     for p in range(-margin, width + margin):
-        t = 0
-        for at in range(item(indptr, i), item(indptr, i + 1)):
-            offset, value = item(indices, at) - i, item(data, at)
-            while item(offsets, t) != offset:
-                t += 1
-            band, place = np.uint64(item(routes, 2 * t)), np.uint64(p + item(routes, 2 * t + 1))
-            if place < np.uint64(width):
-                bands[band, place] = (value if offset else value - center) * factor
+        start, stop, t = item(indptr, i), item(indptr, i + 1), 0
+        if stop - start == len(offsets) and margin <= p < width - margin:  # a full row, all inside
+            for t in range(len(offsets)):
+                value = item(data, start + t) - (0 if item(offsets, t) else center)
+                flat[np.uint64(p + item(targets, t))] = value * factor
+        else:
+            for at in range(start, stop):
+                offset, value = item(indices, at) - i, item(data, at)
+                while item(offsets, t) != offset:
+                    t += 1
+                if 0 <= p + item(routes, 2 * t + 1) < width:
+                    flat[np.uint64(p + item(targets, t))] = (
+                        value - (0 if offset else center)
+                    ) * factor
         i = i + 1 if i + 1 < n else 0
 
 

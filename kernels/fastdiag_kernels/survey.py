@@ -49,6 +49,10 @@ def survey(
             balance += 1 if j > i else -1
             if j > i and not unmatched:
                 left, right = np.int64(indptr[np.uint64(j)]), np.int64(indptr[np.uint64(j + 1)])
+                guess = left + np.int64(end - at) - 1  # where a symmetric stencil has the mirror
+                if guess < right and indices[np.uint64(guess)] == i:
+                    unmatched += data[np.uint64(guess)] != value.conjugate()
+                    continue
                 while right - left > 8:
                     middle = (left + right) >> 1
                     left, right = (middle, right) if indices[middle] <= i else (left, middle)

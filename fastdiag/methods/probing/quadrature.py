@@ -72,6 +72,8 @@ class Gauss:
         )
         bracketed = proven and all(function.monotone for function in self._functions)
         steps = max(min(goal.first_steps, goal.most_steps), FEWEST_STEPS)
+        if bracketed and lanczos.is_long:  # a bracket needs no history
+            steps = max(min(goal.first_steps, steps), 3)
         gap = 2 * max(steps // 12, 1)  # even, for a symmetric spectrum makes odd rules differ
         seen = [] if bracketed else [self._gauss(steps - k * gap, rough=True)[0] for k in (2, 1)]
         while True:
