@@ -92,13 +92,12 @@ class _Auction:
         self.refusals: dict[str, ValueError] = {}
 
     def ask(self, name: str, ceiling: float) -> None:
-        self.problem.ceiling = ceiling
+        self.problem.ceiling = min(ceiling, max(self.problem.options.max_work, 2 * _SMALL_JOB))
         try:
             if name not in (self.problem.methods or METHODS):
                 raise Unsuitable("its rounding is not relative to each entry")
-            self.offers[name] = _within_caps(
-                name, METHODS[name](self.problem, ceiling), self.problem
-            )
+            offer = METHODS[name](self.problem, ceiling)
+            self.offers[name] = _within_caps(name, offer, self.problem)
             self.refusals.pop(name, None)
         except (Unsuitable, LimitError) as refusal:
             self.refusals[name] = refusal
@@ -217,9 +216,8 @@ def solve(problem: Problem) -> tuple[str, Outcome]:
         if options.degree is not None or outcome.overflows or outcome.meets(problem):
             return name, outcome
         attempts.append((name, outcome))
-        ceiling = max(
-            10 * offer.work, _SMALL_JOB, budget if np.isfinite(budget) and outcome.cause else 0
-        )
+        gave_way = outcome.cause and np.isfinite(budget)
+        ceiling = max(10 * offer.work, _SMALL_JOB, budget if gave_way else 0)
         if not outcome.cause and problem.refit(outcome.scale, ceiling):
             names = list(METHODS) if not fixed else [name]
         else:

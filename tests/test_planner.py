@@ -95,3 +95,8 @@ def test_a_trace_beyond_max_work_comes_back_unconverged():
     with pytest.warns(fd.ConvergenceWarning, match="max_work"):
         result = fd.trace(grid(30, 30, 30), "exp", rtol=1e-10, max_work=1e8, rng=0)
     assert_covers(result, np.exp(grid_eigenvalues(30, 30, 30)).sum())
+
+
+def test_samples_beyond_max_work_are_refused():
+    with pytest.raises(fd.LimitError, match="max_work"):
+        fd.trace(LATTICE, "exp", method="stochastic-full", samples=10**10)

@@ -86,7 +86,10 @@ def _fit_hermitian(
         max_work = min(max_work, _MOST_UNSTORED)
     try:
         if failure and not ritz.is_affordable(matrix, max_work):
-            raise failure
+            raise Unsuitable(
+                f"{failure}, and a closer enclosure would cost too much; if you know one, pass "
+                "spectrum=(low, high)"
+            )
         low, high = ritz.estimated_interval(matrix, functions, max_work)
         estimated = _expanded(matrix, functions, _interval(matrix, low, high, proven=False))
     except ValueError:

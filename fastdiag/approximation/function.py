@@ -87,9 +87,18 @@ class Function:
         values = self(points)
         return not values.imag[np.isfinite(values)].any()
 
+    def at(self, point: float) -> complex:
+        """One value, at a point that A need not come near: infinite if a callable raises there."""
+        try:
+            return self(point).item()
+        except (TypeError, ArithmeticError):
+            return np.inf
+
     def singular_points(self) -> list[complex]:
         """Poles and branch points. Of a callable only 0 is suspected."""
-        at_zero = self.cut or not (self.named or np.isfinite(self([-1e-300, 0.0])).all())
+        at_zero = self.cut or not (
+            self.named or np.isfinite([self.at(-1e-300), self.at(0.0)]).all()
+        )
         return list(dict.fromkeys([*self.poles, *[0.0] * bool(at_zero)]))
 
     def __reduce__(self) -> tuple:

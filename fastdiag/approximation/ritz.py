@@ -81,7 +81,7 @@ def _extremes(alphas: list[float], betas: list[float], steps: int) -> np.ndarray
 
 def _real_poles(function: Function, low: float) -> list[float]:
     """A callable is looked at in 0, where log and negative powers have theirs."""
-    if not function.named and low > 0 and np.isinf(function(0.0)):
+    if not function.named and low > 0 and np.isinf(function.at(0.0)):
         return [0.0]
     return [complex(pole).real for pole in function.poles if not complex(pole).imag]
 

@@ -10,6 +10,7 @@ from fastdiag.approximation.series import EPS
 from fastdiag.errors import broken_promise
 from fastdiag.problem import Problem
 
+LESS_OF_IT = "loosen rtol, or ask for the diagonal or some entries"
 _GUARD_ROOM = 1.001
 
 

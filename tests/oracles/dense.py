@@ -1,7 +1,6 @@
 """f(A) by dense LAPACK, and the check that a result keeps its promise."""
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 EPS = np.finfo(float).eps
@@ -21,10 +20,15 @@ def hermitian_trace(A, f):
 
 
 def exponential(A, t=1):
+    """By eigh or Taylor's series: scipy's expm loses two digits, and in some versions eight."""
     array = as_array(A)
-    if np.array_equal(array, array.conj().T):  # eigh keeps two digits more than expm
+    if np.array_equal(array, array.conj().T):
         return hermitian_function(array, lambda x: np.exp(t * x))
-    return scipy.linalg.expm(t * array)
+    squarings = max(int(np.frexp(np.abs(t * array).sum(axis=1).max())[1]) - 1, 0)
+    small, total = sp.csr_array(t * array / 2**squarings), np.eye(len(array))
+    for k in range(24, 0, -1):
+        total = np.eye(len(array)) + small @ total / k
+    return np.linalg.matrix_power(total, 2**squarings)
 
 
 def assert_covers(result, exact, size=None):

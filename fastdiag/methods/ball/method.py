@@ -9,12 +9,14 @@ import scipy.sparse as sp
 
 from fastdiag import execution, threads
 from fastdiag.approximation.sampling import spread_out
+from fastdiag.limits import require_memory
 from fastdiag.matrix.checked import StoredMatrix
 from fastdiag.matrix.clusters import Clusters
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.ball import chunks
 from fastdiag.methods.growth import Growth
 from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
+from fastdiag.methods.weights import LESS_OF_IT
 from fastdiag.problem import Problem
 from fastdiag_kernels import neighbourhoods as kernel
 
@@ -39,8 +41,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         raise Outbid
     ball = _Ball(problem)
     factor = 1 + _NEGLIGIBLE * (problem.quantity == "funm")
-    remedy = "loosen rtol, or ask for the diagonal or some entries"
-    return polynomial_offer(problem, ball.price, ball.compute, factor, remedy, ball.pilot)
+    return polynomial_offer(problem, ball.price, ball.compute, factor, LESS_OF_IT, ball.pilot)
 
 
 class _Ball:
@@ -138,8 +139,14 @@ def _entries(problem: Problem, degree: int, order: np.ndarray, run: Callable) ->
 def _funm(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
     approximation = problem.approximation
     negligible = _NEGLIGIBLE * approximation.truncation(degree) * (problem.options.degree is None)
-    stacked = sp.vstack(list(run(chunks.funm, lambda _: (negligible[0],))), format="csr")
-    value = sp.csr_array(stacked)[np.argsort(order)]
+    pieces, size = [], 0
+    for piece in run(chunks.funm, lambda _: (negligible[0],)):
+        size += 2 * (piece.data.nbytes + piece.indices.nbytes)  # the price was only a guess
+        require_memory("putting f(A) together", size, problem.options.max_memory, LESS_OF_IT)
+        pieces.append(piece)
+    stacked = sp.csr_array(sp.vstack(pieces, format="csr"))
+    pieces.clear()
+    value = stacked[np.argsort(order)]
 
     return [value], approximation.error(degree) + negligible, magnitudes(value.data[None])
 

@@ -44,7 +44,7 @@ class Campaign:
 
     def start(self, goal: Goal, budget: float) -> "Campaign":
         """The first round, in place of any earlier ones."""
-        self.goal, self._rounds, sampler = goal, [], self.sampler
+        self._rounds, sampler = [], self.sampler
         if self.basis is not None:
             rank = len(self.basis)
             own = goal._replace(relative=QUADRATURE_SHARE * sampler.problem.options.rtol / 2)

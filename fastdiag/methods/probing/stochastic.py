@@ -36,7 +36,10 @@ def offer_stochastic_full(problem: Problem, ceiling: float) -> Offer:
     plan = model.by_bound if a_priori else model.by_deviation
     rung, work = plan(problem.tolerance(sampler.scale), options.max_work)[:2]
     run = model.run_by_bound if a_priori else model.run_by_deviation
-    return Offer(int(model.degrees[rung]), work, sampler.memory, "confidence", run, anytime=True)
+    # The caller's own degree or samples may make even a first round too dear.
+    anytime = model.first_round <= max(options.max_work, BEST_EFFORT)
+    anytime |= options.degree is None and model.samples is None
+    return Offer(int(model.degrees[rung]), work, sampler.memory, "confidence", run, anytime=anytime)
 
 
 class _Model:
@@ -48,6 +51,7 @@ class _Model:
         self.degrees = _DEGREES if fixed is None else np.array([fixed])
         self.parts, self.setup = sampler.partitioner.predict(self.degrees)
         self.deviations = _deviations(sampler, self.degrees, self.parts)
+        self.first_round = float(self._work(samples or 1).min())
 
     def _work(self, samples: Any) -> np.ndarray:
         blocks = np.ceil(self.parts * samples / LANES)

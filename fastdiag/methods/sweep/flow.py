@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.limits import require_memory
 from fastdiag.matrix.bands import Layout, wrapped
 
 _COUNTED_STEPS = 8
@@ -56,10 +57,12 @@ def places(offsets: np.ndarray, sought: np.ndarray) -> np.ndarray:
     return np.where(np.append(offsets, np.iinfo(np.int64).max)[at] == sought, at, -1)
 
 
-def build(layout: Layout, recall: np.ndarray) -> list[Step]:
-    none = np.zeros(0, np.int64)
+def build(layout: Layout, recall: np.ndarray, max_memory: float) -> list[Step]:
+    none, size = np.zeros(0, np.int64), 0
     steps = [Step(np.zeros(1, np.int64), np.full((1, len(layout.shifts)), -1), np.full(1, -1), 0)]
     for offsets, factor in zip(supports(layout, recall), recall, strict=True):
+        size += 16 * len(offsets) * (len(layout.shifts) + 4)  # the price was only extrapolated
+        require_memory("the sweep's schedule", size, max_memory, 'use method="ball"')
         sources = places(steps[-1].offsets, wrapped(offsets[:, None] - layout.shifts, layout.n))
         before = places(steps[-2].offsets if factor else none, offsets)
         steps.append(Step(offsets, sources, before, factor))

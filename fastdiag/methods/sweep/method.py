@@ -8,12 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag import execution, threads
+from fastdiag.limits import require_memory
 from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.lanes import MOST_LANES
 from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
 from fastdiag.methods.sweep import chunks, flow, pruning
 from fastdiag.methods.sweep.chunks import Job, Rows
+from fastdiag.methods.weights import LESS_OF_IT
 from fastdiag.problem import Problem
 
 # Empirical prices, in operations.
@@ -41,8 +43,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         raise Outbid
     sweep = _Sweep(problem)
     factor = 1 + _SHARE
-    remedy = "loosen rtol, or ask for the diagonal or some entries"
-    return polynomial_offer(problem, sweep.price, sweep.compute, factor, remedy, sweep.pilot)
+    return polynomial_offer(problem, sweep.price, sweep.compute, factor, LESS_OF_IT, sweep.pilot)
 
 
 class _Sweep:
@@ -138,6 +139,8 @@ class _Sweep:
     def _funm(self, job: Job, cuts: list[tuple[int, int]]) -> tuple[Any, np.ndarray]:
         """Each chunk writes into its own slab of the output, and the gaps are then closed."""
         n, width = self.n, len(job.schedule.wanted)
+        size = n * width * (weighing.value_dtype(self.problem).itemsize + 4)
+        require_memory("f(A)", size, self.problem.options.max_memory, LESS_OF_IT)
         indices = np.empty(n * width, np.int32 if n * width < 2**31 else np.int64)
         data = np.empty(n * width, weighing.value_dtype(self.problem))
         indptr, used, scale = np.zeros(n + 1, indices.dtype), 0, np.zeros(1)

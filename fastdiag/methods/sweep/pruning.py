@@ -17,7 +17,8 @@ def schedule(
     problem: Problem, layout: Layout, weights: Weights, degree: int, budget: np.ndarray | None
 ) -> tuple[Schedule, np.ndarray]:
     """The schedule, and the error that it adds to each entry, within each function's `budget`."""
-    steps = flow.build(layout, weighing.recall(problem, weighing.step_count(problem, degree)))
+    recall = weighing.recall(problem, weighing.step_count(problem, degree))
+    steps = flow.build(layout, recall, problem.options.max_memory)
     mirrored = weights.quadratic and problem.quantity == "trace"
     used = _used(problem, steps, weights, mirrored)
     kept, spent = [np.ones(len(mask), bool) for mask in used], 0.0
