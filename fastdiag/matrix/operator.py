@@ -40,7 +40,7 @@ class Operator(Matrix):
             ) from error
         if images.shape != vectors.shape:
             raise ValueError(
-                f"the LinearOperator A returned shape {images.shape} for shape {vectors.shape}"
+                f"the LinearOperator A returned the wrong shape {images.shape} for {vectors.shape}"
             )
         if not np.isfinite(images).all():
             raise ValueError("the LinearOperator A returned NaN or infinity")
