@@ -32,7 +32,9 @@ def logdet(A: Any, *, weight: str | None = "weight", **options: Any) -> Result:
             # Eigenvalues cannot tell a badly scaled matrix from a singular one, but pivots can.
             return answer(pose_logdet(problem.matrix, **options | {"method": "direct"}))
         if isinstance(problem.fitted, Unsuitable) and "positive definite" not in str(error):
-            raise type(error)(f"A is not positive definite, or nearly not: {error}") from None
+            raise type(error)(
+                f"A is not positive definite, or too nearly singular to tell: {error}"
+            ) from None
         raise
 
 

@@ -26,3 +26,11 @@ def require_memory(what: str, needed: float, max_memory: float | None, remedy: s
             f"{what} needs {format_bytes(needed)}, but max_memory is {format_bytes(cap)}. "
             f"Raise max_memory{', or ' + remedy if remedy else ''}."
         )
+
+
+def require_work(what: str, needed: float, max_work: float) -> None:
+    if needed > max_work:
+        raise LimitError(
+            f"{what} needs {needed:.3g} operations, but max_work is {max_work:.3g}. "
+            "Raise max_work, or loosen rtol."
+        )

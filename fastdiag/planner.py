@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fastdiag.errors import LimitError, Unsuitable, format_bytes
+from fastdiag.limits import require_memory, require_work
 from fastdiag.methods import (
     ball,
     deflated,
@@ -122,17 +123,10 @@ class _Auction:
 
 def _within_caps(name: str, offer: Offer, problem: Problem) -> Offer:
     options = problem.options
-    if offer.memory > options.max_memory:
-        raise LimitError(
-            f"method {name!r} needs {format_bytes(offer.memory)}, but max_memory is "
-            f"{format_bytes(options.max_memory)}. Raise max_memory, or "
-            f"{offer.remedy or 'loosen rtol'}."
-        )
-    if offer.work > options.max_work and not offer.anytime:
-        raise LimitError(
-            f"method {name!r} needs {offer.work:.3g} operations, but max_work is "
-            f"{options.max_work:.3g}. Raise max_work, or loosen rtol."
-        )
+    what = f"method {name!r}"
+    require_memory(what, offer.memory, options.max_memory, offer.remedy or "loosen rtol")
+    if not offer.anytime:
+        require_work(what, offer.work, options.max_work)
     return offer
 
 
@@ -218,6 +212,7 @@ def solve(problem: Problem) -> tuple[str, Outcome]:
         attempts.append((name, outcome))
         gave_way = outcome.cause and np.isfinite(budget)
         ceiling = max(10 * offer.work, _SMALL_JOB, budget if gave_way else 0)
+        ceiling = min(ceiling, options.max_work)
         if not outcome.cause and problem.refit(outcome.scale, ceiling):
             names = list(METHODS) if not fixed else [name]
         else:

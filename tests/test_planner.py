@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -100,3 +102,11 @@ def test_a_trace_beyond_max_work_comes_back_unconverged():
 def test_samples_beyond_max_work_are_refused():
     with pytest.raises(fd.LimitError, match="max_work"):
         fd.trace(LATTICE, "exp", method="stochastic-full", samples=10**10)
+
+
+def test_the_degree_that_a_refusal_suggests_does_fit():
+    with pytest.raises(fd.LimitError, match="would fit") as caught:
+        fd.funm(LATTICE, "exp", method="sweep", max_memory=40 * 2**20)
+    degree = int(re.search(r"degree=(\d+)", str(caught.value))[1])
+    value = fd.funm(LATTICE, "exp", method="sweep", degree=degree, max_memory=40 * 2**20).value
+    assert 20 * 2**20 < value.data.nbytes + value.indices.nbytes <= 40 * 2**20

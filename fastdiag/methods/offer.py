@@ -9,6 +9,7 @@ other steps are empirical. On two cores an operation takes about 0.05 ns, so a s
 thread (1 ns) counts 20, a multiply-add in single-threaded DGEMM 1, and a NumPy call 30,000.
 """
 
+import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -118,6 +119,9 @@ def polynomial_offer(
         work, memory = price(degree)
         return work <= budget and memory <= problem.options.max_memory
 
+    if memory > problem.options.max_memory and remedy:
+        remedy = _what_fits(problem, price, planned, factor) + remedy
+
     def run(budget: float) -> Outcome:
         if problem.options.degree is not None:
             return compute(planned)
@@ -141,3 +145,14 @@ def polynomial_offer(
             del outcome  # frees a large value before the next is made
 
     return Offer(planned, work, memory, problem.approximation.error_kind, run, remedy)
+
+
+def _what_fits(
+    problem: Problem, price: Callable[[int], tuple[float, float]], planned: int, factor: float
+) -> str:
+    """The start of a remedy, with the highest degree within `max_memory` if there is one."""
+    cap, approximation = problem.options.max_memory, problem.approximation
+    degrees = range(1, min(planned, approximation.last_degree + 1))
+    degree = bisect.bisect(degrees, cap, key=lambda degree: price(degree)[1])
+    error = factor * problem.weight * approximation.error(degree).max()
+    return f"pass degree={degree}, which would fit with an error of {error:.1g}, or " * (degree > 0)

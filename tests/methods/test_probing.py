@@ -214,3 +214,13 @@ def test_a_callable_logarithm_is_kept_clear_of_zero():
     B = B + (1e-3 - np.linalg.eigvalsh(B.toarray())[0]) * sp.identity(300)
     result = fd.trace(B, lambda x: np.log(x), method="ball", rtol=1e-3)
     assert_covers(result, hermitian_trace(B, np.log))
+
+
+def test_a_narrow_window_is_not_taken_for_zero():
+    def window(x):
+        return (x > 0.6) & (x < 0.62)
+
+    with pytest.warns(fd.ConvergenceWarning, match="max_work"):
+        result = fd.trace(grid(4000), window, method="stochastic-full", rng=0, max_work=1e9)
+    assert result.value > 0
+    assert_covers(result, window(grid_eigenvalues(4000)).sum())

@@ -122,7 +122,8 @@ def test_a_submatrix_beyond_max_memory_is_refused_with_its_size():
 def test_a_hopeless_degree_is_priced_without_building_its_sets():
     plane = fd.Toeplitz({-30_000: 1.0, -1: 1.0, 1: 1.0, 30_000: 1.0}, 10**9)
     problem = posing.pose_entries(plane, "exp", 10**8, 10**8, {"degree": 10**6, "max_memory": 1e9})
-    assert submatrix.offer(problem, np.inf).memory > 1e9
+    with pytest.raises(fd.LimitError, match="at least 1000001 rows, and .* would fit"):
+        submatrix.offer(problem, np.inf)
 
 
 def test_sharing_stays_within_max_memory():

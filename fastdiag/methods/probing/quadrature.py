@@ -15,6 +15,7 @@ from fastdiag.methods.probing.lanczos import BlockLanczos
 from fastdiag_kernels import quadrature as kernel
 
 FEWEST_STEPS = 6
+_SWINGS = 4  # changes that are still to come if the error falls like 1 / steps
 _LONG_RULE = 500  # nodes, from which on Ctrl-C is heard between the lanes
 
 
@@ -98,7 +99,8 @@ class Gauss:
         """The errors that the last three values suggest."""
         earlier, changes = np.abs(np.diff(seen, axis=0))
         if self._approximation is None or not self._approximation.resolved:
-            changes = np.maximum(changes, earlier)  # a kink lets one change be small by luck
+            # At a kink the rules swing about the form, and one change may be small by luck.
+            return _SWINGS * np.maximum(changes, earlier)
         total = changes.sum(axis=1)
         moving = total > rounding.sum(axis=1)
         ahead = settling.remaining(total, earlier.sum(axis=1)) / np.where(moving, total, np.inf)

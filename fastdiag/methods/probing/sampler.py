@@ -99,12 +99,19 @@ class Sampler:
         problem, first = self.problem, _first_steps(degree)
         share = QUADRATURE_SHARE / problem.matrix.n
         if self.approximation is not None and not all(f.named for f in problem.functions):
-            first = max(first, min(self._proven_steps // 4, 200))  # nodes may miss a narrow peak
+            first = max(first, self._steps_to_see(share * tolerance))
         if known or not problem.matrix.hermitian and self.approximation is not None:
             return Goal(0.0, share * tolerance, share * tolerance, first, _MOST_STEPS)
         floor = np.full(len(tolerance), share * problem.options.atol)
         relative = QUADRATURE_SHARE * problem.options.rtol
         return Goal(relative, floor, np.full(len(floor), np.inf), first, _MOST_STEPS)
+
+    def _steps_to_see(self, accuracy: np.ndarray) -> int:
+        """Few nodes may all miss a narrow peak of a callable, which its coefficients do show."""
+        assert self.approximation is not None
+        sizes = np.abs(self.approximation.coefficients(self.approximation.last_degree))
+        degree = np.flatnonzero((sizes > accuracy[:, None]).any(axis=0)).max(initial=0)
+        return min(int(degree) // 3, _MOST_STEPS // 4)
 
     def runner(
         self, partition: Partition, split: bool = False, basis: np.ndarray | None = None

@@ -24,6 +24,7 @@ from fastdiag.problem import Problem
 _DEGREES = np.unique(np.append(np.arange(8), np.geomspace(8, 4096, 32).astype(int)))
 _USUAL_DEVIATION = 0.3  # empirical, of what the coefficients suggest before any sample is seen
 _PILOT_SHARE = 0.2  # of the predicted work, that a first look at a lower degree may cost
+_FIRST_LOOK = 4  # times the work of the lowest degree
 _SMALL_JOB = 3e8  # operations that need no such look
 
 
@@ -92,6 +93,8 @@ class _Model:
         rung = int(np.argmin(works))
         work = float(works[rung])
         allowed = _PILOT_SHARE * (work if work <= budget else min(budget, BEST_EFFORT))
+        if above < 0:  # before any sample is seen, the prediction may be far too high
+            allowed = min(allowed, _FIRST_LOOK * self._work(least)[0])
         looks = (self._work(least) <= allowed) & (self.degrees > above)
         looks[rung:] &= np.isinf(work)
         if work <= min(_SMALL_JOB, budget) or not looks.any() and work <= budget:

@@ -9,7 +9,7 @@ import numpy as np
 from fastdiag import execution
 from fastdiag.approximation.sampling import spread_out
 from fastdiag.errors import broken_promise
-from fastdiag.limits import require_memory
+from fastdiag.limits import require_memory, require_work
 from fastdiag.matrix.structured import ToeplitzMatrix
 from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
 from fastdiag.methods.submatrix import chunks
@@ -48,9 +48,15 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     require_memory(
         f"method 'submatrix' on {count} entries", answer_bytes, problem.options.max_memory
     )
-    if _least_work(problem, count, problem.degree(factor=_FACTOR)) > ceiling:
+    spare, degree = problem.options.max_memory - answer_bytes, problem.degree(factor=_FACTOR)
+    tariff, size = Tariff.of(problem, degree), _least_size(problem, degree)
+    if (least := max(count / size, 1) * tariff.work(size)) > ceiling:
         raise Outbid
-    spare = problem.options.max_memory - answer_bytes
+    if least > problem.options.max_work:  # the sets alone could take minutes
+        needed = answer_bytes + tariff.memory(size)
+        remedy = _remedy(size, tariff, spare)
+        require_memory("method 'submatrix'", needed, problem.options.max_memory, remedy)
+        require_work("method 'submatrix'", least, problem.options.max_work)
 
     @functools.lru_cache(maxsize=1)
     def layout(degree: int) -> _Layout:
@@ -65,19 +71,21 @@ def offer(problem: Problem, ceiling: float) -> Offer:
 
     offered = polynomial_offer(problem, price, compute, _FACTOR)
     planned = layout(offered.degree or 0)
-    remedy = (
-        f"loosen rtol or lower the degree: the submatrix has at least {planned.largest} rows, "
-        f"and {planned.tariff.size_within(spare)} would fit"
+    return dataclasses.replace(offered, remedy=_remedy(planned.largest, planned.tariff, spare))
+
+
+def _remedy(size: int, tariff: Tariff, spare: float) -> str:
+    return (
+        f"loosen rtol or lower the degree: the submatrix has at least {size} rows, "
+        f"and {tariff.size_within(spare)} would fit"
     )
-    return dataclasses.replace(offered, remedy=remedy)
 
 
-def _least_work(problem: Problem, count: int, degree: int) -> float:
+def _least_size(problem: Problem, degree: int) -> int:
     """A low guess that needs no sets: each step out and back adds a row for each offset."""
     offsets = problem.matrix.offsets
     pairs = np.count_nonzero(np.isin(offsets[offsets > 0], -offsets))
-    size = min(1 + int(pairs) * (degree // 2), problem.matrix.n)
-    return max(count / size, 1) * Tariff.of(problem, degree).work(size)
+    return min(1 + int(pairs) * (degree // 2), problem.matrix.n)
 
 
 def _lay_out(problem: Problem, layers: Layers, degree: int, spare: float) -> _Layout:
