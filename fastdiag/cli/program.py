@@ -1,7 +1,9 @@
 """From the words of a command to its output and its exit status."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -34,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     fastdiag ...
     0
     """
+    if argv is None:  # the process is ours; collecting numba's objects at exit takes 0.2 s
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may not fit the encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

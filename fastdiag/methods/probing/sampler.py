@@ -17,7 +17,7 @@ from fastdiag.methods.probing.partition import Partition, Partitioner
 from fastdiag.methods.probing.quadrature import FEWEST_STEPS, Forms, Goal
 from fastdiag.problem import Problem
 
-QUADRATURE_SHARE = 0.2  # of the tolerance
+QUADRATURE_SHARE = 0.3  # of the tolerance
 
 # Empirical prices for a block, in operations.
 _PER_BLOCK = 2e7

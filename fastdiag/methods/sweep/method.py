@@ -106,7 +106,10 @@ class _Sweep:
         worth_its_halo = min(2 * halo, _HALO_RETURN * halo_work / (job.schedule.work + 1))
         size = max(size, min(worth_its_halo, self.n / 16))
         size = int(-(-size // MOST_LANES)) * MOST_LANES
-        return [(start, min(start + size, self.n)) for start in range(0, self.n, size)]
+        starts = list(range(0, self.n, size))
+        if len(starts) > 8 and size > _CHUNK_ROWS / 2:  # short last chunks end the threads together
+            starts[-2:] = range(starts[-2], self.n, size // 3 // MOST_LANES * MOST_LANES)
+        return list(zip(starts, [*starts[1:], self.n], strict=True))
 
     def _run(self, job: Job, function: Callable, tasks: list[tuple]) -> Iterator[Any]:
         """Each task is a range of rows, and further arguments."""
