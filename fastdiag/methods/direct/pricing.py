@@ -50,7 +50,7 @@ def cheapest(matrix: Matrix, max_memory: float) -> Choice:
 
 
 def _band(matrix: Matrix, bandwidth: int, place: np.ndarray | None = None) -> Choice:
-    work = matrix.n * (2000 + 300.0 * bandwidth + 0.6 * bandwidth**2) + 100.0 * matrix.nnz
+    work = matrix.n * (700 + 300.0 * bandwidth + 0.6 * bandwidth**2) + 100.0 * matrix.nnz
     memory = matrix.dtype.itemsize * matrix.n * (bandwidth + 18.0)
     return Choice(4e6 + work * (2 if matrix.is_complex else 1), memory, bandwidth, place)
 

@@ -19,7 +19,7 @@ from fastdiag.methods.weights import LESS_OF_IT
 from fastdiag.problem import Problem
 
 # Empirical prices, in operations.
-_PER_STEP = 5e6
+_PER_STEP = 7e6
 _PER_SCHEDULED_PAIR = 700
 _PER_BAND_ENTRY = 35
 _PER_OUTPUT = 60
