@@ -3,6 +3,8 @@
 import importlib
 from types import ModuleType
 
+NO_ENTRIES = "it needs the entries of A, and a LinearOperator has none"
+
 
 class ConvergenceWarning(UserWarning):
     """A result's `error` does not meet the tolerance. The message names a cause and a remedy."""

@@ -57,6 +57,10 @@ class Enclosure:
         """The paper's Q, with ||g(A)|| <= Q max |g| on the numerical range."""
         return 1.0 if abs(self.q) == 1 else 1 + np.sqrt(2)
 
+    def recall(self, steps: int) -> np.ndarray:
+        """The multiple of F_k-2 that the recurrence takes from B F_k-1, for k from 1."""
+        return self.q * np.array([0.0, 2.0, 1.0])[np.minimum(np.arange(steps), 2)]
+
     def boundary(self, angles: np.ndarray) -> np.ndarray:
         across = self.center + self.radius * (1 + self.q) * np.cos(angles)
         if self.is_interval:

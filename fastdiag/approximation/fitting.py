@@ -70,7 +70,7 @@ def _fit_hermitian(
     functions: Sequence[Function],
     accuracy: Accuracy,
     max_work: float,
-    doubt: float = 1,
+    doubt: float,
 ) -> Approximation:
     best, failure = None, None
     for enclosure in _proven_intervals(matrix, functions):

@@ -77,14 +77,13 @@ class Approximation:
 
     def times(self, matrix: Any, vectors: np.ndarray, degree: int) -> np.ndarray:
         """p_k(matrix) @ vectors for each function, by the recurrence in plain products."""
-        center, radius, q = self.enclosure.center, self.enclosure.radius, self.enclosure.q
+        center, radius = self.enclosure.center, self.enclosure.radius
         coefficients = self.coefficients(min(degree, self.last_degree))
         if center:  # shifted first, so that rounding follows the spread and not the center
             matrix = _shifted(matrix, center)
         previous, current = vectors, vectors
         total = np.multiply.outer(coefficients[:, 0], vectors)
-        for k in range(1, coefficients.shape[1]):
-            weight = (0, 2 * q, q)[min(k - 1, 2)]
+        for k, weight in enumerate(self.enclosure.recall(coefficients.shape[1] - 1), 1):
             previous, current = current, matrix @ current / radius - weight * previous
             total = total + np.multiply.outer(coefficients[:, k], current)
         return total

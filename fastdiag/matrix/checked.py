@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import NO_ENTRIES, Unsuitable
 from fastdiag_kernels import survey as kernel
 
 _T = TypeVar("_T")
@@ -73,7 +73,7 @@ class Matrix:
     @cached_property
     def csr(self) -> sp.csr_array:
         """Sorted, free of duplicates and zeros, and read-only: it may be the caller's memory."""
-        raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+        raise Unsuitable(NO_ENTRIES)
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -83,7 +83,7 @@ class Matrix:
     @cached_property
     def surrogate(self) -> "StoredMatrix":
         """A stored matrix whose Gershgorin-type bounds and typical rows hold for this one."""
-        raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+        raise Unsuitable(NO_ENTRIES)
 
     @cached_property
     def graph(self) -> sp.csr_array:

@@ -11,6 +11,7 @@ from fastdiag import execution
 from fastdiag.approximation import ritz
 from fastdiag.approximation.series import EPS
 from fastdiag.errors import Unsuitable
+from fastdiag.matrix.checked import Matrix
 from fastdiag.methods.offer import Offer, Outcome
 from fastdiag.methods.probing.campaign import QUANTILE, Campaign, Upgrade, pursue
 from fastdiag.methods.probing.lanczos import LANES
@@ -36,10 +37,13 @@ def _steps(rank: int) -> int:
     return 2 * rank + 24
 
 
+def _basis_work(matrix: Matrix, steps: int) -> float:
+    return steps * (ritz.step_work(matrix) + 15 * matrix.n * steps)
+
+
 def _work(sampler: Sampler, rank: int) -> float:
     """Of the basis, of its forms, and of a first round of probes."""
-    matrix, steps = sampler.problem.matrix, _steps(rank)
-    basis = steps * (ritz.step_work(matrix) + 15 * matrix.n * steps)
+    basis = _basis_work(sampler.problem.matrix, _steps(rank))
     return basis + (rank / LANES + 4) * sampler.block_work(sampler.steps())
 
 
@@ -116,7 +120,7 @@ def _reorthogonalised_lanczos(sampler: Sampler, steps: int) -> tuple[np.ndarray,
         betas.append(beta)
         size = max(size, abs(alphas[-1]), beta)
     sampler.matvecs += steps
-    sampler.spent += steps * (ritz.step_work(matrix) + 15 * matrix.n * steps)
+    sampler.spent += _basis_work(matrix, steps)
     return vectors, (np.array(alphas), np.array(betas[1:]))
 
 

@@ -20,9 +20,9 @@ def _register_doubles() -> int:
     return 8 if "+avx512f" in features else 4
 
 
-def tile(dtype: np.dtype, registers: int = 4) -> tuple[int, ...]:
+def tile(dtype: np.dtype) -> tuple[int, ...]:
     """A tuple with one item for each lane. Four registers hide the latency of a multiply-add."""
-    return (0,) * (registers * _register_doubles() * 8 // dtype.itemsize)
+    return (0,) * (4 * _register_doubles() * 8 // dtype.itemsize)
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:

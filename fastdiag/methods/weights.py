@@ -103,9 +103,7 @@ def _alarm(problem: Problem) -> str:
 
 def recall(problem: Problem, steps: int) -> np.ndarray:
     """The factor of v_s-2 in v_s, for s from 1."""
-    factors = np.full(steps, -problem.approximation.enclosure.q)
-    factors[:2] *= [0, 2][:steps]
-    return factors
+    return -problem.approximation.enclosure.recall(steps)
 
 
 def scale_from(problem: Problem, sample: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import NO_ENTRIES, Unsuitable
 from fastdiag.matrix.operator import Operator
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.methods.dense import diagonal, general, hermitian
@@ -18,7 +18,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     matrix = problem.matrix
     if isinstance(matrix, Operator):
         if problem.quantity not in ("trace", "apply"):
-            raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+            raise Unsuitable(NO_ENTRIES)
     elif matrix.nnz <= matrix.n and not matrix.offsets.any():
         return Offer(None, *diagonal.price(problem), "bound", lambda _: diagonal.solve(problem))
     work, memory = (hermitian if matrix.hermitian else general).price(problem)

@@ -6,7 +6,7 @@ from fastdiag.approximation import bounds
 from fastdiag.approximation.dense import check_promise
 from fastdiag.approximation.named import NAMED
 from fastdiag.approximation.series import EPS
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import NO_ENTRIES, Unsuitable
 from fastdiag.matrix.checked import Matrix
 from fastdiag.matrix.operator import Operator
 from fastdiag.methods.direct import factors, pricing
@@ -21,7 +21,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     if problem.quantity != "trace" or problem.functions != (NAMED["log"],):
         raise Unsuitable("it serves only the trace of log, which is logdet")
     if isinstance(matrix, Operator):
-        raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+        raise Unsuitable(NO_ENTRIES)
     if not matrix.hermitian:
         raise Unsuitable("it needs a Hermitian A")
     choice = pricing.least(matrix)

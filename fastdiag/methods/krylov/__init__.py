@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.errors import LimitError, Unsuitable
+from fastdiag.errors import NO_ENTRIES, LimitError, Unsuitable
 from fastdiag.matrix.operator import Operator
 from fastdiag.methods.krylov import faber, projection
 from fastdiag.methods.krylov.columns import Columns
@@ -25,7 +25,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     matrix = problem.matrix
     if problem.quantity == "entries":
         if isinstance(matrix, Operator):
-            raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+            raise Unsuitable(NO_ENTRIES)
         fewest = min(len(np.unique(side[:_GLANCE])) for side in (problem.rows, problem.cols))
         if faber.step_work(problem, fewest) > ceiling:
             raise Outbid

@@ -67,7 +67,7 @@ def _compute(problem: Problem, columns: Columns, width: int, degree: int) -> Out
     approximation, csr = problem.approximation, columns.matrix.csr
     enclosure, taken = approximation.enclosure, min(degree, approximation.last_degree)
     coefficients = approximation.coefficients(taken)[0]
-    weights = enclosure.q * np.array([0.0, 2.0, 1.0])[np.minimum(np.arange(taken), 2)]
+    weights = enclosure.recall(taken)
     center = csr.dtype.type(enclosure.center)
     steps = Steps(center, 1 / float(enclosure.radius), weights, coefficients[1:])
     split = problem.options.executor is None and csr.nnz * width >= _WORTH_SPLITTING

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdiag.approximation import settling
 from fastdiag.approximation.candidates import candidate_degrees
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import NO_ENTRIES, Unsuitable
 from fastdiag.methods.offer import Offer, Outcome, polynomial_offer
 from fastdiag.methods.probing import recovery
 from fastdiag.methods.probing.lanczos import LANES
@@ -43,7 +43,7 @@ class _Estimator:
         self.samples = samples if self.random and isinstance(samples, int) else 1
         self.price = functools.cache(self._price)
         if self.sampler.partitioner.blind:
-            raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+            raise Unsuitable(NO_ENTRIES)
 
     def offer(self) -> Offer:
         problem, approximation = self.problem, self.sampler.approximation

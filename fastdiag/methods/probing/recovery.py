@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from fastdiag import execution, threads
 from fastdiag.approximation import ritz
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.errors import Unsuitable
+from fastdiag.errors import NO_ENTRIES, Unsuitable
 from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
 from fastdiag.methods.probing.lanczos import LANES
 from fastdiag.methods.probing.partition import Partitioner
@@ -30,7 +30,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     # A row of the whole must meet at most one column of a part, so these lie twice as far apart.
     partitioner, apart = Partitioner(matrix, symmetric=whole), 1 + whole
     if partitioner.blind:
-        raise Unsuitable("it needs the entries of A, and a LinearOperator has none")
+        raise Unsuitable(NO_ENTRIES)
 
     @functools.cache
     def price(degree: int) -> tuple[float, float]:
