@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import planner, threads
+from fastdiag import restating, threads
 from fastdiag.errors import ConvergenceWarning
 from fastdiag.matrix.operator import Operator
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
@@ -42,8 +42,8 @@ def solved(problem: Problem) -> tuple[str, Outcome]:
     if problem.is_empty:
         zeros = np.zeros(len(problem.functions))
         return "dense", Outcome(_zero_value(problem), zeros, zeros, "bound", None)
-    with threads.serial_blas():
-        method, outcome = planner.solve(problem)
+    with threads.serial_blas(), np.errstate(all="ignore"):
+        method, outcome = restating.solve(problem)
     if outcome.overflows:
         names = ", ".join(function.name for function in problem.functions)
         raise ValueError(f"the {problem.quantity} of f = {names} overflows; scale A or f down")

@@ -28,9 +28,6 @@ def logdet(A: Any, *, weight: str | None = "weight", **options: Any) -> Result:
     try:
         return answer(problem)
     except ValueError as error:
-        if problem.options.method == "auto" and problem.fitted is None and problem.matrix.n < 1000:
-            # Eigenvalues cannot tell a badly scaled matrix from a singular one, but pivots can.
-            return answer(pose_logdet(problem.matrix, **options | {"method": "direct"}))
         if isinstance(problem.fitted, Unsuitable) and "positive definite" not in str(error):
             raise type(error)(
                 f"A is not positive definite, or too nearly singular to tell: {error}"

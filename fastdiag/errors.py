@@ -4,6 +4,10 @@ import importlib
 from types import ModuleType
 
 NO_ENTRIES = "it needs the entries of A, and a LinearOperator has none"
+FLAT = (
+    "f has the same value at every point where it was sampled, so a narrow peak cannot be ruled "
+    "out; widen the peak, or if f is constant on the spectrum, trust the value"
+)
 
 
 class ConvergenceWarning(UserWarning):

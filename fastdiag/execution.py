@@ -7,11 +7,14 @@ not depend on who ran them.
 import collections
 import concurrent.futures
 import contextlib
+import functools
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from fastdiag import threads
 from fastdiag.options import Options
@@ -82,6 +85,7 @@ class Runner:
         most_threads: int | None = None,
     ) -> Iterator[Any]:
         """Yield the results of the `count` tasks in order. An executor draws them lazily."""
+        function = functools.partial(_quietly, function)
         if self.local:
             results = on_threads(function, [(self._shared, *task) for task in tasks], most_threads)
         elif hasattr(self._executor, "scatter"):
@@ -107,6 +111,12 @@ class Runner:
 
         window = 4 * max(sum(client.nthreads().values()), 1)
         return _in_order(submit, tasks, window, _LOST_DATA_RETRIES)
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """An overflow is judged from the outcome. Each thread and process has its own setting."""
+    with np.errstate(all="ignore"):
+        return function(*arguments)
 
 
 class _Sealed:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastdiag.errors import LimitError, Unsuitable, format_bytes
+from fastdiag.errors import FLAT, LimitError, Unsuitable, format_bytes
 from fastdiag.limits import require_memory, require_work
 from fastdiag.methods import (
     ball,
@@ -18,16 +18,17 @@ from fastdiag.methods import (
     sweep,
     toeplitz,
 )
+from fastdiag.methods.bracketing import bracketed
 from fastdiag.methods.offer import Offer, Outcome
 from fastdiag.problem import Problem
 
 # Those that are quick to price come first, so that the others can give up early.
 METHODS: dict[str, Callable[[Problem, float], Offer]] = {
     "dense": dense.offer,
-    "toeplitz": toeplitz.offer,
+    "toeplitz": bracketed(toeplitz.offer),
     "direct": direct.offer,
-    "sweep": sweep.offer,
-    "ball": ball.offer,
+    "sweep": bracketed(sweep.offer),
+    "ball": bracketed(ball.offer),
     "krylov": krylov.offer,
     "submatrix": submatrix.offer,
     "stochastic-split": probing.offer_stochastic_split,
@@ -38,6 +39,8 @@ METHODS: dict[str, Callable[[Problem, float], Offer]] = {
 }
 _WITH_DEGREE = ("toeplitz", "sweep", "ball", "krylov", "submatrix")
 _WITH_SAMPLES = ("stochastic-split", "stochastic-full")
+# Where others see a singularity or an overflow, these can tell whether it is only bad scaling.
+_FREE_OF_NORMS: tuple[str, ...] = ("dense", "direct")
 _HANDICAP = {"bound": 1.0, "confidence": 1.4, "estimate": 1.4}
 _CHEAP_ENOUGH = 2.5e7  # operations; to price more methods would cost what it could save
 _SMALL_JOB = 2e10  # operations that a second attempt may always spend
@@ -85,10 +88,13 @@ def require_known(method: str) -> None:
 
 
 class _Auction:
-    """The offers of some methods that are within the caps, and why the others made none."""
+    """The offers of some methods that are within the caps, and why the others made none.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    `floored` says that the polynomial's rounding has just been seen to block the tolerance.
+    """
+
+    def __init__(self, problem: Problem, floored: bool = False) -> None:
+        self.problem, self.floored = problem, floored
         self.offers: dict[str, Offer] = {}
         self.refusals: dict[str, ValueError] = {}
 
@@ -98,6 +104,8 @@ class _Auction:
             if name not in (self.problem.methods or METHODS):
                 raise Unsuitable("its rounding is not relative to each entry")
             offer = METHODS[name](self.problem, ceiling)
+            if self.floored and offer.polynomial:
+                raise Unsuitable("it has the same rounding floor")
             self.offers[name] = _within_caps(name, offer, self.problem)
             self.refusals.pop(name, None)
         except (Unsuitable, LimitError) as refusal:
@@ -201,23 +209,39 @@ def solve(problem: Problem) -> tuple[str, Outcome]:
     options, auction = problem.options, _auction(problem)
     fixed = options.method != "auto" or options.samples is not None
     attempts: list[tuple[str, Outcome]] = []
+    failures: dict[str, ValueError] = {}
+    floored = False
     while auction.offers:
         name, offer = auction.best()
         # Sampling may turn out dearer than it looked; it then yields to a sure method.
         rival = min((one.work for one in auction.offers.values() if one.is_sure), default=np.inf)
         budget = max(rival, offer.work) if not offer.is_sure and not fixed else np.inf
-        outcome = offer.run(min(budget, options.max_work))
-        if options.degree is not None or outcome.overflows or outcome.meets(problem):
-            return name, outcome
-        attempts.append((name, outcome))
-        gave_way = outcome.cause and np.isfinite(budget)
-        ceiling = max(10 * offer.work, _SMALL_JOB, budget if gave_way else 0)
-        ceiling = min(ceiling, options.max_work)
-        if not outcome.cause and problem.refit(outcome.scale, ceiling):
-            names = list(METHODS) if not fixed else [name]
+        ceiling, others, again = max(10 * offer.work, _SMALL_JOB), _FREE_OF_NORMS, False
+        try:
+            outcome = offer.run(min(budget, options.max_work))
+        except ValueError as failure:
+            failures[name] = failure
         else:
-            names = [] if fixed else [other for other in METHODS if other not in dict(attempts)]
-        auction = _Auction(problem)
+            if unseen := name != "dense" and problem.flat.any():
+                outcome.error, outcome.cause = np.where(problem.flat, np.inf, outcome.error), FLAT
+                outcome.error_kind = "estimate"
+            if outcome.is_final(problem):
+                return name, outcome
+            attempts.append((name, outcome))
+            if not unseen and not outcome.overflows:
+                ceiling = max(ceiling, budget if outcome.cause and np.isfinite(budget) else 0)
+                again = not outcome.cause and problem.refit(
+                    outcome.scale, min(ceiling, options.max_work)
+                )
+                floored = not again and (floored or offer.polynomial and not outcome.cause)
+                others = tuple(METHODS)
+        names = [other for other in others if again or other not in dict(attempts) | failures]
+        names = [name] * again if fixed else names
+        ceiling, auction = min(ceiling, options.max_work), _Auction(problem, floored)
         auction.ask_all(names if len(attempts) < _MOST_ATTEMPTS else [], ceiling)
         auction.offers = {key: one for key, one in auction.offers.items() if one.work <= ceiling}
-    return min(attempts, key=lambda attempt: attempt[1].error.max())
+    if failures and all(
+        outcome.overflows or np.isinf(outcome.error).all() for _, outcome in attempts
+    ):
+        raise list(failures.values())[-1]
+    return min(attempts, key=lambda attempt: attempt[1].rank)

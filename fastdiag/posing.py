@@ -9,7 +9,7 @@ from fastdiag import planner
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.named import as_function
 from fastdiag.matrix.intake import as_matrix
-from fastdiag.matrix.stored import working_dtype
+from fastdiag.matrix.stored import require_unmasked, working_dtype
 from fastdiag.options import checked_options
 from fastdiag.problem import Problem
 
@@ -51,6 +51,7 @@ def pose_entries(A: Any, f: Any, rows: Any, cols: Any, options: dict) -> Problem
 
 
 def _indices(name: str, given: Any, n: int) -> np.ndarray:
+    require_unmasked(name, given)
     indices = np.ravel(given)
     if indices.size and indices.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers, not dtype {indices.dtype}")
@@ -65,6 +66,7 @@ def _indices(name: str, given: Any, n: int) -> np.ndarray:
 
 def pose_apply(A: Any, f: Any, b: Any, options: dict) -> Problem:
     problem = pose("apply", A, f, options)
+    require_unmasked("b", b)
     n, vectors = problem.matrix.n, b.toarray() if sp.issparse(b) else np.asarray(b)
     dtype = working_dtype(vectors.dtype, "b")
     if vectors.ndim not in (1, 2) or len(vectors) != n:

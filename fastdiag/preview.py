@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from fastdiag import api, applications, planner, threads
+import numpy as np
+
+from fastdiag import api, applications, planner, restating, threads
 from fastdiag.planner import Plan
 from fastdiag.posing import pose, pose_apply, pose_entries
 from fastdiag.problem import Problem
@@ -38,5 +40,5 @@ def plan(quantity: Callable[..., Any], /, *args: Any, **options: Any) -> Plan:
     problem = _POSERS[quantity](*args, **options)
     if problem.is_empty:
         return Plan("dense", None, 0.0, 0.0, "bound")
-    with threads.serial_blas():
-        return planner.plan(problem)
+    with threads.serial_blas(), np.errstate(all="ignore"):
+        return planner.plan(restating.first_choice(problem))

@@ -1,7 +1,9 @@
 """One call's question, with the polynomial that all methods share."""
 
 import contextlib
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from fastdiag.errors import Unsuitable
 from fastdiag.matrix.checked import Matrix
 from fastdiag.options import Options
 
+_T = TypeVar("_T")
 _CAUTION = 0.7  # a guess that is too low costs a degree; one that is too high costs a second run
 _GUESS_DOUBT = 30  # how much too low a guess may be, before it is worth a tighter enclosure
 
@@ -41,6 +44,8 @@ class Problem:
         The approximation, or why there is none, once a method has asked for it.
     methods
         If not None, the only ones that the planner may ask.
+    exact
+        Whether the polynomials of `fitted` are themselves what is wanted, at their full degree.
     """
 
     quantity: str
@@ -53,6 +58,8 @@ class Problem:
     ceiling: float = np.inf
     fitted: Approximation | Unsuitable | None = None
     methods: tuple[str, ...] | None = None
+    exact: bool = False
+    _shared: dict[Any, Any] = field(default_factory=dict, init=False)
     _norms: dict[float, float] = field(default_factory=dict)
     _scale: np.ndarray | None = None
     _sample: sampling.Rows | None = None
@@ -64,6 +71,21 @@ class Problem:
         if self.quantity == "apply":
             return not self.vectors.any()
         return self.matrix.n == 0 or (self.quantity == "entries" and not len(self.rows))
+
+    def shared(self, make: Callable[["Problem"], _T]) -> _T:
+        """``make(self)``, made once for all methods."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return self._shared[make]
+
+    def for_polynomials(self, polynomials: Approximation) -> "Problem":
+        """The same quantity of two polynomials for each function."""
+        return replace(self, functions=2 * self.functions, fitted=polynomials, exact=True)
+
+    @property
+    def count(self) -> int:
+        """How many entries of f(A) add up in a number of the answer."""
+        return self.matrix.n if self.quantity == "trace" else 1
 
     def require(self, *quantities: str) -> None:
         """Decline unless the quantity is one of these."""
@@ -82,13 +104,28 @@ class Problem:
             raise Unsuitable(str(self.fitted))
         return self.fitted
 
+    @property
+    def flat(self) -> np.ndarray:
+        """For each function, whether the series has found it equal at all of its samples."""
+        known = isinstance(self.fitted, Approximation)
+        return self.approximation.flat if known else np.zeros(len(self.functions), bool)
+
+    @property
+    def demand(self) -> fitting.Demand:
+        paired = self.matrix.hermitian and self.quantity in ("trace", "diagonal")
+        return fitting.Demand(self.matrix, self.functions, self._accuracy, paired)
+
+    def proven_intervals(self) -> Iterable[Enclosure]:
+        if self.options.spectrum is None:
+            return fitting.proven_intervals(self.matrix, self.functions)
+        return [fitting.promised_interval(self.matrix, self.options.spectrum, self._rows())]
+
     def _fit(self) -> Approximation:
         if self.options.spectrum is not None:
-            return fitting.fit_promised(
-                self.matrix, self.functions, self.options.spectrum, self._rows()
-            )
-        doubt = _GUESS_DOUBT if self._scale is None else 1
-        return fitting.fit(self.matrix, self.functions, self._accuracy, self.ceiling / 3, doubt)
+            return self.demand.on(*self.proven_intervals())
+        return fitting.fit(
+            self.demand, self.ceiling / 3, _GUESS_DOUBT if self._scale is None else 1
+        )
 
     def _accuracy(self, enclosure: Enclosure) -> np.ndarray:
         return self.tolerance(self._guess(enclosure)) / self._weight(enclosure)
@@ -124,6 +161,8 @@ class Problem:
         """The caller's degree, or the least at which `factor` times the error is tolerable."""
         if self.options.degree is not None:
             return self.options.degree
+        if self.exact:
+            return self.approximation.last_degree
         tolerance = self.tolerance(self.scale if scale is None else scale)
         return self.approximation.degree_for(tolerance / (factor * self.weight))
 
@@ -160,7 +199,7 @@ class Problem:
 
     def _weight(self, enclosure: Enclosure) -> float:
         if self.quantity != "apply":
-            return self.matrix.n if self.quantity == "trace" else 1
+            return self.count
         return self._vector_norm(enclosure.norm)
 
     def _vector_norm(self, order: float) -> float:

@@ -17,7 +17,7 @@ LAYERS = [
     "problem",
     "methods",
     "planner",
-    "posing answering centrality",
+    "posing restating answering centrality",
     "api applications preview gallery plot",
     "__init__ cli __main__",
 ]

@@ -88,6 +88,17 @@ def numerical_box(matrix: StoredMatrix) -> list[tuple[float, float]]:
     return [_hull(*part) for part in parts]
 
 
+def reach(matrix: StoredMatrix) -> tuple[float, ...]:
+    """How far the spectrum can go to the right, up, to the left and down."""
+    margins = matrix.margins
+    boxes = [
+        [_hull(margins.diagonal.real, radii), _hull(margins.diagonal.imag, radii)]
+        for radii in (margins.row, margins.column)
+    ]
+    ends = np.array([*boxes, numerical_box(matrix)])
+    return (*ends[:, :, 1].min(axis=0), *-ends[:, :, 0].max(axis=0))
+
+
 def _hull(centers: np.ndarray, radii: np.ndarray) -> tuple[float, float]:
     return float((centers - radii).min()), float((centers + radii).max())
 

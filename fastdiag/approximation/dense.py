@@ -6,18 +6,21 @@ import numpy as np
 import scipy.linalg
 
 from fastdiag.approximation.function import Function
+from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import EPS
 from fastdiag.errors import broken_promise
 
+_SPOTS = np.array([-1, -0.382, 0.618, 1])  # within the noise, in step with no wave
+
 
 def at_eigenvalues(
-    function: Function, eigenvalues: np.ndarray, noise: float, where: str
+    function: Function, eigenvalues: np.ndarray, noise: float | np.ndarray, where: str
 ) -> np.ndarray:
     """f at real eigenvalues, each known up to `noise`, or a ValueError that names a bad one."""
     for pole in function.poles:
-        if np.abs(eigenvalues - pole).min(initial=np.inf) <= noise and not (
-            function.cut and eigenvalues.min() < -noise
+        if (np.abs(eigenvalues - pole) <= noise).any() and not (
+            function.cut and (eigenvalues < -noise).any()
         ):
             raise ValueError(
                 f"f = {function.name} has a singularity at {pole:g}, which is {where} up to "
@@ -30,6 +33,20 @@ def at_eigenvalues(
         undefined = np.isnan(function(eigenvalues)) & (np.abs(eigenvalues) <= noise)
         eigenvalues = np.where(undefined, 0.0, eigenvalues)
     return function.finite(eigenvalues, where)
+
+
+def play(
+    function: Function, points: np.ndarray, values: np.ndarray, noise: float | np.ndarray
+) -> np.ndarray:
+    """How far `values` may be from f at the true points, which lie within `noise` of these.
+
+    Where the domain of f ends within the noise, the point is taken to lie inside.
+    """
+    moves = np.abs(function(points + np.multiply.outer(_SPOTS, noise + 0 * points.real)) - values)
+    if function.cut or not function.named:
+        at_zero = np.where(np.abs(points) <= noise, np.abs(function.at(0.0) - values), 0)
+        moves = np.where(np.isnan(moves), at_zero, moves)
+    return np.fmax.reduce(moves, initial=0) + noise_of(function, points, values)
 
 
 def check_promise(spectrum: tuple[float, float] | None, points: np.ndarray, noise: float) -> None:

@@ -1,6 +1,7 @@
 """Choose the enclosure: the cheapest proven one that serves, and an estimated one if none does."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,55 +9,90 @@ from fastdiag.approximation import bounds, ritz
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
+from fastdiag.approximation.rounding import Rounding
 from fastdiag.approximation.sampling import Rows
 from fastdiag.approximation.series import EPS, Series, expand
 from fastdiag.errors import Unsuitable, broken_promise
 from fastdiag.matrix.checked import Matrix, StoredMatrix
 from fastdiag.matrix.operator import Operator
 
-Accuracy = Callable[[Enclosure], np.ndarray]
 _MOST_UNSTORED = 1e10  # operations; a Toeplitz may be far too large for Lanczos
-_HIGH_DEGREE = 1000  # above it, a tighter interval is worth the loss of its proof
+_LONG_SERIES = 1000  # terms; above it, a tighter interval is worth the loss of its proof
+_CANCELLING = range(24, 2**14)  # lengths of a series whose true growth is worth its quadratic cost
+_CHEAP = range(64, 512)
 
 
-def fit(
-    matrix: Matrix,
-    functions: Sequence[Function],
-    accuracy: Accuracy,
-    max_work: float,
-    doubt: float = 1,
-) -> Approximation:
-    """Polynomials for the functions. `accuracy` gives the wanted error of each entry.
+class Demand(NamedTuple):
+    """What the polynomials are for.
 
-    A tighter interval is sought only if rounding exceeds that error by the factor `doubt`.
+    Attributes
+    ----------
+    accuracy
+        Gives the wanted error of each entry.
+    paired
+        Whether a method may take inner products of the recurrence's vectors.
     """
-    if matrix.hermitian:
-        return _fit_hermitian(matrix, functions, accuracy, max_work, doubt)
+
+    matrix: Matrix
+    functions: Sequence[Function]
+    accuracy: Callable[[Enclosure], np.ndarray]
+    paired: bool = False
+
+    def on(self, enclosure: Enclosure) -> Approximation:
+        return self.sharpened(self.roughly_on(enclosure))
+
+    def roughly_on(self, enclosure: Enclosure) -> Approximation:
+        series = [expand(f, enclosure) for f in self.functions]
+        return with_rounding(self.matrix, enclosure, series, self.paired)
+
+    def sharpened(self, rough: Approximation) -> Approximation:
+        """With the true growth of its rounding errors, where that can matter."""
+        if rough.last_degree not in _CANCELLING or all(f.monotone for f in self.functions):
+            return rough
+        if rough.last_degree in _CHEAP or _miss(rough, self.accuracy(rough.enclosure) / 8):
+            return with_rounding(self.matrix, rough.enclosure, rough.series, self.paired, True)
+        return rough
+
+
+def with_rounding(
+    matrix: Matrix,
+    enclosure: Enclosure,
+    series: Sequence[Series],
+    paired: bool = True,
+    cancelling: bool = False,
+) -> Approximation:
+    degree = max(len(one.coefficients) for one in series) - 1
+    return Approximation(series, Rounding.of(matrix, enclosure, degree, paired), cancelling)
+
+
+def fit(demand: Demand, max_work: float, doubt: float = 1) -> Approximation:
+    """A tighter interval is sought if rounding exceeds the wanted error by the factor `doubt`."""
+    if demand.matrix.hermitian:
+        return _fit_hermitian(demand, max_work, doubt)
     fits, failures = [], []
-    for enclosure in bounds.planar_enclosures(matrix.surrogate):
+    for enclosure in bounds.planar_enclosures(demand.matrix.surrogate):
         try:
-            fits.append(_expanded(matrix, functions, enclosure))
+            fits.append(demand.roughly_on(enclosure))
         except Unsuitable as failure:
             failures.append(failure)
     if not fits:
         raise failures[0]
-    wanted = accuracy(fits[0].enclosure)
-    return min(fits, key=lambda one: (_miss(one, wanted), one.degree_for(wanted)))
+    wanted = demand.accuracy(fits[0].enclosure)
+    return demand.sharpened(min(fits, key=lambda one: (_miss(one, wanted), one.degree_for(wanted))))
 
 
-def fit_promised(
-    matrix: Matrix, functions: Sequence[Function], spectrum: tuple[float, float], rows: Rows
-) -> Approximation:
-    """Polynomials on the caller's interval, unless the sampled rows prove it wrong."""
+def promised_interval(matrix: Matrix, spectrum: tuple[float, float], rows: Rows) -> Enclosure:
+    """The caller's interval, unless the sampled rows prove it wrong."""
     low, high = spectrum
-    pad = max(8 * EPS * max(abs(low), abs(high)) + matrix.defect, 1e-290)
+    size = max(abs(low), abs(high))
+    pad = max((8 * EPS + matrix.precision) * size + matrix.defect, 1e-290)
     mean, room = rows.mean.real, 1e-9 * (high - low) + 8 * pad
     # A distribution on [low, high] has a variance of at most (high - mean) (mean - low).
     widest = np.sqrt(np.maximum(high + room - mean, 0)) * np.sqrt(np.maximum(mean - low + room, 0))
     if (rows.deviation >= widest).any():
         raise ValueError(broken_promise(spectrum))
     bottom = low - pad if not 0 <= low <= pad else low
-    return _expanded(matrix, functions, _interval(matrix, bottom, high + pad, proven=True))
+    return _interval(matrix, bottom, high + pad, proven=True)
 
 
 def _miss(approximation: Approximation, wanted: np.ndarray) -> float:
@@ -65,22 +101,16 @@ def _miss(approximation: Approximation, wanted: np.ndarray) -> float:
     return float(np.where(floor <= wanted, 0, floor).max())
 
 
-def _fit_hermitian(
-    matrix: Matrix,
-    functions: Sequence[Function],
-    accuracy: Accuracy,
-    max_work: float,
-    doubt: float,
-) -> Approximation:
-    best, failure = None, None
-    for enclosure in _proven_intervals(matrix, functions):
+def _fit_hermitian(demand: Demand, max_work: float, doubt: float) -> Approximation:
+    matrix, best, failure = demand.matrix, None, None
+    for enclosure in proven_intervals(matrix, demand.functions):
         try:
-            best = _expanded(matrix, functions, enclosure)
+            best = demand.on(enclosure)
         except Unsuitable as error:
             failure = error
             continue
-        wanted = accuracy(enclosure)
-        if not _miss(best, doubt * wanted) and best.degree_for(wanted) <= _HIGH_DEGREE:
+        wanted = demand.accuracy(enclosure)
+        if not _miss(best, doubt * wanted) and best.last_degree <= _LONG_SERIES:
             return best
     if not isinstance(matrix, StoredMatrix | Operator):
         max_work = min(max_work, _MOST_UNSTORED)
@@ -90,23 +120,32 @@ def _fit_hermitian(
                 f"{failure}, and a closer enclosure would cost too much; if you know one, pass "
                 "spectrum=(low, high)"
             )
-        low, high = ritz.estimated_interval(matrix, functions, max_work)
-        estimated = _expanded(matrix, functions, _interval(matrix, low, high, proven=False))
+        low, high = ritz.estimated_interval(matrix, demand.functions, max_work)
+        estimated = demand.on(_interval(matrix, low, high, proven=False))
     except ValueError:
         if best is None:
             raise
         return best
-    wanted = accuracy(estimated.enclosure)
-    if (
-        best is None
-        or _miss(best, wanted) > 100 * estimated.floor.max()
-        or best.degree_for(wanted) > max(_HIGH_DEGREE, 3 * estimated.degree_for(wanted))
-    ):
+    if best is None or _gives_way(best, estimated, demand.accuracy(estimated.enclosure)):
         return estimated
     return best
 
 
-def _proven_intervals(matrix: Matrix, functions: Sequence[Function]) -> Iterator[Enclosure]:
+def _gives_way(proven: Approximation, estimated: Approximation, wanted: np.ndarray) -> bool:
+    """Whether to give up the proof. A looser tolerance must never take a higher degree.
+
+    So where a tight tolerance would give it up, a loose one keeps it only at a lower degree.
+    """
+    limit = np.where(proven.floor > 100 * estimated.floor.max(), proven.floor, 0)
+    if proven.last_degree > max(_LONG_SERIES, 3 * estimated.last_degree):
+        limit = np.maximum(limit, proven.error(_LONG_SERIES))
+    return bool(limit.any()) and (
+        (wanted < limit).any() or proven.degree_for(wanted) > estimated.degree_for(limit)
+    )
+
+
+def proven_intervals(matrix: Matrix, functions: Sequence[Function]) -> Iterator[Enclosure]:
+    """Ever tighter and ever dearer."""
     if isinstance(matrix, Operator):
         return
     stored = matrix.surrogate
@@ -114,7 +153,7 @@ def _proven_intervals(matrix: Matrix, functions: Sequence[Function]) -> Iterator
     loose = max(high - mean_high, mean_low - low) > 0.1 * (high - low)
     irregular = len(stored.offsets) > 4 * stored.nnz / stored.n
     for bound in [bounds.gershgorin, bounds.scaled_gershgorin][loose and irregular :]:
-        low, high = bound(stored)
+        low, high = stored.shared(bound)
         if -4 * bounds.slack(stored) <= low < 0 and any(function.cut for function in functions):
             low = 0.0  # semidefinite as far as rounding can tell
         yield _interval(matrix, low, high, proven=True)
@@ -132,32 +171,3 @@ def _interval(matrix: Matrix, low: float, high: float, proven: bool) -> Enclosur
         radius = max(high - center, center - low) / 2
         return Enclosure(center, radius, 1.0, proven, max(top - center, center - bottom))
     return Enclosure.interval(low, high, proven, max(top - center, center - bottom))
-
-
-def _expanded(matrix: Matrix, functions: Sequence[Function], enclosure: Enclosure) -> Approximation:
-    return with_rounding(matrix, enclosure, [expand(f, enclosure) for f in functions])
-
-
-def with_rounding(matrix: Matrix, enclosure: Enclosure, series: Sequence[Series]) -> Approximation:
-    """Add to the series what the size of A's rows says about rounding."""
-    steps = (np.arange(max(len(one.coefficients) for one in series)) + 1) // 2
-    if isinstance(matrix, Operator):
-        row, terms = matrix.nnz // matrix.n, np.ones(len(steps))
-    else:
-        row = longest_line(matrix.surrogate)
-        # s steps reach no more rows than there are walks, or multisets of offsets.
-        walks = steps * np.log(row + 1)
-        multisets = np.cumsum(np.log1p(len(matrix.offsets) / np.arange(1, steps[-1] + 2)))
-        reached = np.minimum(walks, np.append(0, multisets)[steps])
-        terms = np.exp(np.minimum(reached, np.log(matrix.n)))
-    operations = (row + 3) * (2 if matrix.is_complex else 1)
-    shift = EPS / 2 * operations * enclosure.spread + matrix.defect
-    step_error = enclosure.faber_bound * (shift / enclosure.radius + EPS / 2 * operations)
-    return Approximation(enclosure, series, step_error, terms)
-
-
-def longest_line(matrix: StoredMatrix) -> int:
-    """The most entries in a row or a column."""
-    if matrix.hermitian:
-        return matrix.survey.longest_row
-    return max(matrix.survey.longest_row, matrix.margins.longest_column)

@@ -6,25 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from fastdiag import checks
+from fastdiag.approximation import algorithms
 from fastdiag.approximation.function import Function
-
-
-def _expm(B: np.ndarray) -> np.ndarray:
-    """scipy's own scaling leaves errors of 1e-12, alike in every basis, which no check sees."""
-    squarings = max(int(np.frexp(np.linalg.norm(B, 1))[1]), 0)
-    result = scipy.linalg.expm(B * 0.5**squarings)
-    for _ in range(squarings):
-        result = result @ result
-    return result
-
-
-def _euler(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cosine and the sine."""
-    forth = _expm(1j * B)
-    if np.isrealobj(B):
-        return forth.real, forth.imag
-    back = _expm(-1j * B)
-    return (forth + back) / 2, (forth - back) / 2j
 
 
 def exp(t: complex = 1.0) -> Function:
@@ -38,7 +21,7 @@ def exp(t: complex = 1.0) -> Function:
     t = checks.finite("t", t)
     name = "exp" if t == 1 else f"exp({t:g} x)"
     return Function(
-        name, lambda x: np.exp(t * x), dense=lambda B: _expm(t * B), monotone=not t.imag
+        name, lambda x: np.exp(t * x), dense=lambda B: algorithms.expm(t * B), monotone=not t.imag
     )
 
 
@@ -58,7 +41,7 @@ def power(p: float) -> Function:
         poles=(0.0,) if p < 0 else (),
         cut=not whole,
         monotone=p < 0 or not whole,
-        dense=lambda B: scipy.linalg.fractional_matrix_power(B, p),
+        dense=lambda B: algorithms.power(B, p),
     )
 
 
@@ -103,7 +86,7 @@ NAMED = {
     function.name: function
     for function in (
         exp(),
-        Function("log", np.log, poles=(0.0,), cut=True, dense=scipy.linalg.logm, monotone=True),
+        Function("log", np.log, poles=(0.0,), cut=True, dense=algorithms.logm, monotone=True),
         Function("sqrt", np.sqrt, cut=True, dense=scipy.linalg.sqrtm, monotone=True),
         Function(
             "invsqrt",
@@ -114,14 +97,14 @@ NAMED = {
             dense=lambda B: np.linalg.inv(scipy.linalg.sqrtm(B)),
         ),
         Function("inv", lambda x: 1 / x, poles=(0.0,), dense=np.linalg.inv, monotone=True),
-        Function("cos", np.cos, dense=lambda B: _euler(B)[0]),
-        Function("sin", np.sin, dense=lambda B: _euler(B)[1]),
+        Function("cos", np.cos, dense=lambda B: algorithms.euler(B)[0]),
+        Function("sin", np.sin, dense=lambda B: algorithms.euler(B)[1]),
         Function(
             "entropy",
             lambda x: -x * np.log(np.where(x == 0, 1, x)),
             cut=True,
             monotone=True,
-            dense=lambda B: -B @ scipy.linalg.logm(B),
+            dense=lambda B: -B @ algorithms.logm(B),
         ),
     )
 }

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.series import EPS, Series
+from fastdiag.approximation.rounding import Rounding
+from fastdiag.approximation.series import Series
 
 
 class Approximation:
@@ -16,29 +16,26 @@ class Approximation:
     Errors are arrays with one number a function. They bound the enclosure's norm of
     f(A) - p_k(A), and so each of its entries, for A and for each of its principal submatrices.
 
-    Parameters
-    ----------
-    step_error
-        The norm of the rounding error of one step of the recurrence.
-    terms
-        For each k, how many products an inner product of vectors F_k/2(B) e_i may add up.
+    See `Rounding.errors` for `cancelling`.
     """
 
     def __init__(
-        self, enclosure: Enclosure, series: Sequence[Series], step_error: float, terms: np.ndarray
+        self, series: Sequence[Series], rounding: Rounding, cancelling: bool = False
     ) -> None:
-        self.enclosure = enclosure
+        self.enclosure = enclosure = rounding.enclosure
+        self.series = series
         self.resolved = all(one.resolved for one in series)
-        self.last_degree = len(terms) - 1
+        self.flat = np.array([one.flat for one in series])
+        self.last_degree = len(rounding.terms) - 1
         dtype = np.result_type(*(one.coefficients for one in series))
-        self._coefficients = np.zeros((len(series), len(terms)), dtype)
+        self._coefficients = np.zeros((len(series), self.last_degree + 1), dtype)
         for row, one in zip(self._coefficients, series, strict=True):
             row[: len(one.coefficients)] = one.coefficients
         sizes = np.abs(self._coefficients)
         self._tails = np.zeros(sizes.shape)
         self._tails[:, :-1] = enclosure.faber_bound * np.cumsum(sizes[:, :0:-1], axis=1)[:, ::-1]
         self._tails += np.array([[one.remainder] for one in series])
-        self._roundings = np.cumsum(sizes * _term_errors(enclosure, step_error, terms), axis=1)
+        self._roundings = rounding.errors(self._coefficients, cancelling)
 
     @property
     def error_kind(self) -> str:
@@ -92,15 +89,3 @@ class Approximation:
 def _shifted(matrix: Any, center: complex) -> Any:
     identity = sp.identity if sp.issparse(matrix) else np.identity
     return matrix - center * identity(matrix.shape[0])
-
-
-def _term_errors(enclosure: Enclosure, step_error: float, terms: np.ndarray) -> np.ndarray:
-    """The rounding error of each computed F_k(B), to first order.
-
-    An error made j steps earlier is carried along by a Faber polynomial of the second kind, whose
-    norm is at most j + 1, and at most 2 / (1 - |q|). Inner products and the sum over k add theirs.
-    """
-    k = np.arange(len(terms))
-    ceiling = np.inf if abs(enclosure.q) == 1 else 2 / (1 - abs(enclosure.q))
-    carried = np.cumsum(np.minimum(k, ceiling))
-    return step_error * carried + EPS * (enclosure.faber_bound * terms + len(terms))

@@ -1,6 +1,6 @@
 """An estimated interval around a Hermitian spectrum, where the proven ones are too wide."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -13,17 +13,19 @@ from fastdiag.matrix.checked import Matrix
 _FIRST_LOOK = 60  # steps, after which the margin below is about 1% of the width
 
 
-def lanczos(matrix: Matrix, vector: np.ndarray) -> Iterator[tuple[np.ndarray, float, float]]:
+def lanczos(
+    multiply: Callable[[np.ndarray], np.ndarray], vector: np.ndarray
+) -> Iterator[tuple[np.ndarray, float, float]]:
     """Yield each Lanczos vector with its alpha and beta. A beta of 0 ends an invariant subspace."""
     previous, current = np.zeros_like(vector), vector / np.linalg.norm(vector)
     beta = size = 0.0
     while True:
-        image = matrix.multiply(current)
+        image = multiply(current)
         image -= beta * previous
         alpha = float(np.vdot(current, image).real)
         image -= alpha * current
         size = max(size, abs(alpha) + beta)
-        beta = float(scipy.linalg.norm(image, check_finite=False))
+        beta = float(scipy.linalg.norm(image.ravel(), check_finite=False))
         if beta <= 8 * EPS * size:
             yield current, alpha, 0.0
             return
@@ -54,13 +56,13 @@ def estimated_interval(
     # The offset favours the smooth vectors at the low end of a Laplacian's spectrum.
     start = np.random.default_rng(0).standard_normal(matrix.n).astype(matrix.dtype) + 1
     alphas, betas, look = [], [], _FIRST_LOOK
-    for steps, (_, alpha, beta) in enumerate(lanczos(matrix, start), 1):
+    for steps, (_, alpha, beta) in enumerate(lanczos(matrix.multiply, start), 1):
         alphas.append(alpha)
         betas.append(beta)
         if steps < look and beta:
             continue
         look = int(1.3 * steps)
-        interval = _with_margins(alphas, betas, matrix.n, functions, last=look > most)
+        interval = _with_margins(alphas, betas, matrix, functions, last=look > most)
         if interval:
             return interval
     raise AssertionError("an invariant subspace always gives an interval")
@@ -87,20 +89,29 @@ def _real_poles(function: Function, low: float) -> list[float]:
 
 
 def _with_margins(
-    alphas: list[float], betas: list[float], n: int, functions: Sequence[Function], last: bool
+    alphas: list[float],
+    betas: list[float],
+    matrix: Matrix,
+    functions: Sequence[Function],
+    last: bool,
 ) -> tuple[float, float] | None:
     """The interval, or None while it cannot be told apart from a singularity."""
     steps = len(alphas)
     low, high = ends = _extremes(alphas, betas, steps)
-    noise = max(64 * EPS * np.abs(ends).max(), 1e-290)
+    noise = max((64 * EPS + matrix.precision) * np.abs(ends).max(), 1e-290)
     # Kuczynski and Wozniakowski's bound for a random start, at a risk of 1 in 100.
-    margin = (high - low) * (np.log(165 * np.sqrt(n)) / (2 * steps - 1)) ** 2
+    margin = (high - low) * (np.log(165 * np.sqrt(matrix.n)) / (2 * steps - 1)) ** 2
     drift = np.abs(ends - _extremes(alphas, betas, steps // 2))
     if not betas[-1]:
         margin, drift = 0.0, np.zeros(2)
     margins = [margin + noise] * 2
     for function in functions:
-        if function.cut and low < (noise if function.poles else -noise):
+        if function.cut and function.poles and abs(low) < noise:
+            raise NearSingular(
+                f"f = {function.name} is singular at 0, and A is not positive definite, or too "
+                f"badly conditioned to tell: its spectrum reaches {low:.6g} or below"
+            )
+        if function.cut and low < -noise:
             raise ValueError(
                 f"f = {function.name} is singular or undefined from 0 down, but A is not positive "
                 f"definite: its spectrum reaches {low:.6g} or below"

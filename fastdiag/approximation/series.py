@@ -6,6 +6,7 @@ import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
+from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.errors import Unsuitable
 
 EPS = float(np.finfo(float).eps)
@@ -19,12 +20,14 @@ class Series:
     """f = sum of ``coefficients[k] * F_k``, up to a remainder whose norm at A is `remainder`.
 
     `resolved` says that the coefficients fell to rounding level. If they did not, f is not smooth
-    on the enclosure, and the remainder is only as large as it was seen to be.
+    on the enclosure, and the remainder is only as large as it was seen to be. `flat` says that all
+    samples of a callable were equal, so that nothing at all was seen of it.
     """
 
     coefficients: np.ndarray
     remainder: float
     resolved: bool
+    flat: bool = False
 
 
 def expand(function: Function, enclosure: Enclosure) -> Series:
@@ -37,6 +40,8 @@ def expand(function: Function, enclosure: Enclosure) -> Series:
         )
     size = _FIRST_GRID[function.named]
     while not (series := _expand_on_grid(function, enclosure, size)).resolved:
+        if series.flat:
+            return series
         # Coefficients that have died out and still miss f: no finer grid will make it analytic.
         died_out = len(series.coefficients) < size // 8 and size >= _FIRST_GRID[False]
         if size == _LAST_GRID or (died_out and not enclosure.is_interval):
@@ -54,10 +59,13 @@ def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Seri
     step = 2 * np.pi / size
     values = _samples(function, enclosure, step * np.arange(size))
     unit = float(np.abs(values).max()) or 1.0  # keeps the sums below from overflowing
+    some = slice(None, None, size // 128)
+    inner = noise_of(function, enclosure.boundary(step * np.arange(size)[some]), values[some])
     values = values / unit
     # A sample is off by the rounding of f, and by that of its argument times the slope.
     slope = np.abs(np.diff(values)).max() / (step * enclosure.radius)
     noise = EPS * (1 + slope * (abs(enclosure.center) + enclosure.radius))
+    noise = max(noise, inner.max() / unit / 8)
     coefficients: np.ndarray = np.fft.fft(values)[: size // 4] / size
     if _has_real_coefficients(function, enclosure, values):
         coefficients = coefficients.real
@@ -72,7 +80,9 @@ def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Seri
     )
     resolved = len(coefficients) < size // 5 and misfit <= 8 * noise * np.sqrt(16 + len(kept))
     remainder = enclosure.crouzeix * (2 * misfit + EPS * values.any()) * unit
-    return Series(coefficients * unit, float(remainder), bool(resolved))
+    wide = enclosure.radius > 1e-12 * abs(enclosure.center) + 1e-280
+    flat = wide and not function.named and (np.append(values, between) == values[0]).all()
+    return Series(coefficients * unit, float(remainder), bool(resolved and not flat), bool(flat))
 
 
 def _samples(function: Function, enclosure: Enclosure, angles: np.ndarray) -> np.ndarray:

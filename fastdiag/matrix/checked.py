@@ -47,6 +47,10 @@ class Matrix:
         The work of one product with a vector.
     defect
         The norm of a skew part, of the size of rounding, that intake removed.
+    original
+        The matrix that still has that part, if there is one.
+    precision
+        The error of a product relative to the norm of A, where it is beyond double precision.
     """
 
     def __init__(self, n: int, dtype: Any, hermitian: bool, nnz: int, defect: float = 0.0) -> None:
@@ -55,6 +59,8 @@ class Matrix:
         self.hermitian = hermitian
         self.nnz = nnz
         self.defect = defect
+        self.original: Matrix | None = None
+        self.precision = 0.0
         self._shared: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -118,6 +124,15 @@ class StoredMatrix(Matrix):
         diagonal, sums = np.zeros(self.n, self.dtype), np.empty((4, self.n))
         kernel.margins(rows, columns, diagonal, sums)
         return Margins._make([diagonal, *sums, int(np.diff(columns[0]).max(initial=0))])
+
+
+def principal(csr: sp.csr_array, indices: np.ndarray) -> sp.csr_array:
+    """A[indices, indices] for sorted indices. scipy's own column indexing costs O(n)."""
+    wide = csr[indices]
+    places = indices.searchsorted(wide.indices)
+    inside = indices.take(places, mode="clip") == wide.indices
+    indptr = np.append(0, np.cumsum(inside))[wide.indptr]
+    return sp.csr_array((wide.data[inside], places[inside], indptr), shape=(len(indices),) * 2)
 
 
 def frozen(csr: sp.csr_array) -> sp.csr_array:

@@ -37,11 +37,19 @@ def _is_instance(A: Any, module: str, name: str) -> bool:
 
 
 def _adjacency(graph: Any, weight: str | None) -> sp.csr_array:
-    """Rows in the graph's order of nodes. Without weights, parallel edges count once."""
+    """Rows in the graph's order of nodes.
+
+    Without `weight`, parallel edges count once, and as in networkx not if their weights add to 0.
+    """
     if weight is not None and len(graph):
         return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=weight)
     place = {node: i for i, node in enumerate(graph)}
     neighbours = dict(graph.adjacency())
     indices = np.array([place[other] for node in graph for other in neighbours[node]], np.int64)
     indptr = np.cumsum([0] + [len(neighbours[node]) for node in graph])
-    return sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(len(graph),) * 2)
+    edges = (edge for node in graph for edge in neighbours[node].values())
+    if graph.is_multigraph():
+        present = [sum(one.get("weight", 1) for one in edge.values()) != 0 for edge in edges]
+    else:
+        present = [edge.get("weight", 1) != 0 for edge in edges]
+    return sp.csr_array((np.array(present, float), indices, indptr), shape=(len(graph),) * 2)

@@ -3,32 +3,51 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import LinearOperator
 
 from fastdiag.matrix.checked import Matrix
 
 _ASSUMED_ROW_LENGTH = 10  # prices a product, whose true cost an operator does not tell
+_ROUNDING = 16 * np.finfo(float).eps  # of a product, which every method allows for anyway
+_NOT_LINEAR = 0.05
 
 
 class Operator(Matrix):
-    """A scipy ``LinearOperator``. Two fixed random vectors tell whether it is Hermitian."""
+    """A scipy ``LinearOperator``.
+
+    Two fixed random vectors tell whether it is Hermitian, and their sum how precise it is.
+    """
 
     def __init__(self, operator: Any) -> None:
         n = operator.shape[0]
         dtype = complex if np.dtype(operator.dtype).kind == "c" else float
         super().__init__(n, dtype, hermitian=True, nnz=_ASSUMED_ROW_LENGTH * n)
-        self._operator = operator
+        self._operator, self._takes_blocks = operator, _takes_blocks(operator)
         self.products = 0  # with single vectors, in this process
         if n:
-            probes = np.random.default_rng(0).standard_normal((n, 2)).astype(dtype)
-            images = self.multiply(probes)
-            small = probes.T @ images
-            self.hermitian = bool(
-                np.abs(small - small.conj().T).max() <= 1e-12 * np.linalg.norm(images)
-            )
+            self._examine()
+
+    def _examine(self) -> None:
+        probes = np.random.default_rng(0).standard_normal((self.n, 2)).astype(self.dtype)
+        probes = np.column_stack([probes, probes.sum(axis=1)])
+        images = self.multiply(probes)
+        size = scipy.linalg.norm(images[:, :2].ravel()) or 1.0
+        noise = scipy.linalg.norm(images @ [1, 1, -1]) / size
+        if noise > _NOT_LINEAR:
+            raise ValueError("the LinearOperator A is not linear: A (x + y) is not A x + A y")
+        self.precision = max(self.precision, 4 * noise if noise > _ROUNDING else 0.0)
+        small = probes[:, :2].T @ (images[:, :2] / size)
+        skew = float(np.abs(small - small.conj().T).max())
+        self.hermitian = skew <= 1e-12 + 4 * self.precision
+        if self.hermitian and skew > _ROUNDING + 4 * self.precision:
+            self.defect = 4 * skew * size
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(vectors) and not self.is_complex:
             return self.multiply(vectors.real) + 1j * self.multiply(vectors.imag)
+        if vectors.ndim == 2 and not self._takes_blocks:
+            return np.column_stack([self.multiply(vector) for vector in vectors.T])
         product = self._operator.matvec if vectors.ndim == 1 else self._operator.matmat
         self.products += vectors.size // self.n
         try:
@@ -46,4 +65,22 @@ class Operator(Matrix):
             raise ValueError("the LinearOperator A returned NaN or infinity")
         if np.iscomplexobj(images) and not self.is_complex:
             raise ValueError("the LinearOperator A returned complex values; give it dtype=complex")
+        if images.dtype.kind in "fc" and np.finfo(images.dtype).eps > _ROUNDING:
+            self.precision = max(self.precision, float(np.finfo(images.dtype).eps))
         return np.array(images, dtype=np.result_type(self.dtype, vectors.dtype), order="C")
+
+
+def _takes_blocks(operator: Any) -> bool:
+    """Whether it has a `matmat` of its own. scipy's would hand `matvec` arrays of shape (n, 1)."""
+    kind = type(operator)
+    if not kind.__module__.startswith("scipy."):
+        return any(
+            getattr(kind, name) is not getattr(LinearOperator, name)
+            for name in ("matmat", "_matmat")
+        )
+    if kind.__name__ == "_CustomLinearOperator":
+        return getattr(operator, "_CustomLinearOperator__matmat_impl", None) is not None
+    parts = [part for part in getattr(operator, "args", ()) if isinstance(part, LinearOperator)]
+    if kind.__name__ in ("_AdjointLinearOperator", "_TransposedLinearOperator"):
+        return False
+    return kind._matmat is not LinearOperator._matmat and all(map(_takes_blocks, parts))

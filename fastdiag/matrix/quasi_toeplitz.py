@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastdiag.limits import require_memory
 from fastdiag.matrix.runs import Runs
-from fastdiag.matrix.stored import working_dtype
+from fastdiag.matrix.stored import require_unmasked, working_dtype
 from fastdiag.matrix.toeplitz import describe
 
 
@@ -77,6 +77,7 @@ class QuasiToeplitz(LinearOperator):
         return self._max_memory if max_memory is None else max_memory
 
     def _checked_indices(self, given: Any) -> np.ndarray:
+        require_unmasked("index", given)
         indices, n = np.asarray(given), self.shape[0]
         if indices.size and indices.dtype.kind not in "iu":
             raise TypeError(

@@ -10,20 +10,41 @@ from fastdiag.limits import MAX_ROWS
 from fastdiag.matrix.checked import StoredMatrix, Survey, frozen
 from fastdiag_kernels import survey as kernel
 
-ROUNDING_LEVEL = 100 * np.finfo(float).eps  # a skew part this small, relative to A, is noise
 _ENTRIES_PER_CHUNK = 2**20
 
 
-def stored_matrix(A: Any) -> StoredMatrix:
-    """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds."""
+def stored_matrix(A: Any, precision: float = 0.0) -> StoredMatrix:
+    """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds.
+
+    `precision` is the relative error of the entries, if that is worse than their dtype's.
+    """
+    A = A if sp.issparse(A) else _as_array(A)
     csr, survey = _surveyed(_to_csr(A))
     matrix = StoredMatrix(csr, survey)
     if survey.hermitian:
         return matrix
+    level = max(rounding_level(A.dtype), 4 * precision)
     defect = float((matrix.margins.skew_row + np.abs(matrix.margins.diagonal.imag)).max())
-    if defect > ROUNDING_LEVEL * max(map(abs, survey.gershgorin)):
+    if defect > level * max(map(abs, survey.gershgorin)):
         return matrix
-    return StoredMatrix(*_surveyed(sp.csr_array(csr / 2 + csr.conj().T / 2)), defect)
+    skew = sp.coo_array(csr / 2 - csr.conj().T / 2)
+    roots = np.sqrt(np.abs(matrix.margins.diagonal) + matrix.margins.hermitian_row)
+    if (np.abs(skew.data) > level * roots[skew.row] * roots[skew.col]).any():
+        return matrix
+    hermitian = StoredMatrix(*_surveyed(sp.csr_array(csr / 2 + csr.conj().T / 2)), defect)
+    hermitian.original = matrix
+    return hermitian
+
+
+def rounding_level(dtype: Any) -> float:
+    """An entry of the skew part this small, beside its row and its column, is noise."""
+    own = np.finfo(dtype).eps if np.dtype(dtype).kind in "fc" else 0
+    return max(100 * float(np.finfo(float).eps), 16 * float(own))
+
+
+def require_unmasked(name: str, given: Any) -> None:
+    if np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked entries; fill them first, as with {name}.filled(0)")
 
 
 def working_dtype(dtype: np.dtype, name: str) -> type:
@@ -38,22 +59,27 @@ def require_square(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a square matrix, but its shape is {shape}")
 
 
+def _as_array(A: Any) -> np.ndarray:
+    require_unmasked("A", A)
+    given, array = type(A).__name__, np.asarray(A)
+    if array.ndim == 0:
+        raise TypeError(
+            f"A must be a sparse matrix, an array, a Toeplitz or a graph, not {given}"
+            + ("; fd.load reads a file" if "str" in given or "Path" in given else "")
+        )
+    return array
+
+
 def _to_csr(A: Any) -> sp.csr_array:
-    if not sp.issparse(A):
-        if np.ma.is_masked(A):
-            raise ValueError("A has masked entries; fill them first, as with A.filled(0)")
-        given, A = type(A).__name__, np.asarray(A)
-        if A.ndim == 0:
-            raise TypeError(
-                f"A must be a sparse matrix, an array, a Toeplitz or a graph, not {given}"
-                + ("; fd.load reads a file" if "str" in given or "Path" in given else "")
-            )
     require_square(A.shape)
     if A.shape[0] > MAX_ROWS:
         raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
     dtype = working_dtype(A.dtype, "A")
     if sp.issparse(A) and A.format in ("csr", "csc", "bsr"):
         _check_structure(A)
+    if sp.issparse(A) and A.dtype == bool:  # added as booleans, repeated entries are one
+        A = sp.csr_array(A, copy=True)
+        A.sum_duplicates()
     # The values are widened first: a conversion adds duplicates up, which small types overflow.
     if sp.issparse(A) and A.format == "coo":
         return sp.csr_array((A.data.astype(dtype), (A.row, A.col)), shape=A.shape)

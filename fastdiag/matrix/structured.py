@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from fastdiag.limits import require_memory
 from fastdiag.matrix.checked import Matrix, StoredMatrix, frozen
 from fastdiag.matrix.runs import Runs
-from fastdiag.matrix.stored import ROUNDING_LEVEL, stored_matrix
+from fastdiag.matrix.stored import rounding_level, stored_matrix
 from fastdiag.matrix.toeplitz import Toeplitz, constant_runs, runs_of
 
 _OWN_SURROGATE = 64  # block rows up to which the matrix itself is small enough
@@ -25,7 +25,9 @@ class ToeplitzMatrix(Matrix):
             size, skew = _row_sum(blocks), _row_sum(blocks - adjoints) / 2
         if not np.isfinite(size):
             raise ValueError("the magnitudes in a row of A add up to infinity; scale A down")
-        hermitian = bool(skew <= ROUNDING_LEVEL * size)
+        roots = np.sqrt(np.abs(blocks / 2 + adjoints / 2).sum(axis=(0, 2)))
+        noise = rounding_level(float) * np.outer(roots, roots)
+        hermitian = bool((np.abs(blocks / 2 - adjoints / 2) <= noise).all())
         if hermitian and (blocks != adjoints).any():
             runs = constant_runs(runs.pattern.n, offsets, blocks / 2 + adjoints / 2)
         super().__init__(runs.size, blocks.dtype, hermitian, runs.nnz, skew if hermitian else 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.matrix.runs import RunPattern, Runs
-from fastdiag.matrix.stored import working_dtype
+from fastdiag.matrix.stored import require_unmasked, working_dtype
 
 _MOST_ROWS = 2**61  # so that the sum of an index and two offsets fits in int64
 
@@ -139,6 +139,7 @@ def _checked_offset(offset: Any, n: int) -> int:
 
 def _checked_value(offset: int, given: Any) -> np.ndarray:
     name = f"diagonals[{offset}]"
+    require_unmasked(name, given)
     try:
         value = given.toarray() if sp.issparse(given) else np.asarray(given)
     except ValueError:

@@ -58,6 +58,15 @@ class Outcome:
     def meets(self, problem: Problem) -> bool:
         return bool((self.error <= problem.tolerance(self.scale)).all())
 
+    def is_final(self, problem: Problem) -> bool:
+        """Whether another attempt would be wasted."""
+        return not self.overflows and (problem.options.degree is not None or self.meets(problem))
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The less, the better."""
+        return self.overflows, float(self.error.max())
+
 
 @dataclass(frozen=True)
 class Offer:
@@ -73,6 +82,8 @@ class Offer:
         Whether `run` has an honest answer within any budget, so that it need not be refused.
     doubtful
         Whether `run` may miss a tolerance that another method would meet.
+    polynomial
+        Whether it has the rounding floor of the problem's polynomial.
     """
 
     degree: int | None
@@ -83,6 +94,7 @@ class Offer:
     remedy: str = ""
     anytime: bool = False
     doubtful: bool = False
+    polynomial: bool = False
 
     @property
     def is_sure(self) -> bool:
@@ -123,7 +135,7 @@ def polynomial_offer(
         remedy = _what_fits(problem, price, planned, factor) + remedy
 
     def run(budget: float) -> Outcome:
-        if problem.options.degree is not None:
+        if problem.options.degree is not None or problem.exact:
             return compute(planned)
         scale = pilot(planned) if pilot else None
         degree = planned if scale is None else problem.degree(scale, factor)
@@ -144,7 +156,8 @@ def polynomial_offer(
             degree = higher
             del outcome  # frees a large value before the next is made
 
-    return Offer(planned, work, memory, problem.approximation.error_kind, run, remedy)
+    kind = problem.approximation.error_kind
+    return Offer(planned, work, memory, kind, run, remedy, polynomial=True)
 
 
 def _what_fits(

@@ -18,7 +18,9 @@ from fastdiag.matrix.stored import stored_matrix
 
 def fitted(A, *functions):
     functions = [as_function(f) for f in functions]
-    return fitting.fit(stored_matrix(A), functions, lambda _: np.full(len(functions), 1e-6), 1e12)
+    return fitting.fit(
+        fitting.Demand(stored_matrix(A), functions, lambda _: np.full(len(functions), 1e-6)), 1e12
+    )
 
 
 def assert_covers(approximation, A, exact):

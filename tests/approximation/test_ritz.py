@@ -21,7 +21,7 @@ def interval(eigenvalues, name, max_work=1e12):
 def test_lanczos_tridiagonalises_a_complex_matrix():
     real, imaginary = np.random.default_rng(0).standard_normal((2, 30, 30))
     A = real + real.T + 1j * (imaginary - imaginary.T)
-    steps = itertools.islice(lanczos(stored_matrix(A), np.ones(30, complex)), 8)
+    steps = itertools.islice(lanczos(stored_matrix(A).multiply, np.ones(30, complex)), 8)
     basis, alphas, betas = map(np.array, zip(*steps, strict=True))
     wanted = np.diag(alphas) + np.diag(betas[:-1], 1) + np.diag(betas[:-1], -1)
     np.testing.assert_allclose(basis.conj() @ A @ basis.T, wanted, atol=1e-12)
@@ -30,7 +30,7 @@ def test_lanczos_tridiagonalises_a_complex_matrix():
 @pytest.mark.parametrize(("diagonal", "steps"), [([0, 0], 1), ([3, 3], 1), ([1, 2, 1, 2], 2)])
 def test_lanczos_ends_at_an_invariant_subspace(diagonal, steps):
     found = list(
-        itertools.islice(lanczos(stored_matrix(np.diag(diagonal)), np.ones(len(diagonal))), 9)
+        itertools.islice(lanczos(stored_matrix(np.diag(diagonal)).multiply, np.ones(len(diagonal))), 9)
     )
     assert len(found) == steps and found[-1][2] == 0
 

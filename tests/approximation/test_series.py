@@ -41,13 +41,20 @@ def test_coefficients_on_a_disc_are_taylors():
 @pytest.mark.parametrize(
     "f",
     [exp(40), exp(300j), fermi(0.1, 200), resolvent(1.001), resolvent(0.3 + 0.01j)]
-    + [lambda x: np.cos(900 * x), lambda x: 1 / (1 + 2500 * x**2), lambda x: 0 * x, lambda x: 1],
+    + [lambda x: np.cos(900 * x), lambda x: 1 / (1 + 2500 * x**2)],
 )
 def test_remainder_covers_a_smooth_function(f):
     series = expand(as_function(f), UNIT)
     points = np.random.default_rng(0).uniform(-1, 1, 100)
     assert series.resolved
     assert misfit(series, f, points) <= series.remainder <= 1e-10 * abs(as_function(f)(1.0)) + 1e-9
+
+
+@pytest.mark.parametrize("f", [lambda x: 0 * x, lambda x: 1])
+def test_equal_samples_resolve_nothing(f):
+    series = expand(as_function(f), UNIT)
+    assert series.flat and not series.resolved
+    assert misfit(series, f, np.linspace(-1, 1, 9)) <= series.remainder < 1e-15
 
 
 @pytest.mark.parametrize("degree", [8192, 16384])

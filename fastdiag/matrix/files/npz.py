@@ -79,7 +79,11 @@ def _header(name: str, member: zipfile.ZipExtFile) -> tuple[tuple[int, ...], boo
 
 def read_npz(file: io.BufferedReader, max_memory: float) -> sp.csr_array:
     try:
-        return checks.finished(_matrix(_Archive(file, max_memory), max_memory))
+        archive = _Archive(file, max_memory)
+        matrix = checks.finished(_matrix(archive, max_memory))
+        if archive.layout("data")[2].kind == "b":  # repeated booleans are one entry
+            np.sign(matrix.data, out=matrix.data)
+        return matrix
     except (zipfile.BadZipFile, RuntimeError) as error:  # the latter for a password or a version
         raise ValueError(f"the archive is truncated or damaged ({error})") from None
 

@@ -31,7 +31,10 @@ def offer(problem: Problem, ceiling: float) -> Offer:
 def _solve(problem: Problem, budget: float) -> Outcome:
     matrix, info = problem.matrix, {}
     if isinstance(matrix, Operator):
-        stored = stored_matrix(matrix.multiply(np.identity(matrix.n)))
+        array = matrix.multiply(np.identity(matrix.n))
+        stored = stored_matrix(array, matrix.precision)
+        if matrix.precision:
+            stored.defect += matrix.precision * np.linalg.norm(array, 2)
         problem = Problem(
             problem.quantity, stored, problem.functions, problem.options, vectors=problem.vectors
         )

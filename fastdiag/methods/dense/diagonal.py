@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.dense import at_eigenvalues, check_promise
+from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import EPS
 from fastdiag.methods.dense import reading
@@ -66,10 +66,6 @@ def _values(function: Function, points: np.ndarray, defect: float) -> np.ndarray
 def _errors(
     function: Function, points: np.ndarray, values: np.ndarray, defect: float
 ) -> np.ndarray:
-    """The rounding of f. A named one also rounds its argument, as in e^(tx)."""
-    errors = 8 * EPS * np.abs(values)
-    if not function.named and not defect:
-        return errors
-    with np.errstate(over="ignore", invalid="ignore"):
-        moved = np.abs(function(points * (1 - 4 * EPS) + defect) - values)
-    return errors + 2 * np.where(np.isfinite(moved), moved, np.abs(values))
+    """The rounding of f, and that of its argument, as in e^(tx)."""
+    moved = play(function, points, values, 8 * EPS * np.abs(points) * function.named + defect)
+    return 8 * EPS * np.abs(values) + np.where(np.isfinite(moved), moved, np.abs(values))

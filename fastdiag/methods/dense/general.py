@@ -3,6 +3,8 @@
 A polynomial on a proven enclosure gives a bound. Without one, `scatter` gives an estimate.
 """
 
+import contextlib
+
 import numpy as np
 
 from fastdiag.approximation.dense import checked_function
@@ -61,19 +63,26 @@ def _bounded(problem: Problem, array: np.ndarray, degree: int) -> Outcome:
             function, array, False, approximation, degree, columns, index
         )
         values.append(reading.read(problem, whole))
-        errors.append(_gathered(problem, error + len(array) * EPS * np.abs(whole)))
+        errors.append(reading.gathered(problem, error + len(array) * EPS * np.abs(whole)))
     kind = approximation.error_kind
     return reading.outcome(problem, np.array(values), np.array(errors), kind, whole.diagonal())
 
 
-def _gathered(problem: Problem, errors: np.ndarray) -> float:
-    """The error of the quantity, from that of each entry of f(A)."""
-    if problem.quantity == "apply":
-        return float((errors @ np.abs(problem.vectors)).max())
-    return float(reading.read(problem, errors).max())
-
-
 def _estimated(problem: Problem, array: np.ndarray) -> Outcome:
+    """By the norm of A, and if that is too coarse, by its entries."""
+    if problem.matrix.defect:
+        return _by_scatter(problem, array, entrywise=False)
+    try:
+        first = _by_scatter(problem, array, entrywise=False)
+    except ValueError:
+        return _by_scatter(problem, array, entrywise=True)
+    if not first.meets(problem):
+        with contextlib.suppress(ValueError):
+            return min(first, _by_scatter(problem, array, entrywise=True), key=_largest_error)
+    return first
+
+
+def _by_scatter(problem: Problem, array: np.ndarray, entrywise: bool) -> Outcome:
     def size(whole: np.ndarray) -> float:
         # Rounding in the other bases spreads over all entries, so one entry says too little.
         read = whole if problem.quantity == "entries" else reading.read(problem, whole)
@@ -81,9 +90,11 @@ def _estimated(problem: Problem, array: np.ndarray) -> Outcome:
 
     values, errors, cause = [], [], ""
     for function in problem.functions:
-        whole, error = estimated_function(function, array, size, reading.AN_EIGENVALUE)
+        whole, error = estimated_function(
+            function, array, size, reading.AN_EIGENVALUE, problem.matrix.defect, entrywise
+        )
         values.append(reading.read(problem, whole))
-        errors.append(error + _gathered(problem, len(array) * EPS * np.abs(whole)))
+        errors.append(error + reading.gathered(problem, len(array) * EPS * np.abs(whole)))
         if error > 1e-9 * np.abs(whole).max():
             cause = "f(A) is sensitive to rounding or does not exist, as A is far from normal"
     outcome = reading.outcome(

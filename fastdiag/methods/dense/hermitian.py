@@ -5,14 +5,15 @@ most `noise` = (n + 16) eps ||A|| and a Frobenius norm of at most twice that. LA
 bound but leaves its constant open; this one is empirical, with room to spare.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.dense import at_eigenvalues, check_promise
+from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import EPS
-from fastdiag.methods.dense import reading
+from fastdiag.methods.dense import graded, reading
 from fastdiag.methods.offer import Outcome
 from fastdiag.problem import Problem
 
@@ -23,7 +24,6 @@ class _Samples(NamedTuple):
     values: np.ndarray
     play: np.ndarray
     tame: bool  # whether f has no features between the samples, so that `play` is a bound
-    linear: bool  # whether f is close to a straight line within the noise of each eigenvalue
 
 
 def price(problem: Problem) -> tuple[float, float]:
@@ -41,32 +41,64 @@ def price(problem: Problem) -> tuple[float, float]:
 
 
 def solve(problem: Problem) -> Outcome:
-    matrix = problem.matrix
+    """The bound, unless only an estimate for each entry can meet the tolerance."""
+    array = problem.matrix.csr.toarray()
+    is_graded = graded.is_graded(array)
+    try:
+        outcome, pairs = _bounded(problem, array)
+    except ValueError:
+        if not is_graded:
+            raise
+        return _estimated(problem, graded.eigenpairs(array))
+    if outcome.meets(problem) or outcome.overflows and not is_graded:
+        return outcome
+    with contextlib.suppress(ValueError):
+        if is_graded or problem.quantity == "trace":
+            pairs = graded.eigenpairs(array)
+        closer = _estimated(problem, pairs)
+        if closer.meets(problem) or is_graded and not (outcome.error <= 100 * closer.error).all():
+            return closer
+    return outcome
+
+
+def _bounded(problem: Problem, array: np.ndarray) -> tuple[Outcome, tuple[np.ndarray, np.ndarray]]:
     if problem.quantity == "trace":
-        eigenvalues, vectors = np.linalg.eigvalsh(matrix.csr.toarray()), np.zeros((0, 0))
+        eigenvalues, vectors = np.linalg.eigvalsh(array), np.zeros((0, 0))
     else:
-        eigenvalues, vectors = np.linalg.eigh(matrix.csr.toarray())
-    noise = max((matrix.n + 16) * EPS * np.abs(eigenvalues).max() + matrix.defect, 1e-300)
+        eigenvalues, vectors = np.linalg.eigh(array)
+    noise = max((len(array) + 16) * EPS * np.abs(eigenvalues).max() + problem.matrix.defect, 1e-300)
     check_promise(problem.options.spectrum, eigenvalues, noise)
-    with np.errstate(over="ignore", invalid="ignore"):  # the caller reports an overflow
-        samples = [_sample(function, eigenvalues, noise) for function in problem.functions]
-        values = np.array([one.values for one in samples])
-        kind = "bound" if all(one.tame for one in samples) else "estimate"
-        if problem.quantity == "trace":  # Weyl: each eigenvalue moves by at most ||E||
-            error = np.array([(one.play + 16 * EPS * np.abs(one.values)).sum() for one in samples])
-            return reading.outcome(problem, values.sum(axis=1), error, kind, values)
-        error = np.array([_error(problem, one, eigenvalues, vectors, noise) for one in samples])
-        diagonals = values @ (np.abs(vectors) ** 2).T
-        value = diagonals if problem.quantity == "diagonal" else _read(problem, values[0], vectors)
-        outcome = reading.outcome(problem, value, error, kind, diagonals[0])
-        if outcome.meets(problem) or not all(one.linear for one in samples):
-            return outcome
-        closer = np.array(
-            [_first_order(problem, one, eigenvalues, vectors, noise) for one in samples]
+    samples = [_sample(function, eigenvalues, noise) for function in problem.functions]
+    if problem.quantity == "trace":  # Weyl: each eigenvalue moves by at most ||E||
+        errors = [(one.play + 16 * EPS * np.abs(one.values)).sum() for one in samples]
+    else:
+        errors = [_error(problem, one, eigenvalues, vectors, noise) for one in samples]
+    kind = "bound" if all(one.tame for one in samples) else "estimate"
+    return _outcome(problem, samples, vectors, errors, kind), (eigenvalues, vectors)
+
+
+def _estimated(problem: Problem, pairs: tuple[np.ndarray, np.ndarray]) -> Outcome:
+    residual = graded.Residual(problem.matrix, *pairs)
+    check_promise(problem.options.spectrum, residual.eigenvalues, residual.noise.max())
+    samples = [_sample(f, residual.eigenvalues, residual.noise) for f in problem.functions]
+    errors = [
+        reading.gathered(
+            problem, residual.errors(one.values, one.play, problem.quantity == "trace")
         )
-        if not (closer <= problem.tolerance(outcome.scale)).all():
-            return outcome
-        return reading.outcome(problem, value, closer, "estimate", diagonals[0])
+        for one in samples
+    ]
+    return _outcome(problem, samples, residual.vectors, errors, "estimate")
+
+
+def _outcome(
+    problem: Problem, samples: list[_Samples], vectors: np.ndarray, errors: list, kind: str
+) -> Outcome:
+    values, error = np.array([one.values for one in samples]), np.array(errors)
+    if problem.quantity == "trace":
+        return reading.outcome(problem, values.sum(axis=1), error, kind, values)
+    diagonals = values @ (np.abs(vectors) ** 2).T
+    value = diagonals if problem.quantity == "diagonal" else _read(problem, values[0], vectors)
+    return reading.outcome(problem, value, error, kind, diagonals[0])
 
 
 def _read(problem: Problem, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -77,25 +109,15 @@ def _read(problem: Problem, values: np.ndarray, vectors: np.ndarray) -> np.ndarr
     return reading.read(problem, (vectors * values) @ vectors.conj().T)[None]
 
 
-def _sample(function: Function, eigenvalues: np.ndarray, noise: float) -> _Samples:
+def _sample(function: Function, eigenvalues: np.ndarray, noise: float | np.ndarray) -> _Samples:
     values = at_eigenvalues(function, eigenvalues, noise, reading.AN_EIGENVALUE)
-    points = np.array([eigenvalues - noise, eigenvalues + noise])
-    beside = function(points)
-    undefined = np.isnan(beside)
-    if undefined.any():  # the domain of f ends here, and A is taken to lie within it
-        beside = np.where(undefined, values, beside)
-        at_zero = undefined & (np.abs(eigenvalues) <= noise)
-        beside = np.where(at_zero & ~np.isnan(function(0.0)), function(0.0), beside)
-    if np.isinf(beside).any():
-        point = eigenvalues[np.isinf(beside).any(axis=0)][0]
+    moves = play(function, eigenvalues, values, noise)
+    if np.isinf(moves).any():
+        point = eigenvalues[np.isinf(moves)][0]
         raise ValueError(function.failure(point, np.inf, f"{reading.AN_EIGENVALUE} up to rounding"))
-    moves = beside - values
-    play = np.abs(moves).max(axis=0)
-    bend = np.abs(moves.sum(axis=0)).max()
-    size = np.abs(values).max()
-    straight = bool(bend <= play.max() / 2 + 16 * EPS * size)
-    linear = straight and bool(play.max() <= 1e-3 * size)
-    return _Samples(reading.real_if_possible(values), play, straight or function.cut, linear)
+    bends = np.abs(function(eigenvalues - noise) + function(eigenvalues + noise) - 2 * values)
+    straight = np.fmax.reduce(bends, initial=0) <= moves.max() / 2 + 16 * EPS * np.abs(values).max()
+    return _Samples(reading.real_if_possible(values), moves, bool(straight) or function.cut)
 
 
 def _error(
@@ -128,27 +150,3 @@ def _error(
         return float(error)
     unit = np.abs(problem.vectors).max()
     return float(error * unit * np.linalg.norm(problem.vectors / unit, axis=0).max())
-
-
-def _first_order(
-    problem: Problem, samples: _Samples, eigenvalues: np.ndarray, vectors: np.ndarray, noise: float
-) -> float:
-    """An estimate that is far below the bound where f is steep at a few eigenvalues only.
-
-    In the basis of the eigenvectors, f(A + E) - f(A) is E times the divided differences of f, entry
-    by entry. Cauchy and Schwarz part the two, and the residual of the eigenpairs stands in for E.
-    """
-    values, play, matrix = samples.values, samples.play, problem.matrix
-    unit = np.abs(values).max() or 1.0
-    steps = (np.abs(values - values[:, None]) + play + play[:, None]) / unit
-    slopes = steps / np.maximum(np.abs(eigenvalues - eigenvalues[:, None]) / noise, 2)
-    residual = np.linalg.norm((matrix.multiply(vectors) - vectors * eigenvalues) / noise)
-    change = 2 * residual + (16 / (matrix.n + 16)) + np.sqrt(matrix.n) * matrix.defect / noise
-    left, size = np.abs(vectors) ** 2, 1.0
-    right = left.T
-    if problem.quantity == "apply":
-        size = np.abs(problem.vectors).max()
-        right = np.abs(vectors.conj().T @ (problem.vectors / size)) ** 2
-    coupling = change * np.sqrt((left @ (slopes**2 @ right)).max())
-    rounding = 2 * (matrix.n + 16) * EPS * np.sqrt(right.sum(axis=0).max())
-    return float(unit * size * (coupling + rounding))

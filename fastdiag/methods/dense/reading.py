@@ -20,6 +20,13 @@ def read(problem: Problem, whole: np.ndarray) -> np.ndarray:
     return whole @ problem.vectors if problem.quantity == "apply" else whole
 
 
+def gathered(problem: Problem, errors: np.ndarray) -> float:
+    """The error of the quantity, from that of each entry of f(A)."""
+    if problem.quantity == "apply":
+        return float((errors @ np.abs(problem.vectors)).max())
+    return float(read(problem, errors).max())
+
+
 def outcome(
     problem: Problem, value: np.ndarray, error: np.ndarray, kind: str, diagonal: np.ndarray
 ) -> Outcome:

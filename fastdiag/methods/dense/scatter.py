@@ -1,15 +1,19 @@
 """f of a small matrix of any kind, with an error estimate that needs no enclosure.
 
-The same matrix in other orthonormal bases meets other rounding errors. The scatter of the results
-shows both how sensitive f(A) is and whether scipy's algorithm has failed.
+The same matrix in other bases, with its entries and f nudged by a rounding, meets other rounding
+errors. The scatter of the results shows both how sensitive f(A) is and whether the algorithm has
+failed. Orthonormal bases test the most. Diagonal ones keep zeros and small entries as they are, and
+so show when a triangular or a graded matrix is far less sensitive than its norm suggests.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from fastdiag.approximation.dense import scipy_function
 from fastdiag.approximation.function import Function
+from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.approximation.series import EPS
 from fastdiag.methods.dense.reading import AN_EIGENVALUE
 
@@ -18,16 +22,23 @@ _SAFETY = 16  # empirical: the scatter of so few results may be small by chance
 
 
 def estimated_function(
-    function: Function, array: np.ndarray, size: Callable[[np.ndarray], float], where: str
+    function: Function,
+    array: np.ndarray,
+    size: Callable[[np.ndarray], float],
+    where: str,
+    doubt: float = 0.0,
+    entrywise: bool = False,
 ) -> tuple[np.ndarray, float]:
     """f(array) and the `size` of its error, or a ValueError that names the bad eigenvalue `where`.
 
-    The result is real if the array and f are.
+    `doubt` is the norm of what the array may be off by, beyond rounding. With `entrywise`, each
+    entry is good to a rounding of its own. The result is real if the array and f are.
     """
     eigenvalues = np.linalg.eigvals(array).astype(complex)
-    _require_defined(function, array, eigenvalues, where)
+    _require_defined(function, array, eigenvalues, where, doubt, entrywise)
+    others = _rescaled(function, array) if entrywise else _rotated(function, array, doubt)
     with np.errstate(all="ignore"):
-        wholes = [scipy_function(function, array, False), *_in_other_bases(function, array)]
+        wholes = [(_by_size if entrywise else scipy_function)(function, array, False), *others]
         own, other = (np.max([size(one - wholes[at]) for one in wholes[1:]]) for at in (0, 1))
         # Its own basis is the best, unless the others agree with each other and not with it.
         whole, scatter = (wholes[0], own) if own <= 4 * other else (wholes[1], other)
@@ -46,30 +57,81 @@ def distance_to_eigenvalue(array: np.ndarray, point: complex) -> float:
     return float(np.linalg.svd(array - point * np.identity(len(array)), compute_uv=False)[-1])
 
 
-def _in_other_bases(function: Function, array: np.ndarray) -> Iterator[np.ndarray]:
+def _rotated(function: Function, array: np.ndarray, doubt: float) -> Iterator[np.ndarray]:
     rng = np.random.default_rng(0)
+    # The nudge parts equal eigenvalues, on which scipy's `funm` fails in every basis alike.
+    nudge = 2 * EPS * np.abs(array).max() + doubt / np.sqrt(len(array))
     for _ in range(_BASES):
         basis = np.linalg.qr(rng.standard_normal(array.shape))[0]
-        # The nudge parts equal eigenvalues, on which scipy's `funm` fails in every basis alike.
-        nudge = 2 * EPS * np.abs(array).max() * rng.standard_normal(array.shape)
-        yield basis @ scipy_function(function, basis.T @ array @ basis + nudge, False) @ basis.T
+        turned = basis.T @ array @ basis + nudge * rng.standard_normal(array.shape)
+        yield basis @ scipy_function(_nudged(function, rng), turned, False) @ basis.T
+
+
+def _rescaled(function: Function, array: np.ndarray) -> Iterator[np.ndarray]:
+    rng = np.random.default_rng(0)
+    for _ in range(_BASES):
+        scales = rng.uniform(1, 2, len(array))
+        ratios = scales / scales[:, None]
+        nudged = array * ratios * (1 + 4 * EPS * rng.standard_normal(array.shape))
+        if function.dense is None:
+            nudged += np.diag(EPS * np.abs(array).max(axis=1) * rng.standard_normal(len(array)))
+        yield _by_size(_nudged(function, rng), nudged, False) / ratios
+
+
+def _by_size(function: Function, array: np.ndarray, hermitian: bool) -> np.ndarray:
+    """The QR algorithm as a rule keeps small eigenvalues where the large rows come first."""
+    order = np.argsort(-np.abs(array.diagonal()), kind="stable")
+    back = np.argsort(order)
+    return scipy_function(function, array[np.ix_(order, order)], hermitian)[np.ix_(back, back)]
+
+
+def _nudged(function: Function, rng: np.random.Generator) -> Function:
+    """Two values that are equal by rounding would give the same wrong slope in every basis."""
+
+    def scalar(points: np.ndarray) -> np.ndarray:
+        values = function(points)
+        size = EPS * np.abs(values) + noise_of(function, points, values) / 4
+        return values + size * rng.standard_normal(values.shape)
+
+    return dataclasses.replace(function, scalar=scalar, named=True)
+
+
+def _is_eigenvalue(array: np.ndarray, point: complex, noise: float, entrywise: bool) -> bool:
+    """Up to rounding. Singular values decide, since a defective one is computed far off.
+
+    For changes to each entry relative to itself, Bauer's condition number takes their place.
+    """
+    if not entrywise:
+        return distance_to_eigenvalue(array, point) <= noise
+    try:
+        inverse = np.linalg.inv(array - point * np.identity(len(array)))
+        condition = np.abs(np.linalg.eigvals(np.abs(inverse) @ np.abs(array))).max()
+    except np.linalg.LinAlgError:
+        return True
+    return bool((len(array) + 16) * EPS * condition >= 1)
 
 
 def _require_defined(
-    function: Function, array: np.ndarray, eigenvalues: np.ndarray, where: str
+    function: Function,
+    array: np.ndarray,
+    eigenvalues: np.ndarray,
+    where: str,
+    doubt: float,
+    entrywise: bool,
 ) -> None:
-    """Singular values decide, since a defective eigenvalue is computed far from where it is."""
-    noise = (len(array) + 16) * EPS * np.linalg.norm(array, 1)
+    noise = (len(array) + 16) * EPS * np.linalg.norm(array, 1) + doubt
     for pole in function.poles:
-        if distance_to_eigenvalue(array, pole) <= noise:
+        if _is_eigenvalue(array, pole, noise, entrywise):
             raise ValueError(
                 f"f = {function.name} has a singularity at {pole:g}, which is {where} up to "
                 "rounding" + ": A is singular" * (pole == 0 and where == AN_EIGENVALUE)
             )
+    if entrywise and not _is_eigenvalue(array, 0.0, noise, entrywise):
+        noise = 0.0
     left = eigenvalues[eigenvalues.real < -noise]
     if function.cut and len(left):
         nearest = left[np.argmin(np.abs(left.imag / left.real))].real
-        if distance_to_eigenvalue(array, nearest) <= noise:
+        if nearest in left or _is_eigenvalue(array, nearest, noise, entrywise):
             cause = f"{where}; a negative eigenvalue leaves {function.name}(A) no principal value"
             raise ValueError(function.failure(nearest, np.nan, cause))
     on_axis = (eigenvalues.imag == 0) & (np.abs(eigenvalues) > noise) & np.isrealobj(array)

@@ -1,10 +1,11 @@
 """The `krylov` method: f(A) times vectors, and so a few rows or columns of f(A).
 
 A polynomial on a proven enclosure gives a bound, and its steps are the cheapest. Lanczos and
-Arnoldi adapt to the spectrum instead, and give an estimate.
+Arnoldi adapt to the spectrum instead. Lanczos can prove its error too.
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -32,11 +33,13 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     columns, approximation = Columns(problem), _approximation(problem)
     adaptive = projection.offer(problem, columns, approximation)
     if approximation is None or not _polynomial_serves(problem, approximation):
-        return adaptive
+        proven = problem.shared(projection.proof) is not None
+        return dataclasses.replace(adaptive, error_kind="bound") if proven else adaptive
     sure = faber.offer(problem, columns)
     if sure.anytime or problem.options.degree is not None:
         return sure
-    return dataclasses.replace(sure, run=lambda budget: _either(problem, sure, adaptive, budget))
+    either = functools.partial(_either, problem, sure, adaptive)
+    return dataclasses.replace(sure, run=either, polynomial=False)
 
 
 def _approximation(problem: Problem) -> Approximation | None:

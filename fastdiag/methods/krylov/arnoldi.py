@@ -15,6 +15,7 @@ from fastdiag.methods.krylov import iteration
 from fastdiag.methods.krylov.iteration import Iterate, Task, norm
 
 _SAFETY = 4  # empirical
+_OUTWARD = 0.5 ** np.arange(60, -1, -0.5)
 _MOST_FAILURES = 4  # looks in a row at which f is not finite at a Ritz value
 
 
@@ -28,7 +29,7 @@ def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
         steps = hessenberg.shape[1]
         last = not hessenberg[-1, -1] or steps == task.most
         try:
-            iterates.append(_judged(task.function, hessenberg, iterates))
+            iterates.append(_judged(task, hessenberg, iterates))
         except ValueError:
             # Ritz values roam the numerical range, which may hold points that the spectrum avoids.
             failures += 1
@@ -61,25 +62,31 @@ def _extended(task: Task, basis: np.ndarray, known: np.ndarray) -> tuple[np.ndar
     return basis, hessenberg
 
 
-def _judged(function: Function, hessenberg: np.ndarray, earlier: list[Iterate]) -> Iterate:
-    square, beta = hessenberg[:-1], abs(hessenberg[-1, -1])
-    coordinates, rounding = _first_column(function, square)
+def _judged(task: Task, hessenberg: np.ndarray, earlier: list[Iterate]) -> Iterate:
+    function, square, beta = task.function, hessenberg[:-1], abs(hessenberg[-1, -1])
+    coordinates, rounding = _first_column(task, square)
     if not beta:
         return Iterate(coordinates, 0.0, rounding)
     with np.errstate(all="ignore"):
         trend = _from_trend([one.coordinates for one in earlier[-3:]] + [coordinates], rounding)
-        residual = _from_residuals(function, square, beta)
+        if function.singular_points():
+            residual = _from_residuals(function, square, beta)
+        else:
+            residual = _from_outskirts(task, hessenberg) if np.isfinite(trend) else np.inf
     return Iterate(coordinates, max(trend, _SAFETY * residual), rounding)
 
 
-def _first_column(function: Function, square: np.ndarray) -> tuple[np.ndarray, float]:
+def _first_column(task: Task, square: np.ndarray) -> tuple[np.ndarray, float]:
     """f(H) e_1 with its error. Where scipy's general `funm` is unstable, a polynomial may serve."""
+    function, doubt = task.function, task.matrix.precision * np.linalg.norm(square, 1)
     whole, error = estimated_function(
-        function, square, lambda whole: norm(whole[:, 0]), iteration.A_RITZ_VALUE
+        function, square, lambda whole: norm(whole[:, 0]), iteration.A_RITZ_VALUE, doubt
     )
-    if function.dense is None and error > 1e-11 * norm(whole[:, 0]):
+    if function.dense is None and not doubt and error > 1e-11 * norm(whole[:, 0]):
         with contextlib.suppress(Unsuitable):
-            fitted = fitting.fit(stored_matrix(square), [function], lambda _: np.zeros(1), 0.0)
+            fitted = fitting.fit(
+                fitting.Demand(stored_matrix(square), [function], lambda _: np.zeros(1)), 0.0
+            )
             degree = fitted.degree_for(0.0)
             bound = float(np.sqrt(len(square)) * fitted.error(degree)[0])  # in any of its norms
             if bound < error:
@@ -117,4 +124,34 @@ def _from_residuals(function: Function, square: np.ndarray, beta: float) -> floa
         identity = np.identity(len(square))
         residual = beta * abs(np.linalg.solve(square - point * identity, identity[0])[-1])
         largest = max(largest, residual * abs(np.diff(function([point + gap / 2, point + gap]))[0]))
+    return float(largest)
+
+
+def _from_outskirts(task: Task, hessenberg: np.ndarray) -> float:
+    """The residual of the shifted system beyond the Ritz values, times the size of f there.
+
+    An iterate stands still while the part of b that matters is on its way to such a point. The
+    points go as far as the spectrum may, and at least to where f has doubled.
+    """
+    square, half = hessenberg[:-1], len(hessenberg) // 2
+    nodes, largest = np.linalg.eigvals(square), 0.0
+    for direction, known in zip(iteration.DIRECTIONS, task.reach, strict=True):
+        start = nodes[np.argmax((nodes / direction).real)]
+        points = start + direction * 4 * np.abs(hessenberg).sum(axis=0).max() * _OUTWARD
+        sizes = np.abs(task.function(points))
+        grown = np.flatnonzero(sizes > 2 * np.abs(task.function(nodes)).max())
+        if not len(grown):
+            continue
+        turned = square / direction
+        earlier, now = (
+            np.linalg.eigvalsh((turned + turned.conj().T)[:k, :k] / 2)[-1] for k in (half, None)
+        )
+        grown = grown[
+            : 2 + np.searchsorted((points[grown] / direction).real, min(known, 2 * now - earlier))
+        ]
+        logs = np.log(np.abs(hessenberg.diagonal(-1))).sum()
+        logs -= np.log(np.abs(points[grown, None] - nodes)).sum(axis=1)
+        # An eigenvalue where the residual is below rounding holds no more than that share of b.
+        seen = logs > np.log(EPS)
+        largest = (sizes[grown] * np.exp(np.minimum(logs, 0))).max(where=seen, initial=largest)
     return float(largest)

@@ -4,10 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
 from fastdiag.matrix.checked import Matrix
 
 A_RITZ_VALUE = "a Ritz value of A"
+DIRECTIONS = np.array([1, 1j, -1, -1j])
+
+
+class Proof(NamedTuple):
+    """A proven interval, and the degree of the series of f on it; 0 if f is monotone."""
+
+    interval: Enclosure
+    degree: int
 
 
 class Task(NamedTuple):
@@ -15,6 +24,7 @@ class Task(NamedTuple):
 
     `interval` holds the spectrum of a Hermitian A, as far as is known; its ends may be infinite.
     `promise` is the caller's `spectrum`. With both tolerances 0, all steps are taken.
+    `reach` bounds the spectrum of any other A in each of the `DIRECTIONS`.
     """
 
     matrix: Matrix
@@ -24,6 +34,11 @@ class Task(NamedTuple):
     most: int
     relative: float
     absolute: float
+    proof: Proof | None = None
+    reach: tuple[float, ...] = (np.inf,) * 4
+
+    def goal(self, coordinates: np.ndarray) -> float:
+        return max(self.absolute, self.relative * norm(coordinates))
 
 
 class Iterate(NamedTuple):
@@ -32,6 +47,7 @@ class Iterate(NamedTuple):
     coordinates: np.ndarray
     truncation: float
     rounding: float
+    proven: bool = False
 
     @property
     def error(self) -> float:
@@ -41,8 +57,7 @@ class Iterate(NamedTuple):
         """Whether it meets the goal, or more steps would gain nothing."""
         if not task.relative and not task.absolute:
             return False
-        goal = max(task.absolute, task.relative * norm(self.coordinates))
-        return self.error < goal or self.truncation < self.rounding / 2
+        return self.error < task.goal(self.coordinates) or self.truncation < self.rounding / 2
 
 
 def norm(vector: np.ndarray) -> float:

@@ -2,8 +2,9 @@
 
 With A V = V T + beta v e_k^T, the error of V f(T) e_1 is exactly beta g(A) v, where
 g(x) = e_k^T (f(T) - f(x)) (T - x)^-1 e_1. That holds even after V has lost its orthogonality,
-and however slow the convergence is. So the largest |g| on the spectrum bounds the error; it is
-an estimate only because g is sampled, and because the ends of the spectrum are guessed.
+and however slow the convergence is. So the largest |g| on the spectrum bounds the error. On a
+proven interval that is a proof: for a monotone f, |g| is largest at an end, and for a resolved one
+g is a polynomial that samples can bound. Elsewhere the ends are guessed, and it is an estimate.
 """
 
 from typing import NamedTuple
@@ -13,11 +14,11 @@ import scipy.linalg
 
 from fastdiag import execution
 from fastdiag.approximation import ritz
-from fastdiag.approximation.dense import at_eigenvalues, check_promise
+from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import EPS
 from fastdiag.methods.krylov import iteration
-from fastdiag.methods.krylov.iteration import Iterate, Task
+from fastdiag.methods.krylov.iteration import Iterate, Proof, Task
 
 # All of these are empirical.
 _SAFETY = 2  # for the peaks of g between its samples
@@ -40,7 +41,7 @@ def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
     """f(A) times a vector of norm 1, the last iterate, and the number of products with A."""
     iterate, steps = _first_pass(task, vector)
     total = np.zeros(len(vector), np.result_type(vector, iterate.coordinates))
-    second = ritz.lanczos(task.matrix, vector)
+    second = ritz.lanczos(task.matrix.multiply, vector)
     for coordinate, (basis, _, _) in zip(iterate.coordinates, second, strict=False):
         total += coordinate * basis
         execution.checkpoint()
@@ -49,7 +50,7 @@ def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
 
 def _first_pass(task: Task, vector: np.ndarray) -> tuple[Iterate, int]:
     alphas, betas, look = [], [], iteration.next_look(4, task.most)
-    for steps, (_, alpha, beta) in enumerate(ritz.lanczos(task.matrix, vector), 1):
+    for steps, (_, alpha, beta) in enumerate(ritz.lanczos(task.matrix.multiply, vector), 1):
         alphas.append(alpha)
         betas.append(beta)
         execution.checkpoint()
@@ -70,7 +71,8 @@ def _first_pass(task: Task, vector: np.ndarray) -> tuple[Iterate, int]:
 
 def _judged(task: Task, alphas: np.ndarray, betas: np.ndarray) -> Iterate:
     nodes, vectors = _eigenpairs(alphas, betas[:-1])
-    noise = max(8 * EPS * max(np.abs(nodes).max(), betas[-1]) + task.matrix.defect, 1e-300)
+    noise = max(np.abs(nodes).max(), betas[-1]) * (8 * EPS + task.matrix.precision)
+    noise = max(noise + task.matrix.defect, 1e-300)
     check_promise(task.promise, nodes, noise)
     values = at_eigenvalues(task.function, nodes, 8 * noise, iteration.A_RITZ_VALUE)
     pairs = _Ritz(nodes, values, vectors[0], vectors[-1], noise)
@@ -79,11 +81,40 @@ def _judged(task: Task, alphas: np.ndarray, betas: np.ndarray) -> Iterate:
         coordinates = vectors @ weights.real
         if weights.imag.any():
             coordinates = coordinates + 1j * (vectors @ weights.imag)
+        if task.proof is not None:
+            bound = Iterate(coordinates, *_bounds(task, task.proof, pairs, betas), proven=True)
+            if bound.rounding <= (task.goal(coordinates) / 2 or bound.truncation) < np.inf:
+                return bound
         truncation = _truncation(task, pairs, alphas, betas)
+        if truncation is None:  # more steps would show no more of f
+            return Iterate(coordinates, 0.0, np.inf)
         return Iterate(coordinates, truncation, _rounding(task.function, pairs))
 
 
-def _truncation(task: Task, pairs: _Ritz, alphas: np.ndarray, betas: np.ndarray) -> float:
+def _bounds(task: Task, proof: Proof, pairs: _Ritz, betas: np.ndarray) -> tuple[float, float]:
+    """Of truncation and of rounding.
+
+    Rounding adds some F to A V, whose column j enters the error as g does, with e_j in the place
+    of e_k. Cauchy and Schwarz part the norm of F from the divided differences of f.
+    """
+    count, steps, stored = max(2 * proof.degree, 16), len(betas), task.matrix.surrogate
+    graded = np.pi * 0.25 ** np.arange(2, 14)  # beside a Ritz value at an end, g is noise
+    angles = np.concatenate([np.linspace(0, np.pi, count + 1), graded, np.pi - graded])
+    points = proof.interval.boundary(angles)
+    slope = 0.0
+    for some in np.array_split(points, len(points) // 256 + 1):
+        rises = np.abs(pairs.values - task.function(some)[:, None]) * pairs.first
+        slopes = rises / np.maximum(np.abs(pairs.nodes - some[:, None]), pairs.noise)
+        slope = max(slope, float(np.hypot.reduce(slopes, axis=1).max()))
+    size = max(map(abs, stored.survey.gershgorin))
+    column = (stored.survey.longest_row + 16) * EPS * size + task.matrix.defect
+    own = (steps + 8) * EPS * np.abs(pairs.values) + play(task.function, *pairs[:2], 0.0)
+    truncation = _largest_g(task.function, pairs, betas, points) if betas[-1] else 0.0
+    return _SAFETY * truncation, _SAFETY * (slope * np.sqrt(steps) * column + own.max())
+
+
+def _truncation(task: Task, pairs: _Ritz, alphas: np.ndarray, betas: np.ndarray) -> float | None:
+    """None if a callable is the same at all samples, near and far."""
     nodes, half = pairs.nodes, (len(alphas) + 1) // 2
     if not betas[-1] or len(nodes) == 1:
         return np.inf if betas[-1] else 0.0
@@ -93,9 +124,10 @@ def _truncation(task: Task, pairs: _Ritz, alphas: np.ndarray, betas: np.ndarray)
     for margin in np.abs(nodes[[0, -1]] - earlier[[0, -1]]) + 1e-6 * width, width + betas[-1]:
         points = _points(task, pairs, earlier, margin)
         error = _SAFETY * _largest_g(task.function, pairs, betas, points)
-        if error < iteration.norm(pairs.values * pairs.first) / 10:
+        flat = not task.function.named and (task.function(points) == pairs.values[0]).all()
+        if not flat and error < iteration.norm(pairs.values * pairs.first) / 10:
             break
-    return error
+    return None if flat else error
 
 
 def _eigenpairs(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +145,7 @@ def _points(task: Task, pairs: _Ritz, earlier: np.ndarray, margin: np.ndarray) -
     guessed = nodes[[0, -1]] + np.array([-1, 1]) * margin
     ends = np.where(np.isfinite(task.interval), task.interval, guessed)
     outward = np.outer(ends - nodes[[0, -1]], 0.5 ** np.arange(12)) + nodes[[0, -1], None]
-    inner = np.linspace(nodes[0], nodes[-1], _SAMPLES[task.function.named])
+    inner = np.linspace(*ends, _SAMPLES[task.function.named])
     points = np.concatenate([outward.ravel(), inner, (nodes[1:] + nodes[:-1]) / 2])
     for singular in map(complex, task.function.singular_points()):
         if singular.imag or np.isfinite(task.function(singular.real)):
@@ -152,10 +184,9 @@ def _largest_g(function: Function, pairs: _Ritz, betas: np.ndarray, points: np.n
 def _rounding(function: Function, pairs: _Ritz) -> float:
     """The effect of a change to A of the size of `noise`, where f is steepest and elsewhere."""
     nodes, values = pairs.nodes, pairs.values
-    moves = np.abs(function(nodes + [[-pairs.noise], [pairs.noise]]) - values)
-    play = np.where(np.isnan(moves), 0, moves).max(axis=0)
-    largest = iteration.norm(play * pairs.first)
-    for steep in np.argsort(play)[-4:]:
+    moves = play(function, nodes, values, pairs.noise)
+    largest = iteration.norm(moves * pairs.first)
+    for steep in np.argsort(moves)[-4:]:
         distances = np.maximum(np.abs(nodes - nodes[steep]), pairs.noise)
         coupled = np.abs(values - values[steep]) * (pairs.noise / distances)
         largest = max(largest, iteration.norm(coupled * pairs.first))

@@ -1,6 +1,7 @@
 """Lanczos or Arnoldi on each vector in turn: their price, their caps and their common outcome."""
 
 import bisect
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from fastdiag import execution, threads
 from fastdiag.approximation import bounds, ritz
 from fastdiag.approximation.polynomial import Approximation
+from fastdiag.approximation.series import expand
+from fastdiag.errors import FLAT, Unsuitable
 from fastdiag.matrix.checked import Matrix
 from fastdiag.matrix.operator import Operator
 from fastdiag.methods.krylov import arnoldi, iteration, lanczos
@@ -27,6 +30,7 @@ class _Column(NamedTuple):
     rounding: float
     steps: int
     matvecs: int
+    proven: bool = True
 
 
 def offer(problem: Problem, columns: Columns, approximation: Approximation | None) -> Offer:
@@ -79,6 +83,20 @@ def _interval(problem: Problem, approximation: Approximation | None) -> tuple[fl
     return tuple(np.where(usable, ends, [-np.inf, np.inf]))
 
 
+def proof(problem: Problem) -> iteration.Proof | None:
+    """The tightest proven interval of a Hermitian A with entries, if f is smooth on it."""
+    function = problem.functions[0]
+    if not problem.matrix.hermitian or isinstance(problem.matrix, Operator):
+        return None
+    *_, interval = problem.proven_intervals()
+    if function.monotone:
+        return iteration.Proof(interval, 0) if interval.singularity(function) is None else None
+    with contextlib.suppress(Unsuitable):
+        if (series := expand(function, interval)).resolved:
+            return iteration.Proof(interval, len(series.coefficients))
+    return None
+
+
 def _solve(
     problem: Problem, columns: Columns, interval: tuple[float, float], budget: float
 ) -> Outcome:
@@ -87,6 +105,9 @@ def _solve(
     # The largest entry of a vector is at least its norm over the root of n.
     goal = max(options.rtol / np.sqrt(matrix.n), 1e-300), options.atol
     task = iteration.Task(matrix, problem.functions[0], interval, options.spectrum, most, *goal)
+    task = task._replace(proof=problem.shared(proof))
+    if not matrix.hermitian and not isinstance(matrix, Operator):
+        task = task._replace(reach=bounds.reach(problem.matrix.surrogate))
     if options.degree is not None:
         return _run(problem, columns, task._replace(relative=0.0, absolute=0.0), cause)[0]
     outcome, could_improve = _run(problem, columns, task, cause)
@@ -136,7 +157,9 @@ def _run(
     info = {"matvecs": sum(one.matvecs for one in results)}
     unfinished = worst.truncation > worst.rounding
     capped = unfinished and worst.matvecs >= task.most * (1 + task.matrix.hermitian) - 1
-    outcome = Outcome(value, np.array([error]), scale, "estimate", degree, info, cause * capped)
+    kind = "bound" if all(one.proven for one in results) else "estimate"
+    cause = FLAT if np.isinf(worst.rounding) and not worst.truncation else cause * capped
+    outcome = Outcome(value, np.array([error]), scale, kind, degree, info, cause)
     return outcome, unfinished and not capped
 
 
@@ -156,4 +179,4 @@ def _column(shared: tuple[iteration.Task, np.dtype], block: Block) -> _Column:
             total, iterate, matvecs = method.product(task, vector / size)
             piece = block.read(size * total[:, None])
     errors = size * float(iterate.truncation), size * float(iterate.rounding)
-    return _Column(piece, *errors, len(iterate.coordinates), matvecs)
+    return _Column(piece, *errors, len(iterate.coordinates), matvecs, iterate.proven)

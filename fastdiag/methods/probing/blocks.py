@@ -46,10 +46,12 @@ class Block(NamedTuple):
     """The part of each probe, and the seed of their signs.
 
     Without a seed the signs are all 1; or, if there is a basis, `chosen` picks rows of that.
+    With `continuous`, a probe of all rows is a random direction in place of signs.
     """
 
     chosen: np.ndarray
     seed: tuple[int, ...] | None
+    continuous: bool
 
 
 def forms(job: Job, blocks: list[Block], goal: Goal) -> Forms:
@@ -58,9 +60,9 @@ def forms(job: Job, blocks: list[Block], goal: Goal) -> Forms:
 
 
 def joined(pieces: list[Forms]) -> Forms:
-    *arrays, matvecs = zip(*pieces, strict=True)
+    *arrays, matvecs, degrees = zip(*pieces, strict=True)
     values, errors, rounding = map(np.hstack, arrays)
-    return Forms(values, errors, rounding, sum(matvecs))
+    return Forms(values, errors, rounding, sum(matvecs), min(degrees))
 
 
 def _block_forms(job: Job, block: Block, goal: Goal) -> Forms:
@@ -68,11 +70,8 @@ def _block_forms(job: Job, block: Block, goal: Goal) -> Forms:
     source = job.source
     if isinstance(source, Stored) or isinstance(source, Operator) and source.hermitian:
         lanczos = BlockLanczos(source, probes, masks)
-        *arrays, matvecs = Gauss(lanczos, job.functions, job.approximation, job.promise).settle(
-            goal
-        )
-        values, errors, rounding = (array[:, :count] for array in arrays)
-        return Forms(values, errors, rounding, matvecs)
+        found = Gauss(lanczos, job.functions, job.approximation, job.promise).settle(goal)
+        return Forms._make([*(array[:, :count] for array in found[:3]), *found[3:]])
     if job.approximation is None:
         return joined([_by_arnoldi(source, job, probe, goal) for probe in probes.T[:count]])
     if not len(masks):
@@ -97,6 +96,9 @@ def _probes(job: Job, block: Block) -> np.ndarray:
     chosen = np.full(LANES, -1)
     chosen[: len(block.chosen)] = block.chosen
     fill_probes(parts, chosen, signs, probes)
+    if block.continuous:
+        normal = np.random.default_rng(block.seed).standard_normal((len(parts), len(block.chosen)))
+        probes[:, : len(block.chosen)] = normal / np.sqrt((normal**2).mean(axis=0))
     for _ in range(0 if basis is None else 2):  # twice, to leave only rounding
         probes -= basis.T @ (basis.conj() @ probes)  # type: ignore[union-attr]
     return probes
@@ -115,21 +117,21 @@ def _masks(job: Job, block: Block) -> np.ndarray:
 def _by_polynomial(
     csr: object, approximation: Approximation, probes: np.ndarray, goal: Goal
 ) -> Forms:
-    """A probe has entries of magnitude 0 or 1, so any of the three norms bounds its form."""
+    """Any of the three norms bounds a form, times the largest entry and the sum of all."""
     execution.checkpoint()
     degree = max(approximation.degree_for(goal.floor), goal.first_steps)
     degree = min(degree, approximation.last_degree, max(goal.most_steps, goal.first_steps))
     terms = approximation.times(csr, probes, degree) * probes
     values = np.ascontiguousarray(terms.transpose(0, 2, 1)).sum(axis=2)
-    norms = np.count_nonzero(probes, axis=0)
+    norms = np.abs(probes).sum(axis=0) * np.abs(probes).max(axis=0)
     errors = (
         np.outer(size(degree), norms) for size in (approximation.error, approximation.rounding)
     )
-    return Forms(values, next(errors), next(errors), degree * probes.shape[1])
+    return Forms(values, next(errors), next(errors), degree * probes.shape[1], degree)
 
 
 def _by_arnoldi(matrix: Matrix, job: Job, probe: np.ndarray, goal: Goal) -> Forms:
-    norm, most = np.count_nonzero(probe), min(goal.most_steps, _MOST_ARNOLDI_STEPS)
+    norm, most = np.vdot(probe, probe).real, min(goal.most_steps, _MOST_ARNOLDI_STEPS)
     unit, results, matvecs = probe / np.sqrt(norm), [], 0
     for function, floor, ceiling in zip(job.functions, goal.floor, goal.ceiling, strict=True):
         relative = max(goal.relative * np.isinf(ceiling), 1e-300)
@@ -138,4 +140,4 @@ def _by_arnoldi(matrix: Matrix, job: Job, probe: np.ndarray, goal: Goal) -> Form
         results.append((unit @ image, iterate.error, iterate.rounding))
         matvecs += steps
     values, errors, rounding = (norm * np.array(one)[:, None] for one in zip(*results, strict=True))
-    return Forms(values, errors, rounding, matvecs)
+    return Forms(values, errors, rounding, matvecs, 0)

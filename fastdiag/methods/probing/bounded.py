@@ -1,5 +1,6 @@
 """The estimators whose error follows from the degree alone: full, split and stochastic split."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -15,6 +16,7 @@ from fastdiag.methods.probing.statistics import Round
 from fastdiag.problem import Problem
 
 _SAFETY = 2  # empirical: the errors of probing fall less evenly than those of quadrature
+_AT_REST = 1e-3  # empirical: of the change that the series allows
 _FACTOR = 2.2  # the theorem's 2, and room for rounding
 
 
@@ -53,7 +55,7 @@ class _Estimator:
             offer = polynomial_offer(problem, self.price, self._bounded, _FACTOR)
             affordable = offer.error_kind == "bound" and offer.work <= problem.options.max_work
             if affordable or problem.options.degree is not None:
-                return Offer(offer.degree, offer.work, offer.memory, self._kind(), offer.run)
+                return dataclasses.replace(offer, error_kind=self._kind())
         # The adaptive stop cannot be priced, so it is the last resort of the planner.
         degree = 8 if approximation is None else problem.degree() // 2 + 1
         work, memory = self.price(degree)
@@ -86,15 +88,28 @@ class _Estimator:
 
     def _bounded(self, degree: int) -> Outcome:
         found, info = self._round(degree, None, self.problem.options.max_work)
-        error = (
-            2 * self.problem.matrix.n * self.problem.approximation.error(degree) + found.rounding
-        )
+        error = self._bound(found, degree)
         return Outcome(found.value, error, np.abs(found.value), self._kind(), degree, info)
+
+    def _bound(self, found: Round, degree: int) -> np.ndarray:
+        error = self.problem.approximation.error(int(min(degree, found.degree)))
+        return 2 * self.problem.matrix.n * error + found.rounding
+
+    def _unseen(self, degrees: list[int], changes: np.ndarray) -> np.ndarray:
+        """What is yet to come where the values have not moved as the series says that they may."""
+        approximation, n = self.sampler.approximation, self.problem.matrix.n
+        if approximation is None:
+            return np.where(changes.any(axis=0), 0, np.inf)
+        sizes = n * np.abs(approximation.coefficients(approximation.last_degree + degrees[-1] + 1))
+        passed, ahead = sizes[:, degrees[-3] + 1 : degrees[-1] + 1], sizes[:, degrees[-1] + 1 :]
+        moved = changes.max(axis=0) > _AT_REST * passed.max(axis=1)
+        return np.where(moved, 0, 2 * ahead.max(axis=1))
 
     def _adaptive(self, budget: float) -> Outcome:
         """The paper's stop on consecutive candidate degrees, with the changes still to come."""
         values: list[np.ndarray] = []
-        for degree in self._candidates():
+        degrees = self._candidates()
+        for degree in degrees:
             if values and self.price(degree)[0] > budget - self.sampler.spent:
                 break
             found, info = self._round(degree, np.abs(values[-1]) if values else None, budget)
@@ -103,15 +118,15 @@ class _Estimator:
             if info["parts"] == self.problem.matrix.n and not self.split:
                 error[:] = 0  # each probe is a single row
             elif len(values) >= 3:
-                earlier, change = np.abs(np.diff(values[-3:], axis=0))
+                earlier, change = changes = np.abs(np.diff(values[-3:], axis=0))
                 # With random signs, one change may be small by luck.
                 change = np.maximum(change, earlier / (2 if self.random else 8))
                 error = _SAFETY * settling.remaining(change, earlier)
+                error += self._unseen(degrees[: len(values)], changes * (changes > found.bias))
             settled = (error <= found.bias).all()
             error = error + found.bias
-            if (approximation := self.sampler.approximation) is not None:
-                bound = 2 * self.problem.matrix.n * approximation.error(degree) + found.rounding
-                error = np.minimum(error, bound)
+            if self.sampler.approximation is not None:
+                error = np.minimum(error, self._bound(found, degree))
             cause = (
                 "" if settled else "a higher degree is beyond max_work; raise it, or loosen rtol"
             )

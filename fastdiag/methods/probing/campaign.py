@@ -11,7 +11,7 @@ from fastdiag.methods.probing.lanczos import LANES
 from fastdiag.methods.probing.partition import Partition
 from fastdiag.methods.probing.quadrature import Goal
 from fastdiag.methods.probing.sampler import QUADRATURE_SHARE, Sampler
-from fastdiag.methods.probing.statistics import FEWEST_SAMPLES, Estimate, Round
+from fastdiag.methods.probing.statistics import FEWEST_SAMPLES, FEWEST_SIGNS, Estimate, Round
 
 BEST_EFFORT = 2e10  # operations spent on a tolerance that is out of reach
 QUANTILE = 3.1  # deviations that an interval is expected to take, with room to spare
@@ -39,6 +39,9 @@ class Campaign:
     ) -> None:
         self.sampler, self.partition, self.samples, self.basis = sampler, partition, samples, basis
         self._runner = sampler.runner(partition, basis=basis)
+        self.continuous = (
+            len(partition.sizes) == 1 and FEWEST_SAMPLES <= (samples or 0) < FEWEST_SIGNS
+        )
         self._rounds: list[Round] = []
         self._exact: Round | None = None
 
@@ -73,10 +76,18 @@ class Campaign:
 
     def _draw(self, counts: np.ndarray, goal: Goal, budget: float) -> None:
         chosen, sampler = np.repeat(np.arange(len(counts)), counts), self.sampler
-        forms = sampler.measure(self._runner, chosen, True, goal, budget - sampler.spent)
+        forms = sampler.measure(
+            self._runner, chosen, True, goal, budget - sampler.spent, self.continuous
+        )
         self._rounds.append(Round.of(forms, counts))
         self.probes = sum(int(one.counts.sum()) for one in self._rounds)
         self.estimate = statistics.combine(self._rounds)
+        drawn = sum(one.counts for one in self._rounds)
+        if not self.continuous and ((drawn < FEWEST_SIGNS) & (self.partition.sizes > 1)).any():
+            still = self.estimate.deviation <= self.estimate.rounding
+            self.estimate = self.estimate._replace(
+                spread=np.where(still, np.inf, self.estimate.spread)
+            )
         if self._exact is not None:
             self.estimate = self.estimate.plus(self._exact)
 

@@ -23,6 +23,8 @@ class Stored(NamedTuple):
 
     arrays: tuple[np.ndarray, ...]
     unit: float
+    defect: float
+    precision: float = 0.0
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Stored":
@@ -30,11 +32,11 @@ class Stored(NamedTuple):
         unit = 2.0 ** np.frexp(max(map(abs, matrix.surrogate.survey.gershgorin)))[1]
         shifts = np.append(0, matrix.offsets[matrix.offsets > 0]).astype(np.int64)
         if (2 * len(shifts) - 2) * matrix.n > 1.3 * matrix.nnz:  # the bands would be mostly zeros
-            return cls((csr.indptr, csr.indices, csr.data), unit)
+            return cls((csr.indptr, csr.indices, csr.data), unit, matrix.defect)
         bands = np.zeros((len(shifts), matrix.n), csr.dtype)
         for band, shift in zip(bands, shifts, strict=True):
             band[shift:] = csr.diagonal(-shift)
-        return cls((shifts, bands), unit)
+        return cls((shifts, bands), unit, matrix.defect)
 
 
 def new_block(n: int, dtype: np.dtype) -> np.ndarray:
@@ -50,6 +52,7 @@ class BlockLanczos:
 
     def __init__(self, source: Stored | Operator, probes: np.ndarray, masks: np.ndarray) -> None:
         self._source, self._masks = source, masks
+        self.defect, self.precision = source.defect, source.precision
         self._twice = 1 + 1j if np.iscomplexobj(probes) else 1.0
         self._table = BITS * self._twice
         self._image = probes

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdiag import execution
 from fastdiag.approximation import settling
-from fastdiag.approximation.dense import at_eigenvalues, check_promise
+from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import EPS
@@ -40,12 +40,16 @@ class Goal(NamedTuple):
 
 
 class Forms(NamedTuple):
-    """Values, errors and the part of those that is rounding; each has shape (functions, probes)."""
+    """Values, errors and the part of those that is rounding; each has shape (functions, probes).
+
+    `degree` is the least up to which any of them is exact for polynomials.
+    """
 
     values: np.ndarray
     errors: np.ndarray
     rounding: np.ndarray
     matvecs: int
+    degree: float
 
 
 class Gauss:
@@ -82,7 +86,7 @@ class Gauss:
             allowed = np.maximum(goal.allowed(values, lanczos.norms), rounding.sum(axis=1))
             last, seen = steps >= goal.most_steps, [*seen[-2:], values]
             errors = np.zeros(values.shape) if bracketed else self._trend(seen, rounding)
-            if lanczos.exhausted and steps >= len(lanczos.alphas):
+            if exact := lanczos.exhausted and steps >= len(lanczos.alphas):
                 errors[:] = 0
             elif (approximation := self._approximation) is not None:
                 most = np.outer(2 * approximation.error(2 * steps - 1), lanczos.norms)
@@ -91,7 +95,8 @@ class Gauss:
                 errors = np.minimum(errors, most)
             if last or (errors.sum(axis=1) <= allowed).all():
                 matvecs = len(lanczos.alphas) * int(np.count_nonzero(lanczos.norms))
-                return Forms(values, errors + rounding, rounding, matvecs)
+                degree = np.inf if exact else 2 * steps - 1
+                return Forms(values, errors + rounding, rounding, matvecs, degree)
             more = 1 + steps // 16 if bracketed and lanczos.is_long else 2 * max(steps // 8, 1)
             steps = min(steps + more, max(goal.most_steps, steps + 2))
 
@@ -111,16 +116,16 @@ class Gauss:
         self._lanczos.extend(steps)
         steps = min(steps, len(self._lanczos.alphas))
         nodes, first = self._rule(steps, np.nan)
-        noise = EPS * (64 + steps) * np.abs(nodes).max()
+        noise = (EPS * (64 + steps) + self._lanczos.precision) * np.abs(nodes).max()
         check_promise(self._promise, nodes, 100 * noise)
         where = "a Ritz value of A"
         at_nodes = np.array([at_eigenvalues(f, nodes, noise, where) for f in self._functions])
         values = self._integrate(at_nodes * first**2)
         if rough:
             return values, np.zeros(0)
-        moved = np.array([f(nodes + noise) for f in self._functions])
-        shift = np.abs(np.where(np.isfinite(moved), moved, at_nodes) - at_nodes)
-        rounding = shift * first**2 + EPS * (8 + steps) * np.abs(at_nodes * first)
+        pairs = zip(self._functions, at_nodes, strict=True)
+        shift = np.array([play(f, nodes, own, noise + self._lanczos.defect) for f, own in pairs])
+        rounding = np.where(first, shift, 0) * first**2 + EPS * (8 + steps) * np.abs(at_nodes * first)
         return values, self._integrate(rounding)
 
     def _rule(self, steps: int, fixed: float) -> tuple[np.ndarray, np.ndarray]:

@@ -74,7 +74,7 @@ class Sampler:
             usual = _UNKNOWN_STEPS
         elif usual is None:  # quadrature adapts to the spectrum, and beats its bound
             usual = min(self._proven_steps, 3 * self._proven_steps**0.6)
-        return max(usual, _first_steps(int(degree)), FEWEST_STEPS)
+        return max(usual, self._first_steps(int(degree)), FEWEST_STEPS)
 
     def block_work(self, steps: float) -> float:
         step = _step_work(self.problem.matrix)
@@ -96,7 +96,7 @@ class Sampler:
 
     def goal(self, degree: int, tolerance: np.ndarray, known: bool) -> Goal:
         """Unless the scale behind `tolerance` is `known`, each block goes by its own value."""
-        problem, first = self.problem, _first_steps(degree)
+        problem, first = self.problem, self._first_steps(degree)
         share = QUADRATURE_SHARE / problem.matrix.n
         if self.approximation is not None and not all(f.named for f in problem.functions):
             first = max(first, self._steps_to_see(share * tolerance))
@@ -130,15 +130,21 @@ class Sampler:
         return execution.Runner(problem.options, self._label, job)
 
     def measure(
-        self, runner: execution.Runner, chosen: np.ndarray, random: bool, goal: Goal, work: float
+        self,
+        runner: execution.Runner,
+        chosen: np.ndarray,
+        random: bool,
+        goal: Goal,
+        work: float,
+        continuous: bool = False,
     ) -> Forms:
         """One form for each of the `chosen` parts, within about this much work."""
         cuts = np.split(chosen, range(LANES, len(chosen), LANES))
         seeds = [(self._entropy, self._blocks + k) if random else None for k in range(len(cuts))]
-        todo = [blocks.Block(*block) for block in zip(cuts, seeds, strict=True)]
+        todo = [blocks.Block(*block, continuous) for block in zip(cuts, seeds, strict=True)]
         most = goal.most_steps
         while most > goal.first_steps and len(cuts) * self.block_work(most) > work:
-            most = int(0.9 * most)
+            most = max(int(0.9 * most), goal.first_steps)
         goal = goal._replace(most_steps=max(most, 2 * FEWEST_STEPS))
         count = execution.chunk_count(len(cuts) * self.block_work(self.steps()))
         tasks = [(todo[start:stop], goal) for start, stop in execution.ranges(len(todo), count)]
@@ -167,10 +173,11 @@ class Sampler:
     def _entropy(self) -> int:
         return int(np.random.default_rng(self.problem.options.rng).integers(2**63))
 
-
-def _first_steps(degree: int) -> int:
-    """The paper's 2k; for a high degree, no more than make the rule exact for it."""
-    return max(min(2 * degree, 64), degree // 2 + 1)
+    def _first_steps(self, degree: int) -> int:
+        """The paper's 2k; for a high degree, no more than make the rule exact for it."""
+        return max(
+            min(2 * degree, 64), degree // 2 + 1 if self.problem.matrix.hermitian else degree
+        )
 
 
 def _approximation(problem: Problem) -> Approximation | None:

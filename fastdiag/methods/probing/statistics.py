@@ -9,6 +9,8 @@ from fastdiag.approximation.series import EPS
 from fastdiag.methods.probing.quadrature import Forms
 
 FEWEST_SAMPLES = 8  # of a part, for its variance to be believed
+# A form of random signs may take one value 3 times in 4, so fewer samples may all agree by luck.
+FEWEST_SIGNS = 20
 
 # Together these risk 0.8%. The rest of the 1% is room for stopping on the samples themselves.
 _QUANTILE = 1 - 0.007 / 2
@@ -28,6 +30,7 @@ class Round(NamedTuple):
     rounding: np.ndarray
     deviations: np.ndarray
     counts: np.ndarray
+    degree: float
 
     @classmethod
     def of(cls, forms: Forms, counts: np.ndarray) -> "Round":
@@ -41,7 +44,7 @@ class Round(NamedTuple):
             )
             adding = EPS * (32 + counts.max()) * np.abs(forms.values)
             bias, rounding = (((part + adding) * shares).sum(axis=1) for part in forms[1:3])
-            return cls(means.sum(axis=1), bias, rounding, deviations, counts)
+            return cls(means.sum(axis=1), bias, rounding, deviations, counts, forms.degree)
 
 
 class Estimate(NamedTuple):

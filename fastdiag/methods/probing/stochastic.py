@@ -178,6 +178,8 @@ class _Model:
         spread = campaign.estimate.spread if observed else np.inf
         if len(partition.sizes) == n:
             spread = 0.0
+        elif campaign.continuous:  # the variance bound is for signs
+            spread = campaign.estimate.spread
         elif approximation is not None and (approximation.error_kind == "bound" or not observed):
             samples = campaign.samples or statistics.FEWEST_SAMPLES
             bound = statistics.tail_bound(approximation, n, partition.degree, samples)

@@ -10,6 +10,7 @@ from fastdiag.approximation.dense import checked_function
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import EPS
+from fastdiag.matrix.checked import principal
 from fastdiag.matrix.runs import Runs
 from fastdiag.methods.submatrix.groups import Sets, Tariff
 
@@ -101,19 +102,12 @@ def largest_diagonal_entry(job: Job, start: int, stop: int) -> np.ndarray:
 
 
 def _principal(matrix: sp.csr_array | Runs, indices: np.ndarray) -> sp.csr_array:
-    """A[indices, indices] for sorted indices. scipy's own column indexing costs O(n)."""
-    size = len(indices)
-    if isinstance(matrix, Runs):
-        cols = np.add.outer(indices, matrix.scalar_offsets())
-        rows = np.repeat(np.arange(size), cols.shape[1])
-    else:
-        wide = matrix[indices]
-        rows, cols = np.repeat(np.arange(size), np.diff(wide.indptr)), wide.indices
-    places = indices.searchsorted(cols.ravel())
-    inside = indices.take(places, mode="clip") == cols.ravel()
-    rows, places = rows[inside], places[inside]
-    if isinstance(matrix, Runs):
-        data = matrix.entries(indices[rows], indices[places])
-    else:
-        data = wide.data[inside]
+    """A[indices, indices] for sorted indices."""
+    if not isinstance(matrix, Runs):
+        return principal(matrix, indices)
+    size, cols = len(indices), np.add.outer(indices, matrix.scalar_offsets())
+    places = indices.searchsorted(cols)
+    inside = indices.take(places, mode="clip") == cols
+    rows, places = np.nonzero(inside)[0], places[inside]
+    data = matrix.entries(indices[rows], indices[places])
     return sp.csr_array((data, places, rows.searchsorted(np.arange(size + 1))), shape=(size, size))

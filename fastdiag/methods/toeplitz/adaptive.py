@@ -1,7 +1,9 @@
 """The paper's adaptive mode, for where no bound is to be had: raise k until the values settle.
 
 All diagonals are compared, the new ones included, whatever the quantity. The main one alone could
-stand still for many degrees, until the first closed walk.
+stand still for many degrees, until the first closed walk. And no trend is trusted beyond what the
+symbol confirms: entries may stand still until the submatrix's spectrum reaches a jump of f, and may
+shrink for long before a singularity makes them grow.
 """
 
 import dataclasses
@@ -11,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.candidates import candidate_degrees
+from fastdiag.approximation.series import EPS
 from fastdiag.errors import Unsuitable
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods import dense
 from fastdiag.methods.offer import Offer, Outbid, Outcome
-from fastdiag.methods.toeplitz import pricing, quantities, values
+from fastdiag.methods.toeplitz import pricing, quantities, symbol, values
 from fastdiag.methods.toeplitz.layout import Layout, Walks, lay_out
 from fastdiag.problem import Problem
 
@@ -82,9 +85,12 @@ class _Ladder:
         setbacks = 0
         for rung in rungs:
             before, change, last = change, _distance(last, rung), rung
-            error = _remainder(before, change, rung)
-            settled = change <= 4 * rung.rounding
-            setbacks = 0 if ((change < before) | settled).all() else setbacks + 1
+            unseen = self._unseen(rung)
+            error = np.maximum(_remainder(before, change, rung), unseen)
+            settled = np.maximum(change, unseen) <= 4 * rung.rounding
+            setbacks = (
+                0 if ((change < before) & np.isfinite(unseen) | settled).all() else setbacks + 1
+            )
             hopeless = setbacks >= _MOST_SETBACKS and len(rung.layout.indices) > _SMALL
             if settled.all() or hopeless or self._suffices(first, rung, error):
                 break
@@ -138,6 +144,25 @@ class _Ladder:
             matrices.append(values.as_runs(layout, outcome.value[0], T.block))
             rounding.append(outcome.error[0])
         return _Rung(degree, layout, matrices, np.array(rounding))
+
+    def _unseen(self, rung: _Rung) -> np.ndarray:
+        """How far the middle row is from what the symbol gives, on the diagonals left out too."""
+        problem, T = self.problem, self.T
+        if len(rung.layout.indices) == T.pattern.n or not T.pattern.offsets.any():
+            return np.zeros(len(rung.matrices))
+        if (interior := symbol.interior(problem, T, rung.degree)) is None:
+            try:
+                return problem.approximation.error(rung.degree)
+            except Unsuitable:
+                return np.full(len(rung.matrices), np.inf)
+        offsets, blocks = interior
+        rows = (T.pattern.n - offsets) // 2
+        runs = rung.layout.pattern.locate(rows, rows + offsets)
+        own = np.array([F.values[runs] for F in rung.matrices]) * (runs >= 0)[:, None, None]
+        gaps = np.abs(own - blocks).max(axis=(1, 2, 3)) - 64 * EPS * np.abs(blocks).sum(
+            axis=(1, 2, 3)
+        )
+        return np.where(np.isnan(gaps), np.inf, _SAFETY * gaps)
 
     def _suffices(self, first: _Rung, rung: _Rung, error: np.ndarray) -> bool:
         if self.problem.options.degree is not None:

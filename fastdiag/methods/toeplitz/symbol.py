@@ -9,9 +9,9 @@ import contextlib
 
 import numpy as np
 
-from fastdiag.approximation import bounds, fitting
+from fastdiag.approximation import bounds
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.series import EPS, expand
+from fastdiag.approximation.series import EPS
 from fastdiag.errors import Unsuitable
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.structured import is_circulant
@@ -38,27 +38,15 @@ def tighten(problem: Problem, T: Runs) -> None:
     center = low / 2 + high / 2
     enclosure = Enclosure.interval(low, high, True, max(top - center, center - bottom))
     with contextlib.suppress(Unsuitable):
-        series = [expand(f, enclosure) for f in problem.functions]
-        problem.fitted = fitting.with_rounding(matrix, enclosure, series)
+        problem.fitted = problem.demand.on(enclosure)
 
 
 def symbol_interval(T: Runs) -> tuple[float, float] | None:
     """The range of the symbol's eigenvalues, or None if it oscillates too fast to be sampled."""
-    n, offsets, blocks = T.pattern.n, T.pattern.offsets, T.values
-    if is_circulant(T):  # its eigenvalues are those of the symbol without the wrapped diagonals
-        near = 2 * np.abs(offsets) <= n
-        offsets, blocks = offsets[near], blocks[near]
-        blocks = blocks / np.where(2 * np.abs(offsets) == n, 2, 1)[:, None, None]
-    if not offsets.any():
+    if (sampled := _sampled(T, _POINTS_PER_WAVE)) is None:
         return None
-    offsets = offsets // np.gcd.reduce(offsets)
-    waves = int(offsets[-1])
-    points = min(_POINTS_PER_WAVE << (waves - 1).bit_length(), _MOST_NUMBERS // T.block**2)
-    if points < _LEAST_POINTS_PER_WAVE * waves:
-        return None
-    padded = np.zeros((points, T.block, T.block), complex)
-    padded[offsets] = blocks
-    symbol = np.fft.fft(padded, axis=0)
+    symbol, offsets, blocks, _ = sampled
+    points = len(symbol)
     eigenvalues = symbol.real if T.block == 1 else np.linalg.eigvalsh(symbol)
     # Between two samples, v* S(t) v leaves its chord by at most h^2 / 8 times its curvature.
     sizes = np.abs(blocks)
@@ -66,3 +54,50 @@ def symbol_interval(T: Runs) -> tuple[float, float] | None:
     bend = (2 * np.pi * offsets / points) ** 2 / 8
     margin = float(norms @ (bend + 16 * EPS * T.block * np.log2(points)))
     return float(eigenvalues.min()) - margin, float(eigenvalues.max()) + margin
+
+
+def interior(problem: Problem, T: Runs, degree: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Offsets, and for each function the blocks that f(T) has there far from its edges.
+
+    They are the Fourier coefficients of f(S(t)). For a T that is not Hermitian they say nothing
+    unless f is analytic on the symbol, and are NaN if not. None if the symbol cannot be sampled.
+    """
+    if (sampled := _sampled(T, max(_POINTS_PER_WAVE * 16 // T.block**2, 16 * degree))) is None:
+        return None
+    symbol, _, _, stride = sampled
+    hermitian, points = problem.matrix.hermitian, len(symbol)
+    eigenvalues, vectors = np.linalg.eigh(symbol) if hermitian else np.linalg.eig(symbol)
+    values = np.array([f(eigenvalues) for f in problem.functions])
+    if hermitian:  # rounding may take a semidefinite symbol beyond the domain of f
+        values = np.where(np.isfinite(values), values, 0)
+    blocks = np.fft.ifft((vectors * values[:, :, None]) @ np.linalg.pinv(vectors), axis=1)
+    waves = (np.arange(points) + points // 2) % points - points // 2
+    if not hermitian:
+        sizes = np.abs(blocks).max(axis=(2, 3))
+        rough = sizes[:, 4 * np.abs(waves) > points].max(axis=1) > 1e-13 * sizes.max(axis=1)
+        blocks[rough | [f.cut and _meets_cut(eigenvalues) for f in problem.functions]] = np.nan
+    kept = np.abs(waves) <= (T.pattern.n - 1) // stride
+    return stride * waves[kept], blocks[:, kept]
+
+
+def _meets_cut(points: np.ndarray) -> bool:
+    return bool(((points.real <= 0) & (np.abs(points.imag) <= 1e-3 * -points.real)).any())
+
+
+def _sampled(T: Runs, per_wave: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int] | None:
+    """The symbol on a grid, its waves, their blocks, and the stride between two waves."""
+    n, offsets, blocks = T.pattern.n, T.pattern.offsets, T.values
+    if is_circulant(T):  # its eigenvalues are those of the symbol without the wrapped diagonals
+        near = 2 * np.abs(offsets) <= n
+        offsets, blocks = offsets[near], blocks[near]
+        blocks = blocks / np.where(2 * np.abs(offsets) == n, 2, 1)[:, None, None]
+    if not offsets.any():
+        return None
+    stride = int(np.gcd.reduce(offsets))
+    waves = int(np.abs(offsets).max()) // stride
+    points = min(1 << (per_wave * waves - 1).bit_length(), _MOST_NUMBERS // T.block**2)
+    if points < _LEAST_POINTS_PER_WAVE * waves:
+        return None
+    padded = np.zeros((points, T.block, T.block), complex)
+    padded[offsets // stride] = blocks
+    return np.fft.fft(padded, axis=0), offsets // stride, blocks, stride

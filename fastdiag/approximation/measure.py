@@ -1,0 +1,61 @@
+"""The mean spectral measure of a Hermitian matrix, roughly, from Lanczos on a sample of it."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.approximation import ritz
+from fastdiag.approximation.sampling import spread_out
+from fastdiag.matrix.checked import Matrix, principal
+from fastdiag_kernels.neighbourhoods import growth
+
+_NUMBERS = 3000  # in the probes of a small matrix
+_SEEDS = 4
+_VISITS = 3000  # entries around each seed
+_SHALLOW = 10
+_FEW_ENTRIES = 2**17
+
+
+class Measure:
+    """A Jacobi matrix that grows on demand. `depth` of its steps do not feel the sample's edge."""
+
+    def __init__(self, csr: sp.csr_array, probes: np.ndarray, depth: float) -> None:
+        self.depth = depth
+        self._steps = ritz.lanczos(csr.dot, probes.astype(csr.dtype))
+        self._known: list[tuple[float, float]] = []
+
+    @classmethod
+    def of_whole(cls, matrix: Matrix) -> "Measure":
+        n, count = matrix.n, max(_NUMBERS // matrix.n, 2)
+        probes = np.identity(n) if count >= n else _signs((n, count))
+        return cls(matrix.csr, probes, np.inf)
+
+    @classmethod
+    def of_sample(cls, matrix: Matrix) -> "Measure":
+        """From the inner rows of a few balls in the graph of A."""
+        if matrix.n <= _NUMBERS:
+            return cls.of_whole(matrix)
+        csr, seen = matrix.csr, np.zeros(matrix.n, bool)
+        balls, depths = [], []
+        for seed in spread_out(matrix.n, _SEEDS):
+            queue, sizes = np.empty(_VISITS, np.int64), np.empty((_VISITS // 16, 2))
+            depths.append(growth(csr.indptr, csr.indices, seed, seen, queue, sizes))
+            balls.append(queue[: int(sizes[depths[-1] - 1, 0])])
+        if max(depths) < _SHALLOW and matrix.nnz < _FEW_ENTRIES:  # a small world has no samples
+            return cls.of_whole(matrix)
+        rows = np.unique(np.concatenate(balls))
+        inner = rows.searchsorted(np.concatenate([ball[: len(ball) // 3 + 1] for ball in balls]))
+        probe = np.zeros(len(rows))
+        probe[inner] = _signs(inner.shape)
+        return cls(principal(csr, rows), probe, 0.6 * min(depths))
+
+    def jacobi(self, steps: int) -> np.ndarray:
+        """The alphas and the betas of this many steps, or of fewer if the measure has few atoms."""
+        more = itertools.islice(self._steps, max(steps - len(self._known), 0))
+        self._known += [(alpha, beta) for _, alpha, beta in more]
+        return np.array(self._known[:steps]).T
+
+
+def _signs(shape: tuple[int, ...]) -> np.ndarray:
+    return np.sign(np.random.default_rng(0).random(shape) - 0.5)
