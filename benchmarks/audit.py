@@ -144,7 +144,7 @@ def audit(count, first_seed=0, run=map):
 
 
 def report(findings):
-    yield "| `error_kind` | results | converged | understate | `error` over the true error, median |"
+    yield "| `error_kind` | results | converged | understate | median `error` over true error |"
     yield "|---" * 5 + "|"
     for kind in ALLOWED:
         own = [one for one in findings if one.error_kind == kind]

@@ -41,4 +41,4 @@ def plan(quantity: Callable[..., Any], /, *args: Any, **options: Any) -> Plan:
     if problem.is_empty:
         return Plan("dense", None, 0.0, 0.0, "bound")
     with threads.serial_blas(), np.errstate(all="ignore"):
-        return planner.plan(restating.first_choice(problem))
+        return planner.plan(next(restating.forms(problem)).problem)

@@ -37,3 +37,10 @@ def test_each_benchmark_runs(name, monkeypatch):
                 assert math.isfinite(value) if method.startswith("track_") else value is None
             getattr(benchmark, "teardown", lambda *_: None)(*parameters)
     assert ran
+
+
+def test_a_slice_of_the_audit_finds_no_understated_error(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    findings = importlib.import_module("audit").audit(200, first_seed=108)
+    assert [one.label for one in findings if one.understates] == []
+    assert {one.error_kind for one in findings} >= {"bound", "estimate", "confidence"}

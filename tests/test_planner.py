@@ -16,7 +16,7 @@ LATTICE = grid(200, 200, disorder=1)
 
 
 def small_world():
-    A = random_graph(4000, 5).tolil()
+    A = random_graph(12000, 5).tolil()
     A[:30, :30] = 1
     return A
 
@@ -33,7 +33,12 @@ def small_world():
         ("krylov", fd.apply, lambda: (LATTICE, "exp", np.ones(40000)), {}),
         ("direct", fd.logdet, lambda: (grid(1000, 5, shift=4.0),), {}),
         ("deflated", fd.trace, lambda: (small_world(), "exp"), {}),
-        ("stochastic-full", fd.logdet, lambda: (grid(30, 30, 30, shift=6.1),), {"rtol": 1e-3}),
+        (
+            "stochastic-full",
+            fd.trace,
+            lambda: (grid(30, 30, 30), fd.functions.fermi(1, 5)),
+            {"rtol": 1e-2},
+        ),
         ("stochastic-full", fd.trace, lambda: (LATTICE, "exp"), {"samples": 8, "rtol": 1e-2}),
     ],
 )

@@ -65,5 +65,5 @@ def _triangular_log(triangle: np.ndarray) -> np.ndarray:
         root = np.triu(scipy.linalg.sqrtm(root)).astype(complex)
     np.fill_diagonal(root, np.expm1(logarithms / 2**roots))
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    terms = (scipy.linalg.solve_triangular(identity + t * root, root) for t in (nodes + 1) / 2)
-    return 2.0 ** (roots - 1) * sum(w * term for w, term in zip(weights, terms, strict=True))
+    terms = [scipy.linalg.solve_triangular(identity + t * root, root) for t in (nodes + 1) / 2]
+    return np.tensordot(2.0 ** (roots - 1) * weights, terms, 1)

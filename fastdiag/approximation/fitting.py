@@ -17,7 +17,9 @@ from fastdiag.matrix.checked import Matrix, StoredMatrix
 from fastdiag.matrix.operator import Operator
 
 _MOST_UNSTORED = 1e10  # operations; a Toeplitz may be far too large for Lanczos
-_LONG_SERIES = 1000  # terms; above it, a tighter interval is worth the loss of its proof
+_SHORT_SERIES = 200  # terms; above it, a tighter proven interval is worth its price
+_LONG_SERIES = 2500  # terms; above it, a tighter interval is worth the loss of its proof
+_STEEP = 30  # f at Gershgorin's ends over f at those of the mean row, where scaling pays at once
 _CANCELLING = range(24, 2**14)  # lengths of a series whose true growth is worth its quadratic cost
 _CHEAP = range(64, 512)
 
@@ -109,9 +111,11 @@ def _fit_hermitian(demand: Demand, max_work: float, doubt: float) -> Approximati
         except Unsuitable as error:
             failure = error
             continue
-        wanted = demand.accuracy(enclosure)
-        if not _miss(best, doubt * wanted) and best.last_degree <= _LONG_SERIES:
+        serves = not _miss(best, doubt * demand.accuracy(enclosure))
+        if serves and best.last_degree <= _SHORT_SERIES:
             return best
+    if best is not None and serves and best.last_degree <= _LONG_SERIES:
+        return best
     if not isinstance(matrix, StoredMatrix | Operator):
         max_work = min(max_work, _MOST_UNSTORED)
     try:
@@ -138,21 +142,28 @@ def _gives_way(proven: Approximation, estimated: Approximation, wanted: np.ndarr
     """
     limit = np.where(proven.floor > 100 * estimated.floor.max(), proven.floor, 0)
     if proven.last_degree > max(_LONG_SERIES, 3 * estimated.last_degree):
-        limit = np.maximum(limit, proven.error(_LONG_SERIES))
+        limit = np.maximum(limit, proven.error(_LONG_SERIES // 3))
     return bool(limit.any()) and (
-        (wanted < limit).any() or proven.degree_for(wanted) > estimated.degree_for(limit)
+        bool((wanted < limit).any()) or proven.degree_for(wanted) > estimated.degree_for(limit)
     )
 
 
 def proven_intervals(matrix: Matrix, functions: Sequence[Function]) -> Iterator[Enclosure]:
-    """Ever tighter and ever dearer."""
+    """Ever tighter and ever dearer. Which comes first does not depend on the tolerance."""
     if isinstance(matrix, Operator):
         return
     stored = matrix.surrogate
     (low, high), (mean_low, mean_high) = stored.survey.gershgorin, stored.survey.mean_row
-    loose = max(high - mean_high, mean_low - low) > 0.1 * (high - low)
+    excess = max(high - mean_high, mean_low - low)
     irregular = len(stored.offsets) > 4 * stored.nnz / stored.n
-    for bound in [bounds.gershgorin, bounds.scaled_gershgorin][loose and irregular :]:
+    sizes = [np.abs(f([low, high, mean_low, mean_high])) for f in functions if f.named]
+    steep = any(size[:2].max() > _STEEP * size[2:].max() for size in sizes)
+    bounds_to_try = [bounds.gershgorin, bounds.scaled_gershgorin]
+    if excess < 1e-5 * (high - low):  # nearly all rows are alike, so no scaling will gain
+        del bounds_to_try[1]
+    elif steep or irregular and excess > 0.1 * (high - low):
+        del bounds_to_try[0]
+    for bound in bounds_to_try:
         low, high = stored.shared(bound)
         if -4 * bounds.slack(stored) <= low < 0 and any(function.cut for function in functions):
             low = 0.0  # semidefinite as far as rounding can tell

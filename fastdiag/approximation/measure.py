@@ -10,11 +10,11 @@ from fastdiag.approximation.sampling import spread_out
 from fastdiag.matrix.checked import Matrix, principal
 from fastdiag_kernels.neighbourhoods import growth
 
-_NUMBERS = 3000  # in the probes of a small matrix
+_NUMBERS = 12_000  # in the probes of a small matrix
 _SEEDS = 4
 _VISITS = 3000  # entries around each seed
 _SHALLOW = 10
-_FEW_ENTRIES = 2**17
+_FEW_ENTRIES = 2**16
 
 
 class Measure:
@@ -34,7 +34,7 @@ class Measure:
     @classmethod
     def of_sample(cls, matrix: Matrix) -> "Measure":
         """From the inner rows of a few balls in the graph of A."""
-        if matrix.n <= _NUMBERS:
+        if matrix.nnz <= _FEW_ENTRIES:
             return cls.of_whole(matrix)
         csr, seen = matrix.csr, np.zeros(matrix.n, bool)
         balls, depths = [], []
@@ -42,7 +42,7 @@ class Measure:
             queue, sizes = np.empty(_VISITS, np.int64), np.empty((_VISITS // 16, 2))
             depths.append(growth(csr.indptr, csr.indices, seed, seen, queue, sizes))
             balls.append(queue[: int(sizes[depths[-1] - 1, 0])])
-        if max(depths) < _SHALLOW and matrix.nnz < _FEW_ENTRIES:  # a small world has no samples
+        if max(depths) < _SHALLOW and matrix.nnz < 4 * _FEW_ENTRIES:  # a small world has no samples
             return cls.of_whole(matrix)
         rows = np.unique(np.concatenate(balls))
         inner = rows.searchsorted(np.concatenate([ball[: len(ball) // 3 + 1] for ball in balls]))

@@ -26,12 +26,17 @@ def lanczos(
         image -= alpha * current
         size = max(size, abs(alpha) + beta)
         beta = float(scipy.linalg.norm(image.ravel(), check_finite=False))
-        if beta <= 8 * EPS * size:
+        if beta <= 8 * EPS * size and is_noise(image, size, [previous, current]):
             yield current, alpha, 0.0
             return
         yield current, alpha, beta
         image /= beta
         previous, current = current, image
+
+
+def is_noise(rest: np.ndarray, size: float, basis: Sequence[np.ndarray] | np.ndarray) -> bool:
+    """Whether a tiny rest lies where the basis does. That of a penalty row leads elsewhere."""
+    return bool((np.abs(rest) <= 1e-8 * size * np.abs(basis).sum(axis=0)).all())
 
 
 def step_work(matrix: Matrix) -> float:

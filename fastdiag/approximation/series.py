@@ -78,6 +78,10 @@ def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Seri
         np.abs(values - _on_boundary(coefficients, enclosure.q, size, 0.0)).max(),
         np.abs(between - _on_boundary(coefficients, enclosure.q, size, shift)).max(),
     )
+    for pole in function.poles if enclosure.is_interval else ():  # its peak may lie between samples
+        angle = np.arccos(np.clip((pole.real - enclosure.center) / (2 * enclosure.radius), -1, 1))
+        if pole.imag and np.abs(peak := function(pole.real) / unit) > 2 and 0 < angle < np.pi:
+            misfit = max(misfit, np.abs(peak))
     resolved = len(coefficients) < size // 5 and misfit <= 8 * noise * np.sqrt(16 + len(kept))
     remainder = enclosure.crouzeix * (2 * misfit + EPS * values.any()) * unit
     wide = enclosure.radius > 1e-12 * abs(enclosure.center) + 1e-280

@@ -1,5 +1,6 @@
 """The front door: whatever the caller calls a matrix becomes a `Matrix`."""
 
+import itertools
 import sys
 from typing import Any
 
@@ -47,9 +48,10 @@ def _adjacency(graph: Any, weight: str | None) -> sp.csr_array:
     neighbours = dict(graph.adjacency())
     indices = np.array([place[other] for node in graph for other in neighbours[node]], np.int64)
     indptr = np.cumsum([0] + [len(neighbours[node]) for node in graph])
-    edges = (edge for node in graph for edge in neighbours[node].values())
+    edges = list(itertools.chain.from_iterable(neighbours[node].values() for node in graph))
+    present: Any = np.ones(len(edges))
     if graph.is_multigraph():
         present = [sum(one.get("weight", 1) for one in edge.values()) != 0 for edge in edges]
-    else:
+    elif any(edges):
         present = [edge.get("weight", 1) != 0 for edge in edges]
     return sp.csr_array((np.array(present, float), indices, indptr), shape=(len(graph),) * 2)

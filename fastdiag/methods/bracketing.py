@@ -28,7 +28,7 @@ Method = Callable[[Problem, float], Offer]
 _MOST_DEGREE = 200
 _MOST_RUNS = 3
 # Empirical: how far the gap may exceed that of a rough measure. The worst row sets a diagonal's.
-_MARGIN = {"trace": 1.25, "diagonal": 30.0}
+_MARGIN = {"trace": 1.1, "diagonal": 30.0}
 _PAYS_FOR_A_DIAGONAL = 0.75  # of the series' degree
 _SHORT_SERIES = 24
 

@@ -30,7 +30,9 @@ def test_lanczos_tridiagonalises_a_complex_matrix():
 @pytest.mark.parametrize(("diagonal", "steps"), [([0, 0], 1), ([3, 3], 1), ([1, 2, 1, 2], 2)])
 def test_lanczos_ends_at_an_invariant_subspace(diagonal, steps):
     found = list(
-        itertools.islice(lanczos(stored_matrix(np.diag(diagonal)).multiply, np.ones(len(diagonal))), 9)
+        itertools.islice(
+            lanczos(stored_matrix(np.diag(diagonal)).multiply, np.ones(len(diagonal))), 9
+        )
     )
     assert len(found) == steps and found[-1][2] == 0
 

@@ -2,11 +2,12 @@
 
 import pickle
 
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
-from scipy.sparse.linalg import expm_multiply
+from scipy.sparse.linalg import LinearOperator, expm_multiply
 
 import fastdiag as fd
 from fastdiag.matrix.clusters import Clusters
@@ -127,3 +128,71 @@ def test_a_large_scattered_matrix_comes_back_in_the_users_order():
     probes[order[:5], range(5)] = 1
     exact = (probes * expm_multiply(A, probes)).sum(axis=0)
     assert shuffled.method == "ball" and np.abs(shuffled.value[:5] - exact).max() <= shuffled.error
+
+
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc"])
+def test_repeated_booleans_are_one_entry(layout, tmp_path):
+    data, indices = np.ones(4, bool), [1, 1, 0, 0]
+    parts = (data, ([0, 0, 1, 1], indices)) if layout == "coo" else (data, indices, [0, 2, 4])
+    A = getattr(sp, f"{layout}_array")(parts, shape=(2, 2))
+    sp.save_npz(tmp_path / "a.npz", A)
+    for given_matrix in A, fd.load(tmp_path / "a.npz"):
+        assert float(fd.trace(given_matrix, "exp")) == pytest.approx(2 * np.cosh(1))
+    assert A.nnz == 4
+
+
+def test_huge_entry_does_not_hide_a_skew_part():
+    block = np.array([[1e15, 0, 0], [0, 0, 6], [0, -6, 0]])
+    for A in block, fd.Toeplitz({0: block}, 1):
+        result = fd.entries(A, "cos", [1], [1])
+        assert abs(result.value - np.cosh(6)) <= result.error
+
+
+def test_symmetry_is_judged_at_the_precision_of_the_input():
+    B = np.random.default_rng(0).random((60, 60), np.float32)
+    A = (B * np.linspace(1, 2, 60, dtype=np.float32)) @ B.T + np.eye(60, dtype=np.float32)
+    A[0, 1] = np.nextafter(A[1, 0], np.float32(0))
+    for rtol in 1e-3, 1e-9:
+        result = fd.logdet(A, rtol=rtol)
+        assert abs(result.value - np.linalg.slogdet(A.astype(float))[1]) <= result.error
+    with pytest.raises(ValueError, match="not Hermitian"):
+        fd.logdet(A.astype(float))
+
+
+@pytest.mark.parametrize("wrap", [lambda A: A, lambda A: 2 * A - A, lambda A: A.T, lambda A: A**1])
+def test_operator_gets_flat_vectors(wrap):
+    def matvec(x):
+        assert x.shape == (24,)
+        return ARRAY @ x
+
+    operator = wrap(LinearOperator((24, 24), matvec, rmatvec=matvec, dtype=float))
+    result = fd.trace(operator, "exp", method="dense")
+    assert abs(result.value - exponential(ARRAY).trace()) <= result.error
+
+
+def test_operator_with_its_own_matmat_gets_blocks():
+    blocks = []
+    matmat = lambda X: blocks.append(X.shape) or ARRAY @ X  # noqa: E731
+    fd.trace(LinearOperator((24, 24), ARRAY.dot, matmat=matmat, dtype=float), "exp", method="dense")
+    assert (24, 24) in blocks
+
+
+def test_operator_that_is_not_linear_is_refused():
+    with pytest.raises(ValueError, match="not linear"):
+        fd.trace(LinearOperator((24, 24), np.abs, dtype=float), "exp")
+
+
+def test_masked_arguments_are_refused():
+    masked = np.ma.masked_equal(np.arange(24), 3)
+    with pytest.raises(ValueError, match="b has masked"):
+        fd.apply(ARRAY, "exp", masked)
+    with pytest.raises(ValueError, match="rows has masked"):
+        fd.entries(ARRAY, "exp", masked, masked.data)
+
+
+@pytest.mark.parametrize("kind", [nx.Graph, nx.MultiGraph])
+def test_edge_of_weight_zero_is_no_edge(kind):
+    G = kind([(0, 1, {"weight": 0}), (1, 2, {"weight": 3}), (2, 3, {})])
+    expected = [1, (1 + np.cosh(2**0.5)) / 2, np.cosh(2**0.5), (1 + np.cosh(2**0.5)) / 2]
+    assert np.asarray(fd.subgraph_centrality(G)) == pytest.approx(expected)
+    assert float(fd.estrada_index(G)) == pytest.approx(sum(expected))

@@ -10,6 +10,7 @@ import numpy as np
 from fastdiag.approximation.dense import checked_function
 from fastdiag.approximation.series import EPS
 from fastdiag.errors import Unsuitable
+from fastdiag.matrix.operator import Operator
 from fastdiag.methods.dense import reading
 from fastdiag.methods.dense.scatter import estimated_function
 from fastdiag.methods.offer import Outcome
@@ -22,10 +23,11 @@ _MOST_WORK = 1e11  # that a polynomial of a high degree may add to the price
 def price(problem: Problem) -> tuple[float, float]:
     """Work and memory. The weights are empirical; scipy's general `funm` loops in Python."""
     n, matrix = float(problem.matrix.n), problem.matrix
-    work = 0.0
+    size = 0 if isinstance(matrix, Operator) else np.abs(matrix.surrogate.survey.gershgorin).max()
+    work, squarings = 0.0, np.log2(1 + size / 16)
     for function in problem.functions:
         entire = function.dense and not function.cut and not function.poles
-        work += (50 if entire else 250) * n**3 * (3 if matrix.is_complex else 1)
+        work += (50 + 4 * squarings if entire else 250) * n**3 * (3 if matrix.is_complex else 1)
         work += 8e6 + (1e4 if function.dense else 1e5) * n**2
     memory = 16 * (12 + 2 * len(problem.functions)) * n**2 + 80 * problem.vectors.size
     return work + n * problem.vectors.size, memory

@@ -37,8 +37,12 @@ def eigenpairs(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             break
         except np.linalg.LinAlgError:
             shift = max(16 * shift, least)
-    _, roots, rows = scipy.linalg.svd(factor, lapack_driver="gesvd")
-    return sign * (roots**2 - shift), rows.conj().T[np.argsort(order)]
+    if np.isrealobj(factor):  # Jacobi's method is the most accurate, but scipy has no complex one
+        roots, _, vectors, units, *_ = scipy.linalg.lapack.dgejsv(factor, joba=2, jobu=3, jobr=0)
+        roots *= units[0] / units[1]
+    else:
+        vectors, roots, _ = scipy.linalg.svd(factor.conj().T, lapack_driver="gesvd")
+    return sign * (roots**2 - shift), vectors[np.argsort(order)]
 
 
 class Residual:
@@ -67,7 +71,9 @@ class Residual:
         For a `trace` they are those in the basis of the eigenvectors.
         """
         steps = np.abs(values - values[:, None]) + play + play[:, None]
-        slopes = steps * (self._rest / np.maximum(self._gaps, self.noise + self.noise[:, None]))
-        errors = slopes + self._skew * (np.abs(values) + np.abs(values[:, None]))
+        turns = self._rest / np.maximum(self._gaps, self.noise + self.noise[:, None])
+        errors = steps * turns + self._skew * (np.abs(values) + np.abs(values[:, None]))
+        twice = errors @ (turns * (turns < 1e-3) + self._skew)  # by way of a far larger value
+        errors += twice + twice.T
         errors += np.diag(play + 16 * EPS * np.abs(values))
         return errors if trace else self._sizes @ errors @ self._sizes.T

@@ -34,11 +34,18 @@ def estimated_function(
     `doubt` is the norm of what the array may be off by, beyond rounding. With `entrywise`, each
     entry is good to a rounding of its own. The result is real if the array and f are.
     """
+    order = np.argsort(-np.abs(array.diagonal()) * entrywise, kind="stable")
+    if (np.diff(order) < 0).any():  # large rows first, and QR as a rule keeps small eigenvalues
+        back = np.ix_(*[np.argsort(order)] * 2)
+        whole, error = estimated_function(
+            function, array[np.ix_(order, order)], lambda one: size(one[back]), where, doubt, True
+        )
+        return whole[back], error
     eigenvalues = np.linalg.eigvals(array).astype(complex)
     _require_defined(function, array, eigenvalues, where, doubt, entrywise)
     others = _rescaled(function, array) if entrywise else _rotated(function, array, doubt)
     with np.errstate(all="ignore"):
-        wholes = [(_by_size if entrywise else scipy_function)(function, array, False), *others]
+        wholes = [scipy_function(function, array, False), *others]
         own, other = (np.max([size(one - wholes[at]) for one in wholes[1:]]) for at in (0, 1))
         # Its own basis is the best, unless the others agree with each other and not with it.
         whole, scatter = (wholes[0], own) if own <= 4 * other else (wholes[1], other)
@@ -75,14 +82,7 @@ def _rescaled(function: Function, array: np.ndarray) -> Iterator[np.ndarray]:
         nudged = array * ratios * (1 + 4 * EPS * rng.standard_normal(array.shape))
         if function.dense is None:
             nudged += np.diag(EPS * np.abs(array).max(axis=1) * rng.standard_normal(len(array)))
-        yield _by_size(_nudged(function, rng), nudged, False) / ratios
-
-
-def _by_size(function: Function, array: np.ndarray, hermitian: bool) -> np.ndarray:
-    """The QR algorithm as a rule keeps small eigenvalues where the large rows come first."""
-    order = np.argsort(-np.abs(array.diagonal()), kind="stable")
-    back = np.argsort(order)
-    return scipy_function(function, array[np.ix_(order, order)], hermitian)[np.ix_(back, back)]
+        yield scipy_function(_nudged(function, rng), nudged, False) / ratios
 
 
 def _nudged(function: Function, rng: np.random.Generator) -> Function:
@@ -128,12 +128,16 @@ def _require_defined(
             )
     if entrywise and not _is_eigenvalue(array, 0.0, noise, entrywise):
         noise = 0.0
+    elif entrywise and 0 in function.singular_points():  # no nudge would move a zero on a triangle
+        raise ValueError(f"f = {function.name} may lack a derivative that it needs at 0, {where}")
     left = eigenvalues[eigenvalues.real < -noise]
     if function.cut and len(left):
         nearest = left[np.argmin(np.abs(left.imag / left.real))].real
         if nearest in left or _is_eigenvalue(array, nearest, noise, entrywise):
             cause = f"{where}; a negative eigenvalue leaves {function.name}(A) no principal value"
             raise ValueError(function.failure(nearest, np.nan, cause))
+    if entrywise and function.dense:  # its result shows an overflow better than the eigenvalues
+        return
     on_axis = (eigenvalues.imag == 0) & (np.abs(eigenvalues) > noise) & np.isrealobj(array)
     function.finite(eigenvalues[on_axis].real, where)
     function.finite(eigenvalues, where)

@@ -54,18 +54,26 @@ def _solve(problem: Problem, choice: pricing.Choice) -> Outcome:
     logarithms = np.log(factor.pivots)
     value = np.array([logarithms.sum()])
     rounding = EPS * ((np.log2(matrix.n) + 16) * np.abs(logarithms).sum() + 2 * matrix.n)
-    backward = factor.backward + matrix.defect / diagonal.min()
 
     # det(A + E) = det(A) det(I + A^-1 E), and the eigenvalues of A^-1 E are at most this:
     low = _lower_bound(problem)
-    relative = (factor.backward * diagonal.max() + matrix.defect) / low if low > 0 else np.inf
+    relative = np.inf
+    if low > 0:
+        relative = factor.backward * diagonal.max() / low + _skew(matrix, matrix.defect / low)
     error = matrix.n * relative / (1 - relative) + rounding if relative < 0.5 else np.inf
     outcome = Outcome(value, np.array([error]), np.abs(value), "bound", None, {"fill": factor.size})
     if not outcome.meets(problem):
-        estimate = backward * _inverse_trace(matrix, diagonal, factor) + rounding
+        trace = _inverse_trace(matrix, diagonal, factor)
+        skew = _skew(matrix, trace * matrix.defect / diagonal.min())
+        estimate = factor.backward * trace + skew + rounding
         if 2 * estimate < error:
             outcome.error, outcome.error_kind = np.array([estimate]), "estimate"
     return outcome
+
+
+def _skew(matrix: Matrix, size: float) -> float:
+    """A real skew part has its eigenvalues in opposite pairs, so it acts only by its square."""
+    return size if matrix.is_complex else min(size, size**2)
 
 
 def _inverse_trace(matrix: Matrix, diagonal: np.ndarray, factor: factors.Factor) -> float:

@@ -32,7 +32,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
             raise Outbid
     columns, approximation = Columns(problem), _approximation(problem)
     adaptive = projection.offer(problem, columns, approximation)
-    if approximation is None or not _polynomial_serves(problem, approximation):
+    if approximation is None or not _polynomial_serves(problem, approximation, adaptive):
         proven = problem.shared(projection.proof) is not None
         return dataclasses.replace(adaptive, error_kind="bound") if proven else adaptive
     sure = faber.offer(problem, columns)
@@ -51,13 +51,16 @@ def _approximation(problem: Problem) -> Approximation | None:
         return None
 
 
-def _polynomial_serves(problem: Problem, approximation: Approximation) -> bool:
+def _polynomial_serves(problem: Problem, approximation: Approximation, adaptive: Offer) -> bool:
     if approximation.error_kind != "bound":
         return False
     if problem.options.degree is not None:
         return True
     # Lanczos needs about n steps at most, and each costs as much as several of the polynomial's.
     reasonable = np.clip(10 * problem.matrix.n, 500, 20000)
+    reasonable = max(
+        reasonable, adaptive.work / 4 / faber.step_work(problem, Columns(problem).count)
+    )
     floor = approximation.floor[0] * problem.weight
     return bool(
         problem.degree() <= reasonable and floor <= _NEAR_MISS * problem.tolerance(problem.scale)[0]

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from fastdiag import execution
-from fastdiag.approximation import fitting
+from fastdiag.approximation import fitting, ritz
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import EPS
 from fastdiag.errors import Unsuitable
@@ -55,7 +55,8 @@ def _extended(task: Task, basis: np.ndarray, known: np.ndarray) -> tuple[np.ndar
             image -= shares @ basis[: k + 1]
             hessenberg[: k + 1, k] += shares
         beta = norm(image)
-        if beta <= 4 * EPS * size or k + 1 == len(image):
+        invariant = beta <= 4 * EPS * size and ritz.is_noise(image, size, basis[: k + 1])
+        if invariant or k + 1 == len(image):
             return basis, hessenberg[: k + 2, : k + 1]
         hessenberg[k + 1, k], basis[k + 1] = beta, image / beta
         execution.checkpoint()

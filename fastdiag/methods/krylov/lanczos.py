@@ -81,14 +81,15 @@ def _judged(task: Task, alphas: np.ndarray, betas: np.ndarray) -> Iterate:
         coordinates = vectors @ weights.real
         if weights.imag.any():
             coordinates = coordinates + 1j * (vectors @ weights.imag)
-        if task.proof is not None:
-            bound = Iterate(coordinates, *_bounds(task, task.proof, pairs, betas), proven=True)
-            if bound.rounding <= (task.goal(coordinates) / 2 or bound.truncation) < np.inf:
-                return bound
         truncation = _truncation(task, pairs, alphas, betas)
         if truncation is None:  # more steps would show no more of f
             return Iterate(coordinates, 0.0, np.inf)
-        return Iterate(coordinates, truncation, _rounding(task.function, pairs))
+        estimate = Iterate(coordinates, truncation, _rounding(task.function, pairs))
+        if task.proof is None or not (estimate.is_final(task) or len(betas) == task.most):
+            return estimate
+        bound = Iterate(coordinates, *_bounds(task, task.proof, pairs, betas), proven=True)
+        within_reach = bound.rounding <= (task.goal(coordinates) / 2 or bound.truncation) < np.inf
+        return bound if within_reach else estimate
 
 
 def _bounds(task: Task, proof: Proof, pairs: _Ritz, betas: np.ndarray) -> tuple[float, float]:
@@ -145,7 +146,7 @@ def _points(task: Task, pairs: _Ritz, earlier: np.ndarray, margin: np.ndarray) -
     guessed = nodes[[0, -1]] + np.array([-1, 1]) * margin
     ends = np.where(np.isfinite(task.interval), task.interval, guessed)
     outward = np.outer(ends - nodes[[0, -1]], 0.5 ** np.arange(12)) + nodes[[0, -1], None]
-    inner = np.linspace(*ends, _SAMPLES[task.function.named])
+    inner = np.linspace(ends[0], ends[1], _SAMPLES[task.function.named])
     points = np.concatenate([outward.ravel(), inner, (nodes[1:] + nodes[:-1]) / 2])
     for singular in map(complex, task.function.singular_points()):
         if singular.imag or np.isfinite(task.function(singular.real)):

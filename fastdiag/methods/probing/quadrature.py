@@ -125,7 +125,9 @@ class Gauss:
             return values, np.zeros(0)
         pairs = zip(self._functions, at_nodes, strict=True)
         shift = np.array([play(f, nodes, own, noise + self._lanczos.defect) for f, own in pairs])
-        rounding = np.where(first, shift, 0) * first**2 + EPS * (8 + steps) * np.abs(at_nodes * first)
+        rounding = np.where(first, shift, 0) * first**2 + EPS * (8 + steps) * np.abs(
+            at_nodes * first
+        )
         return values, self._integrate(rounding)
 
     def _rule(self, steps: int, fixed: float) -> tuple[np.ndarray, np.ndarray]:
