@@ -1,1 +1,1 @@
-"""The asv suite. The first value of each parameter is its smallest."""
+"""`suite` is asv's, `comparisons` time us beside others, and `audit` checks the reported errors."""

@@ -4,16 +4,26 @@ The names in ``__all__`` are the public interface. The modules behind them are n
 """
 
 from fastdiag import functions, gallery, plot
-from fastdiag.api import apply, diagonal, entries, funm, toeplitz_funm, trace
-from fastdiag.applications import entropy, estrada_index, logdet, subgraph_centrality
-from fastdiag.errors import ConvergenceWarning, LimitError
-from fastdiag.matrix.files import load
+from fastdiag.api import pickles as _pickles
+from fastdiag.api.applications import entropy, estrada_index, logdet, subgraph_centrality
+from fastdiag.api.calls import (
+    apply,
+    diagonal,
+    entries,
+    funm,
+    quadratic_forms,
+    toeplitz_funm,
+    trace,
+    trace_product,
+)
+from fastdiag.api.preview import plan
+from fastdiag.core.errors import ConvergenceWarning, LimitError
+from fastdiag.core.result import Result
+from fastdiag.files.loading import load
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.toeplitz import Toeplitz
-from fastdiag.pattern import DiagonalPattern
-from fastdiag.planner import Plan
-from fastdiag.preview import plan
-from fastdiag.result import Result
+from fastdiag.pattern.diagonal_pattern import DiagonalPattern
+from fastdiag.planning.plan import Plan
 
 __all__ = [
     "ConvergenceWarning",
@@ -35,7 +45,11 @@ __all__ = [
     "logdet",
     "plan",
     "plot",
+    "quadratic_forms",
     "subgraph_centrality",
     "toeplitz_funm",
     "trace",
+    "trace_product",
 ]
+
+_pickles.publish({name: globals()[name] for name in __all__})

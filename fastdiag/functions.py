@@ -3,3 +3,6 @@
 from fastdiag.approximation.named import exp, fermi, power, resolvent
 
 __all__ = ["exp", "fermi", "power", "resolvent"]
+
+for _name in __all__:  # pickles name this module
+    globals()[_name].__module__ = __name__

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import checks
-from fastdiag.limits import MAX_ROWS
-from fastdiag.pattern import DiagonalPattern
+from fastdiag.core import checks
+from fastdiag.core.limits import MAX_ROWS
+from fastdiag.pattern.diagonal_pattern import DiagonalPattern
 
 __all__ = ["lattice", "mesh", "multidiagonal", "ring_laplacian"]
 

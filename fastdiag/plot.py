@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import checks
-from fastdiag.errors import import_extra
-from fastdiag.pattern import DiagonalPattern
-from fastdiag.result import Result
+from fastdiag.core import checks
+from fastdiag.core.errors import import_extra
+from fastdiag.core.result import Result
+from fastdiag.pattern.diagonal_pattern import DiagonalPattern
 
 __all__ = ["convergence", "delta", "diagonal", "partition", "spread"]
 

@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 MODULES = sorted(
-    {path.stem for path in (ROOT / "asv_benchmarks").glob("*.py")} - {"__init__", "problems"}
+    {path.stem for path in (ROOT / "asv_benchmarks/suite").glob("*.py")} - {"__init__", "problems"}
 )
 
 
@@ -24,7 +24,7 @@ def smallest(params):
 @pytest.mark.parametrize("name", MODULES)
 def test_each_benchmark_runs(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
-    module, ran = importlib.import_module(f"asv_benchmarks.{name}"), 0
+    module, ran = importlib.import_module(f"asv_benchmarks.suite.{name}"), 0
     for title, suite in inspect.getmembers(module, inspect.isclass):
         names = [n for n in dir(suite) if n.startswith(("time_", "peakmem_", "track_"))]
         for parameters in (
@@ -40,7 +40,7 @@ def test_each_benchmark_runs(name, monkeypatch):
 
 
 def test_a_slice_of_the_audit_finds_no_understated_error(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    findings = importlib.import_module("audit").audit(200, first_seed=108)
+    monkeypatch.syspath_prepend(ROOT)
+    findings = importlib.import_module("asv_benchmarks.audit.problems").audit(200, first_seed=108)
     assert [one.label for one in findings if one.understates] == []
     assert {one.error_kind for one in findings} >= {"bound", "estimate", "confidence"}

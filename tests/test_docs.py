@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy.io
 
@@ -65,7 +66,10 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_docstrings_run():
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs={"np": np})
+        for name in ["fastdiag", *MODULES]
+    ]
     assert sum(result.failed for result in results) == 0 < sum(r.attempted for r in results)
 
 

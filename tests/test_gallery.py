@@ -1,5 +1,3 @@
-import doctest
-
 import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
@@ -82,7 +80,3 @@ def test_a_mesh_is_a_connected_planar_graph_with_many_diagonals():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
-
-
-def test_the_docstrings_run():
-    assert doctest.testmod(gallery).failed == 0

@@ -1,4 +1,3 @@
-import doctest
 import subprocess
 import sys
 
@@ -92,7 +91,3 @@ def test_matplotlib_is_imported_on_use_and_its_absence_names_the_extra(monkeypat
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
         fd.plot.diagonal([1.0])
-
-
-def test_the_docstrings_run():
-    assert doctest.testmod(fd.plot).failed == 0

@@ -10,15 +10,16 @@ import fastdiag_kernels
 
 # Each layer may import itself and those before it.
 LAYERS = [
-    "errors checks limits threads options execution result",
+    "core",
+    "runtime",
     "matrix",
-    "partitions pattern",
-    "approximation functions",
-    "problem",
+    "pattern",
+    "approximation",
+    "quantities",
     "methods",
-    "planner",
-    "posing restating answering centrality",
-    "api applications preview gallery plot",
+    "planning",
+    "files",
+    "api functions gallery plot",
     "__init__ cli __main__",
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.series import EPS
-from fastdiag.matrix.checked import StoredMatrix
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import StoredMatrix
 from fastdiag.matrix.clusters import Clusters
 
 _POWER_STEPS = 30

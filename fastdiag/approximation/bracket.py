@@ -15,7 +15,8 @@ import numpy as np
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.measure import Measure
-from fastdiag.approximation.series import EPS, Series
+from fastdiag.approximation.series import Series
+from fastdiag.core.limits import EPS
 
 
 class Rule(NamedTuple):

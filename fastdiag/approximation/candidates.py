@@ -6,9 +6,8 @@ import scipy.sparse as sp
 from fastdiag.approximation import bounds, ritz
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
-from fastdiag.approximation.series import EPS
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import stored_matrix
 
 _SHRINK_RATIOS = np.arange(5, 101) / 100  # the paper's
@@ -25,7 +24,7 @@ def candidate_degrees(
     gives no degree, because f is singular or overflows on it or because there is no circle, the
     list goes on in steps of a half. `eigenvalues` is as for `enclosing_circle`.
     """
-    if isinstance(matrix, Operator) and not matrix.hermitian:
+    if not matrix.has_entries and not matrix.hermitian:
         return _with_ladder([1])
     center, radius = enclosing_circle(matrix, eigenvalues=eigenvalues)
     radii = np.array(
@@ -52,7 +51,7 @@ def enclosing_circle(matrix: Matrix, *, eigenvalues: bool = False) -> tuple[comp
     skew-Hermitian part span. Their ends come from Gershgorin's theorem, or from Lanczos if
     `eigenvalues` is true or A is a Hermitian operator.
     """
-    if isinstance(matrix, Operator):
+    if not matrix.has_entries:
         box = [_extreme_eigenvalues(matrix), (0.0, 0.0)]
     elif matrix.hermitian:
         stored = matrix.surrogate

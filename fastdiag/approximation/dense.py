@@ -8,8 +8,8 @@ import scipy.linalg
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import broken_promise
+from fastdiag.core.errors import broken_promise
+from fastdiag.core.limits import EPS
 
 _SPOTS = np.array([-1, -0.382, 0.618, 1])  # within the noise, in step with no wave
 

@@ -11,10 +11,10 @@ from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.rounding import Rounding
 from fastdiag.approximation.sampling import Rows
-from fastdiag.approximation.series import EPS, Series, expand
-from fastdiag.errors import Unsuitable, broken_promise
-from fastdiag.matrix.checked import Matrix, StoredMatrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.approximation.series import Series, expand
+from fastdiag.core.errors import Unsuitable, broken_promise
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
 
 _MOST_UNSTORED = 1e10  # operations; a Toeplitz may be far too large for Lanczos
 _SHORT_SERIES = 200  # terms; above it, a tighter proven interval is worth its price
@@ -116,7 +116,7 @@ def _fit_hermitian(demand: Demand, max_work: float, doubt: float) -> Approximati
             return best
     if best is not None and serves and best.last_degree <= _LONG_SERIES:
         return best
-    if not isinstance(matrix, StoredMatrix | Operator):
+    if matrix.has_entries and not matrix.stored:
         max_work = min(max_work, _MOST_UNSTORED)
     try:
         if failure and not ritz.is_affordable(matrix, max_work):
@@ -150,7 +150,7 @@ def _gives_way(proven: Approximation, estimated: Approximation, wanted: np.ndarr
 
 def proven_intervals(matrix: Matrix, functions: Sequence[Function]) -> Iterator[Enclosure]:
     """Ever tighter and ever dearer. Which comes first does not depend on the tolerance."""
-    if isinstance(matrix, Operator):
+    if not matrix.has_entries:
         return
     stored = matrix.surrogate
     (low, high), (mean_low, mean_high) = stored.survey.gershgorin, stored.survey.mean_row
@@ -172,7 +172,7 @@ def proven_intervals(matrix: Matrix, functions: Sequence[Function]) -> Iterator[
 
 def _interval(matrix: Matrix, low: float, high: float, proven: bool) -> Enclosure:
     center = low / 2 + high / 2
-    if isinstance(matrix, Operator):  # its products are rounded before the shift
+    if not matrix.has_entries:  # its products are rounded before the shift
         return Enclosure.interval(low, high, proven, max(abs(low), abs(high)))
     survey = matrix.surrogate.survey
     bottom, top = survey.gershgorin

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class Function:
         False for a caller's callable, of which only samples are known.
     monotone
         Whether each high derivative keeps one sign on an interval that holds no singularity.
+    recipe
+        The public function that made it and its arguments, which are all that a pickle holds.
     """
 
     name: str
@@ -33,8 +36,9 @@ class Function:
     dense: Callable[[np.ndarray], np.ndarray] | None = field(default=None, repr=False)
     named: bool = field(default=True, repr=False)
     monotone: bool = field(default=False, repr=False)
+    recipe: tuple[Callable, tuple] | None = field(default=None, repr=False)
 
-    def __call__(self, points: Any) -> np.ndarray:
+    def __call__(self, points: ArrayLike) -> np.ndarray:
         """Values as float64 or complex128. NaN and infinity are left for the caller to judge."""
         points = np.array(points, dtype=complex if np.iscomplexobj(points) else float)
         try:
@@ -102,6 +106,8 @@ class Function:
         return list(dict.fromkeys([*self.poles, *[0.0] * bool(at_zero)]))
 
     def __reduce__(self) -> tuple:
+        if self.recipe:
+            return self.recipe
         import cloudpickle  # a lambda must reach the workers of a process pool
 
         return pickle.loads, (cloudpickle.dumps(_Parts(vars(self))),)
@@ -110,7 +116,7 @@ class Function:
 class _Parts:
     """Pickles as the Function with these fields."""
 
-    def __init__(self, fields: dict[str, Any]) -> None:
+    def __init__(self, fields: dict[str, object]) -> None:
         self.fields = fields
 
     def __reduce__(self) -> tuple:

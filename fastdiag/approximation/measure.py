@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation import ritz
-from fastdiag.approximation.sampling import spread_out
-from fastdiag.matrix.checked import Matrix, principal
+from fastdiag.matrix.base import Matrix
+from fastdiag.runtime.execution import spread_out
 from fastdiag_kernels.neighbourhoods import growth
 
 _NUMBERS = 12_000  # in the probes of a small matrix
@@ -48,7 +48,7 @@ class Measure:
         inner = rows.searchsorted(np.concatenate([ball[: len(ball) // 3 + 1] for ball in balls]))
         probe = np.zeros(len(rows))
         probe[inner] = _signs(inner.shape)
-        return cls(principal(csr, rows), probe, 0.6 * min(depths))
+        return cls(matrix.principal(rows), probe, 0.6 * min(depths))
 
     def jacobi(self, steps: int) -> np.ndarray:
         """The alphas and the betas of this many steps, or of fewer if the measure has few atoms."""

@@ -1,13 +1,11 @@
 """The functions that fastdiag knows by name, and the lookup of whatever a caller passes as f."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 
-from fastdiag import checks
 from fastdiag.approximation import algorithms
 from fastdiag.approximation.function import Function
+from fastdiag.core import checks
 
 
 def exp(t: complex = 1.0) -> Function:
@@ -21,7 +19,11 @@ def exp(t: complex = 1.0) -> Function:
     t = checks.finite("t", t)
     name = "exp" if t == 1 else f"exp({t:g} x)"
     return Function(
-        name, lambda x: np.exp(t * x), dense=lambda B: algorithms.expm(t * B), monotone=not t.imag
+        name,
+        lambda x: np.exp(t * x),
+        dense=lambda B: algorithms.expm(t * B),
+        monotone=not t.imag,
+        recipe=(exp, (t,)),
     )
 
 
@@ -42,6 +44,7 @@ def power(p: float) -> Function:
         cut=not whole,
         monotone=p < 0 or not whole,
         dense=lambda B: algorithms.power(B, p),
+        recipe=(power, (p,)),
     )
 
 
@@ -60,6 +63,7 @@ def resolvent(z: complex) -> Function:
         poles=(z,),
         monotone=not z.imag,
         dense=lambda B: np.linalg.inv(z * np.eye(len(B)) - B),
+        recipe=(resolvent, (z,)),
     )
 
 
@@ -79,7 +83,7 @@ def fermi(mu: float, beta: float) -> Function:
         return np.where(y.real > 0, small, 1) / (1 + small)
 
     poles = (mu + 1j * np.pi / beta, mu - 1j * np.pi / beta) if beta else ()
-    return Function(f"fermi({mu:g}, {beta:g})", scalar, poles=poles)
+    return Function(f"fermi({mu:g}, {beta:g})", scalar, poles=poles, recipe=(fermi, (mu, beta)))
 
 
 NAMED = {
@@ -118,7 +122,7 @@ _UFUNCS = {
 }
 
 
-def as_function(f: Any) -> Function:
+def as_function(f: object) -> Function:
     """The Function for a name, a NumPy ufunc, a Function or any callable."""
     if isinstance(f, Function):
         return f

@@ -1,7 +1,6 @@
 """Polynomials that stand in for f at A: their coefficients, their error, and the degree to use."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -66,13 +65,15 @@ class Approximation:
         """The least error of any degree."""
         return (self._tails + self._roundings).min(axis=1)
 
-    def degree_for(self, accuracy: Any) -> int:
+    def degree_for(self, accuracy: float | np.ndarray) -> int:
         """The least degree with ``error <= accuracy``, or else the least that nears the floor."""
         floor = self.floor
         goal = np.where(floor <= accuracy, accuracy, 1.1 * floor)
         return int((self._tails + self._roundings <= goal[:, None]).argmax(axis=1).max())
 
-    def times(self, matrix: Any, vectors: np.ndarray, degree: int) -> np.ndarray:
+    def times(
+        self, matrix: np.ndarray | sp.csr_array, vectors: np.ndarray, degree: int
+    ) -> np.ndarray:
         """p_k(matrix) @ vectors for each function, by the recurrence in plain products."""
         center, radius = self.enclosure.center, self.enclosure.radius
         coefficients = self.coefficients(min(degree, self.last_degree))
@@ -86,6 +87,6 @@ class Approximation:
         return total
 
 
-def _shifted(matrix: Any, center: complex) -> Any:
+def _shifted(matrix: np.ndarray | sp.csr_array, center: complex) -> np.ndarray | sp.csr_array:
     identity = sp.identity if sp.issparse(matrix) else np.identity
     return matrix - center * identity(matrix.shape[0])

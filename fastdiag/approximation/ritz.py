@@ -6,9 +6,10 @@ import numpy as np
 import scipy.linalg
 
 from fastdiag.approximation.function import Function
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import NearSingular, Unsuitable
-from fastdiag.matrix.checked import Matrix
+from fastdiag.core.errors import NearSingular, Unsuitable
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
+from fastdiag.runtime.prices import price
 
 _FIRST_LOOK = 60  # steps, after which the margin below is about 1% of the width
 
@@ -41,7 +42,7 @@ def is_noise(rest: np.ndarray, size: float, basis: Sequence[np.ndarray] | np.nda
 
 def step_work(matrix: Matrix) -> float:
     """The price of one step of `lanczos`."""
-    return 12.0 * matrix.nnz + 60.0 * matrix.n + 2e5
+    return price(streamed=12 * matrix.nnz + 60 * matrix.n, calls=10)
 
 
 def is_affordable(matrix: Matrix, max_work: float) -> bool:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.series import EPS
-from fastdiag.matrix.checked import Matrix, StoredMatrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix, StoredMatrix
 from fastdiag_kernels.clenshaw import largest_terms
 
 _OVERSAMPLING = 3  # points on a half turn, for each degree
@@ -32,7 +31,7 @@ class Rounding(NamedTuple):
     @classmethod
     def of(cls, matrix: Matrix, enclosure: Enclosure, degree: int, paired: bool) -> "Rounding":
         steps = (np.arange(degree + 1) + 1) // 2
-        if isinstance(matrix, Operator):
+        if not matrix.has_entries:
             row, terms = matrix.nnz // matrix.n, np.ones(len(steps))
         else:
             row = longest_line(matrix.surrogate)

@@ -7,8 +7,8 @@ import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.matrix.base import Matrix
+from fastdiag.runtime.execution import spread_out
 
 _SAMPLE = 64
 
@@ -20,15 +20,8 @@ class Rows(NamedTuple):
     deviation: np.ndarray
 
 
-def spread_out(size: int, count: int) -> np.ndarray:
-    """About `count` sorted indices below `size`, in step with no lattice."""
-    if size <= count:
-        return np.arange(size)
-    return np.unique((np.arange(1, count + 1) * 0.6180339887498949 % 1 * size).astype(np.int64))
-
-
 def sample_rows(matrix: Matrix) -> Rows:
-    if isinstance(matrix, Operator):
+    if not matrix.has_entries:
         probe = np.random.default_rng(0).choice([-1.0, 1.0], matrix.n) / np.sqrt(matrix.n)
         image = matrix.multiply(probe)
         mean = np.array([probe @ image])

@@ -7,9 +7,9 @@ import numpy as np
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.noise import noise as noise_of
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
 
-EPS = float(np.finfo(float).eps)
 _FIRST_GRID = {True: 128, False: 8192}  # a callable may hide a narrow peak, so it is sampled finely
 _LAST_GRID = 2**18
 _OFF_GRID = (np.sqrt(5) - 1) / 2  # of a grid step; irrational, so that no alias survives it

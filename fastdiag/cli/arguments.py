@@ -5,10 +5,10 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from fastdiag import planner
 from fastdiag.cli import words
 from fastdiag.cli.request import QUANTITIES, Request
-from fastdiag.options import checked_options
+from fastdiag.core.options import checked_options
+from fastdiag.planning import planner
 
 _COMMANDS = {
     "trace": "the trace of f(T*A + S*I)",

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import api, threads
+import fastdiag
+from fastdiag.api.preview import plan
 from fastdiag.approximation.function import Function
 from fastdiag.cli import words
 from fastdiag.cli.request import Report, Request
-from fastdiag.errors import ConvergenceWarning, import_extra
-from fastdiag.matrix.files import load
-from fastdiag.planner import Plan
-from fastdiag.preview import plan
-from fastdiag.result import Result
+from fastdiag.core.errors import ConvergenceWarning, import_extra
+from fastdiag.core.result import Result
+from fastdiag.files.loading import load
+from fastdiag.planning.plan import Plan
+from fastdiag.runtime import threads
 
 
 @contextlib.contextmanager
@@ -83,7 +84,7 @@ def _answer(
             if is_complex:
                 raise ValueError("with this f, --spectrum needs a real --scale and --shift")
             options["spectrum"] = sorted(scale * end + shift for end in options["spectrum"])
-    quantity = getattr(api, request.quantity)
+    quantity = getattr(fastdiag, request.quantity)
     arguments = A, functions if len(functions) > 1 else functions[0], *request.indices
     if request.plan_only:
         return plan(quantity, *arguments, **options)

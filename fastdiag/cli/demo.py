@@ -2,8 +2,9 @@
 
 import time
 
-from fastdiag import api, gallery
-from fastdiag.result import Result, rounded_up
+import fastdiag
+from fastdiag import gallery
+from fastdiag.core.result import Result, rounded_up
 
 
 def demo() -> Result:
@@ -14,10 +15,10 @@ def demo() -> Result:
     seconds = []
     for _ in range(2):
         start = time.perf_counter()
-        result = api.trace(A, "exp")
+        result = fastdiag.trace(A, "exp")
         seconds.append(time.perf_counter() - start)
     print(f"  {'value':16}{result.value:.12g}")
-    print(f"  {'error ' + result.error_kind:16}{rounded_up(result.error)}")
+    print(f"  {'error ' + result.error_kind:16}{rounded_up(float(result.error))}")
     print(f"  {'method':16}{result.method}, degree {result.degree}")
     print(f"  {'time':16}{seconds[1]:.3g} s")
     print(f"  {'first call':16}{seconds[0]:.3g} s, with compiling or loading the kernels")

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.cli.request import Report, Request
-from fastdiag.planner import Plan
-from fastdiag.result import Result, rounded_up
+from fastdiag.core.result import Result, rounded_up
+from fastdiag.planning.plan import Plan
 
 
 def in_words(report: Report, request: Request) -> str:

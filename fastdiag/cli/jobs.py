@@ -14,10 +14,10 @@ from collections.abc import Generator, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from fastdiag import threads
 from fastdiag.cli.computing import connected, reports
 from fastdiag.cli.request import Report, Request
-from fastdiag.limits import MAX_MEMORY
+from fastdiag.core.limits import MAX_MEMORY
+from fastdiag.runtime import threads
 
 
 def run(request: Request, files: Sequence[str], jobs: int) -> Generator[Report, None, None]:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from fastdiag.cli import arguments, describing, jobs, targets, writers
 from fastdiag.cli.request import Report, Request
-from fastdiag.result import Result
+from fastdiag.core.result import Result
 
 _CONVERGED, _NOT_CONVERGED, _BAD_INPUT = 0, 1, 2
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # what a shell reports for these signals

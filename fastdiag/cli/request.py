@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fastdiag.planner import Plan
-from fastdiag.result import Result
+from fastdiag.core.result import Result
+from fastdiag.planning.plan import Plan
 
 QUANTITIES = ("trace", "diagonal", "entries", "funm")
 

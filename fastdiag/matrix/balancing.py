@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.matrix.checked import StoredMatrix
+from fastdiag.matrix.base import StoredMatrix
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag_kernels.balance import relax
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import execution
-from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.base import Matrix
+from fastdiag.runtime import execution
 from fastdiag_kernels import bands as kernel
 
 _ENTRIES_PER_CHUNK = 2**20

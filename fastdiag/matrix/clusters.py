@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import execution
-from fastdiag.matrix.checked import Matrix, frozen
+from fastdiag.matrix.base import Matrix, frozen
+from fastdiag.runtime import execution
 from fastdiag_kernels import neighbourhoods as kernel
 
 _CLUSTER_BYTES = 128  # one number for each row of a cluster

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.operator import Operator
 from fastdiag.matrix.stored import require_square, stored_matrix
 from fastdiag.matrix.structured import ToeplitzMatrix
@@ -16,8 +16,6 @@ from fastdiag.matrix.toeplitz import Toeplitz
 
 def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = None) -> Matrix:
     """Check A. A graph stands for its adjacency matrix, with the edge attribute `weight` or 1."""
-    if isinstance(A, Matrix):
-        return A
     if isinstance(A, Toeplitz):
         return ToeplitzMatrix(A, max_memory)
     if is_graph(A):

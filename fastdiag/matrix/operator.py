@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
-from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.base import Matrix
 
 _ASSUMED_ROW_LENGTH = 10  # prices a product, whose true cost an operator does not tell
 _ROUNDING = 16 * np.finfo(float).eps  # of a product, which every method allows for anyway
@@ -24,7 +24,6 @@ class Operator(Matrix):
         dtype = complex if np.dtype(operator.dtype).kind == "c" else float
         super().__init__(n, dtype, hermitian=True, nnz=_ASSUMED_ROW_LENGTH * n)
         self._operator, self._takes_blocks = operator, _takes_blocks(operator)
-        self.products = 0  # with single vectors, in this process
         if n:
             self._examine()
 

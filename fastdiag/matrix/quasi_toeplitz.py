@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from fastdiag.limits import require_memory
+from fastdiag.core.limits import require_memory
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import require_unmasked, working_dtype
 from fastdiag.matrix.toeplitz import describe
@@ -69,6 +69,12 @@ class QuasiToeplitz(LinearOperator):
     def toarray(self, *, max_memory: float | None = None) -> np.ndarray:
         """The matrix as a NumPy array."""
         return self._runs.toarray(self._cap(max_memory))
+
+    def __getstate__(self) -> dict:
+        return {"_runs": self._runs.as_plain(), "_max_memory": self._max_memory}
+
+    def __setstate__(self, state: dict) -> None:
+        QuasiToeplitz.__init__(self, Runs.from_plain(state["_runs"]), state["_max_memory"])
 
     def __repr__(self) -> str:
         return describe("QuasiToeplitz", self._runs)

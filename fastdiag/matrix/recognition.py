@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from fastdiag.errors import Unsuitable
-from fastdiag.matrix.checked import Matrix, StoredMatrix
+from fastdiag.core.errors import Unsuitable
+from fastdiag.matrix.base import Matrix, StoredMatrix
 from fastdiag.matrix.runs import RunPattern, Runs
-from fastdiag.matrix.structured import ToeplitzMatrix
 from fastdiag_kernels.toeplitz import first_break
 
 
@@ -14,11 +13,15 @@ def toeplitz_runs(matrix: Matrix, explain: bool) -> Runs:
 
     With `explain` the refusal names the first entry at fault, which may take a pass over A.
     """
-    if isinstance(matrix, ToeplitzMatrix):
+    if matrix.runs is not None:
         return matrix.runs
-    csr = matrix.csr
-    if not explain and isinstance(matrix, StoredMatrix) and not _looks_toeplitz(matrix):
+    if not explain and not _looks_toeplitz(matrix.surrogate):
         raise Unsuitable("A is not Toeplitz")
+    return matrix.shared(_read_runs)
+
+
+def _read_runs(matrix: Matrix) -> Runs:
+    csr = matrix.csr
     i, j = first_break(csr.indptr, csr.indices, csr.data)
     if i >= 0:
         raise Unsuitable(

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import execution
-from fastdiag.errors import LimitError
-from fastdiag.limits import MAX_ROWS, require_memory
+from fastdiag.core.errors import LimitError
+from fastdiag.core.limits import MAX_ROWS, require_memory
+from fastdiag.runtime import execution
+from fastdiag.runtime.prices import price
 from fastdiag_kernels import runs as kernel
 
 _REMEDY = "use it without a conversion"
@@ -71,6 +72,15 @@ class Runs:
     pattern: RunPattern
     values: np.ndarray
 
+    def as_plain(self) -> tuple:
+        """Numbers and arrays alone, so that a pickle names no private class."""
+        return *vars(self.pattern).values(), self.values
+
+    @classmethod
+    def from_plain(cls, plain: "tuple | Runs") -> "Runs":
+        """Pickles of format 1 hold the `Runs` itself."""
+        return plain if isinstance(plain, Runs) else cls(RunPattern(*plain[:-1]), plain[-1])
+
     @property
     def block(self) -> int:
         return self.values.shape[1]
@@ -124,7 +134,7 @@ class Runs:
         flat.flags.writeable = False  # one compiled kernel then serves read-only input too
         images, pattern = np.zeros(len(flat), dtype), self.pattern
         arrays = pattern.offsets, pattern.pointers, pattern.starts, np.asarray(self.values, dtype)
-        chunks = execution.chunk_count(2.0 * len(flat) * self.block * len(pattern.offsets))
+        chunks = execution.chunk_count(price(vector=2 * len(flat) * self.block * len(arrays[0])))
         ranges = execution.ranges(pattern.n, chunks) if len(flat) else []
         tasks = [(*arrays, pattern.n, flat, images, *rows) for rows in ranges]
         list(execution.on_threads(kernel.multiply, tasks))

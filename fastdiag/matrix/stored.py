@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import execution
-from fastdiag.limits import MAX_ROWS
-from fastdiag.matrix.checked import StoredMatrix, Survey, frozen
+from fastdiag.core.limits import MAX_ROWS
+from fastdiag.matrix.base import StoredMatrix, Survey, frozen
+from fastdiag.runtime import execution
 from fastdiag_kernels import survey as kernel
 
 _ENTRIES_PER_CHUNK = 2**20
@@ -19,7 +19,10 @@ def stored_matrix(A: Any, precision: float = 0.0) -> StoredMatrix:
     `precision` is the relative error of the entries, if that is worse than their dtype's.
     """
     A = A if sp.issparse(A) else _as_array(A)
-    csr, survey = _surveyed(_to_csr(A))
+    require_square(A.shape)
+    if A.shape[0] > MAX_ROWS:
+        raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
+    csr, survey = _surveyed(_to_csr(A, "A"))
     matrix = StoredMatrix(csr, survey)
     if survey.hermitian:
         return matrix
@@ -36,13 +39,21 @@ def stored_matrix(A: Any, precision: float = 0.0) -> StoredMatrix:
     return hermitian
 
 
-def rounding_level(dtype: Any) -> float:
+def tidy_csr(B: Any, name: str) -> sp.csr_array:
+    """A checked copy of a second matrix, of any two dimensions."""
+    csr = _tidied(_to_csr(B if sp.issparse(B) else np.asarray(B), name), name)
+    if not np.isfinite(csr.data).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    return csr
+
+
+def rounding_level(dtype: np.dtype) -> float:
     """An entry of the skew part this small, beside its row and its column, is noise."""
-    own = np.finfo(dtype).eps if np.dtype(dtype).kind in "fc" else 0
+    own = np.finfo(dtype).eps if dtype.kind in "fc" else 0
     return max(100 * float(np.finfo(float).eps), 16 * float(own))
 
 
-def require_unmasked(name: str, given: Any) -> None:
+def require_unmasked(name: str, given: object) -> None:
     if np.ma.is_masked(given):
         raise ValueError(f"{name} has masked entries; fill them first, as with {name}.filled(0)")
 
@@ -70,13 +81,10 @@ def _as_array(A: Any) -> np.ndarray:
     return array
 
 
-def _to_csr(A: Any) -> sp.csr_array:
-    require_square(A.shape)
-    if A.shape[0] > MAX_ROWS:
-        raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
-    dtype = working_dtype(A.dtype, "A")
+def _to_csr(A: Any, name: str) -> sp.csr_array:
+    dtype = working_dtype(A.dtype, name)
     if sp.issparse(A) and A.format in ("csr", "csc", "bsr"):
-        _check_structure(A)
+        _check_structure(A, name)
     if sp.issparse(A) and A.dtype == bool:  # added as booleans, repeated entries are one
         A = sp.csr_array(A, copy=True)
         A.sum_duplicates()
@@ -88,25 +96,23 @@ def _to_csr(A: Any) -> sp.csr_array:
     return sp.csr_array(A if A.dtype == dtype else A.astype(dtype))
 
 
-def _check_structure(A: Any) -> None:
+def _check_structure(A: Any, name: str) -> None:
     """Refuse index arrays that would send compiled code outside its memory."""
     indptr = A.indptr
-    rows, columns = (size // block for size, block in zip(A.shape, _block_size(A), strict=True))
+    rows, columns = np.floor_divide(A.shape, A.blocksize if A.format == "bsr" else 1)
+    if A.format == "csc":
+        rows, columns = columns, rows
     if (
         len(indptr) != rows + 1
         or indptr[0] != 0
         or indptr[-1] > min(len(A.indices), len(A.data))
         or (indptr[1:] < indptr[:-1]).any()
     ):
-        raise ValueError("A is malformed: its indptr does not describe its indices and data")
+        raise ValueError(f"{name} is malformed: its indptr does not describe its indices and data")
     if A.format != "csr" or A.indices.dtype != np.int32:  # the survey checks the rest
         used = A.indices[: indptr[-1]]
         if len(used) and not (used.min() >= 0 and used.max() < columns):
-            raise ValueError("A is malformed: it has an index out of range")
-
-
-def _block_size(A: Any) -> tuple[int, int]:
-    return A.blocksize if A.format == "bsr" else (1, 1)
+            raise ValueError(f"{name} is malformed: it has an index out of range")
 
 
 def _surveyed(csr: sp.csr_array) -> tuple[sp.csr_array, Survey]:
@@ -120,7 +126,7 @@ def _surveyed(csr: sp.csr_array) -> tuple[sp.csr_array, Survey]:
         *execution.on_threads(kernel.survey, tasks), strict=True
     )
     if kernel.OUT_OF_RANGE in status or kernel.UNTIDY in status:
-        return _surveyed(_tidied(csr))
+        return _surveyed(_tidied(csr, "A"))
     if kernel.NOT_FINITE in status:
         raise ValueError(_not_finite(csr, row[status.index(kernel.NOT_FINITE)]))
     return csr, Survey(
@@ -133,9 +139,9 @@ def _surveyed(csr: sp.csr_array) -> tuple[sp.csr_array, Survey]:
     )
 
 
-def _tidied(csr: sp.csr_array) -> sp.csr_array:
-    if csr.indices.min() < 0 or csr.indices.max() >= csr.shape[0]:
-        raise ValueError("A is malformed: it has an index out of range")
+def _tidied(csr: sp.csr_array, name: str) -> sp.csr_array:
+    if csr.nnz and (csr.indices.min() < 0 or csr.indices.max() >= csr.shape[1]):
+        raise ValueError(f"{name} is malformed: it has an index out of range")
     tidy = sp.csr_array((csr.data, csr.indices, csr.indptr), shape=csr.shape, copy=True)
     tidy.sum_duplicates()
     tidy.eliminate_zeros()

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.limits import require_memory
-from fastdiag.matrix.checked import Matrix, StoredMatrix, frozen
+from fastdiag.core.limits import require_memory
+from fastdiag.matrix.base import Matrix, StoredMatrix, frozen
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import rounding_level, stored_matrix
 from fastdiag.matrix.toeplitz import Toeplitz, constant_runs, runs_of
@@ -17,6 +17,9 @@ _OWN_SURROGATE = 64  # block rows up to which the matrix itself is small enough
 class ToeplitzMatrix(Matrix):
     """A block Toeplitz matrix. `runs` has one run on each diagonal, and `n` counts rows."""
 
+    has_entries = True
+    runs: Runs
+
     def __init__(self, A: Toeplitz, max_memory: float | None = None) -> None:
         runs = runs_of(A)
         offsets, blocks = _with_mirrors(runs)
@@ -26,7 +29,7 @@ class ToeplitzMatrix(Matrix):
         if not np.isfinite(size):
             raise ValueError("the magnitudes in a row of A add up to infinity; scale A down")
         roots = np.sqrt(np.abs(blocks / 2 + adjoints / 2).sum(axis=(0, 2)))
-        noise = rounding_level(float) * np.outer(roots, roots)
+        noise = rounding_level(blocks.dtype) * np.outer(roots, roots)
         hermitian = bool((np.abs(blocks / 2 - adjoints / 2) <= noise).all())
         if hermitian and (blocks != adjoints).any():
             runs = constant_runs(runs.pattern.n, offsets, blocks / 2 + adjoints / 2)
@@ -64,6 +67,14 @@ class ToeplitzMatrix(Matrix):
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         return self.runs.multiply(vectors)
+
+    def principal(self, indices: np.ndarray) -> sp.csr_array:
+        size, cols = len(indices), np.add.outer(indices, self.offsets)
+        places = indices.searchsorted(cols)
+        inside = indices.take(places, mode="clip") == cols
+        rows, places = np.nonzero(inside)[0], places[inside]
+        data = self.runs.entries(indices[rows], indices[places])
+        return sp.csr_array((data, places, rows.searchsorted(np.arange(size + 1))), (size, size))
 
 
 def is_circulant(runs: Runs) -> bool:

@@ -75,6 +75,12 @@ class Toeplitz:
         """The dense matrix. Raises `LimitError` if it needs more bytes than `max_memory`."""
         return self._runs.toarray(max_memory)
 
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_runs": self._runs.as_plain()}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state, _runs=Runs.from_plain(state["_runs"]))
+
     def __repr__(self) -> str:
         return describe("Toeplitz", self._runs)
 

@@ -17,18 +17,16 @@ from fastdiag.approximation import fitting, ritz
 from fastdiag.approximation.bracket import Rules
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.measure import Measure
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import LimitError, Unsuitable
-from fastdiag.matrix.checked import StoredMatrix
-from fastdiag.methods.offer import Offer, Outcome, magnitudes
-from fastdiag.problem import Problem
-
-Method = Callable[[Problem, float], Offer]
+from fastdiag.core.errors import LimitError, Unsuitable
+from fastdiag.core.limits import EPS
+from fastdiag.methods.offer import Method, Offer
+from fastdiag.quantities.outcome import Outcome, magnitudes
+from fastdiag.quantities.problem import Problem
 
 _MOST_DEGREE = 200
 _MOST_RUNS = 3
 # Empirical: how far the gap may exceed that of a rough measure. The worst row sets a diagonal's.
-_MARGIN = {"trace": 1.1, "diagonal": 30.0}
+_MARGIN_OF_A_SUM, _MARGIN_OF_EACH_ROW = 1.1, 30.0
 _PAYS_FOR_A_DIAGONAL = 0.75  # of the series' degree
 _SHORT_SERIES = 24
 
@@ -42,7 +40,7 @@ class _Bracket(NamedTuple):
     def read(self, outcome: Outcome) -> Outcome:
         (value, gaps), errors = np.split(outcome.value, 2), np.split(outcome.error, 2)
         value, error = value.copy(), magnitudes(gaps) + sum(errors)
-        return dataclasses.replace(outcome, value=value, error=error, scale=magnitudes(value))
+        return outcome.but(value=value, error=error, scale=magnitudes(value))
 
 
 def bracketed(method: Method) -> Method:
@@ -62,35 +60,39 @@ def bracketed(method: Method) -> Method:
 
 def _applies(problem: Problem) -> bool:
     return (
-        problem.quantity in _MARGIN
+        problem.need.on_diagonal
         and problem.options.degree is None
-        and isinstance(problem.matrix, StoredMatrix)
+        and problem.matrix.stored
         and problem.matrix.hermitian
         and all(function.monotone for function in problem.functions)
     )
 
 
 def _planned(problem: Problem) -> _Bracket | None:
-    most = min(_MOST_DEGREE, max((problem.ceiling / problem.matrix.n) ** 0.5, 32))
-    if problem.quantity == "diagonal":
+    most = min(_MOST_DEGREE, max((problem.effort / problem.matrix.n) ** 0.5, 32))
+    if not problem.need.summed:
         with contextlib.suppress(Unsuitable):
             if problem.approximation.error_kind == "bound":
                 if problem.degree() < _SHORT_SERIES:
                     return None
                 most = min(most, _PAYS_FOR_A_DIAGONAL * problem.degree())
     measure = problem.matrix.shared(Measure.of_sample)
-    return _least(problem, measure, range(1, int(most) + 1), _MARGIN[problem.quantity])
+    return _least(problem, measure, range(1, int(most) + 1), _margin(problem))
+
+
+def _margin(problem: Problem) -> float:
+    return _MARGIN_OF_A_SUM if problem.need.summed else _MARGIN_OF_EACH_ROW
 
 
 def _run(method: Method, problem: Problem, first: Offer, budget: float) -> Outcome:
     """Where the sample has misled, the whole matrix gives the measure, and at last the series."""
     matrix, bracket = problem.matrix, problem.shared(_planned)
     assert bracket is not None
-    margin, steps = _MARGIN[problem.quantity], bracket.rules.degree / 2
+    margin, steps = _margin(problem), bracket.rules.degree / 2
 
-    def affordable(posed: Problem) -> Offer | None:
+    def affordable(stated: Problem) -> Offer | None:
         with contextlib.suppress(Unsuitable, LimitError):
-            offer = method(posed, np.inf)
+            offer = method(stated, np.inf)
             if offer.work <= budget and offer.memory <= problem.options.max_memory:
                 return offer
         return None
@@ -109,18 +111,19 @@ def _run(method: Method, problem: Problem, first: Offer, budget: float) -> Outco
         if attempt is None:
             break
         bracket, outcome = attempt[0], attempt[0].read(attempt[1].run(budget))
-        if outcome.overflows or outcome.meets(problem):
+        if outcome.overflows or problem.accepts(outcome):
             return outcome
         if run:
-            margin = max(margin, 2 * np.max(outcome.error / problem.count / bracket.rules.gap))
-        scale = np.maximum(outcome.scale - outcome.error, 1e-4 * outcome.error)
+            margin = max(
+                margin, 2 * np.max(outcome.error / problem.need.weight(2) / bracket.rules.gap)
+            )
+        scale = problem.least_scale(outcome)
         attempt = retried(bracket.rules.degree + bool(run), scale)
     if series := affordable(problem):
         other = series.run(budget)
         return other if outcome is None or other.error.max() < outcome.error.max() else outcome
     outcome = outcome or bracket.read(first.run(budget))
-    outcome.cause = "a higher degree is beyond max_work or max_memory; raise them"
-    return outcome
+    return outcome.but(cause="a higher degree is beyond max_work or max_memory; raise them")
 
 
 def _intervals(problem: Problem) -> Iterator[Enclosure]:
@@ -155,13 +158,13 @@ def _on_interval(
     scale: np.ndarray | None,
     interval: Enclosure,
 ) -> _Bracket | None:
-    functions = problem.functions
+    functions, count = problem.functions, problem.need.weight(2)
     rules = functools.cache(functools.partial(Rules.of, measure, functions, interval))
     noise = 64 * EPS * np.array([np.abs(f(interval.ends)).max() for f in functions])
 
     def allowed(degree: int) -> np.ndarray:
-        seen = problem.count * np.abs(rules(degree).middle) if scale is None else scale
-        return problem.tolerance(seen) / problem.count
+        seen = count * np.abs(rules(degree).middle) if scale is None else scale
+        return problem.tolerance(seen) / count
 
     def enough(degree: int) -> bool:
         return bool((margin * rules(degree).gap <= np.maximum(allowed(degree), noise)).all())
@@ -176,7 +179,8 @@ def _on_interval(
     if (margin * rules(degree).gap + floor > allowed(degree)).any():  # rounding takes a share
         higher = range(degree + 1, degrees.stop if (floor < 0.8 * allowed(degree)).all() else 0)
         return _on_interval(problem, measure, higher[:3], margin, scale, interval)
-    return _Bracket(rules(degree), problem.for_polynomials(pairs))
+    both = dataclasses.replace(problem, functions=2 * functions, polynomials=pairs, exact=True)
+    return _Bracket(rules(degree), both)
 
 
 def _first(degrees: range, enough: Callable[[int], bool]) -> int | None:

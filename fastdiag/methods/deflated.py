@@ -7,16 +7,19 @@ So the estimate is unbiased however rough the eigenvectors are; good ones remove
 import numpy as np
 import scipy.linalg
 
-from fastdiag import execution
 from fastdiag.approximation import ritz
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import Unsuitable
-from fastdiag.matrix.checked import Matrix
-from fastdiag.methods.offer import Offer, Outcome
-from fastdiag.methods.probing.campaign import QUANTILE, Campaign, Upgrade, pursue
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
+from fastdiag.methods.offer import Offer
 from fastdiag.methods.probing.lanczos import LANES
 from fastdiag.methods.probing.sampler import Sampler
-from fastdiag.problem import Problem
+from fastdiag.methods.probing.sequential import QUANTILE, Sample, Upgrade, pursue
+from fastdiag.quantities.diagonal import Trace
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution
+from fastdiag.runtime.prices import price
 
 _FIRST_RANK = 8
 _MOST_RANK = 512
@@ -24,7 +27,7 @@ _WORTH_DOUBLING = 0.7  # the deviation that a doubled rank must leave for the ne
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    problem.require("trace")
+    problem.require(Trace)
     if not problem.matrix.hermitian:
         raise Unsuitable("it needs a Hermitian A")
     sampler = Sampler(problem, ceiling, "deflated")
@@ -38,7 +41,7 @@ def _steps(rank: int) -> int:
 
 
 def _basis_work(matrix: Matrix, steps: int) -> float:
-    return steps * (ritz.step_work(matrix) + 15 * matrix.n * steps)
+    return steps * (ritz.step_work(matrix) + price(streamed=15 * matrix.n * steps))
 
 
 def _work(sampler: Sampler, rank: int) -> float:
@@ -72,14 +75,14 @@ def _run(sampler: Sampler, budget: float) -> Outcome:
     samples = max(samples, LANES) if isinstance(samples, int) else None
     deviations: dict[int, np.ndarray] = {}  # of one probe, for each rank
 
-    def make(rank: int) -> Campaign:
+    def make(rank: int) -> Sample:
         basis = _dominant_vectors(sampler, rank)
         deviations[rank] = np.zeros(0)
-        return Campaign(sampler, partition, samples, basis)
+        return Sample(sampler, partition, samples, basis)
 
-    def ladder(campaign: Campaign, target: np.ndarray) -> Upgrade | None:
+    def ladder(sample: Sample, target: np.ndarray) -> Upgrade | None:
         rank = max(deviations)
-        deviations[rank] = now = campaign.estimate.deviation * np.sqrt(campaign.probes)
+        deviations[rank] = now = sample.estimate.deviation * np.sqrt(sample.probes)
         gains = (now < _WORTH_DOUBLING * deviations.get(rank // 2, np.inf)).any()
         fits = _memory(sampler, 2 * rank) <= problem.options.max_memory
         if not gains or not fits or 2 * rank > min(_MOST_RANK, problem.matrix.n / 2):
@@ -87,10 +90,10 @@ def _run(sampler: Sampler, budget: float) -> Outcome:
         return Upgrade(2 * _work(sampler, 2 * rank), lambda: make(2 * rank))
 
     goal = sampler.goal(0, problem.tolerance(sampler.scale), known=False)
-    campaign, cause = pursue(make(_FIRST_RANK).start(goal, budget), ladder, budget)
-    outcome = campaign.outcome(cause)
-    outcome.degree, outcome.info["rank"] = None, len(campaign.basis)  # type: ignore[arg-type]
-    return outcome
+    sample, cause = pursue(make(_FIRST_RANK).start(goal, budget), ladder, budget)
+    outcome = sample.outcome(cause)
+    assert sample.basis is not None
+    return outcome.but(degree=None, info={**outcome.info, "rank": len(sample.basis)})
 
 
 def _dominant_vectors(sampler: Sampler, rank: int) -> np.ndarray:

@@ -3,21 +3,18 @@
 A method is a function ``offer(problem, ceiling)``. It raises `Unsuitable` with a reason, which
 reads on from "method 'x' cannot serve: ", or returns an `Offer`. `ceiling` is the work of the best
 offer so far: a method that finds itself dearer may stop pricing and raise `Outbid`.
-
-Work is counted in operations: one is a multiply-add in the sweep's SIMD kernel. The weights of
-other steps are empirical. On two cores an operation takes about 0.05 ns, so a scalar step on one
-thread (1 ns) counts 20, a multiply-add in single-threaded DGEMM 1, and a NumPy call 30,000.
+Work is in the operations of `fastdiag.runtime.prices`.
 """
 
 import bisect
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from fastdiag.errors import Unsuitable
-from fastdiag.problem import Problem
+from fastdiag.core.errors import Unsuitable
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
 
 _MOST_RUNS = 4
 
@@ -27,45 +24,6 @@ class Outbid(Unsuitable):
 
     def __init__(self) -> None:
         super().__init__("it would cost more than the best offer")
-
-
-@dataclass
-class Outcome:
-    """A method's answer.
-
-    Attributes
-    ----------
-    value
-        One item for each function, so an array with that first axis, or a list.
-    error, scale
-        One number for each function. `scale` is what `rtol` is relative to.
-    cause
-        Why the error may miss the tolerance, with a remedy, if the method knows.
-    """
-
-    value: Any
-    error: np.ndarray
-    scale: np.ndarray
-    error_kind: str
-    degree: int | None
-    info: dict[str, Any] = field(default_factory=dict)
-    cause: str = ""
-
-    @property
-    def overflows(self) -> bool:
-        return bool(not np.isfinite(self.scale).all() or np.isnan(self.error).any())
-
-    def meets(self, problem: Problem) -> bool:
-        return bool((self.error <= problem.tolerance(self.scale)).all())
-
-    def is_final(self, problem: Problem) -> bool:
-        """Whether another attempt would be wasted."""
-        return not self.overflows and (problem.options.degree is not None or self.meets(problem))
-
-    @property
-    def rank(self) -> tuple[bool, float]:
-        """The less, the better."""
-        return self.overflows, float(self.error.max())
 
 
 @dataclass(frozen=True)
@@ -102,12 +60,7 @@ class Offer:
         return not self.anytime and not self.doubtful
 
 
-def magnitudes(values: np.ndarray) -> np.ndarray:
-    """The largest magnitude for each function, in an array with the functions on its first axis."""
-    flat = values.reshape(len(values), -1)
-    if np.iscomplexobj(flat):
-        return np.abs(flat).max(axis=1, initial=0)
-    return np.maximum(flat.max(axis=1, initial=0), 0.0 - flat.min(axis=1, initial=0))
+Method = Callable[[Problem, float], Offer]
 
 
 def polynomial_offer(
@@ -146,13 +99,13 @@ def polynomial_offer(
             outcome, runs = compute(degree), runs + 1
             if outcome.overflows:
                 return outcome
-            scale = np.maximum(outcome.scale - outcome.error, 1e-4 * outcome.error)
+            scale = problem.least_scale(outcome)
             higher = problem.degree(scale * (runs < _MOST_RUNS - 1), factor)
-            if outcome.meets(problem) or higher <= degree or runs == _MOST_RUNS:
+            if problem.accepts(outcome) or higher <= degree or runs == _MOST_RUNS:
                 return outcome
             if not affordable(higher, budget):
-                outcome.cause = f"degree {higher} is beyond max_work or max_memory; raise them"
-                return outcome
+                cause = f"degree {higher} is beyond max_work or max_memory; raise them"
+                return outcome.but(cause=cause)
             degree = higher
             del outcome  # frees a large value before the next is made
 
@@ -167,5 +120,5 @@ def _what_fits(
     cap, approximation = problem.options.max_memory, problem.approximation
     degrees = range(1, min(planned, approximation.last_degree + 1))
     degree = bisect.bisect(degrees, cap, key=lambda degree: price(degree)[1])
-    error = factor * problem.weight * approximation.error(degree).max()
+    error = factor * problem.weight * problem.quantity.gain * approximation.error(degree).max()
     return f"pass degree={degree}, which would fit with an error of {error:.1g}, or " * (degree > 0)

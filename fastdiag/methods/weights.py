@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import broken_promise
-from fastdiag.problem import Problem
+from fastdiag.core.errors import broken_promise
+from fastdiag.core.limits import EPS
+from fastdiag.quantities.problem import Problem
 
 LESS_OF_IT = "loosen rtol, or ask for the diagonal or some entries"
 _GUARD_ROOM = 1.001
@@ -53,23 +53,18 @@ class Weights(NamedTuple):
         return sums[: len(sums) // 2] + 1j * sums[len(sums) // 2 :] if self.split else sums
 
 
-def is_quadratic(problem: Problem) -> bool:
-    """Whether inner products give twice the degree for each step."""
-    return problem.matrix.hermitian and problem.quantity in ("trace", "diagonal")
-
-
 def step_count(problem: Problem, degree: int) -> int:
     degree = max(min(degree, problem.approximation.last_degree), 1)
-    return (degree + 1) // 2 if is_quadratic(problem) else degree
+    return (degree + 1) // 2 if problem.paired else degree
 
 
 def value_dtype(problem: Problem) -> np.dtype:
-    complex_matrix = problem.matrix.is_complex and not is_quadratic(problem)
+    complex_matrix = problem.matrix.is_complex and not problem.paired
     return np.dtype(complex if complex_matrix or problem.approximation.is_complex else float)
 
 
 def weights(problem: Problem, degree: int) -> Weights:
-    steps, quadratic = step_count(problem, degree), is_quadratic(problem)
+    steps, quadratic = step_count(problem, degree), problem.paired
     rows = problem.approximation.coefficients(2 * steps if quadratic else steps)
     rows[:, degree + 1 :] = 0
     split = np.iscomplexobj(rows) and (quadratic or not problem.matrix.is_complex)
@@ -82,7 +77,7 @@ def weights(problem: Problem, degree: int) -> Weights:
         constant = rows[:, 0] - 2 * q * rows[:, 2::2].sum(axis=1)
     else:
         table, constant = rows.T.astype(problem.matrix.dtype), np.zeros(len(rows))
-    alarm = _alarm(problem)
+    alarm = alarm_of(problem)
     if alarm:
         table = np.concatenate([table, np.zeros_like(table[:, :1])], axis=1)
         table[-1, -1] = (1, 0) if quadratic else 1
@@ -90,15 +85,13 @@ def weights(problem: Problem, degree: int) -> Weights:
     return Weights(np.ascontiguousarray(table), constant, split, alarm)
 
 
-def _alarm(problem: Problem) -> str:
+def alarm_of(problem: Problem) -> str:
+    """What to say if A shows an eigenvalue outside the enclosure; empty if that is proven."""
     enclosure = problem.approximation.enclosure
     if problem.options.spectrum is not None:
         return broken_promise(problem.options.spectrum)
-    if not enclosure.proven:
-        return (
-            f"A has eigenvalues outside {enclosure} that Lanczos found; pass spectrum=(low, high)"
-        )
-    return ""
+    outside = f"A has eigenvalues outside {enclosure} that Lanczos found; pass spectrum=(low, high)"
+    return "" if enclosure.proven else outside
 
 
 def recall(problem: Problem, steps: int) -> np.ndarray:
@@ -109,7 +102,7 @@ def recall(problem: Problem, steps: int) -> np.ndarray:
 def scale_from(problem: Problem, sample: np.ndarray) -> np.ndarray:
     """A cautious scale from some entries of the diagonal. The median tames a lucky large one."""
     sizes = np.abs(sample)
-    if problem.quantity == "diagonal":
+    if not problem.need.summed:
         return sizes.max(axis=1)
     with np.errstate(over="ignore"):
         mean = np.abs((sample / sample.shape[1]).sum(axis=1))

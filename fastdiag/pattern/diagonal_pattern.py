@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fastdiag import checks, partitions
-from fastdiag.errors import Unsuitable
-from fastdiag.limits import MAX_ROWS, require_memory
+from fastdiag.core import checks
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import MAX_ROWS, require_memory
 from fastdiag.matrix.intake import as_matrix
 from fastdiag.pattern import sums
+from fastdiag.pattern.algorithm1 import algorithm1
 from fastdiag.pattern.layers import Layers
 
 _LARGEST_N = 2**62  # the sum of two offsets must fit in int64
@@ -138,7 +139,7 @@ class DiagonalPattern:
         if self._n > MAX_ROWS:
             raise ValueError(f"a partition may have {MAX_ROWS} rows, but n is {self._n}")
         require_memory(f"a partition of {self._n} rows", 12 * self._n, None)
-        parts = partitions.by_differences(self.reach(k), self._n)
+        parts = algorithm1(self.reach(k), self._n)
         assert parts is not None  # there is no cap
         return parts
 
@@ -148,6 +149,9 @@ class DiagonalPattern:
                 f"{name} = {value} is out of range: there are {self._n} rows, numbered from 0"
             )
         return int(value)
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self._offsets, self._n)
 
     def __repr__(self) -> str:
         offsets = np.array2string(

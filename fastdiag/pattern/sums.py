@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastdiag import threads
-from fastdiag.limits import require_memory
+from fastdiag.core.limits import require_memory
+from fastdiag.runtime import threads
+from fastdiag.runtime.prices import price
 from fastdiag_kernels import bitsets as kernel
 
 _WORDS_PER_CALL = 2**29  # a fraction of a second, so that Ctrl-C is heard
-_WORD_WORK = 6  # operations, as the planner counts them, for one word and one offset
 _SUMS_PER_SORT = 2**22
 _LARGE_BITSET = 2**20  # words; beyond this a thin set stays a sorted array
 _REMEDY = 'use method="recursive", which needs no room for the gaps'
@@ -46,7 +46,7 @@ class Bitset:
         while steps:
             now = min(steps, max(_WORDS_PER_CALL // (cost + 64), 1))
             # The threads meet after every step, so one step must pay for them.
-            work = _WORD_WORK * cost * min(now, 16)
+            work = price(vector=6 * cost * min(now, 16))
             arguments = self._words, self._spare, offsets, now, self._last
             threads.launch(kernel.add_offsets_parallel, kernel.add_offsets, work, *arguments)
             if now % 2:

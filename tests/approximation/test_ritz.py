@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from fastdiag.approximation.named import NAMED
 from fastdiag.approximation.ritz import estimated_interval, lanczos
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix.stored import stored_matrix
 
 

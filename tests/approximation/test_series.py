@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.named import as_function
 from fastdiag.approximation.series import expand
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
 from fastdiag.functions import exp, fermi, resolvent
 
 UNIT = Enclosure.interval(-1.0, 1.0, True, 1.0)

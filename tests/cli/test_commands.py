@@ -91,7 +91,7 @@ def test_json_stays_strict_for_an_infinite_error():
 
 
 def test_plan_shows_the_choice_without_computing(run, monkeypatch):
-    monkeypatch.delattr(fd.planner, "solve")
+    monkeypatch.delattr(fd.planning.planner, "solve")
     (record,) = run("plan a.mtx -f exp --quantity funm --method sweep --degree 3 --json").records
     assert (record["method"], record["degree"]) == ("sweep", 3)
     assert "dense" in [other["method"] for other in record["alternatives"]]
@@ -100,8 +100,8 @@ def test_plan_shows_the_choice_without_computing(run, monkeypatch):
 
 
 def test_flags_reach_the_library_as_its_options(run, monkeypatch):
-    trace, seen = fd.api.trace, {}
-    monkeypatch.setattr(fd.api, "trace", lambda A, f, **given: seen.update(given) or trace(A, f))
+    trace, seen = fd.trace, {}
+    monkeypatch.setattr(fd, "trace", lambda A, f, **given: seen.update(given) or trace(A, f))
     run(
         "trace a.mtx -f exp --rtol 1e-3 --atol 2 --method split --degree 4 --samples observed "
         "--seed 7 --max-work 1e9 --max-memory 1.5GiB --spectrum 1 6 --scale -2 --shift 1"

@@ -14,8 +14,8 @@ import pytest
 import scipy.sparse as sp
 
 import fastdiag as fd
-from fastdiag import threads
 from fastdiag.cli import arguments, jobs
+from fastdiag.runtime import threads
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and named pipes")
 

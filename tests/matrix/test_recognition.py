@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastdiag as fd
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix import recognition
 from fastdiag.matrix.intake import as_matrix
 from oracles.algorithm2 import toeplitz_array

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import scipy.special
 
 import fastdiag as fd
-from fastdiag.methods.offer import Outcome
+from fastdiag.quantities.outcome import Outcome
 from oracles.closed_forms import path, path_modes
 from oracles.dense import assert_covers, hermitian_function, hermitian_trace
 from oracles.matrices import KINDS, grid, grid_eigenvalues

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 import fastdiag as fd
 
 SCALARS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "inv": lambda x: 1 / x, "cos": np.cos}
-quiet = pytest.mark.filterwarnings("ignore::fastdiag.errors.ConvergenceWarning")
+quiet = pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 
 
 def with_spectrum(eigenvalues, f, phases=False):

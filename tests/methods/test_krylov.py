@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fastdiag as fd
-from fastdiag import threads
 from fastdiag.functions import exp, resolvent
 from fastdiag.methods.krylov import tiling
+from fastdiag.runtime import threads
 
-quiet = pytest.mark.filterwarnings("ignore::fastdiag.errors.ConvergenceWarning")
+quiet = pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 both_forms = pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import expm_multiply
 
 import fastdiag as fd
-from fastdiag.methods import lanes
 from fastdiag.methods.sweep import method as sweep
+from fastdiag.runtime import lanes
 from oracles.dense import assert_covers, exponential, hermitian_function
 from oracles.matrices import banded, few_diagonals, grid, grid_eigenvalues, random_graph
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import fastdiag as fd
-from fastdiag import posing, threads
-from fastdiag.methods import submatrix
 from fastdiag.methods.offer import Outbid
+from fastdiag.methods.submatrix import method as submatrix
 from fastdiag.pattern.layers import Layers
+from fastdiag.runtime import threads
 from oracles import sets
 
 FORCED = {"method": "submatrix"}
@@ -121,7 +121,7 @@ def test_a_submatrix_beyond_max_memory_is_refused_with_its_size():
 
 def test_a_hopeless_degree_is_priced_without_building_its_sets():
     plane = fd.Toeplitz({-30_000: 1.0, -1: 1.0, 1: 1.0, 30_000: 1.0}, 10**9)
-    problem = posing.pose_entries(plane, "exp", 10**8, 10**8, {"degree": 10**6, "max_memory": 1e9})
+    problem = fd.entries.states(plane, "exp", 10**8, 10**8, degree=10**6, max_memory=1e9)
     with pytest.raises(fd.LimitError, match="at least 1000001 rows, and .* would fit"):
         submatrix.offer(problem, np.inf)
 
@@ -142,7 +142,7 @@ def test_a_wrong_spectrum_is_found_out():
 @pytest.mark.parametrize("ceiling", [1e7, 3e8])
 def test_a_cheaper_rival_ends_the_pricing_before_any_set_is_built(monkeypatch, ceiling):
     monkeypatch.delattr(Layers, "reach")
-    problem = posing.pose("diagonal", fd.gallery.lattice((90, 90)), "exp", {})
+    problem = fd.diagonal.states(fd.gallery.lattice((90, 90)), "exp")
     with pytest.raises(Outbid):
         submatrix.offer(problem, ceiling)
 

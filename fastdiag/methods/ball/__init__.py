@@ -1,5 +1,1 @@
 """The sweep's recurrence on the true neighbourhoods in the graph of A."""
-
-from fastdiag.methods.ball.method import offer
-
-__all__ = ["offer"]

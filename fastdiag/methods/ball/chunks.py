@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import execution
-from fastdiag.methods.lanes import aligned_zeros
 from fastdiag.methods.weights import Weights
+from fastdiag.runtime import execution
+from fastdiag.runtime.lanes import aligned_zeros
 from fastdiag_kernels import ball as kernel
 from fastdiag_kernels.neighbourhoods import Ball, Graph
 

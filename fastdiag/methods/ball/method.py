@@ -2,29 +2,27 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import execution, threads
-from fastdiag.approximation.sampling import spread_out
-from fastdiag.limits import require_memory
-from fastdiag.matrix.checked import StoredMatrix
+from fastdiag.core.limits import require_memory
 from fastdiag.matrix.clusters import Clusters
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.ball import chunks
-from fastdiag.methods.growth import Growth
-from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
+from fastdiag.methods.offer import Offer, Outbid, polynomial_offer
 from fastdiag.methods.weights import LESS_OF_IT
-from fastdiag.problem import Problem
+from fastdiag.pattern.growth import Growth
+from fastdiag.quantities.diagonal import Diagonal, Trace
+from fastdiag.quantities.entries import Entries, Whole
+from fastdiag.quantities.outcome import Outcome, magnitudes
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution, threads
+from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime.prices import price
 from fastdiag_kernels import neighbourhoods as kernel
 
-# Empirical prices, in operations.
-_FIXED = 2e7
-_PER_SEARCHED_ENTRY = 60
-_PER_TERM = 15
-_PER_OUTPUT = 400
 _CACHED_ROWS = 2000  # with more, a cluster's vectors fall out of the second cache
 
 _BATCH_WORK = 5e8
@@ -34,14 +32,19 @@ _NEGLIGIBLE = 0.25  # of the truncation error: the entries that funm leaves out
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    problem.require("trace", "diagonal", "entries", "funm")
+    problem.require(Trace, Diagonal, Entries, Whole)
     matrix = problem.matrix
-    visits = 0.1 if problem.quantity == "entries" and isinstance(matrix, StoredMatrix) else 3
-    if _FIXED + visits * _PER_SEARCHED_ENTRY * matrix.nnz > ceiling:
+    visits = 0.1 if problem.need.listed and matrix.stored else 3
+    if _work(searched=visits * matrix.nnz) > ceiling:
         raise Outbid
     ball = _Ball(problem)
-    factor = 1 + _NEGLIGIBLE * (problem.quantity == "funm")
+    factor = 1 + _NEGLIGIBLE * (problem.need.everything)
     return polynomial_offer(problem, ball.price, ball.compute, factor, LESS_OF_IT, ball.pilot)
+
+
+def _work(searched: float, terms: float = 0, outputs: float = 0) -> float:
+    """Of entries that a search visits, terms on all lanes, and numbers that are put in place."""
+    return price(calls=1000, scalar=3 * searched + 5 * outputs, vector=15 * terms)
 
 
 class _Ball:
@@ -49,7 +52,7 @@ class _Ball:
         self.problem, self.n = problem, problem.matrix.n
         self.clusters = problem.matrix.shared(Clusters)
         self.lanes = (0,) * self.clusters.size
-        self.rows = np.unique(problem.rows) if problem.quantity == "entries" else None
+        self.rows = np.unique(problem.need.rows) if problem.need.listed else None
         self.count = -(-(self.n if self.rows is None else len(self.rows)) // len(self.lanes))
         growth = problem.matrix.shared(Growth)
         self.price = functools.cache(functools.partial(_price, problem, growth, self.count))
@@ -65,7 +68,7 @@ class _Ball:
     @functools.cached_property
     def view(self) -> tuple[sp.csr_array, np.ndarray]:
         """A^T, for columns of f(A^T) are rows of f(A), and `order` in the numbering of that."""
-        if self.clusters.scattered and self.problem.quantity in ("trace", "diagonal"):
+        if self.clusters.scattered and self.problem.need.on_diagonal:
             return self.clusters.renumbered, np.arange(self.n)
         return self.clusters.transposed, self.order
 
@@ -83,7 +86,7 @@ class _Ball:
     def pilot(self, degree: int) -> np.ndarray | None:
         """The scale as a few clusters suggest it."""
         large = self.price(degree)[0] >= _WORTH_A_PILOT and self.count >= 12 * _PILOT_CLUSTERS
-        if not large or self.problem.quantity not in ("trace", "diagonal"):
+        if not large or not self.problem.need.on_diagonal:
             return None
         firsts = len(self.lanes) * spread_out(self.count - 1, _PILOT_CLUSTERS)
         rows = self.view[1][(firsts[:, None] + np.arange(len(self.lanes))).ravel()]
@@ -101,78 +104,86 @@ class _Ball:
                 function, ((self.view[1][cut], *extra(cut)) for cut in cuts), len(cuts)
             )
 
-        gather = {"trace": _trace, "diagonal": _diagonal, "entries": _entries, "funm": _funm}
-        value, error, scale = gather[problem.quantity](problem, degree, order, run)
+        value, error, scale = problem.need.ask(_Source(problem, degree, order, run))
         info = {"clusters": self.count}
         return Outcome(value, error, scale, problem.approximation.error_kind, degree, info)
 
 
-def _trace(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
-    value, rounding = weighing.summed(problem, degree, run(chunks.trace))
-    return value, len(order) * problem.approximation.error(degree) + rounding, np.abs(value)
+class _Source(NamedTuple):
+    """The value, the error and the scale of each need. `run` maps a function over the chunks."""
 
+    problem: Problem
+    degree: int
+    order: np.ndarray
+    run: Callable[..., Iterator]
 
-def _diagonal(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
-    value, start = np.empty((len(problem.functions), len(order)), weighing.value_dtype(problem)), 0
-    for part in run(chunks.diagonal):
-        value[:, order[start : start + part.shape[1]]] = part
-        start += part.shape[1]
-    return value, problem.approximation.error(degree), magnitudes(value)
+    @property
+    def error(self) -> np.ndarray:
+        return self.problem.approximation.error(self.degree)
 
+    def trace(self) -> tuple:
+        value, rounding = weighing.summed(self.problem, self.degree, self.run(chunks.trace))
+        return value, len(self.order) * self.error + rounding, np.abs(value)
 
-def _entries(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
-    ranks = np.argsort(order)
-    asked = ranks[np.searchsorted(order, problem.rows, sorter=ranks)]
-    places, columns = np.append(asked, np.arange(len(order))), np.append(problem.cols, order)
-    by_place = np.argsort(places, kind="stable")
-    places, columns = places[by_place], columns[by_place]
+    def diagonal(self) -> tuple:
+        problem, order, start = self.problem, self.order, 0
+        value = np.empty((len(problem.functions), len(order)), weighing.value_dtype(problem))
+        for part in self.run(chunks.diagonal):
+            value[:, order[start : start + part.shape[1]]] = part
+            start += part.shape[1]
+        return value, self.error, magnitudes(value)
 
-    def own(cut: slice) -> tuple:
-        part = slice(*np.searchsorted(places, [cut.start, cut.stop]))
-        return places[part] - cut.start, columns[part]
+    def entries(self) -> tuple:
+        need, order, ranks = self.problem.need, self.order, np.argsort(self.order)
+        asked = ranks[np.searchsorted(order, need.rows, sorter=ranks)]
+        places, columns = np.append(asked, np.arange(len(order))), np.append(need.cols, order)
+        by_place = np.argsort(places, kind="stable")
+        places, columns = places[by_place], columns[by_place]
 
-    values = np.empty((1, len(places)), weighing.value_dtype(problem))
-    values[:, by_place] = np.hstack(list(run(chunks.entries, own)))
-    return values[:, : len(asked)], problem.approximation.error(degree), magnitudes(values)
+        def own(cut: slice) -> tuple:
+            part = slice(*np.searchsorted(places, [cut.start, cut.stop]))
+            return places[part] - cut.start, columns[part]
 
+        values = np.empty((1, len(places)), weighing.value_dtype(self.problem))
+        values[:, by_place] = np.hstack(list(self.run(chunks.entries, own)))
+        return values[:, : len(asked)], self.error, magnitudes(values)
 
-def _funm(problem: Problem, degree: int, order: np.ndarray, run: Callable) -> tuple[Any, ...]:
-    approximation = problem.approximation
-    negligible = _NEGLIGIBLE * approximation.truncation(degree) * (problem.options.degree is None)
-    pieces, size = [], 0
-    for piece in run(chunks.funm, lambda _: (negligible[0],)):
-        size += 2 * (piece.data.nbytes + piece.indices.nbytes)  # the price was only a guess
-        require_memory("putting f(A) together", size, problem.options.max_memory, LESS_OF_IT)
-        pieces.append(piece)
-    stacked = sp.csr_array(sp.vstack(pieces, format="csr"))
-    pieces.clear()
-    value = stacked[np.argsort(order)]
-
-    return [value], approximation.error(degree) + negligible, magnitudes(value.data[None])
+    def whole(self) -> tuple:
+        options, truncation = self.problem.options, self.problem.approximation.truncation
+        negligible = _NEGLIGIBLE * truncation(self.degree) * (options.degree is None)
+        pieces, size = [], 0
+        for piece in self.run(chunks.funm, lambda _: (negligible[0],)):
+            size += 2 * (piece.data.nbytes + piece.indices.nbytes)  # the price was only a guess
+            require_memory("putting f(A) together", size, options.max_memory, LESS_OF_IT)
+            pieces.append(piece)
+        stacked = sp.csr_array(sp.vstack(pieces, format="csr"))
+        pieces.clear()
+        value = stacked[np.argsort(self.order)]
+        return [value], self.error + negligible, magnitudes(value.data[None])
 
 
 def _price(problem: Problem, growth: Growth, clusters: int, degree: int) -> tuple[float, float]:
     matrix, steps = problem.matrix, weighing.step_count(problem, degree)
     size, radii = matrix.shared(Clusters).size, np.arange(1.0, steps + 1)
-    if problem.quantity != "funm" and not weighing.is_quadratic(problem):
-        radii = np.minimum(
-            radii, steps - radii + (steps / 4 if problem.quantity == "entries" else 0)
-        )
-    elif weighing.is_quadratic(problem):
+    if not problem.need.everything and not problem.paired:
+        radii = np.minimum(radii, steps - radii + (steps / 4 if problem.need.listed else 0))
+    elif problem.paired:
         radii = np.minimum(radii, degree // 2)
     rows, entries = growth.within(radii, size)
-    if problem.quantity == "entries":  # scattered rows share little
+    if problem.need.listed:  # scattered rows share little
         apart = size * growth.within(radii)
         rows, entries = np.minimum(apart, [[matrix.n], [matrix.nnz]])
     terms = (entries + 4 * rows).sum() * (1 + 0.6 * (rows.max() > _CACHED_ROWS))
     searched = clusters * (entries.max() + 4 * rows.max()) + 3 * matrix.nnz
-    work = _FIXED + _PER_SEARCHED_ENTRY * searched + _PER_TERM * clusters * terms
+    placed = float(matrix.n)
     copies = (not matrix.hermitian) * 6 + (matrix.hermitian and matrix.is_complex)
     copies += matrix.shared(Clusters).scattered
     memory = copies * matrix.nnz * (matrix.dtype.itemsize + 4) + 32 * matrix.n
     memory += threads.count() * (4 * matrix.n + 4 * (300 * rows.max() + 20 * entries.max()))
-    if problem.quantity == "funm":
+    if problem.need.everything:
         outputs = matrix.n * growth.within(radii[-1:])[0, 0]
-        work += _PER_OUTPUT * outputs + 100 * clusters * size * rows.max()
+        placed += 4 * outputs + clusters * size * rows.max()
         memory += 2.5 * outputs * (weighing.value_dtype(problem).itemsize + 4)
-    return work + 100 * matrix.n, memory + 16 * matrix.n * len(problem.functions)
+    return _work(searched, clusters * terms, placed), memory + 16 * matrix.n * len(
+        problem.functions
+    )

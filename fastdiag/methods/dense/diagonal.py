@@ -1,21 +1,25 @@
 """f of a diagonal matrix of any size, which is f of each entry."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
-from fastdiag.approximation.series import EPS
+from fastdiag.core.limits import EPS
 from fastdiag.methods.dense import reading
-from fastdiag.methods.offer import Outcome, magnitudes
-from fastdiag.problem import Problem
+from fastdiag.quantities.outcome import Outcome, magnitudes
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime.prices import price
 
 
-def price(problem: Problem) -> tuple[float, float]:
+def cost(problem: Problem) -> tuple[float, float]:
     """Work and memory."""
     numbers = float(problem.matrix.n) * len(problem.functions)
-    extra = problem.vectors.size + len(problem.rows)
-    return 1e6 + 600 * numbers + 60.0 * extra, problem.matrix.dtype.itemsize * (8 * numbers + extra)
+    extra = problem.need.vectors.size + len(problem.need.rows)
+    work = price(calls=50, scalar=30 * numbers + 3 * extra)
+    return work, problem.matrix.dtype.itemsize * (8 * numbers + extra)
 
 
 def solve(problem: Problem) -> Outcome:
@@ -29,28 +33,42 @@ def solve(problem: Problem) -> Outcome:
             for function, row in zip(problem.functions, values, strict=True)
         ]
     )
-    if problem.quantity == "funm":
-        whole = sp.csr_array(sp.diags(values[0]), dtype=np.result_type(values, matrix.dtype))
-        return Outcome([whole], errors.max(axis=1), magnitudes(values), "bound", None)
-    with np.errstate(over="ignore", invalid="ignore"):  # the caller reports an overflow
-        value, error = _read(problem, values, errors)
+    value, error = problem.need.ask(_Source(problem, values, errors))
+    if problem.need.everything:
+        return Outcome(value, error, magnitudes(values), "bound", None)
     return reading.outcome(problem, value, error, "bound", values[0])
 
 
-def _read(
-    problem: Problem, values: np.ndarray, errors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    if problem.quantity == "trace":
-        summing = (np.log2(problem.matrix.n) + 16) * EPS  # NumPy adds in pairs, above 128 numbers
-        return values.sum(axis=1), (errors + summing * np.abs(values)).sum(axis=1)
-    if problem.quantity == "diagonal":
-        return values, errors.max(axis=1)
-    if problem.quantity == "entries":
-        value = np.where(problem.rows == problem.cols, values[:, problem.rows], 0)
-        dtype = np.result_type(value, problem.matrix.dtype)
-        return value.astype(dtype), errors[:, problem.rows].max(axis=1)
-    vectors = problem.vectors.astype(np.result_type(problem.vectors, problem.matrix.dtype))
-    return values[:, :, None] * vectors, magnitudes(errors[:, :, None] * vectors)
+class _Source(NamedTuple):
+    """The value and the error of each need, from those of the diagonal."""
+
+    problem: Problem
+    values: np.ndarray
+    errors: np.ndarray
+
+    def trace(self) -> tuple:
+        summing = (np.log2(self.values.shape[1]) + 16) * EPS  # NumPy adds in pairs
+        return self.values.sum(axis=1), (self.errors + summing * np.abs(self.values)).sum(axis=1)
+
+    def diagonal(self) -> tuple:
+        return self.values, self.errors.max(axis=1)
+
+    def entries(self) -> tuple:
+        need = self.problem.need
+        value = np.where(need.rows == need.cols, self.values[:, need.rows], 0)
+        return value.astype(self._dtype), self.errors[:, need.rows].max(axis=1)
+
+    def whole(self) -> tuple:
+        return [sp.csr_array(sp.diags(self.values[0]), dtype=self._dtype)], self.errors.max(axis=1)
+
+    def products(self) -> tuple:
+        vectors = self.problem.need.vectors
+        products = self.values.astype(self._dtype)[:, :, None] * vectors
+        return products, magnitudes(self.errors[:, :, None] * vectors)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.result_type(self.values, self.problem.matrix.dtype)
 
 
 def _values(function: Function, points: np.ndarray, defect: float) -> np.ndarray:

@@ -8,29 +8,29 @@ import contextlib
 import numpy as np
 
 from fastdiag.approximation.dense import checked_function
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import Unsuitable
-from fastdiag.matrix.operator import Operator
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
 from fastdiag.methods.dense import reading
 from fastdiag.methods.dense.scatter import estimated_function
-from fastdiag.methods.offer import Outcome
-from fastdiag.problem import Problem
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime.prices import price
 
 _MODEST_DEGREE = 600  # above it the polynomial costs more than the estimate
 _MOST_WORK = 1e11  # that a polynomial of a high degree may add to the price
 
 
-def price(problem: Problem) -> tuple[float, float]:
-    """Work and memory. The weights are empirical; scipy's general `funm` loops in Python."""
+def cost(problem: Problem) -> tuple[float, float]:
+    """Work and memory. scipy's general `funm` loops in Python."""
     n, matrix = float(problem.matrix.n), problem.matrix
-    size = 0 if isinstance(matrix, Operator) else np.abs(matrix.surrogate.survey.gershgorin).max()
+    size = np.abs(matrix.surrogate.survey.gershgorin).max() if matrix.has_entries else 0
     work, squarings = 0.0, np.log2(1 + size / 16)
     for function in problem.functions:
         entire = function.dense and not function.cut and not function.poles
-        work += (50 + 4 * squarings if entire else 250) * n**3 * (3 if matrix.is_complex else 1)
-        work += 8e6 + (1e4 if function.dense else 1e5) * n**2
-    memory = 16 * (12 + 2 * len(problem.functions)) * n**2 + 80 * problem.vectors.size
-    return work + n * problem.vectors.size, memory
+        work += price(blas=(50 + 4 * squarings if entire else 250) * n**3 * matrix.real_terms)
+        work += price(calls=400, scalar=(500 if function.dense else 5000) * n**2)
+    memory = 16 * (12 + 2 * len(problem.functions)) * n**2 + 80 * problem.need.vectors.size
+    return work + price(blas=n * problem.need.vectors.size), memory
 
 
 def solve(problem: Problem, budget: float) -> Outcome:
@@ -41,11 +41,11 @@ def solve(problem: Problem, budget: float) -> Outcome:
         return _estimated(problem, array)
     if degree > _MODEST_DEGREE:
         estimated = _estimated(problem, array)
-        if estimated.meets(problem) or degree * len(array) ** 3 > min(budget, _MOST_WORK):
+        if problem.accepts(estimated) or degree * len(array) ** 3 > min(budget, _MOST_WORK):
             return estimated
         return min(_bounded(problem, array, degree), estimated, key=_largest_error)
     bounded = _bounded(problem, array, degree)
-    if bounded.meets(problem):
+    if problem.accepts(bounded):
         return bounded
     try:  # a loose enclosure may have raised the polynomial's rounding above the tolerance
         return min(bounded, _estimated(problem, array), key=_largest_error)
@@ -64,8 +64,8 @@ def _bounded(problem: Problem, array: np.ndarray, degree: int) -> Outcome:
         whole, error = checked_function(
             function, array, False, approximation, degree, columns, index
         )
-        values.append(reading.read(problem, whole))
-        errors.append(reading.gathered(problem, error + len(array) * EPS * np.abs(whole)))
+        values.append(problem.need.read(whole))
+        errors.append(problem.need.gathered(error + len(array) * EPS * np.abs(whole)))
     kind = approximation.error_kind
     return reading.outcome(problem, np.array(values), np.array(errors), kind, whole.diagonal())
 
@@ -78,7 +78,7 @@ def _estimated(problem: Problem, array: np.ndarray) -> Outcome:
         first = _by_scatter(problem, array, entrywise=False)
     except ValueError:
         return _by_scatter(problem, array, entrywise=True)
-    if not first.meets(problem):
+    if not problem.accepts(first):
         with contextlib.suppress(ValueError):
             return min(first, _by_scatter(problem, array, entrywise=True), key=_largest_error)
     return first
@@ -87,7 +87,7 @@ def _estimated(problem: Problem, array: np.ndarray) -> Outcome:
 def _by_scatter(problem: Problem, array: np.ndarray, entrywise: bool) -> Outcome:
     def size(whole: np.ndarray) -> float:
         # Rounding in the other bases spreads over all entries, so one entry says too little.
-        read = whole if problem.quantity == "entries" else reading.read(problem, whole)
+        read = whole if problem.need.listed else problem.need.read(whole)
         return float(np.abs(read).max())
 
     values, errors, cause = [], [], ""
@@ -95,12 +95,12 @@ def _by_scatter(problem: Problem, array: np.ndarray, entrywise: bool) -> Outcome
         whole, error = estimated_function(
             function, array, size, reading.AN_EIGENVALUE, problem.matrix.defect, entrywise
         )
-        values.append(reading.read(problem, whole))
-        errors.append(error + reading.gathered(problem, len(array) * EPS * np.abs(whole)))
+        values.append(problem.need.read(whole))
+        errors.append(error + problem.need.gathered(len(array) * EPS * np.abs(whole)))
         if error > 1e-9 * np.abs(whole).max():
             cause = "f(A) is sensitive to rounding or does not exist, as A is far from normal"
     outcome = reading.outcome(
         problem, np.array(values), np.array(errors), "estimate", whole.diagonal()
     )
-    outcome.cause = cause and f"{cause}; loosen rtol, or shift A away from where f is singular"
-    return outcome
+    remedy = "loosen rtol, or shift A away from where f is singular"
+    return outcome.but(cause=cause and f"{cause}; {remedy}")

@@ -7,8 +7,8 @@ steep at a few eigenvalues only.
 import numpy as np
 import scipy.linalg
 
-from fastdiag.approximation.series import EPS
-from fastdiag.matrix.checked import Matrix
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
 
 _GRADED = 1e3
 _SAFETY = 2  # for the terms beyond the first order

@@ -12,10 +12,12 @@ import numpy as np
 
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
-from fastdiag.approximation.series import EPS
+from fastdiag.core.limits import EPS
 from fastdiag.methods.dense import graded, reading
-from fastdiag.methods.offer import Outcome
-from fastdiag.problem import Problem
+from fastdiag.quantities.base import Need
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime.prices import price
 
 
 class _Samples(NamedTuple):
@@ -26,18 +28,16 @@ class _Samples(NamedTuple):
     tame: bool  # whether f has no features between the samples, so that `play` is a bound
 
 
-def price(problem: Problem) -> tuple[float, float]:
-    """Work and memory. The weights are empirical."""
-    n, matrix = float(problem.matrix.n), problem.matrix
-    if problem.quantity == "trace":
-        work, arrays = 1.5 * n**3 + 700 * n**2, 2
-    else:
-        work, arrays = 3 * n**3 + 1800 * n**2, 8
-    if problem.quantity == "funm":
-        work, arrays = work + n**3 + 600 * n**2, 10
-    work += min(n**3, 60 * n * len(problem.rows)) + 2 * n * problem.vectors.size
-    memory = matrix.dtype.itemsize * (arrays * n**2 + 3 * problem.vectors.size)
-    return work * (3 if matrix.is_complex else 1) + 2e6 * len(problem.functions), memory
+def cost(problem: Problem) -> tuple[float, float]:
+    """Work and memory."""
+    n, matrix, need = float(problem.matrix.n), problem.matrix, problem.need
+    cubes, squares, arrays = (1.5, 35, 2) if need.summed else (3, 90, 8)
+    if need.everything:
+        cubes, squares, arrays = 4, 120, 10
+    reading = min(n**3, 60 * n * len(need.rows)) + 2 * n * need.vectors.size
+    work = matrix.real_terms * price(blas=cubes * n**3 + reading, scalar=squares * n**2)
+    memory = matrix.dtype.itemsize * (arrays * n**2 + 3 * need.vectors.size)
+    return work + price(calls=100 * len(problem.functions)), memory
 
 
 def solve(problem: Problem) -> Outcome:
@@ -50,26 +50,26 @@ def solve(problem: Problem) -> Outcome:
         if not is_graded:
             raise
         return _estimated(problem, graded.eigenpairs(array))
-    if outcome.meets(problem) or outcome.overflows and not is_graded:
+    if problem.accepts(outcome) or outcome.overflows and not is_graded:
         return outcome
     with contextlib.suppress(ValueError):
-        if is_graded or problem.quantity == "trace":
+        if is_graded or problem.need.summed:
             pairs = graded.eigenpairs(array)
         closer = _estimated(problem, pairs)
-        if closer.meets(problem) or is_graded and not (outcome.error <= 100 * closer.error).all():
+        if problem.accepts(closer) or is_graded and not (outcome.error <= 100 * closer.error).all():
             return closer
     return outcome
 
 
 def _bounded(problem: Problem, array: np.ndarray) -> tuple[Outcome, tuple[np.ndarray, np.ndarray]]:
-    if problem.quantity == "trace":
+    if problem.need.summed:
         eigenvalues, vectors = np.linalg.eigvalsh(array), np.zeros((0, 0))
     else:
         eigenvalues, vectors = np.linalg.eigh(array)
     noise = max((len(array) + 16) * EPS * np.abs(eigenvalues).max() + problem.matrix.defect, 1e-300)
     check_promise(problem.options.spectrum, eigenvalues, noise)
     samples = [_sample(function, eigenvalues, noise) for function in problem.functions]
-    if problem.quantity == "trace":  # Weyl: each eigenvalue moves by at most ||E||
+    if problem.need.summed:  # Weyl: each eigenvalue moves by at most ||E||
         errors = [(one.play + 16 * EPS * np.abs(one.values)).sum() for one in samples]
     else:
         errors = [_error(problem, one, eigenvalues, vectors, noise) for one in samples]
@@ -81,32 +81,44 @@ def _estimated(problem: Problem, pairs: tuple[np.ndarray, np.ndarray]) -> Outcom
     residual = graded.Residual(problem.matrix, *pairs)
     check_promise(problem.options.spectrum, residual.eigenvalues, residual.noise.max())
     samples = [_sample(f, residual.eigenvalues, residual.noise) for f in problem.functions]
-    errors = [
-        reading.gathered(
-            problem, residual.errors(one.values, one.play, problem.quantity == "trace")
-        )
-        for one in samples
-    ]
+    need = problem.need
+    errors = [need.gathered(residual.errors(one.values, one.play, need.summed)) for one in samples]
     return _outcome(problem, samples, residual.vectors, errors, "estimate")
 
 
 def _outcome(
     problem: Problem, samples: list[_Samples], vectors: np.ndarray, errors: list, kind: str
 ) -> Outcome:
-    values, error = np.array([one.values for one in samples]), np.array(errors)
-    if problem.quantity == "trace":
-        return reading.outcome(problem, values.sum(axis=1), error, kind, values)
-    diagonals = values @ (np.abs(vectors) ** 2).T
-    value = diagonals if problem.quantity == "diagonal" else _read(problem, values[0], vectors)
-    return reading.outcome(problem, value, error, kind, diagonals[0])
+    source = _Source(problem.need, np.array([one.values for one in samples]), vectors)
+    diagonal = source.diagonal()[0] if problem.need.listed else np.zeros(0)
+    return reading.outcome(problem, problem.need.ask(source), np.array(errors), kind, diagonal)
 
 
-def _read(problem: Problem, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    if problem.quantity == "apply":
-        return (vectors @ (values[:, None] * (vectors.conj().T @ problem.vectors)))[None]
-    if problem.quantity == "entries" and len(problem.rows) <= len(values):
-        return ((vectors[problem.rows] * vectors[problem.cols].conj()) @ values)[None]
-    return reading.read(problem, (vectors * values) @ vectors.conj().T)[None]
+class _Source(NamedTuple):
+    """The value of each need, from f at the eigenvalues, and from the eigenvectors."""
+
+    need: Need
+    values: np.ndarray
+    vectors: np.ndarray
+
+    def trace(self) -> np.ndarray:
+        return self.values.sum(axis=1)
+
+    def diagonal(self) -> np.ndarray:
+        return self.values @ (np.abs(self.vectors) ** 2).T
+
+    def entries(self) -> np.ndarray:
+        rows, cols = self.need.rows, self.need.cols
+        if len(rows) > len(self.vectors):
+            return self.whole()[:, rows, cols]
+        return ((self.vectors[rows] * self.vectors[cols].conj()) @ self.values[0])[None]
+
+    def whole(self) -> np.ndarray:
+        return ((self.vectors * self.values[0]) @ self.vectors.conj().T)[None]
+
+    def products(self) -> np.ndarray:
+        coordinates = self.vectors.conj().T @ self.need.vectors
+        return (self.vectors @ (self.values[0][:, None] * coordinates))[None]
 
 
 def _sample(function: Function, eigenvalues: np.ndarray, noise: float | np.ndarray) -> _Samples:
@@ -143,10 +155,8 @@ def _error(
     share = (
         np.linalg.norm(vectors[:, first:end], axis=1).max() + 2 * noise / gaps[[first, end]].min()
     )
-    swings[worst] *= min(share, 1) ** (1 if problem.quantity == "apply" else 2)
+    swings[worst] *= min(share, 1) ** (1 if problem.need.vectors.size else 2)
     rest = swings[worst] + np.delete(swings, worst).max(initial=0)
     error = smooth + rest + 2 * (n + 16) * EPS * np.abs(values).max()
-    if problem.quantity != "apply":
-        return float(error)
-    unit = np.abs(problem.vectors).max()
-    return float(error * unit * np.linalg.norm(problem.vectors / unit, axis=0).max())
+    b, unit = problem.need.vectors, problem.need.weight(np.inf)
+    return float(error * unit * np.linalg.norm(b / unit, axis=0).max() if b.size else error)

@@ -3,38 +3,20 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.methods.offer import Outcome, magnitudes
-from fastdiag.problem import Problem
+from fastdiag.quantities.outcome import Outcome, magnitudes
+from fastdiag.quantities.problem import Problem
 
 AN_EIGENVALUE = "an eigenvalue of A"
-
-
-def read(problem: Problem, whole: np.ndarray) -> np.ndarray:
-    """The quantity, from all of f(A)."""
-    if problem.quantity == "trace":
-        return np.asarray(whole.trace())
-    if problem.quantity == "diagonal":
-        return whole.diagonal()
-    if problem.quantity == "entries":
-        return whole[problem.rows, problem.cols]
-    return whole @ problem.vectors if problem.quantity == "apply" else whole
-
-
-def gathered(problem: Problem, errors: np.ndarray) -> float:
-    """The error of the quantity, from that of each entry of f(A)."""
-    if problem.quantity == "apply":
-        return float((errors @ np.abs(problem.vectors)).max())
-    return float(read(problem, errors).max())
 
 
 def outcome(
     problem: Problem, value: np.ndarray, error: np.ndarray, kind: str, diagonal: np.ndarray
 ) -> Outcome:
-    """`value` has the functions on its first axis. `diagonal` is that of f(A), for "entries"."""
+    """`value` has the functions on its first axis. `diagonal` is that of f(A)."""
     scale = magnitudes(value)
-    if problem.quantity == "entries":
-        scale = np.maximum(scale, np.abs(diagonal[problem.rows]).max())
-    if problem.quantity != "funm":
+    if problem.need.listed:
+        scale = np.maximum(scale, np.abs(diagonal[problem.need.rows]).max())
+    if not problem.need.everything:
         return Outcome(value, error, scale, kind, None)
     # Entries below the error are noise, and would only fill the sparse result.
     sizes = np.abs(value[0])

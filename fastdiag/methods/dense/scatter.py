@@ -14,7 +14,7 @@ import numpy as np
 from fastdiag.approximation.dense import scipy_function
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.noise import noise as noise_of
-from fastdiag.approximation.series import EPS
+from fastdiag.core.limits import EPS
 from fastdiag.methods.dense.reading import AN_EIGENVALUE
 
 _BASES = 3

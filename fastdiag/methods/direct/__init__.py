@@ -5,23 +5,22 @@ import numpy as np
 from fastdiag.approximation import bounds
 from fastdiag.approximation.dense import check_promise
 from fastdiag.approximation.named import NAMED
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import NO_ENTRIES, Unsuitable
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
 from fastdiag.methods.direct import factors, pricing
-from fastdiag.methods.offer import Offer, Outbid, Outcome
-from fastdiag.problem import Problem
+from fastdiag.methods.offer import Offer, Outbid
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
 
 _PROBES = 2
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
     matrix, options = problem.matrix, problem.options
-    if problem.quantity != "trace" or problem.functions != (NAMED["log"],):
+    if not problem.need.summed or problem.functions != (NAMED["log"],):
         raise Unsuitable("it serves only the trace of log, which is logdet")
-    if isinstance(matrix, Operator):
-        raise Unsuitable(NO_ENTRIES)
+    matrix.require_entries()
     if not matrix.hermitian:
         raise Unsuitable("it needs a Hermitian A")
     choice = pricing.least(matrix)
@@ -62,12 +61,12 @@ def _solve(problem: Problem, choice: pricing.Choice) -> Outcome:
         relative = factor.backward * diagonal.max() / low + _skew(matrix, matrix.defect / low)
     error = matrix.n * relative / (1 - relative) + rounding if relative < 0.5 else np.inf
     outcome = Outcome(value, np.array([error]), np.abs(value), "bound", None, {"fill": factor.size})
-    if not outcome.meets(problem):
+    if not problem.accepts(outcome):
         trace = _inverse_trace(matrix, diagonal, factor)
         skew = _skew(matrix, trace * matrix.defect / diagonal.min())
         estimate = factor.backward * trace + skew + rounding
         if 2 * estimate < error:
-            outcome.error, outcome.error_kind = np.array([estimate]), "estimate"
+            return outcome.but(error=np.array([estimate]), error_kind="estimate")
     return outcome
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from fastdiag.approximation.series import EPS
+from fastdiag.core.limits import EPS
 from fastdiag_kernels.levels import fill_band
 
 

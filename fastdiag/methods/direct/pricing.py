@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.errors import Unsuitable
-from fastdiag.matrix.checked import Matrix
+from fastdiag.core.errors import Unsuitable
+from fastdiag.matrix.base import Matrix
+from fastdiag.runtime.prices import price
 from fastdiag_kernels import levels
 
 _NARROW = 8  # a band that no other order or factorisation would beat by much
@@ -50,9 +51,14 @@ def cheapest(matrix: Matrix, max_memory: float) -> Choice:
 
 
 def _band(matrix: Matrix, bandwidth: int, place: np.ndarray | None = None) -> Choice:
-    work = matrix.n * (700 + 300.0 * bandwidth + 0.6 * bandwidth**2) + 100.0 * matrix.nnz
+    work = price(
+        scalar=matrix.n * (35 + 15.0 * bandwidth) + 5 * matrix.nnz,
+        blas=0.6 * matrix.n * bandwidth**2,
+    )
     memory = matrix.dtype.itemsize * matrix.n * (bandwidth + 18.0)
-    return Choice(4e6 + work * (2 if matrix.is_complex else 1), memory, bandwidth, place)
+    return Choice(
+        price(calls=200) + work * (2 if matrix.is_complex else 1), memory, bandwidth, place
+    )
 
 
 def _sparse(matrix: Matrix, widths: np.ndarray, repeats: float = 1.0) -> list[Choice]:
@@ -65,10 +71,12 @@ def _sparse(matrix: Matrix, widths: np.ndarray, repeats: float = 1.0) -> list[Ch
     fill = (n + matrix.nnz) / 2 + min(as_chain, dissected)
     if matrix.nnz > _MOST_ENTRIES or fill > _MOST_FILL:
         return []
-    work = 1.6e4 * n + fill * (3000 + 3.5 * widest) * (2 if matrix.is_complex else 1)
+    work = price(scalar=800 * n) + fill * price(scalar=150, blas=3.5 * widest) * (
+        2 if matrix.is_complex else 1
+    )
     # L and U, and scipy's copies of both, with room for a fill of over twice the guess.
     memory = (matrix.dtype.itemsize + 4) * (10 * fill + 60 * n)
-    return [Choice(1e7 + float(work), float(memory))]
+    return [Choice(price(calls=500) + float(work), float(memory))]
 
 
 def _lattice_separator(matrix: Matrix) -> float:

@@ -10,24 +10,27 @@ import functools
 import numpy as np
 
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.errors import NO_ENTRIES, LimitError, Unsuitable
-from fastdiag.matrix.operator import Operator
+from fastdiag.core.errors import LimitError, Unsuitable
 from fastdiag.methods.krylov import faber, projection
 from fastdiag.methods.krylov.columns import Columns
-from fastdiag.methods.offer import Offer, Outbid, Outcome
-from fastdiag.problem import Problem
+from fastdiag.methods.offer import Offer, Outbid
+from fastdiag.quantities.entries import Entries
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
+from fastdiag.quantities.products import Products
 
 _GLANCE = 256  # entries that show whether too many columns are asked for
 _NEAR_MISS = 30  # the guess of the scale may be this much too low
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    problem.require("apply", "entries")
+    problem.require(Products, Entries)
     matrix = problem.matrix
-    if problem.quantity == "entries":
-        if isinstance(matrix, Operator):
-            raise Unsuitable(NO_ENTRIES)
-        fewest = min(len(np.unique(side[:_GLANCE])) for side in (problem.rows, problem.cols))
+    if problem.need.listed:
+        matrix.require_entries()
+        fewest = min(
+            len(np.unique(side[:_GLANCE])) for side in (problem.need.rows, problem.need.cols)
+        )
         if faber.step_work(problem, fewest) > ceiling:
             raise Outbid
     columns, approximation = Columns(problem), _approximation(problem)
@@ -43,7 +46,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
 
 
 def _approximation(problem: Problem) -> Approximation | None:
-    if isinstance(problem.matrix, Operator):  # to estimate its spectrum would double the products
+    if not problem.matrix.has_entries:  # to estimate its spectrum would double the products
         return None
     try:
         return problem.approximation
@@ -70,9 +73,8 @@ def _polynomial_serves(problem: Problem, approximation: Approximation, adaptive:
 def _either(problem: Problem, sure: Offer, adaptive: Offer, budget: float) -> Outcome:
     """The polynomial, unless its rounding, which grows with max |f|, blocks the tolerance."""
     first = sure.run(budget)
-    if first.meets(problem) or first.cause or adaptive.memory > problem.options.max_memory:
+    if problem.accepts(first) or first.cause or adaptive.memory > problem.options.max_memory:
         return first
     second = adaptive.run(budget - sure.work)
-    best = second if second.meets(problem) or 10 * second.error[0] < first.error[0] else first
-    best.info = {"matvecs": first.info["matvecs"] + second.info["matvecs"]}
-    return best
+    best = second if problem.accepts(second) or 10 * second.error[0] < first.error[0] else first
+    return best.but(info={"matvecs": first.info["matvecs"] + second.info["matvecs"]})

@@ -4,15 +4,15 @@ import contextlib
 
 import numpy as np
 
-from fastdiag import execution
 from fastdiag.approximation import fitting, ritz
 from fastdiag.approximation.function import Function
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.methods.dense.scatter import distance_to_eigenvalue, estimated_function
 from fastdiag.methods.krylov import iteration
 from fastdiag.methods.krylov.iteration import Iterate, Task, norm
+from fastdiag.runtime import execution
 
 _SAFETY = 4  # empirical
 _OUTWARD = 0.5 ** np.arange(60, -1, -0.5)

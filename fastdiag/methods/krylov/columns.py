@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import stored_matrix
-from fastdiag.methods.offer import magnitudes
-from fastdiag.problem import Problem
+from fastdiag.quantities.outcome import magnitudes
+from fastdiag.quantities.problem import Problem
 
 
 class Block(NamedTuple):
@@ -39,18 +39,18 @@ class Columns:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._transposed = False
-        self.dtype = np.result_type(problem.matrix.dtype, problem.vectors.dtype)
-        if problem.quantity == "apply":
-            self.count = problem.vectors.shape[1]
+        self.dtype = np.result_type(problem.matrix.dtype, problem.need.vectors.dtype)
+        if not problem.need.listed:
+            self.count = problem.need.vectors.shape[1]
             return
         # The scale needs diagonal entries of the rows, so at least one row is among the sources.
-        rows, cols = np.unique(problem.rows), np.unique(problem.cols)
+        rows, cols = np.unique(problem.need.rows), np.unique(problem.need.cols)
         shared = np.intersect1d(rows, cols, assume_unique=True)
         if not len(shared):
             shared, cols = rows[:1], np.union1d(cols, rows[:1])
         self._transposed = len(rows) < len(cols)
         self._sources, diagonal = (rows, rows) if self._transposed else (cols, shared)
-        sides = [np.append(side, diagonal) for side in (problem.rows, problem.cols)]
+        sides = [np.append(side, diagonal) for side in (problem.need.rows, problem.need.cols)]
         within, source = sides[::-1] if self._transposed else sides
         self._order = np.argsort(source, kind="stable")
         self._within = within[self._order]
@@ -71,13 +71,13 @@ class Columns:
     def memory(self) -> float:
         """Bytes for the answer, and for a copy of A where one may be made."""
         problem = self._problem
-        size = 2 * self.dtype.itemsize * (problem.vectors.size + 3 * len(problem.rows))
+        size = 2 * self.dtype.itemsize * (problem.need.vectors.size + 3 * len(problem.need.rows))
         return float(size + 20 * problem.matrix.nnz * self._transposed)
 
     def blocks(self, width: int) -> Iterator[Block]:
         for start in range(0, self.count, width):
-            if self._problem.quantity == "apply":
-                yield Block(self._problem.vectors[:, start : start + width])
+            if not self._problem.need.listed:
+                yield Block(self._problem.need.vectors[:, start : start + width])
                 continue
             own = slice(*np.searchsorted(self._column, [start, start + width]))
             picks = self._within[own], self._column[own] - start
@@ -88,8 +88,8 @@ class Columns:
         first, *rest = pieces
         joined = np.concatenate([first, *rest], axis=-1) if rest else first
         scale = magnitudes(joined[None])
-        if self._problem.quantity == "apply":
+        if not self._problem.need.listed:
             return joined[None], scale
         value = np.empty_like(joined)
         value[self._order] = joined
-        return value[None, : len(self._problem.rows)], scale
+        return value[None, : len(self._problem.need.rows)], scale

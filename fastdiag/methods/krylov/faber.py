@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import execution, threads
-from fastdiag.matrix.checked import StoredMatrix
 from fastdiag.methods.krylov import tiling
 from fastdiag.methods.krylov.columns import Block, Columns
-from fastdiag.methods.offer import Offer, Outcome, polynomial_offer
-from fastdiag.problem import Problem
+from fastdiag.methods.offer import Offer, polynomial_offer
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution, threads
+from fastdiag.runtime.prices import price
 from fastdiag_kernels.recurrence import Steps, advance_fours, advance_one
 
 _WORTH_SPLITTING = 5e5  # entries times columns, in one step that threads share
@@ -28,12 +29,12 @@ class _Job(NamedTuple):
 
 
 def step_work(problem: Problem, count: int) -> float:
-    """The price of one step on this many vectors. The weights are empirical."""
+    """The price of one step on this many vectors."""
     matrix = problem.matrix
-    work = (8.0 * matrix.nnz + 20.0 * matrix.n) * (1 if count == 1 else 2 * math.ceil(count / 4))
+    passes = 1 if count == 1 else 2 * math.ceil(count / 4)
     if matrix.nnz * count < _WORTH_SPLITTING:
-        work *= 2
-    return 2e5 + work * (3 if matrix.is_complex else 1)
+        passes *= 2
+    return price(calls=10, streamed=passes * matrix.real_terms * (8 * matrix.nnz + 20 * matrix.n))
 
 
 def offer(problem: Problem, columns: Columns) -> Offer:
@@ -41,11 +42,11 @@ def offer(problem: Problem, columns: Columns) -> Offer:
     width = 1 if columns.count == 1 else 4 * int(np.clip(_CACHED / 4 / matrix.n, 1, 16))
     step = step_work(problem, columns.count)
     memory = columns.memory + 4.0 * columns.dtype.itemsize * matrix.n * width
-    if not isinstance(matrix, StoredMatrix):
+    if not matrix.stored:
         memory += 20.0 * matrix.nnz
     whole = polynomial_offer(
         problem,
-        lambda degree: (3e6 + (degree + 2) * step, memory),
+        lambda degree: (price(calls=150) + (degree + 2) * step, memory),
         lambda degree: _compute(problem, columns, width, degree),
         remedy="ask for fewer columns at a time",
     )
@@ -54,11 +55,8 @@ def offer(problem: Problem, columns: Columns) -> Offer:
         return whole
 
     def cut_short(budget: float) -> Outcome:
-        outcome = _compute(problem, columns, width, affordable)
-        outcome.cause = (
-            f"degree {whole.degree} is beyond max_work; raise it to {2 * whole.work:.1g}"
-        )
-        return outcome
+        cause = f"degree {whole.degree} is beyond max_work; raise it to {2 * whole.work:.1g}"
+        return _compute(problem, columns, width, affordable).but(cause=cause)
 
     return Offer(affordable, whole.work, memory, whole.error_kind, cut_short, whole.remedy, True)
 

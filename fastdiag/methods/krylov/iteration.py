@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
-from fastdiag.matrix.checked import Matrix
+from fastdiag.matrix.base import Matrix
 
 A_RITZ_VALUE = "a Ritz value of A"
 DIRECTIONS = np.array([1, 1j, -1, -1j])

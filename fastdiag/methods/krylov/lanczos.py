@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fastdiag import execution
 from fastdiag.approximation import ritz
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
-from fastdiag.approximation.series import EPS
+from fastdiag.core.limits import EPS
 from fastdiag.methods.krylov import iteration
 from fastdiag.methods.krylov.iteration import Iterate, Proof, Task
+from fastdiag.runtime import execution
 
 # All of these are empirical.
 _SAFETY = 2  # for the peaks of g between its samples

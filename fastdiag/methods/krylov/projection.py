@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import execution, threads
 from fastdiag.approximation import bounds, ritz
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import expand
-from fastdiag.errors import FLAT, Unsuitable
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.core.errors import FLAT, Unsuitable
+from fastdiag.matrix.base import Matrix
 from fastdiag.methods.krylov import arnoldi, iteration, lanczos
 from fastdiag.methods.krylov.columns import Block, Columns
-from fastdiag.methods.offer import Offer, Outcome
-from fastdiag.problem import Problem
+from fastdiag.methods.offer import Offer
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution, threads
+from fastdiag.runtime.prices import price
 
 # Beyond these, f of the projected matrix takes minutes.
 _MOST_STEPS = {True: 10000, False: 1000}
@@ -55,11 +56,14 @@ def offer(problem: Problem, columns: Columns, approximation: Approximation | Non
 
 
 def _work(matrix: Matrix, steps: int) -> float:
-    """For one vector. The weights are empirical, and take in all looks at the iterate."""
-    k, weight = float(steps), 3 if matrix.is_complex else 1
+    """For one vector, with all looks at the iterate."""
+    k, weight = float(steps), matrix.real_terms
     if matrix.hermitian:
-        return 2 * k * weight * ritz.step_work(matrix) + 1e6 * k**0.5 + 4000 * k**2
-    return weight * (k * ritz.step_work(matrix) + 20 * matrix.n * k**2 + 3e6 * k + 1000 * k**3)
+        return 2 * k * weight * ritz.step_work(matrix) + price(calls=50 * k**0.5, scalar=200 * k**2)
+    return weight * (
+        k * ritz.step_work(matrix)
+        + price(streamed=20 * matrix.n * k**2, calls=150 * k, blas=1000 * k**3)
+    )
 
 
 def _memory(matrix: Matrix, columns: Columns, steps: int) -> float:
@@ -74,7 +78,7 @@ def _interval(problem: Problem, approximation: Approximation | None) -> tuple[fl
     if not problem.matrix.hermitian:
         return ends[0], ends[1]
     known = [] if approximation is None else [approximation.enclosure.ends]
-    if not isinstance(problem.matrix, Operator):
+    if problem.matrix.has_entries:
         known.append(bounds.gershgorin(problem.matrix.surrogate))
     for low, high in known:
         ends = np.array([max(ends[0], low), min(ends[1], high)])
@@ -86,7 +90,7 @@ def _interval(problem: Problem, approximation: Approximation | None) -> tuple[fl
 def proof(problem: Problem) -> iteration.Proof | None:
     """The tightest proven interval of a Hermitian A with entries, if f is smooth on it."""
     function = problem.functions[0]
-    if not problem.matrix.hermitian or isinstance(problem.matrix, Operator):
+    if not problem.matrix.hermitian or not problem.matrix.has_entries:
         return None
     *_, interval = problem.proven_intervals()
     if function.monotone:
@@ -103,25 +107,25 @@ def _solve(
     options, matrix = problem.options, columns.matrix
     most, cause = _most_steps(problem, columns, budget)
     # The largest entry of a vector is at least its norm over the root of n.
-    goal = max(options.rtol / np.sqrt(matrix.n), 1e-300), options.atol
+    goal = max(options.rtol / np.sqrt(matrix.n), 1e-300), options.atol / problem.quantity.gain
     task = iteration.Task(matrix, problem.functions[0], interval, options.spectrum, most, *goal)
     task = task._replace(proof=problem.shared(proof))
-    if not matrix.hermitian and not isinstance(matrix, Operator):
+    if not matrix.hermitian and matrix.has_entries:
         task = task._replace(reach=bounds.reach(problem.matrix.surrogate))
     if options.degree is not None:
         return _run(problem, columns, task._replace(relative=0.0, absolute=0.0), cause)[0]
     outcome, could_improve = _run(problem, columns, task, cause)
-    if outcome.meets(problem) or not could_improve:
+    if problem.accepts(outcome) or not could_improve:
         return outcome
     # The entries asked for are small beside the rest of their columns.
-    absolute = float(problem.tolerance(np.maximum(outcome.scale - outcome.error, 0))[0])
+    found = problem.reduced(outcome)
+    absolute = float(problem.tolerance(np.maximum(found.scale - found.error, 0))[0])
     spent = columns.count * _work(matrix, (outcome.degree or 0) + 1)
-    most, outcome.cause = _most_steps(problem, columns, budget - spent)
+    most, cause = _most_steps(problem, columns, budget - spent)
     task = task._replace(most=most, relative=1e-300, absolute=absolute)
-    again = _run(problem, columns, task, outcome.cause)[0]
-    best = again if again.error[0] <= outcome.error[0] else outcome
-    best.info = {"matvecs": outcome.info["matvecs"] + again.info["matvecs"]}
-    return best
+    again = _run(problem, columns, task, cause)[0]
+    best = again if again.error[0] <= outcome.error[0] else outcome.but(cause=cause)
+    return best.but(info={"matvecs": outcome.info["matvecs"] + again.info["matvecs"]})
 
 
 def _most_steps(problem: Problem, columns: Columns, budget: float) -> tuple[int, str]:
@@ -147,7 +151,7 @@ def _run(
     """The outcome, and whether a stricter goal would lower its error."""
     room = (problem.options.max_memory - columns.memory) // _memory(task.matrix, columns, task.most)
     # A caller's operator need not be safe on two threads.
-    at_once = 1 if isinstance(task.matrix, Operator) else int(np.clip(room, 1, columns.count))
+    at_once = int(np.clip(room, 1, columns.count)) if task.matrix.has_entries else 1
     runner = execution.Runner(problem.options, "krylov", (task, columns.dtype))
     blocks = ((block,) for block in columns.blocks(1))
     results = list(runner.map(_column, blocks, columns.count, at_once))

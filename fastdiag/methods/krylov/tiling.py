@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastdiag import execution
+from fastdiag.runtime import execution
 
 _MOST_UPDATES = 2**24  # of rows in one call, so that Ctrl-C is heard
 

@@ -1,19 +1,19 @@
 """What one thread or worker does with its blocks of probes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+import scipy.sparse as sp
 
-from fastdiag import execution, threads
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.matrix.base import Matrix
 from fastdiag.methods.krylov import arnoldi
 from fastdiag.methods.krylov.iteration import Task
 from fastdiag.methods.probing.lanczos import LANES, BlockLanczos, Stored, new_block
 from fastdiag.methods.probing.partition import Partition
 from fastdiag.methods.probing.quadrature import Forms, Gauss, Goal
+from fastdiag.runtime import execution, threads
 from fastdiag_kernels.lanczos import fill_probes
 
 _MOST_ARNOLDI_STEPS = 300
@@ -68,18 +68,19 @@ def joined(pieces: list[Forms]) -> Forms:
 def _block_forms(job: Job, block: Block, goal: Goal) -> Forms:
     probes, masks, count = _probes(job, block), _masks(job, block), len(block.chosen)
     source = job.source
-    if isinstance(source, Stored) or isinstance(source, Operator) and source.hermitian:
+    if source.hermitian:
         lanczos = BlockLanczos(source, probes, masks)
         found = Gauss(lanczos, job.functions, job.approximation, job.promise).settle(goal)
         return Forms._make([*(array[:, :count] for array in found[:3]), *found[3:]])
+    matrix = cast(Matrix, source)
     if job.approximation is None:
-        return joined([_by_arnoldi(source, job, probe, goal) for probe in probes.T[:count]])
+        return joined([_by_arnoldi(matrix, job, probe, goal) for probe in probes.T[:count]])
     if not len(masks):
-        return _by_polynomial(source.csr, job.approximation, probes[:, :count], goal)
+        return _by_polynomial(matrix.csr, job.approximation, probes[:, :count], goal)
     pieces = []
     for lane in range(count):
         rows = np.flatnonzero(masks >> lane & 1)
-        submatrix, probe = source.csr[rows][:, rows], probes[rows, lane : lane + 1]
+        submatrix, probe = matrix.principal(rows), probes[rows, lane : lane + 1]
         pieces.append(_by_polynomial(submatrix, job.approximation, probe, goal))
     return joined(pieces)
 
@@ -115,7 +116,7 @@ def _masks(job: Job, block: Block) -> np.ndarray:
 
 
 def _by_polynomial(
-    csr: object, approximation: Approximation, probes: np.ndarray, goal: Goal
+    csr: sp.csr_array, approximation: Approximation, probes: np.ndarray, goal: Goal
 ) -> Forms:
     """Any of the three norms bounds a form, times the largest entry and the sum of all."""
     execution.checkpoint()

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import execution
-from fastdiag.approximation.series import EPS
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
-from fastdiag.methods.lanes import aligned_zeros
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
+from fastdiag.runtime import execution
+from fastdiag.runtime.lanes import aligned_zeros
 from fastdiag_kernels import lanczos as kernel
 
 LANES = 8
@@ -25,6 +24,7 @@ class Stored(NamedTuple):
     unit: float
     defect: float
     precision: float = 0.0
+    hermitian: bool = True
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Stored":
@@ -50,7 +50,7 @@ class BlockLanczos:
     that has found an invariant subspace goes on with couplings of 0.
     """
 
-    def __init__(self, source: Stored | Operator, probes: np.ndarray, masks: np.ndarray) -> None:
+    def __init__(self, source: Stored | Matrix, probes: np.ndarray, masks: np.ndarray) -> None:
         self._source, self._masks = source, masks
         self.defect, self.precision = source.defect, source.precision
         self._twice = 1 + 1j if np.iscomplexobj(probes) else 1.0

@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import partitions
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
-from fastdiag.methods.growth import Growth
+from fastdiag.matrix.base import Matrix
+from fastdiag.pattern import colouring
+from fastdiag.pattern.algorithm1 import algorithm1
+from fastdiag.pattern.growth import Growth
 from fastdiag.pattern.layers import Layers
+from fastdiag.runtime.prices import price
 
 _PACKING = 1.4  # empirical: greedy parts, over the rows in a ball of radius k/2
 _LENIENCE = 3  # how many times as many Algorithm 1 may give
-_PER_ROW = 300  # operations of Algorithm 1
-_PER_SEARCHED_ENTRY = 300
 
 
 class Partition(NamedTuple):
@@ -32,7 +31,7 @@ class Partition(NamedTuple):
         """The rows of the split's submatrix, the paper's Delta_P, some of them more than once."""
         rows = np.flatnonzero(self.parts == part)
         if self.delta is None:
-            return partitions.within(graph[0], graph[1], rows, self.degree // 2)
+            return colouring.within(graph[0], graph[1], rows, self.degree // 2)
         near = (rows[:, None] + self.delta).ravel()
         return near[(near >= 0) & (near < len(self.parts))]
 
@@ -43,7 +42,7 @@ class Partitioner:
     def __init__(self, matrix: Matrix, symmetric: bool = False) -> None:
         """With `symmetric`, the pattern is that of A + A^T."""
         self._matrix, self._symmetric = matrix, symmetric
-        self.blind = isinstance(matrix, Operator)
+        self.blind = not matrix.has_entries
 
     @property
     def growth(self) -> Growth:
@@ -65,10 +64,12 @@ class Partitioner:
         hub = matrix.surrogate.survey.longest_row * (degrees > 1)
         counts = np.maximum(_PACKING * self.growth.within(degrees / 2)[0], hub)
         if self._layers is not None and len(matrix.offsets) <= 4 * matrix.nnz / matrix.n:
-            work = matrix.n * (_PER_ROW + counts)
+            work = matrix.n * price(scalar=15, vector=counts)
         else:
-            work = matrix.n * _PER_SEARCHED_ENTRY * self.growth.within(np.abs(degrees - 1.0))[1]
-        return np.where(degrees, np.minimum(counts, matrix.n), 1), (work + 3e7) * (degrees > 0)
+            work = price(scalar=15 * matrix.n * self.growth.within(np.abs(degrees - 1.0))[1])
+        return np.where(degrees, np.minimum(counts, matrix.n), 1), (work + price(calls=1500)) * (
+            degrees > 0
+        )
 
     def build(self, degree: int, max_parts: int | None = None) -> Partition | None:
         n, layers = self._matrix.n, None if self.blind else self._layers
@@ -76,11 +77,11 @@ class Partitioner:
         delta: np.ndarray | None = np.zeros(1, np.int64)
         if parts is None and layers is not None:
             most = int(_LENIENCE * self.predict(np.array([degree]))[0][0]) + 8
-            parts = partitions.by_differences(layers.reach(degree)[0], n, min(most, max_parts or n))
+            parts = algorithm1(layers.reach(degree)[0], n, min(most, max_parts or n))
             delta = None if parts is None else layers.deltas([0], degree)[0]
         if parts is None:
             graph, delta = self._matrix.graph, None
-            parts = partitions.by_distance(graph.indptr, graph.indices, degree, max_parts)
+            parts = colouring.by_distance(graph.indptr, graph.indices, degree, max_parts)
         if parts is None:
             return None
         return Partition(0 if self.blind else degree, parts, np.bincount(parts), delta)

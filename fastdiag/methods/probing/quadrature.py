@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import execution
 from fastdiag.approximation import settling
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.approximation.series import EPS
+from fastdiag.core.limits import EPS
 from fastdiag.methods.probing.lanczos import BlockLanczos
+from fastdiag.runtime import execution
 from fastdiag_kernels import quadrature as kernel
 
 FEWEST_STEPS = 6

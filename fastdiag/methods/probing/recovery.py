@@ -1,19 +1,20 @@
 """The diagonal, or the whole, of p_k(A), read off from its products with probes."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag import execution, threads
 from fastdiag.approximation import ritz
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.errors import NO_ENTRIES, Unsuitable
-from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
+from fastdiag.methods.offer import Offer, Outbid, polynomial_offer
 from fastdiag.methods.probing.lanczos import LANES
 from fastdiag.methods.probing.partition import Partitioner
-from fastdiag.problem import Problem
+from fastdiag.quantities.outcome import Outcome, magnitudes
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution, threads
+from fastdiag.runtime.prices import price
 
 
 class _Job(NamedTuple):
@@ -24,21 +25,22 @@ class _Job(NamedTuple):
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    matrix, whole = problem.matrix, problem.quantity == "funm"
+    matrix, whole = problem.matrix, problem.need.everything
     if 10 * LANES * ritz.step_work(matrix) > ceiling:
         raise Outbid
     # A row of the whole must meet at most one column of a part, so these lie twice as far apart.
     partitioner, apart = Partitioner(matrix, symmetric=whole), 1 + whole
-    if partitioner.blind:
-        raise Unsuitable(NO_ENTRIES)
+    matrix.require_entries()
 
     @functools.cache
-    def price(degree: int) -> tuple[float, float]:
+    def cost(degree: int) -> tuple[float, float]:
         (parts,), (setup,) = partitioner.predict(np.array([apart * degree]))
         outputs = matrix.n * (partitioner.growth.within(np.array([degree]))[0, 0] if whole else 1)
         products = (parts + LANES) * (degree + 1) * ritz.step_work(matrix)
         vectors = threads.count() * LANES * matrix.n * (6 + 3 * len(problem.functions))
-        return setup + products + 500 * outputs * degree * whole, 16 * vectors + 64 * outputs
+        return setup + products + price(
+            scalar=25 * outputs * degree * whole
+        ), 16 * vectors + 64 * outputs
 
     def compute(degree: int) -> Outcome:
         partition = partitioner.build(apart * degree)
@@ -49,7 +51,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         runner = execution.Runner(problem.options, "full", job)
         pieces = zip(*runner.map(_columns if whole else _diagonal, tasks, len(tasks)), strict=True)
         values, *places = (np.concatenate(piece, axis=-1) for piece in pieces)
-        value: Any
+        value: np.ndarray | list
         if whole:
             value = [sp.csr_array((values[0], tuple(places)), shape=matrix.csr.shape)]
         else:
@@ -59,7 +61,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         info = {"parts": count, "matvecs": count * min(degree, approximation.last_degree)}
         return Outcome(value, error, magnitudes(values), approximation.error_kind, degree, info)
 
-    return polynomial_offer(problem, price, compute)
+    return polynomial_offer(problem, cost, compute)
 
 
 def _products(job: _Job, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:

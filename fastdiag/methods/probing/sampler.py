@@ -4,39 +4,37 @@ from functools import cached_property
 
 import numpy as np
 
-from fastdiag import execution, threads
 from fastdiag.approximation import ritz
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.errors import NearSingular, Unsuitable
-from fastdiag.matrix.checked import Matrix
-from fastdiag.matrix.operator import Operator
+from fastdiag.core.errors import NearSingular, Unsuitable
+from fastdiag.matrix.base import Matrix
 from fastdiag.methods.offer import Outbid
 from fastdiag.methods.probing import blocks
 from fastdiag.methods.probing.lanczos import LANES, Stored
 from fastdiag.methods.probing.partition import Partition, Partitioner
-from fastdiag.methods.probing.quadrature import FEWEST_STEPS, Forms, Goal
-from fastdiag.problem import Problem
+from fastdiag.methods.probing.quadrature import FEWEST_STEPS, Goal
+from fastdiag.methods.probing.statistics import Round
+from fastdiag.quantities.diagonal import Trace
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution, threads
+from fastdiag.runtime.prices import price
 
 QUADRATURE_SHARE = 0.3  # of the tolerance
 
-# Empirical prices for a block, in operations.
-_PER_BLOCK = 2e7
-_PER_STEP = 2.5e6
-_PER_SQUARED_STEP = 8000  # the eigenvalues of all rules on the way
-_PER_ENTRY, _PER_ROW = 15, 60
+_CALLS_OF_A_BLOCK, _CALLS_OF_A_STEP = 1000, 125
 _UNKNOWN_STEPS = 50
 _MOST_STEPS = 4000
 
 
 def least_work(matrix: Matrix) -> float:
     """The price of four short blocks: hardly any probing is cheaper, and it is known at once."""
-    return 4 * (_PER_BLOCK + (FEWEST_STEPS + 3) * _step_work(matrix))
+    return 4 * (price(calls=_CALLS_OF_A_BLOCK) + (FEWEST_STEPS + 3) * _step_work(matrix))
 
 
 def _step_work(matrix: Matrix) -> float:
-    weight = 3 if matrix.is_complex else 1
-    if matrix.hermitian and not isinstance(matrix, Operator):
-        return _PER_STEP + weight * (_PER_ENTRY * matrix.nnz + _PER_ROW * matrix.n)
+    weight = matrix.real_terms
+    if matrix.hermitian and matrix.has_entries:
+        return price(calls=_CALLS_OF_A_STEP, streamed=weight * (15 * matrix.nnz + 60 * matrix.n))
     return weight * LANES * ritz.step_work(matrix)
 
 
@@ -44,7 +42,7 @@ class Sampler:
     """The forms of one problem, with a count of what they have cost."""
 
     def __init__(self, problem: Problem, ceiling: float, label: str) -> None:
-        problem.require("trace")
+        problem.require(Trace)
         if least_work(problem.matrix) > ceiling:
             raise Outbid
         self.problem, self._label = problem, label
@@ -78,12 +76,13 @@ class Sampler:
 
     def block_work(self, steps: float) -> float:
         step = _step_work(self.problem.matrix)
-        return _PER_BLOCK + (steps + 3) * step + _PER_SQUARED_STEP * steps**2
+        rules = 400 * steps**2  # the eigenvalues of all on the way
+        return (steps + 3) * step + price(calls=_CALLS_OF_A_BLOCK, scalar=rules)
 
     @cached_property
     def block_memory(self) -> float:
         matrix = self.problem.matrix
-        vectors = 2.5 if matrix.hermitian and not isinstance(matrix, Operator) else 8
+        vectors = 2.5 if matrix.hermitian and matrix.has_entries else 8
         if not matrix.hermitian:
             vectors += 3 * len(self.problem.functions) if self.approximation else _UNKNOWN_STEPS / 4
         return vectors * LANES * matrix.n * matrix.dtype.itemsize
@@ -129,16 +128,17 @@ class Sampler:
         job = blocks.Job(self._source, *shared, partition, graph, basis)
         return execution.Runner(problem.options, self._label, job)
 
-    def measure(
+    def round(
         self,
         runner: execution.Runner,
-        chosen: np.ndarray,
+        counts: np.ndarray,
         random: bool,
         goal: Goal,
-        work: float,
+        budget: float,
         continuous: bool = False,
-    ) -> Forms:
-        """One form for each of the `chosen` parts, within about this much work."""
+    ) -> Round:
+        """The sum over the parts of the mean of `counts` forms, within what is left to spend."""
+        chosen, work = np.repeat(np.arange(len(counts)), counts), budget - self.spent
         cuts = np.split(chosen, range(LANES, len(chosen), LANES))
         seeds = [(self._entropy, self._blocks + k) if random else None for k in range(len(cuts))]
         todo = [blocks.Block(*block, continuous) for block in zip(cuts, seeds, strict=True)]
@@ -154,13 +154,13 @@ class Sampler:
         self._seen_steps = found.matvecs / len(chosen)
         self._blocks, self.matvecs = self._blocks + len(cuts), self.matvecs + found.matvecs
         self.spent += len(cuts) * self.block_work(self._seen_steps)
-        return found
+        return Round.of(found, counts)
 
     def _most_threads(self) -> int:
         if self.partitioner.blind:
             return 1  # a caller's operator need not be safe on two threads
         spare = (self.problem.options.max_memory - self.memory) / self.block_memory
-        if _step_work(self.problem.matrix) < 1.5 * _PER_STEP:
+        if _step_work(self.problem.matrix) < 1.5 * price(calls=_CALLS_OF_A_STEP):
             return 1  # the kernels are so short that threads would only fight for the GIL
         return int(np.clip(1 + spare, 1, threads.count()))
 
@@ -184,9 +184,9 @@ def _approximation(problem: Problem) -> Approximation | None:
     """Quadrature needs no polynomial, unless it takes one to rule out a singularity."""
     try:
         return problem.approximation
-    except Unsuitable:
+    except Unsuitable as failure:
         functions = problem.functions
         singular = any(f.cut or any(not complex(p).imag for p in f.poles) for f in functions)
-        if problem.matrix.hermitian and (singular or isinstance(problem.fitted, NearSingular)):
+        if problem.matrix.hermitian and (singular or isinstance(failure, NearSingular)):
             raise
         return None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.approximation.series import EPS
+from fastdiag.core.limits import EPS
 from fastdiag.methods.probing.quadrature import Forms
 
 FEWEST_SAMPLES = 8  # of a part, for its variance to be believed

@@ -1,5 +1,1 @@
 """The paper's section 4: an entry of f(A) from the dense f of A[Delta, Delta]."""
-
-from fastdiag.methods.submatrix.method import offer
-
-__all__ = ["offer"]

@@ -3,16 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from fastdiag import execution, threads
 from fastdiag.approximation.dense import checked_function
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.approximation.series import EPS
-from fastdiag.matrix.checked import principal
-from fastdiag.matrix.runs import Runs
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.base import Matrix
 from fastdiag.methods.submatrix.groups import Sets, Tariff
+from fastdiag.runtime import execution, threads
 
 ROWS_PER_SCALE = 8  # that share one sparse submatrix in `largest_diagonal_entry`
 
@@ -28,8 +26,7 @@ class Job(NamedTuple):
         If not empty, the enclosure is not proven, and this is the message should it be wrong.
     """
 
-    matrix: sp.csr_array | Runs
-    hermitian: bool
+    matrix: Matrix
     functions: tuple[Function, ...]
     approximation: Approximation
     sets: Sets
@@ -39,8 +36,9 @@ class Job(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        values = self.matrix.values if isinstance(self.matrix, Runs) else self.matrix.data
-        return np.result_type(values, complex if self.approximation.is_complex else float)
+        return np.result_type(
+            self.matrix.dtype, complex if self.approximation.is_complex else float
+        )
 
 
 class Piece(NamedTuple):
@@ -64,7 +62,7 @@ def entries(job: Job, start: int, stop: int) -> Piece:
 
 def _fill(job: Job, indices: np.ndarray, group: slice, values: np.ndarray) -> np.ndarray:
     """Write the values of one group, and return its largest error for each function."""
-    matrix = _principal(job.matrix, indices).toarray()
+    matrix = job.matrix.principal(indices).toarray()
     if job.doubt:
         _check_enclosure(job, matrix)
     rows = indices.searchsorted(job.sets.rows[group])
@@ -72,7 +70,13 @@ def _fill(job: Job, indices: np.ndarray, group: slice, values: np.ndarray) -> np
     errors = np.empty(len(values))
     for index, function in enumerate(job.functions):
         block, bounds = checked_function(
-            function, matrix, job.hermitian, job.approximation, job.sets.degree, columns, index
+            function,
+            matrix,
+            job.matrix.hermitian,
+            job.approximation,
+            job.sets.degree,
+            columns,
+            index,
         )
         values[index], errors[index] = block[rows, cols], bounds[rows, cols].max()
     return errors
@@ -96,18 +100,6 @@ def largest_diagonal_entry(job: Job, start: int, stop: int) -> np.ndarray:
         places = indices.searchsorted(job.sets.rows[first:end]), np.arange(end - first)
         units = np.zeros((len(indices), end - first))
         units[places] = 1
-        images = job.approximation.times(_principal(job.matrix, indices), units, job.sets.degree)
+        images = job.approximation.times(job.matrix.principal(indices), units, job.sets.degree)
         largest = np.maximum(largest, np.abs(images[:, places[0], places[1]]).max(axis=1))
     return largest
-
-
-def _principal(matrix: sp.csr_array | Runs, indices: np.ndarray) -> sp.csr_array:
-    """A[indices, indices] for sorted indices."""
-    if not isinstance(matrix, Runs):
-        return principal(matrix, indices)
-    size, cols = len(indices), np.add.outer(indices, matrix.scalar_offsets())
-    places = indices.searchsorted(cols)
-    inside = indices.take(places, mode="clip") == cols
-    rows, places = np.nonzero(inside)[0], places[inside]
-    data = matrix.entries(indices[rows], indices[places])
-    return sp.csr_array((data, places, rows.searchsorted(np.arange(size + 1))), shape=(size, size))

@@ -8,7 +8,8 @@ import numpy as np
 
 from fastdiag.pattern.layers import Layers
 from fastdiag.pattern.sums import distinct
-from fastdiag.problem import Problem
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime.prices import price
 
 _LARGEST_GROUP = 4096  # entries; bounds the memory of a union
 
@@ -23,19 +24,19 @@ class Tariff(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, degree: int) -> "Tariff":
-        """The weights are empirical. The check by the polynomial adds those with the degree."""
+        """The check by the polynomial adds the counts that grow with the degree."""
         matrix, count = problem.matrix, len(problem.functions)
         degree = min(degree, problem.approximation.last_degree)
         if matrix.hermitian:
-            fixed, square, cube, arrays = 1e7, 2.5e3, 4, 7
+            calls, scalar, blas, arrays = 500, 125, 4, 7
         elif all(f.dense and not f.cut and not f.poles for f in problem.functions):
-            fixed, square, cube, arrays = 1.5e7, 1.5e3, 20, 24
+            calls, scalar, blas, arrays = 750, 75, 20, 24
         else:
-            fixed, square, cube, arrays = 4e7, 2e4, 200, 32
+            calls, scalar, blas, arrays = 2000, 1000, 200, 32
         return cls(
-            count * (fixed + 2e5 * degree),
-            count * (square + 20 * degree),
-            count * cube * (3 if matrix.is_complex else 1),
+            count * price(calls=calls + 10 * degree),
+            count * price(scalar=scalar + degree),
+            count * price(blas=blas * matrix.real_terms),
             matrix.dtype.itemsize * (arrays + 3 * count),
         )
 

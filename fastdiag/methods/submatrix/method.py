@@ -6,20 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import execution
-from fastdiag.approximation.sampling import spread_out
-from fastdiag.errors import broken_promise
-from fastdiag.limits import require_memory, require_work
-from fastdiag.matrix.structured import ToeplitzMatrix
-from fastdiag.methods.offer import Offer, Outbid, Outcome, magnitudes, polynomial_offer
+from fastdiag.core.limits import require_memory, require_work
+from fastdiag.methods.offer import Offer, Outbid, polynomial_offer
 from fastdiag.methods.submatrix import chunks
 from fastdiag.methods.submatrix.groups import Sets, Tariff
+from fastdiag.methods.weights import alarm_of
 from fastdiag.pattern.layers import Layers
-from fastdiag.problem import Problem
+from fastdiag.quantities.diagonal import Diagonal
+from fastdiag.quantities.entries import Entries
+from fastdiag.quantities.outcome import Outcome, magnitudes
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution
+from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime.prices import price
 
 _FACTOR = 2  # the theorem's: the polynomial errs at A, and at the submatrix
-_SETUP_WORK = 1e8  # the sets, the pricing and a first submatrix
-_ENTRY_WORK = 2e4  # the least share of an entry in its group
+_SETUP_CALLS = 5000  # the sets, the pricing and a first submatrix
 _ENTRY_BYTES = 64  # of the index arrays that sort the entries
 _SAMPLED_GROUPS = 6
 _QUICK_DEGREE = 64  # below it the sets cost little, whatever the pattern
@@ -38,10 +40,10 @@ class _Layout(NamedTuple):
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    problem.require("entries", "diagonal")
+    problem.require(Entries, Diagonal)
     matrix = problem.matrix
-    count = matrix.n if problem.quantity == "diagonal" else len(problem.rows)
-    if _SETUP_WORK + count * _ENTRY_WORK > ceiling:
+    count = len(problem.need.rows) or matrix.n
+    if price(calls=_SETUP_CALLS + count) > ceiling:
         raise Outbid
     layers = Layers(matrix.offsets, matrix.n)
     answer_bytes = count * (_ENTRY_BYTES + 16 * len(problem.functions))
@@ -62,14 +64,14 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     def layout(degree: int) -> _Layout:
         return _lay_out(problem, layers, degree, spare)
 
-    def price(degree: int) -> tuple[float, float]:
+    def cost(degree: int) -> tuple[float, float]:
         one = layout(degree)
         return one.work, answer_bytes + one.tariff.memory(max(one.largest, one.room))
 
     def compute(degree: int) -> Outcome:
         return _compute(problem, layout(degree), count, spare)
 
-    offered = polynomial_offer(problem, price, compute, _FACTOR)
+    offered = polynomial_offer(problem, cost, compute, _FACTOR)
     planned = layout(offered.degree or 0)
     return dataclasses.replace(offered, remedy=_remedy(planned.largest, planned.tariff, spare))
 
@@ -101,18 +103,20 @@ def _lay_out(problem: Problem, layers: Layers, degree: int, spare: float) -> _La
     # With a fixed degree each entry has its own submatrix, so that its value is the paper's.
     room = 0 if problem.options.degree is not None else min(3 * largest + 64, sets.n, fitting)
     groups, work = _sampled(sets, tariff, room)
-    if problem.quantity == "entries":
+    if problem.need.listed:
         work += _scale_work(problem, sets, len(_rows_for_scale(problem)))
-    return _Layout(sets, places, tariff, largest, room, groups, _SETUP_WORK + work)
+    return _Layout(sets, places, tariff, largest, room, groups, price(calls=_SETUP_CALLS) + work)
 
 
 def _nonempty_sets(problem: Problem, layers: Layers, degree: int) -> tuple[np.ndarray, Sets]:
-    if problem.quantity == "diagonal":
+    if problem.need.on_diagonal:
         places = rows = cols = np.arange(problem.matrix.n)
     else:
-        places = np.flatnonzero(np.isin(problem.cols - problem.rows, layers.reach(degree)[0]))
-        places = places[np.lexsort((problem.cols[places], problem.rows[places]))]
-        rows, cols = problem.rows[places], problem.cols[places]
+        places = np.flatnonzero(
+            np.isin(problem.need.cols - problem.need.rows, layers.reach(degree)[0])
+        )
+        places = places[np.lexsort((problem.need.cols[places], problem.need.rows[places]))]
+        rows, cols = problem.need.rows[places], problem.need.cols[places]
     return places, Sets(layers, problem.matrix.n, degree, rows, cols)
 
 
@@ -123,7 +127,7 @@ def _sampled(sets: Sets, tariff: Tariff, room: int) -> tuple[int, float]:
         if start >= end:
             end, indices = sets.group(int(start), count, tariff, room)
             shares.append(1 / (end - start))
-            works.append(tariff.work(len(indices)) / (end - start) + _ENTRY_WORK)
+            works.append(tariff.work(len(indices)) / (end - start) + price(calls=1))
     if not shares:
         return 0, 0.0
     return round(count * float(np.mean(shares))), count * float(np.mean(works))
@@ -131,17 +135,21 @@ def _sampled(sets: Sets, tariff: Tariff, room: int) -> tuple[int, float]:
 
 def _rows_for_scale(problem: Problem) -> np.ndarray:
     """The rows asked for whose diagonal entry is not asked for itself."""
-    return np.setdiff1d(problem.rows, problem.rows[problem.rows == problem.cols])
+    return np.setdiff1d(
+        problem.need.rows, problem.need.rows[problem.need.rows == problem.need.cols]
+    )
 
 
 def _scale_work(problem: Problem, sets: Sets, rows: int) -> float:
     size = min(len(sets.layers.deltas([0], sets.degree)[0]), sets.n)
     product = 10 * chunks.ROWS_PER_SCALE * size * (problem.matrix.nnz / sets.n + 5)
-    return rows * (2e6 + min(sets.degree, problem.approximation.last_degree) * (5e4 + product))
+    steps = min(sets.degree, problem.approximation.last_degree)
+    return rows * price(calls=100 + 2.5 * steps, streamed=steps * product)
 
 
 def _compute(problem: Problem, layout: _Layout, count: int, spare: float) -> Outcome:
-    job, near = _job(problem, layout), len(layout.places)
+    shared = problem.matrix, problem.functions, problem.approximation, layout.sets, layout.tariff
+    job, near = chunks.Job(*shared, layout.room, alarm_of(problem)), len(layout.places)
     tasks = execution.ranges(near, min(execution.chunk_count(layout.work), layout.groups))
     most_threads = int(min(spare / layout.tariff.memory(max(layout.largest, layout.room, 1)), 1e3))
     runner = execution.Runner(problem.options, "submatrix", job)
@@ -154,23 +162,12 @@ def _compute(problem: Problem, layout: _Layout, count: int, spare: float) -> Out
         error = np.maximum(error, piece.error)
         size, submatrices = max(size, *piece.sizes), submatrices + len(piece.sizes)
     scale = magnitudes(values)
-    if problem.quantity == "entries":
+    if problem.need.listed:
         scale = np.maximum(scale, _diagonal_scale(problem, job))
-    elif job.hermitian and not job.approximation.is_complex:
+    elif job.matrix.hermitian and not job.approximation.is_complex:
         values = np.ascontiguousarray(values.real)
     info = {"submatrix_size": size, "submatrices": submatrices}
     return Outcome(values, error, scale, job.approximation.error_kind, job.sets.degree, info)
-
-
-def _job(problem: Problem, layout: _Layout) -> chunks.Job:
-    matrix, approximation, doubt = problem.matrix, problem.approximation, ""
-    if problem.options.spectrum is not None:
-        doubt = broken_promise(problem.options.spectrum)
-    elif not approximation.enclosure.proven:
-        doubt = f"A has eigenvalues outside {approximation.enclosure}; pass spectrum=(low, high)"
-    source = matrix.runs if isinstance(matrix, ToeplitzMatrix) else matrix.csr
-    shared = source, matrix.hermitian, problem.functions, approximation
-    return chunks.Job(*shared, layout.sets, layout.tariff, layout.room, doubt)
 
 
 def _diagonal_scale(problem: Problem, job: chunks.Job) -> np.ndarray:

@@ -1,5 +1,1 @@
 """The paper's submatrix theorem for many rows at once, in SIMD."""
-
-from fastdiag.methods.sweep.method import offer
-
-__all__ = ["offer"]

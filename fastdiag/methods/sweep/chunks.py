@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdiag import execution
 from fastdiag.matrix.bands import Layout, wrapped
-from fastdiag.methods import lanes as machine
-from fastdiag.methods.sweep import flow
+from fastdiag.methods.sweep import supports
 from fastdiag.methods.sweep.schedule import Schedule
 from fastdiag.methods.weights import Weights
+from fastdiag.runtime import execution
+from fastdiag.runtime import lanes as machine
 from fastdiag_kernels import sweep as kernel
 from fastdiag_kernels.bands import mark_regular
 
@@ -95,7 +95,7 @@ def trace(job: Job, rows: Rows) -> np.ndarray:
 def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     """The entries (i, j) in one row and the entries (i, i) in another, for sorted i."""
     wanted, pieces = job.schedule.wanted, []
-    slots = flow.places(wanted, wrapped(np.array([j - i, 0 * i]), job.layout.n))
+    slots = supports.places(wanted, wrapped(np.array([j - i, 0 * i]), job.layout.n))
     for tiles, (values,) in _values(job, rows, i):
         part = slice(*np.searchsorted(i, [tiles[0], tiles[-1] + values.shape[-1]]))
         tile = np.searchsorted(tiles, i[part], "right") - 1

@@ -4,11 +4,11 @@ import numpy as np
 
 from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.methods import weights as weighing
-from fastdiag.methods.sweep import flow
-from fastdiag.methods.sweep.flow import Step
+from fastdiag.methods.sweep import supports
 from fastdiag.methods.sweep.schedule import Schedule, compile_schedule, counts
+from fastdiag.methods.sweep.supports import Step
 from fastdiag.methods.weights import Weights
-from fastdiag.problem import Problem
+from fastdiag.quantities.problem import Problem
 
 _MOST_STEPS = 60  # beyond this the majorants are too loose to show anything negligible
 
@@ -18,16 +18,16 @@ def schedule(
 ) -> tuple[Schedule, np.ndarray]:
     """The schedule, and the error that it adds to each entry, within each function's `budget`."""
     recall = weighing.recall(problem, weighing.step_count(problem, degree))
-    steps = flow.build(layout, recall, problem.options.max_memory)
-    mirrored = weights.quadratic and problem.quantity == "trace"
+    steps = supports.build(layout, recall, problem.options.max_memory)
+    mirrored = weights.quadratic and problem.need.summed
     used = _used(problem, steps, weights, mirrored)
     kept, spent = [np.ones(len(mask), bool) for mask in used], 0.0
     if budget is not None and budget.all():
         bands = layout.largest(problem.matrix.csr)
         table = _relative_table(weights, budget)
-        if problem.quantity == "funm":
+        if problem.need.everything:
             ceiling = problem.approximation.enclosure.faber_bound
-            used, spent = _large_diagonals(steps, flow.majorants(steps, bands, ceiling), table)
+            used, spent = _large_diagonals(steps, supports.majorants(steps, bands, ceiling), table)
         elif len(steps) <= _MOST_STEPS and not weights.alarm:
             times = [counts(step, layout.n, mirrored) for step in steps] if table.ndim > 1 else used
             kept, spent = _large_slots(steps, bands, table, times)
@@ -37,11 +37,11 @@ def schedule(
 
 def _used(problem: Problem, steps: list[Step], weights: Weights, mirrored: bool) -> list:
     n = problem.matrix.n
-    if problem.quantity == "funm":
+    if problem.need.everything:
         return [np.ones(len(step.offsets), bool) for step in steps]
     if not weights.quadratic:
-        wanted = np.unique(np.append(wrapped(problem.cols - problem.rows, n), 0))
-        return [flow.places(wanted, step.offsets) >= 0 for step in steps]
+        wanted = np.unique(np.append(wrapped(problem.need.cols - problem.need.rows, n), 0))
+        return [supports.places(wanted, step.offsets) >= 0 for step in steps]
     used = [counts(step, n, mirrored) > 0 for step in steps]
     if not weights.table[-1, :, 0].any():  # an odd degree takes only <v_s, v_s-1> of the last step
         used[-1] &= steps[-1].sources[:, 0] >= 0
@@ -71,12 +71,12 @@ def _large_slots(
     steps: list[Step], bands: np.ndarray, table: np.ndarray, times: list[np.ndarray]
 ) -> tuple[list[np.ndarray], float]:
     """All slots but the least important, whose shares of the budget add up to at most 1."""
-    sizes = flow.majorants(steps, bands)
+    sizes = supports.majorants(steps, bands)
     if table.ndim == 1:
         direct = [weight * count for weight, count in zip(table, times, strict=True)]
     else:
         direct = _slopes(steps, sizes, table, times)
-    influences = flow.influences(steps, bands, direct)
+    influences = supports.influences(steps, bands, direct)
     shares = np.minimum(np.concatenate(sizes), 2) * np.concatenate(influences)
     shares[0] = np.inf  # F_0 is not computed, so it cannot be left out
     order = np.argsort(shares, kind="stable")
@@ -94,7 +94,7 @@ def _slopes(
     slopes = [np.zeros(len(size) + 1) for size in sizes]
     for s, (square, cross) in enumerate(table, 1):
         own = steps[s].sources[:, 0]
-        other = flow.gathered(sizes[s - 1], own)
+        other = supports.gathered(sizes[s - 1], own)
         slopes[s][:-1] += times[s] * (2 * square * sizes[s] + cross * other)
         slopes[s - 1][own] += times[s] * cross * sizes[s]
     return [slope[:-1] for slope in slopes]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.matrix.bands import Layout
-from fastdiag.methods.sweep import flow
-from fastdiag.methods.sweep.flow import Step
+from fastdiag.methods.sweep import supports
+from fastdiag.methods.sweep.supports import Step
 from fastdiag.methods.weights import Weights
 from fastdiag_kernels.sweep import Program
 
@@ -61,7 +61,7 @@ def compile_schedule(
     mirrored: bool,
 ) -> Schedule:
     """`used` marks the slots that enter the answer, and `kept` those that are not negligible."""
-    needed = flow.needed(steps, used, kept)
+    needed = supports.needed(steps, used, kept)
     offsets = [step.offsets[mask] for step, mask in zip(steps, needed, strict=True)]
     reach = np.unique(np.concatenate(offsets))
     # An offset has one cell for even steps and one for odd ones, so a step overwrites in place.
@@ -90,8 +90,8 @@ def _slots_and_terms(
     slots, terms = [], []
     for s, step in enumerate(steps[1:], 1):
         mask = cells[s] != 0
-        operands = flow.gathered(cells[s - 1], step.sources[mask])
-        before = flow.gathered(cells[s - 2], step.before[mask])
+        operands = supports.gathered(cells[s - 1], step.sources[mask])
+        before = supports.gathered(cells[s - 2], step.before[mask])
         slot, band = np.nonzero(operands[:, 1:])
         lengths = np.bincount(slot, minlength=len(before))
         slots.append(np.array([cells[s][mask], operands[:, 0], before, lengths], np.uint32))

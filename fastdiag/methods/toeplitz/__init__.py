@@ -1,23 +1,17 @@
 """The paper's Algorithm 2: f of a Toeplitz matrix from one submatrix whose size ignores n."""
 
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix.recognition import toeplitz_runs
 from fastdiag.methods.offer import Offer
 from fastdiag.methods.toeplitz import adaptive, bounded, symbol
-from fastdiag.problem import Problem
+from fastdiag.quantities.problem import Problem
 
 _ROUGH_DEGREE = 1000  # beyond it, the entries of a kinked f settle sooner than its polynomials
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    alone = problem.quantity == "toeplitz_funm"
-    try:
-        T = toeplitz_runs(problem.matrix, explain=alone or problem.options.method == "toeplitz")
-    except Unsuitable as refusal:
-        if alone:  # no other method could serve, so their reasons would only bury this one
-            raise ValueError(f"toeplitz_funm cannot serve: {refusal}") from None
-        raise
-    symbol.tighten(problem, T)
+    T = toeplitz_runs(problem.matrix, explain=problem.options.method == "toeplitz")
+    problem = symbol.tightened(problem, T)
     try:
         resolved = problem.approximation.resolved
     except Unsuitable:

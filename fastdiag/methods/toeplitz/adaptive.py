@@ -13,16 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.candidates import candidate_degrees
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods import dense
-from fastdiag.methods.offer import Offer, Outbid, Outcome
-from fastdiag.methods.toeplitz import pricing, quantities, symbol, values
-from fastdiag.methods.toeplitz.layout import Layout, Walks, lay_out
-from fastdiag.problem import Problem
+from fastdiag.methods.offer import Offer, Outbid
+from fastdiag.methods.toeplitz import pricing, reading, symbol, values
+from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
+from fastdiag.methods.toeplitz.layout import Layout, Walks
+from fastdiag.quantities.entries import Entries
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
 
 _FIRST_DEGREE = 2, 8  # a candidate from a circle that crosses a singularity may be anything
 _MOST_WORK = 2e11  # of one degree; values that have not settled by then settle too slowly
@@ -96,13 +99,13 @@ class _Ladder:
                 break
         if self.problem.options.degree is not None:
             return self._outcome(first, _distance(first, last) + error)
-        outcome = self._outcome(last, error)
-        if not (error <= 16 * last.rounding).all():
-            outcome.cause = (
-                f"f is not smooth near the spectrum of A, and by degree {last.degree} the entries "
-                "of f(A) have not settled; they may decay too slowly from the diagonal"
-            )
-        return outcome
+        cause = (
+            f"f is not smooth near the spectrum of A, and by degree {last.degree} the entries "
+            "of f(A) have not settled; they may decay too slowly from the diagonal"
+        )
+        return self._outcome(last, error).but(
+            cause=cause * bool((error > 16 * last.rounding).any())
+        )
 
     def _rungs(self, budget: float) -> Iterator[_Rung]:
         """At least one. A degree whose submatrix happens to be singular is passed over."""
@@ -129,21 +132,23 @@ class _Ladder:
             raise Unsuitable(f"with a submatrix in the place of A, {cause}")
 
     def _rung(self, degree: int, budget: float) -> _Rung:
-        """The dense method checks scipy's result, and knows how far rounding can move it."""
-        problem, T, reach = self.problem, self.T, self.walks.reach(degree)
+        reach = self.walks.reach(degree)
         layout = lay_out(reach, reach.offsets, self.circulant)
+        return _Rung(
+            degree, layout, *algorithm2(layout, lambda at: self._values(at, budget), self.T.block)
+        )
+
+    def _values(self, layout: Layout, budget: float) -> values.Values:
+        """The dense method checks scipy's result, and knows how far rounding can move it."""
+        problem, T = self.problem, self.T
         matrix = stored_matrix(values.dense_submatrix(T, layout.indices))
         matrix.defect += problem.matrix.defect
-        options = dataclasses.replace(problem.options, degree=None)
-        matrices, rounding = [], []
-        for function in problem.functions:
-            small = Problem(
-                "entries", matrix, (function,), options, *values.places(layout, T.block)
-            )
-            outcome = dense.offer(small, np.inf).run(min(budget, _MOST_WORK))
-            matrices.append(values.as_runs(layout, outcome.value[0], T.block))
-            rounding.append(outcome.error[0])
-        return _Rung(degree, layout, matrices, np.array(rounding))
+        small = problem.about(matrix, Entries(matrix, *values.places(layout, T.block)), degree=None)
+        alone = [dataclasses.replace(small, functions=(f,)) for f in problem.functions]
+        found = [dense.offer(one, np.inf).run(min(budget, _MOST_WORK)) for one in alone]
+        return values.Values(
+            np.vstack([one.value for one in found]), np.hstack([one.error for one in found])
+        )
 
     def _unseen(self, rung: _Rung) -> np.ndarray:
         """How far the middle row is from what the symbol gives, on the diagonals left out too."""
@@ -167,11 +172,15 @@ class _Ladder:
     def _suffices(self, first: _Rung, rung: _Rung, error: np.ndarray) -> bool:
         if self.problem.options.degree is not None:
             return bool((error <= _distance(first, rung) / 10).all())
-        return bool(np.isfinite(error).all()) and self._outcome(rung, error).meets(self.problem)
+        return bool(np.isfinite(error).all()) and self.problem.accepts(self._outcome(rung, error))
 
     def _outcome(self, rung: _Rung, error: np.ndarray) -> Outcome:
-        answer = quantities.measure(self.problem, rung.matrices, error, None)
-        return Outcome(*answer, "estimate", rung.degree, values.counts(rung.layout, self.T.block))
+        value, error, scale = self.problem.need.ask(
+            reading.Source(self.problem, rung.matrices, error, None)
+        )
+        return Outcome(
+            value, error, scale, "estimate", rung.degree, values.counts(rung.layout, self.T.block)
+        )
 
 
 def _candidates(problem: Problem) -> list[int]:

@@ -4,10 +4,12 @@ import numpy as np
 
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.structured import is_circulant
-from fastdiag.methods.offer import Offer, Outbid, Outcome, polynomial_offer
-from fastdiag.methods.toeplitz import pricing, quantities, values
-from fastdiag.methods.toeplitz.layout import Walks, lay_out
-from fastdiag.problem import Problem
+from fastdiag.methods.offer import Offer, Outbid, polynomial_offer
+from fastdiag.methods.toeplitz import pricing, reading, values
+from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
+from fastdiag.methods.toeplitz.layout import Walks
+from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.problem import Problem
 
 _MOST_DENSE = 600  # rows of a submatrix
 _FIRST_LOOK = 32  # degrees of U_k that are built before the price is first compared
@@ -15,10 +17,8 @@ _FIRST_LOOK = 32  # degrees of U_k that are built before the price is first comp
 
 def offer(problem: Problem, T: Runs, ceiling: float) -> Offer:
     method = _Method(problem, T, ceiling)
-    remedy = {"funm": "use toeplitz_funm", "diagonal": "use entries or toeplitz_funm"}
-    return polynomial_offer(
-        problem, method.price, method.compute, remedy=remedy.get(problem.quantity, "")
-    )
+    remedy = "use toeplitz_funm, or ask for entries" if problem.need.outputs(1) else ""
+    return polynomial_offer(problem, method.price, method.compute, remedy=remedy)
 
 
 class _Method:
@@ -31,7 +31,7 @@ class _Method:
         self.problem, self.T, self.ceiling = problem, T, ceiling
         self.literal = problem.options.degree is not None
         self.circulant = not self.literal and is_circulant(T)
-        self.blocks = quantities.wanted_blocks(problem, T.block)
+        self.blocks = reading.wanted_blocks(problem, T.block)
         self.walks = Walks(T.pattern)
         self.running = False
 
@@ -48,7 +48,7 @@ class _Method:
 
     def _price(self, look: int, degree: int) -> np.ndarray:
         problem, T, reach = self.problem, self.T, self.walks.reach(look)
-        diagonals = quantities.wanted_diagonals(problem, reach, T.block)
+        diagonals = reading.wanted_diagonals(problem, reach, T.block)
         most = np.inf if self.blocks is None else len(self.blocks[0])
         extent = pricing.forecast(reach, diagonals, T.block, self.circulant, most)
         steps = min(degree, problem.approximation.last_degree)
@@ -61,12 +61,15 @@ class _Method:
     def compute(self, degree: int) -> Outcome:
         self.running = True
         problem, T, reach = self.problem, self.T, self.walks.reach(degree)
-        diagonals = quantities.wanted_diagonals(problem, reach, T.block)
+        diagonals = reading.wanted_diagonals(problem, reach, T.block)
         layout = lay_out(reach, diagonals, self.circulant, self.blocks)
         dense = self.literal and len(layout.indices) * T.block <= _MOST_DENSE
         evaluate = values.by_dense_function if dense else values.by_recurrence
-        entries, error = evaluate(problem, T, layout, degree)
-        matrices = [values.as_runs(layout, one, T.block) for one in entries]
+        matrices, error = algorithm2(layout, lambda at: evaluate(problem, T, at, degree), T.block)
         approximation = problem.approximation
-        answer = quantities.measure(problem, matrices, error, approximation.truncation(degree))
-        return Outcome(*answer, approximation.error_kind, degree, values.counts(layout, T.block))
+        value, error, scale = problem.need.ask(
+            reading.Source(problem, matrices, error, approximation.truncation(degree))
+        )
+        return Outcome(
+            value, error, scale, approximation.error_kind, degree, values.counts(layout, T.block)
+        )

@@ -1,14 +1,15 @@
-"""The first half of the paper's Algorithm 2: the runs, their representatives, and Delta_G."""
+"""The sets of Algorithm 2: U_k, the runs of its diagonals, and Delta_G."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import threads
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix.runs import RunPattern
 from fastdiag.pattern.layers import Layers
+from fastdiag.runtime import threads
+from fastdiag.runtime.prices import price
 from fastdiag_kernels import toeplitz as kernel
 
 _MOST_DIAGONALS = 2**23
@@ -32,7 +33,7 @@ class Reach(NamedTuple):
     def run_starts(self, diagonals: np.ndarray, pointers: np.ndarray) -> tuple[np.ndarray, ...]:
         """The rows that `pointers` has room for, and the number of runs on each diagonal."""
         starts, counts = np.empty(pointers[-1], np.int64), np.empty(len(diagonals), np.int64)
-        work = 40.0 * len(diagonals) * len(self.offsets)
+        work = price(scalar=2 * len(diagonals) * len(self.offsets))
         arrays = diagonals, pointers, starts, counts
         threads.launch(kernel.run_starts_parallel, kernel.run_starts, work, *self, *arrays)
         return starts, counts
@@ -89,43 +90,19 @@ class Layout(NamedTuple):
     cols: np.ndarray
 
 
-def lay_out(
-    reach: Reach,
-    diagonals: np.ndarray,
-    circulant: bool,
-    blocks: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Layout:
-    """Lay out these diagonals. Only the runs of `blocks` are needed, if those are given.
-
-    A polynomial in a circulant is one too, so there the first column represents all entries.
-    """
-    pattern = RunPattern.constant(reach.n, diagonals) if circulant else _runs(reach, diagonals)
-    wanted = np.full(len(pattern.starts) + 1, blocks is None)  # the last place takes the misses
-    if blocks is not None:
-        wanted[pattern.locate(*blocks)] = True
-    needed = np.flatnonzero(wanted[:-1])
-    rows = pattern.starts[needed]
-    cols = rows + pattern.run_offsets[needed]
-    if circulant:
-        rows, cols = (rows - cols) % reach.n, np.zeros_like(cols)
-    whole_column = circulant and len(needed) == len(reach.offsets)  # no walk leaves its rows
-    indices = np.unique(rows) if whole_column else _united_deltas(reach, rows, cols)
-    return Layout(pattern, needed, indices, indices.searchsorted(rows), indices.searchsorted(cols))
-
-
 def find(ordered: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The place of each key in a sorted array that is not empty, and whether it is there."""
     places = np.minimum(ordered.searchsorted(keys), len(ordered) - 1)
     return places, ordered[places] == keys
 
 
-def _runs(reach: Reach, diagonals: np.ndarray) -> RunPattern:
+def cut_into_runs(reach: Reach, diagonals: np.ndarray) -> RunPattern:
     pointers = np.zeros(len(diagonals) + 1, np.int64)
     pointers[1:] = reach.run_counts(diagonals).cumsum()
     return RunPattern(reach.n, diagonals, pointers, reach.run_starts(diagonals, pointers)[0])
 
 
-def _united_deltas(reach: Reach, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def united_deltas(reach: Reach, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     room, count = len(reach.offsets), -1
     while count < 0:
         room *= 4

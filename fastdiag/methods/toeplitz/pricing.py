@@ -1,15 +1,15 @@
-"""What Algorithm 2 will cost, from U_k and a few diagonals. The weights are empirical."""
+"""What Algorithm 2 will cost, from U_k and a few diagonals."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.sampling import spread_out
 from fastdiag.matrix.runs import Runs
 from fastdiag.methods.toeplitz.layout import Reach
-from fastdiag.problem import Problem
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime.prices import price
 
-_SETUP = 5e6  # the NumPy calls of a run
 _SAMPLED_DIAGONALS = 16
 
 
@@ -29,17 +29,21 @@ def forecast(
     count, runs = len(reach.offsets), float(len(diagonals))
     # Delta_G is U_k about each edge, cut off at that edge. A ring's U_k lists each offset twice.
     size = min(count / 2 + 1 if circulant else count, reach.n)
-    work = 0.0 if circulant and len(diagonals) == count else 40.0 * len(diagonals) * count
+    work = 0.0 if circulant and len(diagonals) == count else 2.0 * len(diagonals) * count
     if not circulant:
         sample = reach.run_counts(diagonals[spread_out(len(diagonals), _SAMPLED_DIAGONALS)])
         runs *= sample.mean()
         scattered = np.count_nonzero(np.diff(reach.offsets) > 1) / count
-        work = 2 * work + 100 * min(runs, most_needed) * sample.max() * scattered**2
+        work = 2 * work + 5 * min(runs, most_needed) * sample.max() * scattered**2
     needed = min(runs, most_needed)
     columns = 1 if circulant else min(needed, size)
-    work += 200 * runs + 1500 * needed * b * b
+    work += 10 * runs + 75 * needed * b * b
     return Extent(
-        size * b, columns * b, needed * b * b, work, 64 * count + (32 + 16 * b * b) * runs
+        size * b,
+        columns * b,
+        needed * b * b,
+        price(scalar=work),
+        64 * count + (32 + 16 * b * b) * runs,
     )
 
 
@@ -47,23 +51,26 @@ def recurrence_work(
     problem: Problem, nnz: float, columns: float, entries: float, degree: int
 ) -> float:
     """`nnz` counts the submatrix with one more entry a row, for the recurrence's third term."""
-    width = 3 if problem.matrix.is_complex else 1
-    return degree * width * (nnz * (2 * columns + 50) + 12 * entries * len(problem.functions))
+    vector = 2 * nnz * columns + 12 * entries * len(problem.functions)
+    return degree * problem.matrix.real_terms * price(vector=vector, scalar=2.5 * nnz)
 
 
 def recurrence_price(problem: Problem, T: Runs, extent: Extent, degree: int) -> np.ndarray:
     nnz = extent.size * (T.nnz / T.size + 1)
     work = recurrence_work(problem, nnz, extent.columns, extent.entries, degree)
     candidates = extent.size * len(T.pattern.offsets) * T.block
-    return np.array([work + 500 * candidates, 64 * candidates + 2048 * extent.size])
+    return np.array([work + price(scalar=25 * candidates), 64 * candidates + 2048 * extent.size])
 
 
 def dense_price(problem: Problem, size: float, products: int) -> np.ndarray:
     """Of each function at a dense matrix, and of this many products with it."""
-    each = (6 if problem.matrix.hermitian else 60) * size**3 + 2e3 * size**2
-    each += products * (size**3 + 1e5)
+    each = price(
+        blas=((6 if problem.matrix.hermitian else 60) + products) * size**3,
+        scalar=100 * size**2,
+        calls=5 * products,
+    )
     count = len(problem.functions)
-    work = count * each * (3 if problem.matrix.is_complex else 1)
+    work = count * each * problem.matrix.real_terms
     return np.array([work, 16 * (8 + 2 * count) * size**2])
 
 
@@ -71,14 +78,15 @@ def answer_price(problem: Problem, T: Runs, extent: Extent, diagonals: np.ndarra
     """Of the layout, and of turning the values of its runs into the answer."""
     count, width = len(problem.functions), 16 if problem.matrix.is_complex else 8
     stored = (float(T.pattern.n) - np.abs(diagonals)).sum() * T.block**2
-    work, memory = {
-        "diagonal": (10.0 * count * T.size, width * count * T.size),
-        "entries": (1000.0 * len(problem.rows), 96 * len(problem.rows)),
-        "funm": (20 * stored, (width + 4) * stored + 4 * T.size),
-        "apply": (
-            (width / 4 * stored / T.size + 60) * problem.vectors.size,
-            3 * problem.vectors.nbytes,
-        ),
-    }.get(problem.quantity, (0, 0))
-    memory += extent.memory + (64 + 48 * count) * extent.entries
-    return np.array([_SETUP + extent.work + work, memory])
+    need = problem.need
+    outputs, listed, factors = (
+        count * need.outputs(stored / T.size),
+        len(need.rows),
+        need.vectors.size,
+    )
+    streamed = (
+        outputs * (20 if need.everything else 10) + (width / 4 * stored / T.size + 60) * factors
+    )
+    memory = outputs * (width + 4 * need.everything) + 96 * listed + 3 * need.vectors.nbytes
+    memory += 4 * T.size * need.everything + extent.memory + (64 + 48 * count) * extent.entries
+    return np.array([extent.work + price(calls=250, streamed=streamed, scalar=50 * listed), memory])

@@ -6,39 +6,42 @@ stays clear of.
 """
 
 import contextlib
+import dataclasses
 
 import numpy as np
 
 from fastdiag.approximation import bounds
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.series import EPS
-from fastdiag.errors import Unsuitable
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.structured import is_circulant
-from fastdiag.problem import Problem
+from fastdiag.quantities.problem import Problem
 
 _POINTS_PER_WAVE = 256
 _LEAST_POINTS_PER_WAVE = 16
 _MOST_NUMBERS = 2**18  # in the samples of the symbol
 
 
-def tighten(problem: Problem, T: Runs) -> None:
-    """Give the problem its polynomials on the symbol's interval, if that beats Gershgorin's."""
+def tightened(problem: Problem, T: Runs) -> Problem:
+    """The problem with its polynomials on the symbol's interval, if that beats Gershgorin's."""
     matrix = problem.matrix
     if not matrix.hermitian or problem.options.spectrum is not None or problem.fitted is not None:
-        return
+        return problem
     if not (interval := symbol_interval(T)):
-        return
+        return problem
     bottom, top = bounds.gershgorin(matrix.surrogate)
     low, high = max(interval[0] - matrix.defect, bottom), min(interval[1] + matrix.defect, top)
     if (low, high) == (bottom, top) or not low < high:
-        return
+        return problem
     if -4 * bounds.slack(matrix.surrogate) <= low < 0 and any(f.cut for f in problem.functions):
         low = 0.0  # semidefinite as far as rounding can tell
     center = low / 2 + high / 2
     enclosure = Enclosure.interval(low, high, True, max(top - center, center - bottom))
     with contextlib.suppress(Unsuitable):
-        problem.fitted = problem.demand.on(enclosure)
+        if not (polynomials := problem.demand.on(enclosure)).flat.any():
+            return dataclasses.replace(problem, polynomials=polynomials)
+    return problem
 
 
 def symbol_interval(T: Runs) -> tuple[float, float] | None:

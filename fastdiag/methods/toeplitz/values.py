@@ -1,16 +1,16 @@
-"""The second half of Algorithm 2: the values of the runs, from the submatrix on Delta_G."""
+"""The values of the runs, from the submatrix on Delta_G."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag import execution
 from fastdiag.approximation.dense import checked_function
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.toeplitz import constant_runs
 from fastdiag.methods.toeplitz.layout import Layout, find
 from fastdiag.methods.toeplitz.pricing import recurrence_work
-from fastdiag.problem import Problem
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import execution
 from fastdiag_kernels.columns import LANES, polynomial_entries
 
 
@@ -25,13 +25,6 @@ def places(layout: Layout, b: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the submatrix that hold the needed blocks, run by run."""
     a, c = np.divmod(np.arange(b * b), b)
     return np.add.outer(layout.rows * b, a).ravel(), np.add.outer(layout.cols * b, c).ravel()
-
-
-def as_runs(layout: Layout, entries: np.ndarray, b: int) -> Runs:
-    """One function's entries as a matrix. Runs that are not needed are 0."""
-    values = np.zeros((len(layout.pattern.starts), b, b), entries.dtype)
-    values[layout.needed] = entries.reshape(-1, b, b)
-    return Runs(layout.pattern, values)
 
 
 def counts(layout: Layout, b: int) -> dict[str, int]:

@@ -1,0 +1,1 @@
+"""How often `error` understates, and how tight it is."""

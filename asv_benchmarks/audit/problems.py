@@ -1,0 +1,184 @@
+"""How often does `error` understate, and how tight is it? Seeded problems against mpmath."""
+
+import argparse
+import concurrent.futures
+import itertools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import fastdiag as fd
+
+from .matrices import KINDS, mp
+
+PER_MATRIX = 20
+MAX_WORK = 2e9
+ALLOWED = {"bound": 0.0, "estimate": 0.001, "confidence": 0.01}
+ENTRYWISE = ["dense", "toeplitz", "sweep", "ball"]
+METHODS = {
+    "trace": [*ENTRYWISE, "full", "split", "stochastic-split", "deflated", "direct"]
+    + ["stochastic-full"] * 3,
+    "diagonal": [*ENTRYWISE, "submatrix", "full"],
+    "entries": [*ENTRYWISE, "submatrix", "krylov"],
+    "funm": [*ENTRYWISE, "full"],
+    "apply": ["dense", "toeplitz", "krylov", "krylov"],
+}
+
+
+class Finding(NamedTuple):
+    label: str
+    error_kind: str
+    error: float = np.nan
+    true_error: float = np.nan
+    converged: bool = False
+
+    @property
+    def understates(self):
+        return self.error_kind != "refused" and not self.true_error <= self.error
+
+
+def functions(rng, eigenvalues):
+    """Those that exist at this spectrum: a label, what fastdiag gets, and the same for mpmath."""
+    points = eigenvalues.astype(complex)
+    size, is_real = np.abs(points).max() or 1.0, not points.imag.any()
+    t = rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 1.5)
+    t = min(abs(t), 40 / max((np.sign(t) * points.real).max(), 1e-9)) * np.sign(t)
+    s = min(10 ** rng.uniform(-1, 2), 30 / max(np.abs(points.imag).max(), 1e-9), 1e4 / size)
+    mu, beta = rng.choice(points).real + 0.1 * rng.standard_normal(), 10 ** rng.uniform(0, 2)
+    z, p = mu + 1j * 10 ** rng.uniform(-2, 1), rng.choice([-1.5, -0.3, 0.25, 2.5, 3, -2])
+    yield from [(f"exp({t:g})", fd.functions.exp(t), lambda x: mp.exp(t * x))] * 3
+    yield f"exp({s:g}j)", fd.functions.exp(1j * s), lambda x: mp.exp(1j * s * x)
+    yield f"resolvent({z:g})", fd.functions.resolvent(z), lambda x: 1 / (z - x)
+    yield f"callable exp({t:g})", lambda x: np.exp(t * x), lambda x: mp.exp(t * x)
+    yield f"callable cos({s:g})", lambda x: np.cos(s * x), lambda x: mp.cos(s * x)
+    if np.abs(points).min() > 1e-25 * size:
+        yield "inv", "inv", lambda x: 1 / x
+    if points.real.min() > 1e-25 * size:
+        yield from [("log", "log", mp.log)] * 2
+        yield "sqrt", "sqrt", mp.sqrt
+        yield "invsqrt", "invsqrt", lambda x: 1 / mp.sqrt(x)
+        yield "entropy", "entropy", lambda x: -x * mp.log(x)
+        yield f"power({p})", fd.functions.power(p), lambda x: x ** mp.mpf(p)
+        yield "callable log", lambda x: np.log(1 + x / 2**30), lambda x: mp.log(1 + x / 2**30)
+    if is_real:
+        fermi = fd.functions.fermi(mu, beta)
+        yield f"fermi({mu:g}, {beta:g})", fermi, lambda x: 1 / (1 + mp.exp(beta * (x - mu)))
+        yield f"abs({mu:g})", lambda x: np.abs(x - mu), lambda x: abs(x - mu)
+        yield f"step({mu:g})", lambda x: 1.0 * (x < mu), lambda x: mp.mpf(int(x < mu))
+
+
+def question(rng, quantity, n):
+    """Further arguments, and how to read the answer off two factors of f(A)."""
+    rows, cols = rng.integers(n, size=(2, 4))
+    b = rng.standard_normal(n) if rng.random() < 0.6 else np.identity(n)[rows[0]]
+    return {
+        "trace": ((), lambda R, L, *_: (R * L.T).sum()),
+        "diagonal": ((), lambda R, L, *_: (R * L.T).sum(axis=1)),
+        "entries": ((rows, cols), lambda R, L, *_: (R[rows] * L.T[cols]).sum(axis=1)),
+        "funm": ((), lambda R, L, *_: R[np.sort(rows) if n > 12 else slice(None)] @ L),
+        "apply": ((b,), lambda R, L, each=np.asarray: R @ (L @ each(b))),
+    }[quantity] + (np.sort(rows) if quantity == "funm" and n > 12 else ...,)
+
+
+def options(rng, quantity):
+    method = "auto" if rng.random() < 0.35 else str(rng.choice(METHODS[quantity]))
+    loose = method in ("stochastic-full", "deflated")
+    chosen = {"method": method, "rtol": 10.0 ** -int(rng.integers(1, 5 if loose else 12))}
+    if rng.random() < 0.12:
+        chosen["degree"] = int(rng.choice([0, 1, 2, 5, 12, 40]))
+    if loose and rng.random() < 0.3:
+        chosen["samples"] = int(rng.choice([1, 8, 12, 32]))
+    return chosen
+
+
+def in_single_precision(A):
+    single = A.astype(np.complex64 if A.dtype.kind == "c" else np.float32)
+    return LinearOperator(A.shape, lambda x: single @ x.astype(single.dtype), dtype=single.dtype)
+
+
+def audit_matrix(seed, only=None):
+    kind = KINDS[seed % len(KINDS)]
+    known = kind(np.random.default_rng(seed))
+    numbers = range(PER_MATRIX) if only is None else [only]
+    return [audit_problem(known, kind.__name__, seed, number) for number in numbers]
+
+
+def audit_problem(known, kind, seed, number):
+    rng, A = np.random.default_rng([seed, number]), known.A
+    choices = list(functions(rng, known.eigenvalues))
+    name, f, exact_f = choices[rng.integers(len(choices))]
+    quantity = str(rng.choice(["trace", "trace", *METHODS]))
+    arguments, read, shown = question(rng, quantity, A.shape[0])
+    chosen, form = options(rng, quantity), ""
+    if quantity in ("trace", "apply") and rng.random() < 0.25:
+        wrap = in_single_precision if rng.random() < 0.25 else aslinearoperator
+        A, form = wrap(A), f" {wrap.__name__}"
+        if chosen["method"] not in ("krylov", "stochastic-full", "deflated", "dense"):
+            chosen["method"] = "auto"
+    label = f"{seed}:{number} {kind}{form} n={A.shape[0]} {quantity} {name} {chosen}"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", fd.ConvergenceWarning)
+        try:
+            call = getattr(fd, quantity)
+            result = call(A, f, *arguments, rng=[seed, number], max_work=MAX_WORK, **chosen)
+        except ValueError as error:
+            return Finding(f"{label}: {error}", "refused")
+        except Exception as error:
+            raise RuntimeError(label) from error
+    exact, doubt = known.function(exact_f, read)
+    true_error = max(float(np.abs(np.asarray(result)[shown] - exact).max()) - doubt, 0)
+    return Finding(
+        f"{label}: {result}", result.error_kind, result.error, true_error, result.converged
+    )
+
+
+def audit(count, first_seed=0, run=map):
+    """Findings for whole matrices, until `count` problems have had an answer."""
+    findings, seeds = [], itertools.count(first_seed)
+    while (missing := count - sum(one.error_kind != "refused" for one in findings)) > 0:
+        for found in run(audit_matrix, itertools.islice(seeds, missing // PER_MATRIX + 1)):
+            findings += found
+    return findings
+
+
+def report(findings):
+    yield "| `error_kind` | results | converged | understate | median `error` over true error |"
+    yield "|---" * 5 + "|"
+    for kind in ALLOWED:
+        own = [one for one in findings if one.error_kind == kind]
+        ratios = [one.error / one.true_error for one in own if one.true_error and one.converged]
+        counts = len(own), sum(one.converged for one in own), sum(one.understates for one in own)
+        yield "| {} | {:,} | {:,} | {:,} | {:,.0f} |".format(kind, *counts, np.median(ratios))
+    yield f"\n{sum(one.error_kind == 'refused' for one in findings):,} further calls were refused."
+
+
+def passes(findings):
+    return all(
+        np.mean([one.understates for one in findings if one.error_kind == kind]) <= share
+        for kind, share in ALLOWED.items()
+    )
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=10_000, help="of problems with an answer")
+    parser.add_argument("--seed", type=int, default=0, help="of the first matrix")
+    parser.add_argument("--only", metavar="SEED:NUMBER", help="repeat one problem")
+    parser.add_argument("--all", action="store_true", help="list all, not just those that miss")
+    given = parser.parse_args(argv)
+    if given.only:
+        return print(*audit_matrix(*map(int, given.only.split(":"))))
+    with concurrent.futures.ProcessPoolExecutor() as pool:
+        findings = audit(given.count, given.seed, pool.map)
+    for one in findings:
+        if given.all or one.understates:
+            print(f"{'MISS ' * one.understates}{one.label}, true error {one.true_error:.2g}")
+    print(*report(findings), sep="\n")
+    return 0 if passes(findings) else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Times side by side: with peers, between methods, and against the prices."""

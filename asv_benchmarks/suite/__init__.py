@@ -1,0 +1,1 @@
+"""The asv suite. The first value of each parameter is its smallest."""

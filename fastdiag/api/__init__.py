@@ -1,0 +1,1 @@
+"""The public calls. Each states a `Problem`, and `public` makes it return the `Result`."""

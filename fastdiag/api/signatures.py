@@ -1,0 +1,91 @@
+"""What all public calls share: the types of their arguments, their options, their first steps."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, Protocol, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from fastdiag.approximation.named import as_function
+from fastdiag.core.options import Keywords, Options, checked_options
+from fastdiag.core.result import Result
+from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.intake import as_matrix
+from fastdiag.matrix.toeplitz import Toeplitz
+from fastdiag.planning import planner, solving
+from fastdiag.quantities.base import Quantity, V
+from fastdiag.quantities.problem import Problem
+
+if sys.version_info >= (3, 11):
+    from typing import Unpack
+else:
+    from typing_extensions import Unpack
+
+__all__ = ["Keywords", "Unpack"]
+
+
+class Graph(Protocol):
+    """A networkx graph."""
+
+    def adjacency(self) -> Any: ...
+
+
+Array: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
+MatrixLike: TypeAlias = Array | Toeplitz | LinearOperator | Graph
+FunctionLike = str | Callable[[np.ndarray], ArrayLike]
+Functions = FunctionLike | Sequence[FunctionLike]
+
+_P = ParamSpec("_P")
+_OPTIONS = [
+    inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None if name == "max_memory" else getattr(Options, name),  # that is the machine's
+        annotation=kind,
+    )
+    for name, kind in Keywords.__annotations__.items()
+]
+
+
+def public(state: Callable[_P, Problem[V]]) -> Callable[_P, Result[V]]:
+    """The call that solves the problem which `state` states. Its signature lists every option."""
+
+    @functools.wraps(state)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> Result[V]:
+        return solving.solve(state(*args, **kwargs))
+
+    own = inspect.signature(state)
+    *parameters, _ = own.parameters.values()
+    returned = Result[own.return_annotation.__args__[0]]  # type: ignore[name-defined]
+    call.__annotations__ = state.__annotations__ | {"return": returned}
+    signature = inspect.Signature([*parameters, *_OPTIONS], return_annotation=returned)
+    vars(call).update(__signature__=signature, states=state)
+    return call
+
+
+def stated(
+    quantity: Callable[[Matrix], Quantity[V]],
+    A: MatrixLike,
+    f: Functions,
+    keywords: Keywords,
+    weight: str | None = "weight",
+) -> Problem[V]:
+    """Check the arguments that every call has."""
+    options = checked_options(keywords)
+    planner.require_known(options.method)
+    several = isinstance(f, list | tuple)
+    functions = tuple(map(as_function, f if isinstance(f, list | tuple) else [f]))
+    matrix = as_matrix(A, weight=weight, max_memory=options.max_memory)
+    if options.spectrum is not None and not matrix.hermitian:
+        raise ValueError(f"spectrum={options.spectrum} is for a Hermitian A, and this A is not")
+    wanted = quantity(matrix)
+    if several and not wanted.takes_lists:
+        raise TypeError(f"f must be one function for {wanted.name}; trace and diagonal take a list")
+    if not functions:
+        raise ValueError("f is an empty list; give at least one function")
+    return Problem(wanted, matrix, functions, options, several)

@@ -1,0 +1,1 @@
+"""What every stage shares: errors, checks, limits, options and the `Result`."""

@@ -1,0 +1,51 @@
+"""Checks of single arguments. Each takes the argument's name, and returns its clean value."""
+
+import cmath
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def real(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    return float(value)
+
+
+def finite(name: str, value: Any, real: bool = False) -> Any:
+    """A float, or a complex number if it has an imaginary part."""
+    if not isinstance(value, numbers.Real if real else numbers.Complex):
+        raise TypeError(f"{name} must be a {'real ' * real}number, not {value!r}")
+    number = complex(value)
+    if not cmath.isfinite(number):
+        raise ValueError(f"{name} must be finite, but it is {value!r}")
+    return number if number.imag else number.real
+
+
+def not_negative(name: str, value: object) -> float:
+    if not 0 <= real(name, value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, but it is {value!r}")
+    return real(name, value)
+
+
+def positive(name: str, value: object) -> float:
+    if not real(name, value) > 0:
+        raise ValueError(f"{name} must be positive, but it is {value!r}")
+    return real(name, value)
+
+
+def count(name: str, value: object, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but it is {value!r}")
+    return int(value)
+
+
+def generator(name: str, value: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be a seed or a Generator, not {value!r}") from error

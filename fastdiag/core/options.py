@@ -1,0 +1,115 @@
+"""The keyword options of the public calls: their types, their defaults and their checks."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypedDict, runtime_checkable
+
+import numpy as np
+
+from fastdiag.core import checks
+from fastdiag.core.limits import MAX_MEMORY, MAX_WORK
+
+Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | np.random.BitGenerator
+
+
+@runtime_checkable
+class Cluster(Protocol):
+    """A Dask ``Client``."""
+
+    def scatter(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+class Keywords(TypedDict, total=False):
+    """What a caller may pass. None stands for the default. See `fastdiag.trace`."""
+
+    rtol: float | None
+    atol: float | None
+    method: str | None
+    degree: int | None
+    samples: int | Literal["bound", "observed"] | None
+    spectrum: Sequence[float] | None
+    rng: Seed | None
+    progress: bool | None
+    executor: Executor | Cluster | None
+    max_work: float | None
+    max_memory: float | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The `Keywords` once they are checked."""
+
+    rtol: float = 1e-6
+    atol: float = 0.0
+    method: str = "auto"
+    degree: int | None = None
+    samples: int | str | None = None
+    spectrum: tuple[float, float] | None = None
+    rng: np.random.Generator | None = None
+    progress: bool | None = None
+    executor: Any = None
+    max_work: float = MAX_WORK
+    max_memory: float = MAX_MEMORY
+
+
+def checked_options(given: Mapping[str, object]) -> Options:
+    for name in given.keys() - _CHECKS:
+        raise TypeError(f"unknown option {name!r}; the options are {', '.join(_CHECKS)}")
+    return Options(
+        **{name: _CHECKS[name](name, value) for name, value in given.items() if value is not None}
+    )
+
+
+def _method(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f'{name} must be a name such as "auto" or "sweep", not {value!r}')
+    return value
+
+
+def _samples(name: str, value: object) -> int | str:
+    if not isinstance(value, str):
+        return checks.count(name, value, least=1)
+    if value not in ("bound", "observed"):
+        raise ValueError(f'{name} must be a number, "bound" or "observed", not {value!r}')
+    return value
+
+
+def _spectrum(name: str, value: Any) -> tuple[float, float]:
+    try:
+        low, high = (checks.real(name, end) for end in value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be two real numbers (low, high), not {value!r}") from None
+    if not -math.inf < low <= high < math.inf:
+        raise ValueError(f"{name} must be finite with low <= high, but it is {value!r}")
+    return low, high
+
+
+def _progress(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True, False or None, not {value!r}")
+    return bool(value)
+
+
+def _executor(name: str, value: object) -> Executor | Cluster:
+    if not isinstance(value, Executor | Cluster):
+        raise TypeError(
+            f"{name} must be a concurrent.futures.Executor or a Dask Client, not {value!r}"
+        )
+    return value
+
+
+_CHECKS: dict[str, Callable] = {
+    "rtol": checks.not_negative,
+    "atol": checks.not_negative,
+    "method": _method,
+    "degree": checks.count,
+    "samples": _samples,
+    "spectrum": _spectrum,
+    "rng": checks.generator,
+    "progress": _progress,
+    "executor": _executor,
+    "max_work": checks.positive,
+    "max_memory": checks.positive,
+}

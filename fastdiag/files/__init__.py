@@ -1,0 +1,1 @@
+"""Matrices from files: Matrix Market, scipy's ``.npz`` and MATLAB's ``.mat``."""

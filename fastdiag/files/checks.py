@@ -1,0 +1,72 @@
+"""What every format must meet: limits on the sizes it promises, and sound arrays."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.core.errors import LimitError
+from fastdiag.core.limits import MAX_ROWS, require_memory
+
+_BYTES_PER_ROW = 32  # the row pointer, and the few vectors that any use of the matrix needs
+_BYTES_PER_ENTRY = 48  # as read, as joined and as CSR
+
+
+def require_size(shape: tuple[int, ...], entries: int, max_memory: float) -> int:
+    """The number of rows, if a matrix of this shape is square and may be allocated."""
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 0:
+        raise ValueError(f"the matrix must be square, but its shape is {shape}")
+    n = shape[0]
+    if n > MAX_ROWS:
+        raise LimitError(f"the header promises {n} rows, and the limit is {MAX_ROWS}")
+    needed = _BYTES_PER_ROW * n + _BYTES_PER_ENTRY * entries
+    require_memory(f"a matrix of {n} rows and {entries} entries", needed, max_memory)
+    return n
+
+
+def widened(values: np.ndarray) -> np.ndarray:
+    """A copy as float64 or complex128, in which duplicates add up without overflow."""
+    if values.dtype.kind not in "biufc":
+        raise ValueError(f"the matrix must hold numbers, not dtype {values.dtype}")
+    return values.astype(complex if values.dtype.kind == "c" else float, order="C")
+
+
+def checked_indices(name: str, indices: np.ndarray, stop: int, start: int = 0) -> np.ndarray:
+    """A copy of a vector of indices, if all lie in ``range(start, stop)``."""
+    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+        raise ValueError(f"the matrix is malformed: its {name} are not a vector of integers")
+    if len(indices) and not start <= int(indices.min()) <= int(indices.max()) < stop:
+        raise ValueError(f"the matrix is malformed: one of its {name} is out of range")
+    return indices.astype(np.int32 if stop <= 2**31 else np.int64)
+
+
+def compressed_arrays(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arrays of CSR, CSC or BSR, checked in full: scipy's compiled code trusts them."""
+    indptr = checked_indices("pointers", indptr, min(len(data), len(indices)) + 1)
+    if len(indptr) != shape[0] + 1 or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError("the matrix is malformed: its pointers do not describe its entries")
+    used = indptr[-1]
+    return widened(data[:used]), checked_indices("indices", indices[:used], shape[1]), indptr
+
+
+def from_dense(dense: np.ndarray) -> sp.csr_array:
+    """CSR of a square array, without the detour over coordinates that scipy takes."""
+    n = len(dense)
+    index = np.int32 if n * n < 2**31 else np.int64
+    columns, indptr = np.tile(np.arange(n, dtype=index), n), n * np.arange(n + 1, dtype=index)
+    matrix = sp.csr_array((widened(dense).ravel(), columns, indptr), shape=(n, n))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def finished(matrix: sp.sparray) -> sp.csr_array:
+    """Canonical CSR, if every entry is finite."""
+    csr = sp.csr_array(matrix)
+    csr.sum_duplicates()
+    for at in np.flatnonzero(~np.isfinite(csr.data))[:1]:
+        row = np.searchsorted(csr.indptr, at, side="right") - 1
+        raise ValueError(
+            f"the matrix must be finite, free of NaN and infinity, "
+            f"but A[{row}, {csr.indices[at]}] is {csr.data[at]}"
+        )
+    return csr

@@ -1,0 +1,124 @@
+"""The banner and the size line of a Matrix Market file."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fastdiag.files.checks import require_size
+from fastdiag.files.text import quoted
+
+SPARE_TEXT = 2**26  # bytes of comments and blank lines; bounds the time that a small archive costs
+_SURELY_SHORT = 2**20  # bytes; a file that promises fewer is read to its end, to name that line
+
+_VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_BANNER_WORDS = {
+    "object": ("matrix",),
+    "format": ("coordinate", "array"),
+    "field": tuple(_VALUES),
+    "symmetry": ("general", "symmetric", "skew-symmetric", "hermitian"),
+}
+_BANNER = re.compile(rb"\s*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE)
+_NOT_A_COMMENT = re.compile(rb"^[ \t]*[^%\s].*", re.MULTILINE)
+
+
+class Header(NamedTuple):
+    """What a file says of itself."""
+
+    format: str
+    field: str
+    symmetry: str
+    shape: tuple[int, int]
+    entries: int  # lines of entries
+    line: int  # the number of the size line
+
+    @property
+    def indices(self) -> int:
+        """How many numbers on an entry's line are indices."""
+        return 2 if self.format == "coordinate" else 0
+
+    @property
+    def values(self) -> int:
+        """How many numbers follow the indices."""
+        return _VALUES[self.field]
+
+
+def read_header(blocks: Iterator[bytes]) -> tuple[Header, bytes]:
+    """The header, and what follows it in the last block that was drawn."""
+    line, length, banner = 1, 0, None
+    for block in blocks:
+        if banner is None and not block.isspace():
+            banner = _banner(block, line)
+        if banner and (found := _NOT_A_COMMENT.search(block)):
+            break
+        line, length = line + block.count(b"\n"), length + len(block)
+        if length > SPARE_TEXT:
+            raise ValueError(f"the comments are longer than the limit of {SPARE_TEXT} bytes")
+    else:
+        truncated = f"line {line}: the file is truncated; it ends before its size line"
+        raise ValueError(truncated if banner else "the file is empty")
+    layout, field, symmetry = banner
+    line += block.count(b"\n", 0, found.start())
+    shape, entries = _sizes(found[0], line, layout, symmetry)
+    return Header(layout, field, symmetry, shape, entries, line), block[found.end() + 1 :]
+
+
+def check_promise(header: Header, max_memory: float, size: int | None) -> None:
+    """Refuse a matrix that is not square, or larger than the limits or than `size` bytes hold."""
+    shortest = 2 * (header.indices + header.values) * header.entries
+    stored = header.entries * (1 if header.symmetry == "general" else 2)
+    try:
+        require_size(header.shape, 0, max_memory)
+        if size is not None and shortest > max(size, _SURELY_SHORT):
+            raise ValueError(
+                f"the header promises {header.entries} entries, which {size} bytes cannot hold; "
+                "the file is truncated, or the header is wrong"
+            )
+        require_size(header.shape, stored, max_memory)
+    except ValueError as error:
+        raise type(error)(f"line {header.line}: {error}") from None
+
+
+def _banner(block: bytes, line: int) -> tuple[str, str, str]:
+    found = _BANNER.match(block)
+    if not found:
+        raise ValueError(_without_banner(block))
+    line += block.count(b"\n", 0, found.end())
+    words = found[1].decode(errors="replace").lower().split()
+    if words[:1] == ["vector"]:
+        raise ValueError(f"line {line}: the file holds a vector, not a square matrix")
+    if len(words) != len(_BANNER_WORDS):
+        raise ValueError(
+            f"line {line}: the banner needs four words, such as 'matrix coordinate real general', "
+            f"but it has {quoted(found[1])}"
+        )
+    for word, (name, known) in zip(words, _BANNER_WORDS.items(), strict=True):
+        if word not in known:
+            raise ValueError(
+                f"line {line}: unknown {name} {word[:60]!r} in the banner; use {' or '.join(known)}"
+            )
+    _, layout, field, symmetry = words
+    if field == "pattern" and layout == "array":
+        raise ValueError(f"line {line}: an array holds values, so its field cannot be pattern")
+    return layout, field, symmetry
+
+
+def _without_banner(block: bytes) -> str:
+    if block[257:262] == b"ustar":
+        return "this is a tar archive; unpack it, and load the .mtx file inside"
+    start = block.lstrip().partition(b"\n")[0]
+    return (
+        f"line 1: the file starts with {quoted(start)}, not with a %%MatrixMarket banner, "
+        "and it is neither a scipy .npz nor a MATLAB .mat file"
+    )
+
+
+def _sizes(text: bytes, line: int, layout: str, symmetry: str) -> tuple[tuple[int, int], int]:
+    words, indices = text.split(), layout == "coordinate"
+    if len(words) != (3 if indices else 2) or not all(w.isdigit() and len(w) < 40 for w in words):
+        wanted = "rows, columns and entries" if indices else "rows and columns"
+        raise ValueError(f"line {line}: expected the numbers of {wanted}, not {quoted(text)}")
+    n, columns, *listed = map(int, words)
+    if listed:
+        return (n, columns), listed[0]
+    triangle = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
+    return (n, columns), n * columns if symmetry == "general" else triangle

@@ -1,0 +1,142 @@
+"""What a line of entries may look like, and what is wrong with one that does not.
+
+scipy's reader takes the longest number at the start of a field and drops the rest of the line, so
+it reads ``1,5`` as 1. It is given only text that has passed the check here.
+"""
+
+import functools
+import math
+import re
+
+import numpy as np
+
+from fastdiag.files.market_header import Header
+from fastdiag.files.text import quoted
+from fastdiag_kernels.text import count_valid_lines
+
+_DIGITS, _BLANKS = b"0123456789", b" \t"
+# The moves within a field, which starts in the state "before".
+_INDEX = {"before": {_BLANKS: "before", _DIGITS: "whole"}, "whole": {_DIGITS: "whole"}}
+_INTEGER = {
+    "before": {_BLANKS: "before", b"-": "sign", _DIGITS: "whole"},
+    "sign": {_DIGITS: "whole"},
+    "whole": {_DIGITS: "whole"},
+}
+_VALUE = {
+    "before": {_BLANKS: "before", b"-": "sign", _DIGITS: "whole", b".": "point"},
+    "sign": {_DIGITS: "whole", b".": "point"},
+    "point": {_DIGITS: "fraction"},
+    "whole": {_DIGITS: "whole", b".": "fraction", b"eE": "e"},
+    "fraction": {_DIGITS: "fraction", b"eE": "e"},
+    "e": {b"+-": "e sign", _DIGITS: "exponent"},
+    "e sign": {_DIGITS: "exponent"},
+    "exponent": {_DIGITS: "exponent"},
+}
+_LINE_END = {"before": {_BLANKS: "before"}, "return": {}}
+_COMPLETE = ("whole", "fraction", "exponent")
+
+_FORTRAN = bytes.maketrans(b"dD", b"ee")
+_LEADING_PLUS = re.compile(rb"\+(?<!\S\+)(?=[0-9.])")
+_FIELD = re.compile(rb"[^ \t]+")
+
+
+@functools.cache
+def _automaton(indices: int, values: int, whole: bool) -> np.ndarray:
+    """The table of `count_valid_lines` for lines with so many fields."""
+    fields = [_INDEX] * indices + [_INTEGER if whole else _VALUE] * values + [_LINE_END]
+    states = [(place, name) for place, field in enumerate(fields) for name in field]
+    rejected, end = len(states), len(fields) - 1
+    table = np.full((rejected + 1, 256), rejected, dtype=np.uint16)
+    for state, (place, name) in enumerate(states):
+        for symbols, following in fields[place][name].items():
+            table[state, list(symbols)] = states.index((place, following))
+        if name in _COMPLETE:
+            table[state, list(_BLANKS)] = states.index((place + 1, "before"))
+        if place + (name in _COMPLETE) == end:
+            table[state, ord("\n")] = 0
+            if name != "return":
+                table[state, ord("\r")] = states.index((end, "return"))
+    return table.ravel() * np.uint16(256)
+
+
+def count_entries(
+    text: bytes, header: Header, begin: int, end: int, whole: bool = False
+) -> int | None:
+    """The number of lines in ``text[begin:end]``, if each is an entry in the plainest form.
+
+    `begin` is the start of a line. `whole` demands integer values.
+    """
+    targets = (begin + (end - begin) * part // 4 for part in range(4))
+    cuts = [text.rfind(b"\n", 0, target) + 1 for target in targets] + [end]
+    count = count_valid_lines(
+        np.frombuffer(text, np.uint8),
+        np.array(cuts, np.uint64),
+        _automaton(header.indices, header.values, whole),
+    )
+    return None if count < 0 else count
+
+
+def is_entry(line: bytes) -> bool:
+    """False for a comment or a blank line, which may hold the end-of-file mark of DOS."""
+    return line.lstrip(b" \t\f\x1a")[:1] not in (b"", b"%")
+
+
+def respelled(text: bytes) -> bytes:
+    """Fortran's exponents and leading plus signs, as scipy's reader needs them."""
+    return _LEADING_PLUS.sub(b"", text.translate(_FORTRAN))
+
+
+def fault(line: bytes, header: Header) -> str | None:
+    """Why this line is not an entry of the matrix, or None if it is one."""
+    words, wanted = _FIELD.findall(line), header.indices + header.values
+    for place, word in enumerate(words[:wanted]):
+        why = _index_fault(word, header.shape[0]) if place < header.indices else _value_fault(word)
+        if why:
+            return f"{quoted(word)} {why}"
+    if len(words) == wanted:
+        return None
+    names = ["row", "column"][: header.indices]
+    names += ([], ["value"], ["real part", "imaginary part"])[header.values]
+    return (
+        f"the banner calls for {wanted} number{'s' * (wanted > 1)} a line ({', '.join(names)}), "
+        f"but {quoted(line)} has {len(words)}"
+    )
+
+
+def _index_fault(word: bytes, n: int) -> str | None:
+    digits = respelled(word)
+    if not digits.isdigit():
+        return f"is not an index, a whole number from 1 to {n}"
+    if not 1 <= float(digits) <= n:
+        return f"is out of range: the indices of this file run from 1 to {n}"
+    return None
+
+
+def _value_fault(word: bytes) -> str | None:
+    if b"," in word:
+        return "is not a number; write a decimal point, and no comma"
+    try:
+        value = float(word.translate(_FORTRAN))
+    except ValueError:
+        return "is not a number"
+    if not math.isfinite(value):
+        return "is not finite; the matrix must be free of NaN and infinity"
+    return "is not a number" if word.strip(b"0123456789.+-eEdD") or b"_" in word else None
+
+
+def looks_cut(last: bytes, earlier: list[bytes]) -> bool:
+    """Whether a number with no line end after it is likely to be the stump of a longer one.
+
+    `earlier` holds the numbers above it. The thresholds are empirical: they let short files
+    pass that are typed by hand, and those are the ones that lack a last line end.
+    """
+    precisions = set(map(_precision, earlier))
+    if len(earlier) >= 2 and max(_precision(last), 3) < min(precisions):
+        # Where the length varies, 15 digits are a whole number, unless an exponent is missing.
+        return len(precisions) == 1 or len(last) < 16 or all(b"e" in e.lower() for e in earlier)
+    return len(earlier) >= 8 and last not in earlier and any(e.startswith(last) for e in earlier)
+
+
+def _precision(number: bytes) -> int:
+    """The length of the fraction and the exponent, which is fixed in most printed formats."""
+    return len(number.lstrip(b"+-0123456789"))

@@ -1,0 +1,87 @@
+"""Which runs each quantity needs, and its value and error once they are known."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag.core.limits import EPS
+from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
+from fastdiag.matrix.runs import Runs
+from fastdiag.methods.toeplitz.layout import Reach
+from fastdiag.quantities.outcome import magnitudes
+from fastdiag.quantities.problem import Problem
+
+
+def wanted_blocks(problem: Problem, b: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """For entries: their blocks, and the diagonal blocks of their rows, which set the scale."""
+    if not problem.need.listed:
+        return None
+    rows, cols = problem.need.rows // b, problem.need.cols // b
+    return np.concatenate([rows, rows]), np.concatenate([cols, rows])
+
+
+def wanted_diagonals(problem: Problem, reach: Reach, b: int) -> np.ndarray:
+    if problem.need.on_diagonal:
+        return np.zeros(1, np.int64)
+    blocks = wanted_blocks(problem, b)
+    return reach.offsets if blocks is None else reach.holding(blocks[1] - blocks[0])
+
+
+class Source(NamedTuple):
+    """The value, the error and the scale of each need.
+
+    `error` holds for each entry of the matrices. Its part `truncation`, if that is known, holds
+    for the norm of the whole matrix.
+    """
+
+    problem: Problem
+    matrices: Sequence[Runs]
+    error: np.ndarray
+    truncation: np.ndarray | None
+
+    def trace(self) -> tuple:
+        terms = np.array([F.trace_terms() for F in self.matrices])
+        sizes = np.abs(terms).sum(axis=1)
+        error = self.matrices[0].size * self.error + 3 * EPS * sizes
+        if not np.isfinite(sizes).all():
+            return sizes, error, sizes
+        traces = np.array([complex(math.fsum(row.real), math.fsum(row.imag)) for row in terms])
+        return traces if np.iscomplexobj(terms) else traces.real, error, np.abs(traces)
+
+    def diagonal(self) -> tuple:
+        runs, lengths = self.matrices[0].pattern.diagonal(0)
+        distinct = np.array([F.values[runs].diagonal(axis1=1, axis2=2) for F in self.matrices])
+        diagonals = np.repeat(distinct, lengths, axis=1).reshape(len(distinct), -1)
+        return diagonals, self.error, magnitudes(distinct)
+
+    def entries(self) -> tuple:
+        F, need = self.matrices[0], self.problem.need
+        entries, diagonal = (F.entries(need.rows, cols)[None] for cols in (need.cols, need.rows))
+        return entries, self.error, np.maximum(magnitudes(entries), magnitudes(diagonal))
+
+    def whole(self) -> tuple:
+        F = self.matrices[0]
+        return [F.tocsr(self.problem.options.max_memory)], self.error, magnitudes(F.values[None])
+
+    def runs(self) -> tuple:
+        F, cap = self.matrices[0], self.problem.options.max_memory
+        return [QuasiToeplitz(F, cap)], self.error, magnitudes(F.values[None])
+
+    def products(self) -> tuple:
+        F, vectors, (problem, _, error, truncation) = (
+            self.matrices[0],
+            self.problem.need.vectors,
+            self,
+        )
+        largest, total = problem.need.weight(np.inf), np.abs(vectors).sum(axis=0).max()
+        terms, sizes = min(len(F.pattern.offsets) * F.block, F.size), np.abs(F.values).sum(axis=2)
+        row_sum = np.maximum.reduceat(sizes.max(axis=1), F.pattern.pointers[:-1]).sum()
+        # A row's entries come from different columns of the submatrix, so their errors add up.
+        if truncation is None:
+            error = error * min(2 * terms * largest, total)  # half of it for the diagonals left out
+        else:
+            error = truncation * problem.weight + (error - truncation) * min(terms * largest, total)
+        product = F.multiply(vectors)[None]
+        return product, error + (terms + 2) * EPS * row_sum * largest, magnitudes(product)

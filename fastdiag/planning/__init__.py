@@ -1,0 +1,1 @@
+"""From a `Problem` to the method that runs, and to its outcome."""

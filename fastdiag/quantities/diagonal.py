@@ -1,0 +1,75 @@
+"""The main diagonal of f(A), and its sum."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from fastdiag.matrix.base import Matrix
+from fastdiag.quantities.base import CAUTION, Need, V
+
+
+class Diagonal(Need[V]):
+    name = "diagonal"
+    on_diagonal = takes_lists = True
+
+    def ask(self, source: Any) -> Any:
+        return source.diagonal()
+
+    def read(self, whole: np.ndarray) -> np.ndarray:
+        return whole.diagonal()
+
+    def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        return CAUTION * np.abs(diagonal).max(axis=1)
+
+
+class Centrality(Diagonal[np.ndarray | dict[Hashable, float]]):
+    """The diagonal of the exponential, by node if there are `nodes`."""
+
+    relative = True
+
+    def __init__(self, matrix: Matrix, nodes: Iterable[Hashable] | None) -> None:
+        super().__init__(matrix)
+        self._nodes = nodes
+
+    def present(self, value: np.ndarray) -> np.ndarray | dict[Hashable, float]:
+        return value if self._nodes is None else dict(zip(self._nodes, value.tolist(), strict=True))
+
+
+class Trace(Need[V]):
+    name = "trace"
+    on_diagonal = summed = takes_lists = True
+
+    def ask(self, source: Any) -> Any:
+        return source.trace()
+
+    def read(self, whole: np.ndarray) -> np.ndarray:
+        return np.asarray(whole.trace())
+
+    def weight(self, norm: float) -> float:
+        return self.n
+
+    def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        mean = np.abs((diagonal / diagonal.shape[1]).sum(axis=1))
+        return CAUTION * self.n * np.minimum(mean, 1e308 / self.n)  # a run reports an overflow
+
+
+class LogDeterminant(Trace[np.float64]):
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix)
+        if not matrix.hermitian:
+            raise ValueError("A is not Hermitian, and so not positive definite, as logdet needs")
+
+    def blame(self, refusal: ValueError) -> ValueError:
+        if "positive definite" in str(refusal):
+            return refusal
+        return type(refusal)(
+            f"A is not positive definite, or too nearly singular to tell: {refusal}"
+        )
+
+
+class Entropy(Trace[np.float64]):
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix)
+        if not matrix.hermitian:
+            raise ValueError("rho is not Hermitian, so it is no density matrix")

@@ -1,0 +1,83 @@
+"""The products of f(A) with some vectors."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from fastdiag.matrix.balancing import scaled
+from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.stored import require_unmasked, working_dtype
+from fastdiag.quantities.base import CAUTION, Need, Restore
+from fastdiag.quantities.entries import WIDEST_POWERS, restored
+from fastdiag.quantities.outcome import Outcome
+
+
+class Products(Need[np.ndarray]):
+    name = "apply"
+
+    def __init__(self, matrix: Matrix, b: ArrayLike | sp.sparray) -> None:
+        super().__init__(matrix)
+        require_unmasked("b", b)
+        n, given = matrix.n, b.toarray() if hasattr(b, "toarray") else np.asarray(b)
+        dtype, self._shape = working_dtype(given.dtype, "b"), given.shape
+        if given.ndim not in (1, 2) or len(given) != n:
+            raise ValueError(
+                f"b must have shape ({n},) or ({n}, m), but its shape is {given.shape}"
+            )
+        if not np.isfinite(given).all():
+            raise ValueError("b must be finite, but it holds NaN or infinity")
+        self.vectors = np.asarray(given[:, None] if given.ndim == 1 else given, dtype).view()
+        self.vectors.flags.writeable = False  # it may be the caller's memory
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.vectors.any()
+
+    def zeros(self, functions: int) -> np.ndarray:
+        return np.zeros((functions, *self.vectors.shape), np.result_type(self.dtype, self.vectors))
+
+    def ask(self, source: Any) -> Any:
+        return source.products()
+
+    def read(self, whole: np.ndarray) -> np.ndarray:
+        return whole @ self.vectors
+
+    def gathered(self, errors: np.ndarray) -> float:
+        return float((errors @ np.abs(self.vectors)).max())
+
+    def weight(self, norm: float) -> float:
+        return self._norms[norm]
+
+    def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        sizes = np.maximum(np.abs(diagonal), rest / 4)
+        return CAUTION * np.median(sizes, axis=1) * self._norms[np.inf]
+
+    def present(self, value: np.ndarray) -> np.ndarray:
+        return value.reshape(self._shape)
+
+    def balanced(self, powers: np.ndarray) -> tuple[Need, Restore] | None:
+        if np.ptp(powers) > WIDEST_POWERS:
+            return None
+        shifts = (powers - powers[self.vectors.any(axis=1)].min())[:, None]
+        other = copy.copy(self)
+        vars(other).pop("_norms", None)
+        other.vectors = scaled(self.vectors, -shifts)
+
+        def back(outcome: Outcome) -> Outcome:
+            value = scaled(outcome.value, shifts)
+            return restored(outcome, value, value, shifts.max())
+
+        return other, back
+
+    @cached_property
+    def _norms(self) -> dict[float, float]:
+        """The largest among the vectors."""
+        sizes = np.abs(self.vectors)
+        unit = float(sizes.max())
+        sizes /= unit
+        squares, sums = np.einsum("ij,ij->j", sizes, sizes), np.einsum("ij->j", sizes)
+        return {np.inf: unit, 2: unit * float(np.sqrt(squares.max())), 1: unit * float(sums.max())}

@@ -1,0 +1,182 @@
+"""Run chunks of work on threads or on the caller's executor, and yield the results in order.
+
+The chunks follow from the problem alone and are combined in order, so the bits of a result do
+not depend on who ran them.
+"""
+
+import collections
+import concurrent.futures
+import contextlib
+import functools
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastdiag.core.options import Options
+from fastdiag.runtime import threads
+
+_LEAST_WORK = 4e6  # operations that pay for handing a chunk to a thread
+_MOST_WORK = 2e9  # operations in about a quarter of a second, so that Ctrl-C is heard
+_LOST_DATA_RETRIES = 3
+_local = threading.local()
+
+
+def ranges(size: int, count: int) -> list[tuple[int, int]]:
+    """Split ``range(size)`` into about `count` pieces, none of them empty."""
+    count = min(max(count, 1), size)
+    return [(size * piece // count, size * (piece + 1) // count) for piece in range(count)]
+
+
+def spread_out(size: int, count: int) -> np.ndarray:
+    """About `count` sorted indices below `size`, in step with no lattice."""
+    if size <= count:
+        return np.arange(size)
+    return np.unique((np.arange(1, count + 1) * 0.6180339887498949 % 1 * size).astype(np.int64))
+
+
+def chunk_count(work: float) -> int:
+    """How many chunks this many operations make."""
+    return int(max(min(work / _LEAST_WORK, 16), work / _MOST_WORK, 1))
+
+
+def checkpoint() -> None:
+    """End a long chunk early if nobody waits for it any more."""
+    abandoned = getattr(_local, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise concurrent.futures.CancelledError
+
+
+def on_threads(
+    function: Callable[..., Any], tasks: Sequence[tuple], most: int | None = None
+) -> Iterator[Any]:
+    """Yield ``function(*task)`` for each task, from at most `most` threads of this process."""
+    count = min(threads.count(), len(tasks), most or len(tasks))
+    if count <= 1:
+        yield from (function(*task) for task in tasks)
+        return
+    abandoned = threading.Event()
+    pool = concurrent.futures.ThreadPoolExecutor(
+        count, "fastdiag", lambda: setattr(_local, "abandoned", abandoned)
+    )
+    try:
+        yield from _in_order(lambda task: pool.submit(function, *task), tasks, 4 * count)
+    finally:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
+
+
+class Runner:
+    """Runs ``function(shared, *task)``. On a Dask cluster `shared` is sent once, to all workers."""
+
+    def __init__(self, options: Options, label: str, shared: Any) -> None:
+        self._executor = options.executor
+        self._progress = options.progress
+        self._label = label
+        self._shared = shared
+        self._scattered: Any = None
+
+    @property
+    def local(self) -> bool:
+        """Whether chunks see this process's memory."""
+        return self._executor is None
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        tasks: Iterable[tuple],
+        count: int,
+        most_threads: int | None = None,
+    ) -> Iterator[Any]:
+        """Yield the results of the `count` tasks in order. An executor draws them lazily."""
+        function = functools.partial(_quietly, function)
+        if self.local:
+            results = on_threads(function, [(self._shared, *task) for task in tasks], most_threads)
+        elif hasattr(self._executor, "scatter"):
+            results = self._on_cluster(function, tasks)
+        else:
+            results = _in_order(
+                lambda task: self._executor.submit(function, self._shared, *task),
+                tasks,
+                2 * getattr(self._executor, "_max_workers", 64),
+            )
+        return with_progress(results, count, self._label, self._progress)
+
+    def _on_cluster(self, function: Callable[..., Any], tasks: Iterable[tuple]) -> Iterator[Any]:
+        client = self._executor
+
+        def submit(task: tuple) -> Any:
+            if self._scattered is None or self._scattered.status != "finished":
+                # Sealed, or Dask would look for futures inside a tuple and rebuild it.
+                (self._scattered,) = client.scatter(
+                    [_Sealed(self._shared)], broadcast=True, hash=False
+                )
+            return client.submit(_call_sealed, function, self._scattered, _Sealed(task), pure=False)
+
+        window = 4 * max(sum(client.nthreads().values()), 1)
+        return _in_order(submit, tasks, window, _LOST_DATA_RETRIES)
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """An overflow is judged from the outcome. Each thread and process has its own setting."""
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+class _Sealed:
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _call_sealed(function: Callable[..., Any], shared: _Sealed, task: _Sealed) -> Any:
+    return function(shared.content, *task.content)
+
+
+def _in_order(
+    submit: Callable[[tuple], Any], tasks: Iterable[tuple], window: int, retries: int = 0
+) -> Iterator[Any]:
+    """Keep `window` tasks under way. One that loses its input with a worker is sent again."""
+    pending: collections.deque = collections.deque()
+
+    def oldest() -> Any:
+        for _ in range(retries):
+            with contextlib.suppress(concurrent.futures.CancelledError):
+                pending[0][1].result()
+                break
+            pending[0][1] = submit(pending[0][0])
+        result = pending[0][1].result()
+        pending.popleft()
+        return result
+
+    try:
+        for task in tasks:
+            pending.append([task, submit(task)])
+            if len(pending) >= window:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        for _, future in pending:
+            future.cancel()
+
+
+def with_progress(items: Iterable[Any], count: int, label: str, wanted: bool | None) -> Iterator:
+    """Pass `items` on, with a bar on standard error if it is wanted or a person waits."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    due = time.monotonic() + (0 if wanted else 1)
+    bar = None
+    try:
+        for done, item in enumerate(items):
+            if bar is None and (wanted or wanted is None and watched) and time.monotonic() >= due:
+                from tqdm import tqdm
+
+                bar = tqdm(desc=label, total=count, initial=done, unit="chunk", leave=False)
+            if bar is not None:
+                bar.update()
+            yield item
+    finally:
+        if bar is not None:
+            bar.close()
