@@ -1,14 +1,16 @@
 """Test matrices, for examples and benchmarks. Each is a ``scipy.sparse.csr_array``."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from fastdiag.core import checks
 from fastdiag.core.limits import MAX_ROWS
+from fastdiag.core.options import Seed
 from fastdiag.pattern.diagonal_pattern import DiagonalPattern
 
 __all__ = ["lattice", "mesh", "multidiagonal", "ring_laplacian"]
@@ -21,7 +23,7 @@ def lattice(
     hopping: complex = -1.0,
     shift: float = 0.0,
     periodic: bool = False,
-    rng: Any = None,
+    rng: Seed | None = None,
 ) -> sp.csr_array:
     """Anderson's Hamiltonian: hopping between nearest neighbours, and a random potential.
 
@@ -121,7 +123,12 @@ def ring_laplacian(n: int, g: int) -> sp.csr_array:
 
 
 def multidiagonal(
-    n: int, offsets: Any, *, hermitian: bool = False, dtype: Any = float, rng: Any = None
+    n: int,
+    offsets: Iterable[int],
+    *,
+    hermitian: bool = False,
+    dtype: DTypeLike = float,
+    rng: Seed | None = None,
 ) -> sp.csr_array:
     """A matrix whose given diagonals are full of random numbers, uniform in [-1, 1].
 
@@ -155,7 +162,7 @@ def multidiagonal(
     return sp.csr_array(matrix + matrix.conj().T) if hermitian else matrix
 
 
-def mesh(n: int, *, rng: Any = None) -> sp.csr_array:
+def mesh(n: int, *, rng: Seed | None = None) -> sp.csr_array:
     """The adjacency matrix of the Delaunay triangulation of `n` random points in a square.
 
     The nodes are numbered at random, so the matrix has many diagonals but small neighbourhoods.

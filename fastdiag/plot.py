@@ -5,15 +5,20 @@ Each function draws on `ax`, or on a new figure, and returns the Axes.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
+from fastdiag.api.signatures import MatrixLike
 from fastdiag.core import checks
 from fastdiag.core.errors import import_extra
 from fastdiag.core.result import Result
 from fastdiag.pattern.diagonal_pattern import DiagonalPattern
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["convergence", "delta", "diagonal", "partition", "spread"]
 
@@ -21,7 +26,7 @@ _BLUE, _RED, _GREY = "#1f5fa8", "#c8452d", "#e3e3e3"
 _RESOLUTION = 1500  # gaps below this share of a picture's width are not drawn
 
 
-def spread(A: Any, k: int, *, ax: Any = None) -> Any:
+def spread(A: MatrixLike | DiagonalPattern, k: int, *, ax: "Axes | None" = None) -> "Axes":
     """The diagonals of A, A^2, ..., A^k, on top of the band that the bandwidth alone would give.
 
     Parameters
@@ -44,15 +49,17 @@ def spread(A: Any, k: int, *, ax: Any = None) -> Any:
         band = ax.broken_barh([(left - 0.5, right - left + 1)], row, color=_GREY, linewidth=0)
         starts, stops = _runs(pattern.power(power), gap)
         bars = np.column_stack([starts, stops - starts])
-        found = ax.broken_barh(bars, row, color=_BLUE, linewidth=0.6, snap=False)
+        found = ax.broken_barh(bars.tolist(), row, color=_BLUE, linewidth=0.6, snap=False)
     ax.legend([found, band], ["$S_k$", "band"], loc="upper right" if high > -low else "upper left")
     ax.set(xlabel="diagonal $j - i$", ylabel="power $k$", ylim=(k + 0.6, 0.4))
     ax.set_title("Nonzero diagonals of $A^k$")
-    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("y", integer=True)
     return ax
 
 
-def delta(A: Any, i: int, j: int, k: int, *, ax: Any = None) -> Any:
+def delta(
+    A: MatrixLike | DiagonalPattern, i: int, j: int, k: int, *, ax: "Axes | None" = None
+) -> "Axes":
     """The submatrix that entry (i, j) depends on at degree k, on the diagonals of A.
 
     `A` is a matrix or a `DiagonalPattern`.
@@ -69,7 +76,7 @@ def delta(A: Any, i: int, j: int, k: int, *, ax: Any = None) -> Any:
     ends = np.column_stack([above, below, n - 1 - below, n - 1 - above]).reshape(-1, 2, 2)
     ax.add_collection(collections.LineCollection(ends, colors=_RED, linewidths=0.5, zorder=1))
     starts, stops = _runs(indices, 3 * n / _RESOLUTION)
-    sides = np.column_stack([starts, stops - starts])
+    sides = np.column_stack([starts, stops - starts]).tolist()
     for side in sides:
         ax.broken_barh(sides, side, color=_BLUE, linewidth=1, snap=False, zorder=2)
     ax.plot(j, i, "o", color="black", markerfacecolor="none", markersize=9, zorder=3)
@@ -79,7 +86,9 @@ def delta(A: Any, i: int, j: int, k: int, *, ax: Any = None) -> Any:
     return ax
 
 
-def partition(parts: Any, shape: Sequence[int] | None = None, *, ax: Any = None) -> Any:
+def partition(
+    parts: ArrayLike, shape: Sequence[int] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """A partition with a colour for each part, and the first part in black.
 
     Parameters
@@ -104,7 +113,7 @@ def partition(parts: Any, shape: Sequence[int] | None = None, *, ax: Any = None)
     if sites.ndim == 1:
         ax.scatter(np.arange(len(sites)), sites, c=colours, s=12, rasterized=True)
         ax.set(xlabel="row", ylabel="part")
-        ax.yaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("y", integer=True)
     else:
         ax.imshow(colours)
     ax.set_title(f"{len(np.unique(labels))} parts")
@@ -112,8 +121,8 @@ def partition(parts: Any, shape: Sequence[int] | None = None, *, ax: Any = None)
 
 
 def convergence(
-    results: Sequence[Result], exact: Any, *, label: str | None = None, ax: Any = None
-) -> Any:
+    results: Sequence[Result], exact: Any, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The true error of some results against their degree, and the `error` that each reports.
 
     Parameters
@@ -145,12 +154,14 @@ def convergence(
     ax.plot(degrees, claims, "--", color=line.get_color(), label=f"{name}: {results[0].error_kind}")
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="degree $k$", ylabel="largest absolute error")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.legend()
     return ax
 
 
-def diagonal(values: Any, shape: Sequence[int] | None = None, *, ax: Any = None) -> Any:
+def diagonal(
+    values: Any, shape: Sequence[int] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """A diagonal as an image of its lattice. Complex values show their magnitude.
 
     Parameters
@@ -178,13 +189,13 @@ def diagonal(values: Any, shape: Sequence[int] | None = None, *, ax: Any = None)
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is None:
         return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     return ax
 
 
-def _pattern(A: Any) -> DiagonalPattern:
+def _pattern(A: MatrixLike | DiagonalPattern) -> DiagonalPattern:
     return A if isinstance(A, DiagonalPattern) else DiagonalPattern.from_matrix(A)
 
 
@@ -195,7 +206,7 @@ def _runs(members: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
     return starts - 0.5, np.append(stops, members[-1:]) + 0.5
 
 
-def _on_lattice(name: str, values: np.ndarray, shape: Any) -> np.ndarray:
+def _on_lattice(name: str, values: np.ndarray, shape: Sequence[int] | None) -> np.ndarray:
     """A line or a plane of sites."""
     if values.ndim != 1:
         raise ValueError(f"{name} must have one number a row, but its shape is {values.shape}")

@@ -39,6 +39,13 @@ def test_each_benchmark_runs(name, monkeypatch):
     assert ran
 
 
+@pytest.mark.parametrize("case", [(138, 10), (330, 15), (434, 9)])
+def test_problems_that_once_fooled_an_estimate(case, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    (found,) = importlib.import_module("asv_benchmarks.audit.problems").audit_matrix(*case)
+    assert found.true_error <= found.error < math.inf
+
+
 def test_a_slice_of_the_audit_finds_no_understated_error(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     findings = importlib.import_module("asv_benchmarks.audit.problems").audit(200, first_seed=108)

@@ -24,6 +24,8 @@ SERVES = {
     "deflated": ("trace",),
     "direct": (),
 }
+FORMS = ("trace_product", "quadratic_forms")
+SERVES = {method: served + FORMS * ("entries" in served) for method, served in SERVES.items()}
 TOEPLITZ = ("defective", "toeplitz", "ring", "one by one", "identity", "zero")
 
 
@@ -37,12 +39,17 @@ def ask(quantity, A, f, **options):
     rows, cols = rng.integers(0, n, (2, 3, 4))
     cols[0] = np.minimum(rows[0] + 1, n - 1)
     b = rng.standard_normal((n, 2))
+    B = sp.csr_array(
+        sp.eye(n) + sp.eye(n, k=-1) / 2 + sp.coo_array(([0.3], ([0], [n // 2])), (n, n))
+    )
     arguments, read = {
         "trace": ((), np.trace),
         "diagonal": ((), np.diag),
         "entries": ((rows, cols), lambda F: F[rows, cols]),
         "funm": ((), lambda F: F),
         "apply": ((b,), lambda F: F @ b),
+        "trace_product": ((B,), lambda F: np.trace(B @ F)),
+        "quadratic_forms": ((B[:5],), lambda F: np.diag(B[:5] @ F @ B[:5].T)),
     }[quantity]
     return getattr(fd, quantity)(A, f, *arguments, **options), read
 

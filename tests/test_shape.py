@@ -1,6 +1,7 @@
 """Imports flow one way, and extras load only on use."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -44,6 +45,14 @@ def test_no_stage_imports_a_later_one():
         > RANK[path.relative_to(root).parts[0].removesuffix(".py")]
     ]
     assert backwards == []
+
+
+def test_no_method_asks_for_a_name_or_a_class():
+    asking = re.compile(
+        r"(quantity|need)\.name (==|!=|in) |isinstance\((\w+\.)?(matrix|need|quantity)"
+    )
+    paths = (Path(fastdiag.__file__).parent / "methods").rglob("*.py")
+    assert [path.name for path in paths if asking.search(path.read_text("utf-8"))] == []
 
 
 def test_kernels_know_nothing_of_the_facade_or_of_scipy():

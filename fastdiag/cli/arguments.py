@@ -2,8 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from fastdiag.cli import words
 from fastdiag.cli.request import QUANTITIES, Request
@@ -19,7 +18,7 @@ _COMMANDS = {
 }
 _EPILOG = "exit status: 0 converged, 1 not converged, 2 bad input"
 # Flags that are the library's options under the same name.
-_OPTIONS: dict[str, tuple[Any, Any, str]] = {
+_OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "rtol": (float, "R", "relative tolerance (default 1e-6)"),
     "atol": (float, "E", "absolute tolerance (default 0)"),
     "method": (str, "NAME", f"auto (default), {', '.join(planner.METHODS)}"),
@@ -35,7 +34,7 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
         from importlib.metadata import version  # slow to import, and needed only here
 
         print(f"fastdiag {version('fastdiag')}")
@@ -91,7 +90,7 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
             add(flag, type=words.indices, metavar=metavar, help="of the entries, counted from 0")
 
 
-def _add_options(group: Any) -> None:
+def _add_options(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     for name, (kind, metavar, text) in _OPTIONS.items():
         add("--" + name.replace("_", "-"), type=kind, metavar=metavar, help=text)
@@ -105,7 +104,7 @@ def _add_options(group: Any) -> None:
     add("--seed", type=int, metavar="N", help="of the random probes")
 
 
-def _add_running(group: Any, name: str) -> None:
+def _add_running(group: argparse._ArgumentGroup, name: str) -> None:
     add = group.add_argument
     if name != "plan":
         text = "write the value to this file; {name} stands for FILE's name and {function} for F"

@@ -14,6 +14,7 @@ from fastdiag.approximation.function import Function
 from fastdiag.cli import words
 from fastdiag.cli.request import Report, Request
 from fastdiag.core.errors import ConvergenceWarning, import_extra
+from fastdiag.core.options import Cluster
 from fastdiag.core.result import Result
 from fastdiag.files.loading import load
 from fastdiag.planning.plan import Plan
@@ -21,7 +22,7 @@ from fastdiag.runtime import threads
 
 
 @contextlib.contextmanager
-def connected(scheduler: str | None) -> Iterator[Any]:
+def connected(scheduler: str | None) -> Iterator[Cluster | None]:
     """A client of the Dask cluster at this address, or None for no address."""
     if scheduler is None:
         yield None
@@ -35,7 +36,7 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
-def reports(request: Request, file: str, executor: Any) -> Iterator[Report]:
+def reports(request: Request, file: str, executor: Cluster | None) -> Iterator[Report]:
     """One report for each of the request's calls, or a single one if the file does not load.
 
     Any exception becomes a report, because no failure may cost the other files their results.
@@ -51,7 +52,7 @@ def reports(request: Request, file: str, executor: Any) -> Iterator[Report]:
 
 
 def _report(
-    request: Request, file: str, A: sp.csr_array, names: tuple[str, ...], executor: Any
+    request: Request, file: str, A: sp.csr_array, names: tuple[str, ...], executor: Cluster | None
 ) -> Report:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
@@ -71,10 +72,10 @@ def _explained(file: str, error: Exception) -> str:
 
 
 def _answer(
-    request: Request, A: sp.csr_array, functions: list[Function], executor: Any
+    request: Request, A: sp.csr_array, functions: list[Function], executor: Cluster | None
 ) -> Result | Plan:
     scale, shift = request.scale, request.shift
-    options = request.options | {"executor": executor}
+    options: dict[str, Any] = request.options | {"executor": executor}
     is_complex = bool(scale.imag or shift.imag)
     if is_complex and scale and not any(function.cut for function in functions):
         functions = [_composed(function, scale, shift) for function in functions]

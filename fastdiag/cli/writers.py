@@ -2,17 +2,18 @@
 
 import io
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.cli.request import Request
 
+Value: TypeAlias = np.ndarray | sp.sparray
 _ROWS = 2**16  # formatted at once
 
 
-def write(file: BinaryIO, suffix: str, value: Any, request: Request, n: int, title: str) -> None:
+def write(file: BinaryIO, suffix: str, value: Value, request: Request, n: int, title: str) -> None:
     """`title` becomes a comment in the formats that have those."""
     if suffix == ".npy":
         np.save(file, value, allow_pickle=False)
@@ -25,10 +26,10 @@ def write(file: BinaryIO, suffix: str, value: Any, request: Request, n: int, tit
         file.writelines(text.encode() for text in table(value, request))
 
 
-def table(value: Any, request: Request) -> Iterator[str]:
+def table(value: Value, request: Request) -> Iterator[str]:
     """Lines of numbers: a column for each function, or two if complex, after any indices."""
     if request.quantity == "funm":
-        listed = value.tocoo()
+        listed = sp.coo_array(value)
         indices, values = [listed.row, listed.col], [listed.data]
     else:
         indices = list(map(np.asarray, request.indices))
@@ -44,13 +45,15 @@ def comment(mark: str, title: str) -> str:
     return "".join(f"{mark} {line}\n" for line in title.splitlines())
 
 
-def _market(value: Any, request: Request, n: int, title: str) -> Iterator[bytes]:
+def _market(value: Value, request: Request, n: int, title: str) -> Iterator[bytes]:
     if request.quantity == "diagonal":
         flat = value.reshape(-1, 1)
         layout, sizes = "array", f"{n} {len(request.functions)}"
         pieces = (flat[at : at + _ROWS] for at in range(0, len(flat), _ROWS))
     else:
-        listed = value.tocoo() if request.quantity == "funm" else _scattered(value, request, n)
+        listed = (
+            sp.coo_array(value) if request.quantity == "funm" else _scattered(value, request, n)
+        )
         layout, sizes = "coordinate", f"{n} {n} {listed.nnz}"
         pieces = (_slice(listed, slice(at, at + _ROWS)) for at in range(0, listed.nnz, _ROWS))
     field = "complex" if np.iscomplexobj(value) else "real"
@@ -69,7 +72,7 @@ def _slice(listed: sp.coo_array, part: slice) -> sp.coo_array:
     return sp.coo_array((listed.data[part], (listed.row[part], listed.col[part])), listed.shape)
 
 
-def _market_lines(piece: Any) -> bytes:
+def _market_lines(piece: Value) -> bytes:
     """Formatted by scipy, but in memory: its writer would not report a full disk."""
     from scipy.io import mmwrite
 

@@ -63,7 +63,7 @@ def _is_clean(path: str, size: int, max_memory: float) -> bool:
         return False
     tasks = [(path, at, min(_CHUNK, size - at), header) for at in range(first, size, _CHUNK)]
     counts = list(execution.on_threads(_count_chunk, tasks))
-    return None not in counts and sum(counts) == header.entries
+    return None not in counts and sum(filter(None, counts)) == header.entries
 
 
 def _count_chunk(path: str, start: int, length: int, header: Header) -> int | None:

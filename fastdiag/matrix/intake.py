@@ -26,11 +26,11 @@ def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = N
     return stored_matrix(A)
 
 
-def is_graph(A: Any) -> bool:
+def is_graph(A: object) -> bool:
     return _is_instance(A, "networkx", "Graph")
 
 
-def _is_instance(A: Any, module: str, name: str) -> bool:
+def _is_instance(A: object, module: str, name: str) -> bool:
     """`isinstance` without an import: whoever holds such an object has imported its module."""
     return isinstance(A, getattr(sys.modules.get(module), name, ()))
 

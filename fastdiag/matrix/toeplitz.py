@@ -39,11 +39,11 @@ class Toeplitz:
     (2000000000, 2000000000)
     """
 
-    def __init__(self, diagonals: Mapping[int, Any], n: int) -> None:
+    def __init__(self, diagonals: Mapping[int, complex], n: int) -> None:
         self._runs = constant_runs(*_checked(diagonals, n))
 
     @classmethod
-    def circulant(cls, diagonals: Mapping[int, Any], n: int) -> "Toeplitz":
+    def circulant(cls, diagonals: Mapping[int, complex], n: int) -> "Toeplitz":
         """The matrix whose diagonals wrap around. Values that meet on one diagonal add up.
 
         Examples
@@ -54,7 +54,7 @@ class Toeplitz:
                [1., 0., 0.]])
         """
         n, offsets, blocks = _checked(diagonals, n)
-        wrapped: dict[int, np.ndarray] = {}
+        wrapped: dict[int, Any] = {}
         for offset, block in zip(offsets.tolist(), blocks, strict=True):
             wrapped[offset % n] = wrapped.get(offset % n, 0) + block
         return cls(wrapped | {offset - n: block for offset, block in wrapped.items() if offset}, n)
@@ -128,7 +128,7 @@ def _checked(diagonals: Any, n: Any) -> tuple[int, np.ndarray, np.ndarray]:
     return n, np.array(offsets, np.int64), np.array(values).reshape(len(values), b, b)
 
 
-def _is_integer(value: Any) -> bool:
+def _is_integer(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 

@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from fastdiag.runtime import threads
 _LEAST_WORK = 4e6  # operations that pay for handing a chunk to a thread
 _MOST_WORK = 2e9  # operations in about a quarter of a second, so that Ctrl-C is heard
 _LOST_DATA_RETRIES = 3
+_T = TypeVar("_T")
 _local = threading.local()
 
 
@@ -51,8 +52,8 @@ def checkpoint() -> None:
 
 
 def on_threads(
-    function: Callable[..., Any], tasks: Sequence[tuple], most: int | None = None
-) -> Iterator[Any]:
+    function: Callable[..., _T], tasks: Sequence[tuple], most: int | None = None
+) -> Iterator[_T]:
     """Yield ``function(*task)`` for each task, from at most `most` threads of this process."""
     count = min(threads.count(), len(tasks), most or len(tasks))
     if count <= 1:
@@ -72,7 +73,7 @@ def on_threads(
 class Runner:
     """Runs ``function(shared, *task)``. On a Dask cluster `shared` is sent once, to all workers."""
 
-    def __init__(self, options: Options, label: str, shared: Any) -> None:
+    def __init__(self, options: Options, label: str, shared: object) -> None:
         self._executor = options.executor
         self._progress = options.progress
         self._label = label
@@ -86,11 +87,11 @@ class Runner:
 
     def map(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., _T],
         tasks: Iterable[tuple],
         count: int,
         most_threads: int | None = None,
-    ) -> Iterator[Any]:
+    ) -> Iterator[_T]:
         """Yield the results of the `count` tasks in order. An executor draws them lazily."""
         function = functools.partial(_quietly, function)
         if self.local:
@@ -105,7 +106,7 @@ class Runner:
             )
         return with_progress(results, count, self._label, self._progress)
 
-    def _on_cluster(self, function: Callable[..., Any], tasks: Iterable[tuple]) -> Iterator[Any]:
+    def _on_cluster(self, function: Callable[..., _T], tasks: Iterable[tuple]) -> Iterator[_T]:
         client = self._executor
 
         def submit(task: tuple) -> Any:
@@ -120,7 +121,7 @@ class Runner:
         return _in_order(submit, tasks, window, _LOST_DATA_RETRIES)
 
 
-def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+def _quietly(function: Callable[..., _T], *arguments: object) -> _T:
     """An overflow is judged from the outcome. Each thread and process has its own setting."""
     with np.errstate(all="ignore"):
         return function(*arguments)
@@ -131,13 +132,13 @@ class _Sealed:
         self.content = content
 
 
-def _call_sealed(function: Callable[..., Any], shared: _Sealed, task: _Sealed) -> Any:
+def _call_sealed(function: Callable[..., _T], shared: _Sealed, task: _Sealed) -> _T:
     return function(shared.content, *task.content)
 
 
 def _in_order(
     submit: Callable[[tuple], Any], tasks: Iterable[tuple], window: int, retries: int = 0
-) -> Iterator[Any]:
+) -> Iterator[_T]:
     """Keep `window` tasks under way. One that loses its input with a worker is sent again."""
     pending: collections.deque = collections.deque()
 
@@ -163,7 +164,7 @@ def _in_order(
             future.cancel()
 
 
-def with_progress(items: Iterable[Any], count: int, label: str, wanted: bool | None) -> Iterator:
+def with_progress(items: Iterable[_T], count: int, label: str, wanted: bool | None) -> Iterator[_T]:
     """Pass `items` on, with a bar on standard error if it is wanted or a person waits."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     due = time.monotonic() + (0 if wanted else 1)

@@ -11,10 +11,11 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 
+_T = TypeVar("_T")
 _WORTH_A_LAUNCH = 2e7  # operations; below this the threads cost more than they save
 
 
@@ -64,7 +65,7 @@ def limit(threads: int) -> Iterator[None]:
         _local.limit = before
 
 
-def launch(driver: Callable[..., Any], worker: Callable[..., Any], work: float, *args: Any) -> Any:
+def launch(driver: Callable[..., _T], worker: Callable[..., _T], work: float, *args: object) -> _T:
     """Call the ``parallel=True`` driver where that is safe and pays, and its serial twin if not.
 
     GNU OpenMP kills a forked child at its first launch, and numba's workqueue layer aborts when
@@ -115,7 +116,7 @@ def serial_blas() -> Iterator[None]:
                 _process.blas_limit = None
 
 
-def _on_passing_thread(call: Callable[[], Any]) -> Any:
+def _on_passing_thread(call: Callable[[], _T]) -> _T:
     """threadpoolctl ignores all threads but the one that set a shared limit, while that lives."""
     if _is_closing():
         return call()

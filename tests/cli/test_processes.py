@@ -41,10 +41,8 @@ def test_jobs_change_no_result(run):
 
 
 def test_threads_limits_the_computation(run, monkeypatch):
-    trace, seen = fd.api.trace, []
-    monkeypatch.setattr(
-        fd.api, "trace", lambda *a, **k: seen.append(threads.count()) or trace(*a, **k)
-    )
+    trace, seen = fd.trace, []
+    monkeypatch.setattr(fd, "trace", lambda *a, **k: seen.append(threads.count()) or trace(*a, **k))
     assert run("trace a.mtx -f exp --threads 1").status == run("trace a.mtx -f exp").status == 0
     assert seen == [1, threads.count()]
 

@@ -47,8 +47,10 @@ def estimated_function(
     with np.errstate(all="ignore"):
         wholes = [scipy_function(function, array, False), *others]
         own, other = (np.max([size(one - wholes[at]) for one in wholes[1:]]) for at in (0, 1))
-        # Its own basis is the best, unless the others agree with each other and not with it.
-        whole, scatter = (wholes[0], own) if own <= 4 * other else (wholes[1], other)
+        # Its own basis is the best, unless the algorithm has failed in it. A stable one has not
+        # just because the others agree: a tiny eigenvalue has few doubles to land on.
+        trusted = own <= 4 * other or function.dense is not None and np.isfinite(own)
+        whole, scatter = (wholes[0], own) if trusted else (wholes[1], other)
         error = _SAFETY * (scatter + (len(array) + 16) * EPS * size(np.abs(whole)))
     if not np.isfinite(error):
         raise ValueError(

@@ -187,7 +187,8 @@ def _rounding(function: Function, pairs: _Ritz) -> float:
     nodes, values = pairs.nodes, pairs.values
     moves = play(function, nodes, values, pairs.noise)
     largest = iteration.norm(moves * pairs.first)
-    for steep in np.argsort(moves)[-4:]:
+    jumps = np.abs(np.diff(values)) / np.maximum(np.diff(nodes), pairs.noise)
+    for steep in (*np.argsort(moves)[-4:], *np.argsort(jumps)[-1:]):
         distances = np.maximum(np.abs(nodes - nodes[steep]), pairs.noise)
         coupled = np.abs(values - values[steep]) * (pairs.noise / distances)
         largest = max(largest, iteration.norm(coupled * pairs.first))

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastdiag as fd
-from fastdiag.matrix.intake import as_matrix
+from fastdiag.planning import solving
 from oracles.algorithm2 import algorithm_2, toeplitz_array
 from oracles.toeplitz_cases import cases
 
@@ -122,11 +122,12 @@ def test_memory_does_not_depend_on_n():
     assert peaks[2] < 1.5 * peaks[1]
 
 
-def test_auto_takes_this_method_and_stores_no_entries():
-    matrix = as_matrix(fd.Toeplitz(HEAT, 10**5))
-    assert fd.trace(matrix, "exp").method == fd.diagonal(matrix, "exp").method == "toeplitz"
-    assert "csr" not in vars(matrix)
-    assert fd.diagonal(matrix.csr, "exp").method == "toeplitz"
+@pytest.mark.parametrize("call", [fd.trace, fd.diagonal])
+def test_auto_takes_this_method_and_stores_no_entries(call):
+    problem = call.states(fd.Toeplitz(HEAT, 10**5), "exp")
+    assert solving.solve(problem).method == "toeplitz"
+    assert "csr" not in vars(problem.matrix)
+    assert call(problem.matrix.csr, "exp").method == "toeplitz"
 
 
 def test_an_executor_gives_the_same_bits():
