@@ -1,7 +1,9 @@
 """Every example in the README, the manual and the docstrings runs."""
 
+import ast
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shlex
@@ -66,11 +68,14 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_docstrings_run():
-    results = [
-        doctest.testmod(importlib.import_module(name), extraglobs={"np": np})
-        for name in ["fastdiag", *MODULES]
-    ]
-    assert sum(result.failed for result in results) == 0 < sum(r.attempted for r in results)
+    """Read from the source: `doctest` skips the methods of a class that names another module."""
+    parser, runner = doctest.DocTestParser(), doctest.DocTestRunner()
+    for module in map(importlib.import_module, ["fastdiag", *MODULES]):
+        for node in ast.walk(ast.parse(inspect.getsource(module))):
+            if isinstance(node, ast.Constant) and ">>> " in str(node.value):
+                names = {**vars(module), "np": np}
+                runner.run(parser.get_doctest(node.value, names, module.__name__, None, 0))
+    assert runner.failures == 0 < runner.tries
 
 
 def test_the_manual_names_all_of_the_public_interface():
