@@ -22,7 +22,7 @@ from fastdiag.quantities.problem import Problem
 # Those that are quick to price come first, so that the others can give up early.
 METHODS: dict[str, Method] = {
     "dense": dense.offer,
-    "toeplitz": bracketed(toeplitz.offer),
+    "toeplitz": toeplitz.offer,
     "direct": direct.offer,
     "sweep": bracketed(sweep.offer),
     "ball": bracketed(ball.offer),
