@@ -16,9 +16,11 @@ from fastdiag.api.calls import (
     trace,
     trace_product,
 )
+from fastdiag.api.factors import factor, slogdet
 from fastdiag.api.preview import plan
 from fastdiag.core.errors import ConvergenceWarning, LimitError
 from fastdiag.core.result import Result
+from fastdiag.factorization.factor import Factor
 from fastdiag.files.loading import load
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.toeplitz import Toeplitz
@@ -28,6 +30,7 @@ from fastdiag.planning.plan import Plan
 __all__ = [
     "ConvergenceWarning",
     "DiagonalPattern",
+    "Factor",
     "LimitError",
     "Plan",
     "QuasiToeplitz",
@@ -38,6 +41,7 @@ __all__ = [
     "entries",
     "entropy",
     "estrada_index",
+    "factor",
     "funm",
     "functions",
     "gallery",
@@ -46,6 +50,7 @@ __all__ = [
     "plan",
     "plot",
     "quadratic_forms",
+    "slogdet",
     "subgraph_centrality",
     "toeplitz_funm",
     "trace",

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import fastdiag as fd
-from oracles.dense import assert_covers, exponential
+from oracles.dense import assert_covers, exponential, inverse
 from oracles.matrices import KINDS
 
 ENTRYWISE = ("trace", "diagonal", "entries", "funm")
@@ -79,6 +79,17 @@ def test_the_error_covers_and_meets_the_tolerance(method, quantity, kind, t):
         assert np.asarray(result).dtype == float
     assert sp.issparse(result.value) == (quantity == "funm")
     assert np.array_equal(A.data, before.data) and np.array_equal(A.indices, before.indices)
+
+
+@pytest.mark.parametrize("z", [9.5, 0.3 - 0.8j])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("quantity", SERVES["auto"])
+def test_direct_serves_every_quantity_of_a_resolvent(quantity, kind, z):
+    A = KINDS[kind]
+    result, read = ask(quantity, A, fd.functions.resolvent(z), method="direct", rtol=1e-7)
+    assert_covers(result, read(inverse(z * np.identity(A.shape[0]) - A.toarray())))
+    assert result.converged
+    assert np.asarray(result).dtype == float or np.iscomplexobj(z * A.data)
 
 
 @pytest.mark.parametrize("degree", [0, 1, 4])

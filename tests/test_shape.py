@@ -15,6 +15,7 @@ LAYERS = [
     "runtime",
     "matrix",
     "pattern",
+    "factorization",
     "approximation",
     "quantities",
     "methods",
@@ -56,7 +57,7 @@ def test_no_method_asks_for_a_name_or_a_class():
 
 
 def test_kernels_know_nothing_of_the_facade_or_of_scipy():
-    paths = Path(fastdiag_kernels.__file__).parent.glob("*.py")
+    paths = Path(fastdiag_kernels.__file__).parent.rglob("*.py")
     assert not {name[0] for path in paths for name in imports(path)} & {"fastdiag", "scipy"}
 
 

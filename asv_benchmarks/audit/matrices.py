@@ -142,6 +142,33 @@ def disconnected(rng):
     return diagonalised(scipy.linalg.block_diag(*blocks))
 
 
+def saddle(rng):
+    """Constraints, whose block on the diagonal is 0."""
+    n, m = rng.integers(3, 7), rng.integers(1, 4)
+    B = (rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.5) + np.eye(m, n)) * _unit(rng)
+    array = np.block([[_stable(rng, n, rng.random() < 0.7), B.T], [B, np.zeros((m, m))]])
+    order = rng.permutation(n + m)
+    return diagonalised(array[np.ix_(order, order)])
+
+
+def hollow(rng):
+    """Zeros on the diagonal: a bipartite lattice, or a small matrix of any kind."""
+    if rng.random() < 0.5:
+        hops = [_short(rng, 0.75, 1.25, m - 1) for m in 2 * rng.integers(2, 9, 2)]
+        return kronecker_sum(*(np.diag(hop, 1) + np.diag(hop, -1) for hop in hops))
+    array = _random(rng, n := _size(rng), rng.random() < 0.5) + np.ones((n, n)) / 8
+    return diagonalised(array - np.diag(np.diag(array)))
+
+
+def graded_rows(rng):
+    n = _size(rng)
+    return diagonalised(_stable(rng, n, False) * _unit(rng, (n, 1)) * _unit(rng, n) ** rng.random())
+
+
+def _unit(rng, shape=None):
+    return 10 ** rng.uniform(-6, 6, shape)
+
+
 def lattice(rng):
     count = rng.integers(2, 4)
     sides, shift = rng.integers(5, 20 if count == 2 else 8, count), rng.choice([0, 2, 2.25, 3])
@@ -179,4 +206,4 @@ def chain(rng):
 
 
 KINDS = [plain, graded, penalised, stiff, defective, markov, nearly_singular, disconnected]
-KINDS += [lattice, lattice, graph, chain]
+KINDS += [lattice, lattice, graph, chain, saddle, hollow, graded_rows]

@@ -18,7 +18,7 @@ MAX_WORK = 2e9
 ALLOWED = {"bound": 0.0, "estimate": 0.001, "confidence": 0.01}
 ENTRYWISE = ["dense", "toeplitz", "sweep", "ball"]
 METHODS = {
-    "trace": [*ENTRYWISE, "full", "split", "stochastic-split", "deflated", "direct"]
+    "trace": [*ENTRYWISE, "full", "split", "stochastic-split", "deflated"]
     + ["stochastic-full"] * 3,
     "diagonal": [*ENTRYWISE, "submatrix", "full"],
     "entries": [*ENTRYWISE, "submatrix", "krylov"],
@@ -54,7 +54,7 @@ def functions(rng, eigenvalues):
     yield f"callable exp({t:g})", lambda x: np.exp(t * x), lambda x: mp.exp(t * x)
     yield f"callable cos({s:g})", lambda x: np.cos(s * x), lambda x: mp.cos(s * x)
     if np.abs(points).min() > 1e-25 * size:
-        yield "inv", "inv", lambda x: 1 / x
+        yield from [("inv", "inv", lambda x: 1 / x)] * 3
     if points.real.min() > 1e-25 * size:
         yield from [("log", "log", mp.log)] * 2
         yield "sqrt", "sqrt", mp.sqrt
@@ -82,8 +82,11 @@ def question(rng, quantity, n):
     }[quantity] + (np.sort(rows) if quantity == "funm" and n > 12 else ...,)
 
 
-def options(rng, quantity):
+def options(rng, quantity, name):
     method = "auto" if rng.random() < 0.35 else str(rng.choice(METHODS[quantity]))
+    factorises = name == "inv" or "resolvent" in name or (quantity, name) == ("trace", "log")
+    if factorises and rng.random() < 0.5:
+        method = "direct"
     loose = method in ("stochastic-full", "deflated")
     chosen = {"method": method, "rtol": 10.0 ** -int(rng.integers(1, 5 if loose else 12))}
     if rng.random() < 0.12:
@@ -111,7 +114,7 @@ def audit_problem(known, kind, seed, number):
     name, f, exact_f = choices[rng.integers(len(choices))]
     quantity = str(rng.choice(["trace", "trace", *METHODS]))
     arguments, read, shown = question(rng, quantity, A.shape[0])
-    chosen, form = options(rng, quantity), ""
+    chosen, form = options(rng, quantity, name), ""
     if quantity in ("trace", "apply") and rng.random() < 0.25:
         wrap = in_single_precision if rng.random() < 0.25 else aslinearoperator
         A, form = wrap(A), f" {wrap.__name__}"
@@ -152,6 +155,8 @@ def report(findings):
         ratios = [one.error / one.true_error for one in own if one.true_error and one.converged]
         counts = len(own), sum(one.converged for one in own), sum(one.understates for one in own)
         yield "| {} | {:,} | {:,} | {:,} | {:,.0f} |".format(kind, *counts, np.median(ratios))
+    direct = [one.understates for one in findings if "), direct" in one.label]
+    yield f"\nOf these `direct` gave {len(direct):,}, and {sum(direct):,} of those understate."
     yield f"\n{sum(one.error_kind == 'refused' for one in findings):,} further calls were refused."
 
 

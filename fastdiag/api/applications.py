@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, public, stated
+from fastdiag.approximation.named import PSEUDO_LOG
+from fastdiag.core import checks
 from fastdiag.matrix.intake import as_matrix, is_graph
 from fastdiag.quantities.base import Number
 from fastdiag.quantities.diagonal import Centrality, Entropy, LogDeterminant, Trace
@@ -15,18 +17,25 @@ from fastdiag.quantities.problem import Problem
 
 @public
 def logdet(
-    A: MatrixLike, *, weight: str | None = "weight", **options: Unpack[Keywords]
+    A: MatrixLike,
+    *,
+    weight: str | None = "weight",
+    pseudo: bool = False,
+    **options: Unpack[Keywords],
 ) -> Problem[np.float64]:
     """The logarithm of the determinant of a Hermitian positive definite matrix.
 
-    `weight` names the edge attribute of a graph. The other arguments are those of `trace`.
+    `weight` names the edge attribute of a graph. With `pseudo`, A may be semidefinite, and its
+    zero eigenvalues are left out as for ``"pinv"``. The other arguments are those of `trace`.
 
     Examples
     --------
     >>> round(float(logdet(np.array([[2.0, 1.0], [1.0, 2.0]]))), 5)
     1.09861
     """
-    return stated(LogDeterminant, A, "log", options, weight)
+    return stated(
+        LogDeterminant, A, PSEUDO_LOG if checks.flag("pseudo", pseudo) else "log", options, weight
+    )
 
 
 @public

@@ -34,11 +34,12 @@ def trace(A: MatrixLike, f: Functions, **options: Unpack[Keywords]) -> Problem[N
     Parameters
     ----------
     A
-        A square scipy sparse matrix, NumPy array, `Toeplitz`, networkx graph or ``LinearOperator``.
+        A square scipy sparse matrix, NumPy array, `Toeplitz`, networkx graph, `Factor` or
+        ``LinearOperator``.
     f
-        A name (``"exp"``, ``"log"``, ``"sqrt"``, ``"invsqrt"``, ``"inv"``, ``"cos"``, ``"sin"``,
-        ``"entropy"``), one of `fastdiag.functions`, a callable that maps an array elementwise, or a
-        list of those, which share one pass over A.
+        A name (``"exp"``, ``"log"``, ``"sqrt"``, ``"invsqrt"``, ``"inv"``, ``"pinv"``, ``"cos"``,
+        ``"sin"``, ``"entropy"``), one of `fastdiag.functions`, a callable that maps an array
+        elementwise, or a list of those, which share one pass over A.
     rtol, atol : float, default 1e-6 and 0
         The tolerance.
     method : str, default "auto"
@@ -49,6 +50,9 @@ def trace(A: MatrixLike, f: Functions, **options: Unpack[Keywords]) -> Problem[N
         Random probes per part, or the rule that chooses their number.
     spectrum : (float, float), optional
         Your promise that the eigenvalues of a Hermitian A lie in this interval.
+    null : array of shape (n,) or (n, d), optional
+        Vectors that span the null space of a Hermitian A, for ``"pinv"``. That of a graph
+        Laplacian is found without it.
     rng : int or numpy.random.Generator, optional
         The source of random probes.
     progress : bool, optional

@@ -4,7 +4,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, Protocol, TypeAlias
+from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from fastdiag.approximation.named import as_function
 from fastdiag.core.options import Keywords, Options, checked_options
 from fastdiag.core.result import Result
+from fastdiag.factorization.factor import Factor, matrix_of
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.intake import as_matrix
 from fastdiag.matrix.toeplitz import Toeplitz
@@ -36,11 +37,12 @@ class Graph(Protocol):
 
 
 Array: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
-MatrixLike: TypeAlias = Array | Toeplitz | LinearOperator | Graph
+MatrixLike: TypeAlias = Array | Toeplitz | LinearOperator | Graph | Factor
 FunctionLike = str | Callable[[np.ndarray], ArrayLike]
 Functions = FunctionLike | Sequence[FunctionLike]
 
 _P = ParamSpec("_P")
+_R = TypeVar("_R")
 _OPTIONS = [
     inspect.Parameter(
         name,
@@ -54,18 +56,40 @@ _OPTIONS = [
 
 def public(state: Callable[_P, Problem[V]]) -> Callable[_P, Result[V]]:
     """The call that solves the problem which `state` states. Its signature lists every option."""
+    returned = Result[state.__annotations__["return"].__args__[0]]  # type: ignore[misc, valid-type]
+    return _call(state, lambda _, result: result, returned)
 
+
+def public_as(
+    finish: Callable[[Problem, Result], _R],
+) -> Callable[[Callable[_P, Problem]], Callable[_P, _R]]:
+    """As `public`, for a call that returns what `finish` makes of the result."""
+    return lambda state: _call(state, finish, finish.__annotations__["return"])
+
+
+def _call(
+    state: Callable[_P, Problem], finish: Callable[[Problem, Result], _R], returned: object
+) -> Callable[_P, _R]:
     @functools.wraps(state)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> Result[V]:
-        return solving.solve(state(*args, **kwargs))
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        problem = state(*args, **kwargs)
+        return finish(problem, solving.solve(problem))
 
-    own = inspect.signature(state)
-    *parameters, _ = own.parameters.values()
-    returned = Result[own.return_annotation.__args__[0]]  # type: ignore[name-defined]
+    *parameters, _ = inspect.signature(state).parameters.values()
     call.__annotations__ = state.__annotations__ | {"return": returned}
     signature = inspect.Signature([*parameters, *_OPTIONS], return_annotation=returned)
     vars(call).update(__signature__=signature, states=state)
     return call
+
+
+def checked(A: MatrixLike, options: Options, weight: str | None = "weight") -> Matrix:
+    if isinstance(A, Factor):
+        matrix = matrix_of(A)
+    else:
+        matrix = as_matrix(A, weight=weight, max_memory=options.max_memory)
+    if options.spectrum is not None and not matrix.hermitian:
+        raise ValueError(f"spectrum={options.spectrum} is for a Hermitian A, and this A is not")
+    return matrix
 
 
 def stated(
@@ -80,9 +104,9 @@ def stated(
     planner.require_known(options.method)
     several = isinstance(f, list | tuple)
     functions = tuple(map(as_function, f if isinstance(f, list | tuple) else [f]))
-    matrix = as_matrix(A, weight=weight, max_memory=options.max_memory)
-    if options.spectrum is not None and not matrix.hermitian:
-        raise ValueError(f"spectrum={options.spectrum} is for a Hermitian A, and this A is not")
+    if options.null is not None and not any(function.pseudo for function in functions):
+        raise ValueError('null goes with f = "pinv", or with logdet(A, pseudo=True)')
+    matrix = checked(A, options, weight)
     wanted = quantity(matrix)
     if several and not wanted.takes_lists:
         raise TypeError(f"f must be one function for {wanted.name}; trace and diagonal take a list")

@@ -27,6 +27,12 @@ class Function:
         Whether each high derivative keeps one sign on an interval that holds no singularity.
     recipe
         The public function that made it and its arguments, which are all that a pickle holds.
+    residue
+        If it is not 0, the function is this over x less its one pole.
+    logarithm
+        Whether it is the natural logarithm.
+    pseudo
+        Whether it is taken to be 0 on the null space of A.
     """
 
     name: str
@@ -37,6 +43,9 @@ class Function:
     named: bool = field(default=True, repr=False)
     monotone: bool = field(default=False, repr=False)
     recipe: tuple[Callable, tuple] | None = field(default=None, repr=False)
+    residue: complex = field(default=0.0, repr=False)
+    logarithm: bool = field(default=False, repr=False)
+    pseudo: bool = field(default=False, repr=False)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Values as float64 or complex128. NaN and infinity are left for the caller to judge."""

@@ -1,5 +1,7 @@
 """The functions that fastdiag knows by name, and the lookup of whatever a caller passes as f."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
@@ -45,6 +47,7 @@ def power(p: float) -> Function:
         monotone=p < 0 or not whole,
         dense=lambda B: algorithms.power(B, p),
         recipe=(power, (p,)),
+        residue=float(p == -1),
     )
 
 
@@ -64,6 +67,7 @@ def resolvent(z: complex) -> Function:
         monotone=not z.imag,
         dense=lambda B: np.linalg.inv(z * np.eye(len(B)) - B),
         recipe=(resolvent, (z,)),
+        residue=-1.0,
     )
 
 
@@ -86,11 +90,14 @@ def fermi(mu: float, beta: float) -> Function:
     return Function(f"fermi({mu:g}, {beta:g})", scalar, poles=poles, recipe=(fermi, (mu, beta)))
 
 
+_LOG = Function("log", np.log, (0.0,), True, algorithms.logm, monotone=True, logarithm=True)
+_INV = Function("inv", lambda x: 1 / x, (0.0,), dense=np.linalg.inv, monotone=True, residue=1.0)
+PSEUDO_LOG = replace(_LOG, pseudo=True)
 NAMED = {
     function.name: function
     for function in (
         exp(),
-        Function("log", np.log, poles=(0.0,), cut=True, dense=algorithms.logm, monotone=True),
+        _LOG,
         Function("sqrt", np.sqrt, cut=True, dense=scipy.linalg.sqrtm, monotone=True),
         Function(
             "invsqrt",
@@ -100,7 +107,8 @@ NAMED = {
             monotone=True,
             dense=lambda B: np.linalg.inv(scipy.linalg.sqrtm(B)),
         ),
-        Function("inv", lambda x: 1 / x, poles=(0.0,), dense=np.linalg.inv, monotone=True),
+        _INV,
+        replace(_INV, name="pinv", pseudo=True),
         Function("cos", np.cos, dense=lambda B: algorithms.euler(B)[0]),
         Function("sin", np.sin, dense=lambda B: algorithms.euler(B)[1]),
         Function(

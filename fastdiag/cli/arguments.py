@@ -3,10 +3,12 @@
 import argparse
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from fastdiag.cli import words
 from fastdiag.cli.request import QUANTITIES, Request
 from fastdiag.core.options import checked_options
+from fastdiag.files.loading import load_vectors
 from fastdiag.planning import planner
 
 _COMMANDS = {
@@ -14,6 +16,8 @@ _COMMANDS = {
     "diagonal": "the diagonal of f(T*A + S*I)",
     "entries": "chosen entries of f(T*A + S*I)",
     "funm": "a sparse approximation of the whole of f(T*A + S*I)",
+    "apply": "f(T*A + S*I) times the vectors in a file",
+    "logdet": "the log determinant of a positive definite T*A + S*I",
     "plan": "the method, work and memory that a command would take",
 }
 _EPILOG = "exit status: 0 converged, 1 not converged, 2 bad input"
@@ -71,23 +75,25 @@ def _with_negative_numbers(argv: list[str]) -> list[str]:
 def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument
     add("files", nargs="+", metavar="FILE", help="A, as .mtx, .mtx.gz, .mtx.bz2, .npz or .mat")
-    add(
-        "-f",
-        dest="functions",
-        action="append",
-        required=True,
-        type=words.function_name,
-        metavar="F",
-        help=f"{words.FUNCTIONS}; repeat -f for several",
-    )
+    if name != "logdet":
+        text = f"{words.FUNCTIONS}; repeat -f for several"
+        each: dict[str, Any] = {"action": "append", "type": words.function_name, "metavar": "F"}
+        add("-f", dest="functions", required=name != "plan", help=text, **each)
     add("--scale", type=words.number, default=1.0, metavar="T", help="real or complex (default 1)")
     add("--shift", type=words.number, default=0.0, metavar="S", help="real or complex (default 0)")
     command.set_defaults(quantity=name, rows=None, cols=None, output=None, scheduler=None)
+    command.set_defaults(functions=None, vectors=None, pseudo=False)
     if name == "plan":
         add("--quantity", choices=QUANTITIES, default="trace", help="what to plan (default trace)")
     if name in ("entries", "plan"):
         for flag, metavar in ("--rows", "I,..."), ("--cols", "J,..."):
             add(flag, type=words.indices, metavar=metavar, help="of the entries, counted from 0")
+    if name in ("apply", "plan"):
+        add(
+            "-b", dest="vectors", metavar="VECTORS", help="the columns of a .npy, .mtx or text file"
+        )
+    if name in ("logdet", "plan"):
+        add("--pseudo", action="store_true", help="leave out the null space of a graph Laplacian")
 
 
 def _add_options(group: argparse._ArgumentGroup) -> None:
@@ -123,16 +129,23 @@ def as_request(given: argparse.Namespace) -> Request:
     options = {name: getattr(given, name) for name in _OPTIONS}
     options |= {"spectrum": given.spectrum, "rng": given.seed}
     planner.require_known(checked_options(options).method)
+    if bool(given.functions) == (given.quantity == "logdet"):
+        raise ValueError("logdet takes no -f" if given.functions else "-f is required")
+    if (given.vectors is None) == (given.quantity == "apply"):
+        raise ValueError("-b goes with --quantity apply" if given.vectors else "apply needs -b")
+    if given.pseudo and given.quantity != "logdet":
+        raise ValueError("--pseudo goes with --quantity logdet")
     return Request(
         quantity=given.quantity,
         plan_only=given.command == "plan",
-        functions=tuple(given.functions),
+        functions=tuple(given.functions or ["log"]),
         scale=given.scale,
         shift=given.shift,
         indices=_indices(given),
-        options=options,
+        options=options | {"pseudo": True} if given.pseudo else options,
         threads=given.threads,
         scheduler=given.scheduler,
+        vectors=None if given.vectors is None else load_vectors(given.vectors, given.max_memory),
     )
 
 

@@ -77,7 +77,7 @@ def _answer(
     scale, shift = request.scale, request.shift
     options: dict[str, Any] = request.options | {"executor": executor}
     is_complex = bool(scale.imag or shift.imag)
-    if is_complex and scale and not any(function.cut for function in functions):
+    if is_complex and scale and not any(f.cut or f.pseudo for f in functions):
         functions = [_composed(function, scale, shift) for function in functions]
     elif (scale, shift) != (1, 0):
         A = _transformed(A, scale, shift)
@@ -86,7 +86,11 @@ def _answer(
                 raise ValueError("with this f, --spectrum needs a real --scale and --shift")
             options["spectrum"] = sorted(scale * end + shift for end in options["spectrum"])
     quantity = getattr(fastdiag, request.quantity)
-    arguments = A, functions if len(functions) > 1 else functions[0], *request.indices
+    arguments: list[Any] = [A, functions if len(functions) > 1 else functions[0], *request.indices]
+    if request.vectors is not None:
+        arguments.append(request.vectors)
+    elif request.quantity == "logdet":
+        arguments = [A]
     if request.plan_only:
         return plan(quantity, *arguments, **options)
     return quantity(*arguments, **options)
@@ -109,4 +113,5 @@ def _composed(f: Function, scale: complex, shift: complex) -> Function:
         lambda x: f.scalar(scale * x + shift),
         poles=tuple((pole - shift) / scale for pole in f.poles),
         dense=(lambda B: dense(scale * B + shift * np.eye(len(B)))) if dense else None,
+        residue=f.residue / scale,
     )

@@ -16,20 +16,24 @@ from fastdiag.planning.plan import Plan
 
 def in_words(report: Report, request: Request) -> str:
     """A plan's table, or a line for each function of a result. A trace's has the value."""
-    answer, quantity = report.answer, request.quantity
+    answer = report.answer
     if not isinstance(answer, Result):
-        return f"{report.file}: {quantity} of {', '.join(report.functions)}\n{answer}"
+        return f"{report.file}: {_title(request, ', '.join(report.functions))}\n{answer}"
     degree = "" if answer.degree is None else f", degree {answer.degree}"
     verdict = "" if answer.converged else ", not converged"
     lines = []
     for at, function in enumerate(report.functions):
-        value = f" = {np.ravel(answer.value)[at].item()}" if quantity == "trace" else ""
+        value = f" = {np.ravel(answer.value)[at].item()}" if request.is_number else ""
         error = f"error {rounded_up(np.ravel(answer.error)[at])} ({answer.error_kind})"
         lines.append(
-            f"{report.file}: {quantity} of {function}{value}, {error}, "
+            f"{report.file}: {_title(request, function)}{value}, {error}, "
             f"{answer.method}{degree}{verdict}"
         )
     return "\n".join(lines)
+
+
+def _title(request: Request, functions: str) -> str:
+    return "logdet" if request.quantity == "logdet" else f"{request.quantity} of {functions}"
 
 
 def in_json(report: Report, request: Request, path: str | None) -> str:
@@ -39,7 +43,7 @@ def in_json(report: Report, request: Request, path: str | None) -> str:
     fields = _fields(answer)
     if path is not None:
         fields["output"] = path
-        if request.quantity != "trace":
+        if not request.is_number:
             fields["value"] = None
     return json.dumps(_plain(record | fields), allow_nan=False)
 

@@ -69,7 +69,9 @@ def _run(argv: Sequence[str]) -> int:
 
 def _run_batch(given: argparse.Namespace) -> int:
     request, files = arguments.as_request(given), given.files
-    paths = {} if given.output is None else targets.checked_targets(given.output, request, files)
+    paths: targets.Targets = {}
+    if given.output is not None:
+        paths = targets.checked_targets(given.output, request, files, given.vectors)
     status = _CONVERGED
     with contextlib.closing(jobs.run(request, files, given.jobs)) as reports:
         for report in reports:
@@ -101,7 +103,7 @@ def _show(report: Report, request: Request, path: str | None, as_json: bool) -> 
     words = describing.in_words(report, request)
     if as_json:
         sys.stdout.write(describing.in_json(report, request, path) + "\n")
-    elif path is None and request.quantity != "trace" and isinstance(report.answer, Result):
+    elif path is None and not request.is_number and isinstance(report.answer, Result):
         sys.stdout.write(writers.comment("#", words))
         sys.stdout.writelines(writers.table(report.answer.value, request))
     else:

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from fastdiag.core.result import Result
 from fastdiag.planning.plan import Plan
 
-QUANTITIES = ("trace", "diagonal", "entries", "funm")
+QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,12 @@ class Request:
     options: dict[str, Any]
     threads: int | None
     scheduler: str | None
+    vectors: np.ndarray | None = None  # for "apply"
+
+    @property
+    def is_number(self) -> bool:
+        """Whether each function has one, which is printed in its line."""
+        return self.quantity in ("trace", "logdet")
 
     @property
     def calls(self) -> list[tuple[str, ...]]:

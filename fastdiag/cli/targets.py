@@ -15,6 +15,8 @@ _SUFFIXES = {
     "diagonal": (".txt", ".npy", ".mtx"),
     "entries": (".txt", ".npy", ".mtx"),
     "funm": (".txt", ".npz", ".mtx"),
+    "apply": (".txt", ".npy", ".mtx"),
+    "logdet": (".txt", ".npy"),
 }
 
 
@@ -23,9 +25,11 @@ def suffix(path: str) -> str:
     return os.path.splitext(path)[1].lower() or ".txt"
 
 
-def checked_targets(template: str, request: Request, files: Sequence[str]) -> Targets:
+def checked_targets(
+    template: str, request: Request, files: Sequence[str], vectors: str | None
+) -> Targets:
     """Raises `ValueError` if a result would replace an input or another result."""
-    inputs = {identity for file in files for identity in _identities(file)}
+    inputs = {identity for file in [*files, vectors] if file for identity in _identities(file)}
     targets: Targets = {}
     taken: set[object] = set()
     for file in files:

@@ -27,13 +27,13 @@ def write(file: BinaryIO, suffix: str, value: Value, request: Request, n: int, t
 
 
 def table(value: Value, request: Request) -> Iterator[str]:
-    """Lines of numbers: a column for each function, or two if complex, after any indices."""
+    """Lines of numbers: a column for each function or vector, or two if complex, after indices."""
     if request.quantity == "funm":
         listed = sp.coo_array(value)
         indices, values = [listed.row, listed.col], [listed.data]
     else:
         indices = list(map(np.asarray, request.indices))
-        values = np.split(np.ravel(value), len(request.calls[0]))
+        values = list(_columns(value, request))
     if np.iscomplexobj(values[0]):
         values = [part for column in values for part in (column.real, column.imag)]
     for start in range(0, len(values[0]), _ROWS):
@@ -41,14 +41,20 @@ def table(value: Value, request: Request) -> Iterator[str]:
         yield "\n".join(map(" ".join, zip(*columns, strict=True))) + "\n"
 
 
+def _columns(value: np.ndarray, request: Request) -> np.ndarray:
+    if request.quantity == "apply":
+        return value.reshape(len(value), -1).T
+    return np.array(np.split(np.ravel(value), len(request.calls[0])))
+
+
 def comment(mark: str, title: str) -> str:
     return "".join(f"{mark} {line}\n" for line in title.splitlines())
 
 
 def _market(value: Value, request: Request, n: int, title: str) -> Iterator[bytes]:
-    if request.quantity == "diagonal":
-        flat = value.reshape(-1, 1)
-        layout, sizes = "array", f"{n} {len(request.functions)}"
+    if request.quantity in ("diagonal", "apply"):
+        columns = _columns(value, request)
+        flat, layout, sizes = columns.reshape(-1, 1), "array", f"{n} {len(columns)}"
         pieces = (flat[at : at + _ROWS] for at in range(0, len(flat), _ROWS))
     else:
         listed = (

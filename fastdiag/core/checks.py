@@ -44,6 +44,12 @@ def count(name: str, value: object, least: int = 0) -> int:
     return int(value)
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def generator(name: str, value: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(value)

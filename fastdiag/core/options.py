@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypedDict, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastdiag.core import checks
 from fastdiag.core.limits import MAX_MEMORY, MAX_WORK
@@ -35,6 +36,7 @@ class Keywords(TypedDict, total=False):
     executor: Executor | Cluster | None
     max_work: float | None
     max_memory: float | None
+    null: ArrayLike | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Options:
     executor: Any = None
     max_work: float = MAX_WORK
     max_memory: float = MAX_MEMORY
+    null: ArrayLike | None = None
 
 
 def checked_options(given: Mapping[str, object]) -> Options:
@@ -112,4 +115,5 @@ _CHECKS: dict[str, Callable] = {
     "executor": _executor,
     "max_work": checks.positive,
     "max_memory": checks.positive,
+    "null": lambda name, value: value,  # its check needs A
 }

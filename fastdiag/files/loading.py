@@ -3,7 +3,10 @@
 import io
 import os
 import zlib
+from collections.abc import Callable
+from typing import TypeVar
 
+import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.core.errors import LimitError
@@ -12,6 +15,9 @@ from fastdiag.files.market import read_market
 from fastdiag.files.market_clean import read_clean
 from fastdiag.files.matlab import read_matlab
 from fastdiag.files.npz import read_npz
+from fastdiag.files.vectors import read_vectors
+
+_T = TypeVar("_T")
 
 
 def load(path: str | os.PathLike, *, max_memory: float | None = None) -> sp.csr_array:
@@ -50,12 +56,24 @@ def load(path: str | os.PathLike, *, max_memory: float | None = None) -> sp.csr_
     array([[1., 2.],
            [2., 3.]])
     """
+    return _load(_read, path, max_memory)
+
+
+def load_vectors(path: str, max_memory: float | None) -> np.ndarray:
+    return _load(read_vectors, path, max_memory)
+
+
+def _load(
+    read: Callable[[io.BufferedReader, float], _T],
+    path: str | os.PathLike,
+    max_memory: float | None,
+) -> _T:
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"path must be a file name or a Path, not {type(path).__name__}")
     name, cap = os.fsdecode(path), checked_options({"max_memory": max_memory}).max_memory
     with open(name, "rb") as file:
         try:
-            return _read(file, cap)
+            return read(file, cap)
         except ValueError as error:
             kind = LimitError if isinstance(error, LimitError) else ValueError
             raise kind(f"{name}: {error}") from None

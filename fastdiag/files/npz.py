@@ -7,6 +7,7 @@ import io
 import math
 import tokenize
 import zipfile
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,19 +37,13 @@ class _Archive:
             return _header(name, member)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        with self._open(name) as member:
-            shape, fortran, dtype = _header(name, member)
-            size, content = math.prod(shape) * dtype.itemsize, bytearray()
+        def reserve(size: int) -> None:
             self._promised += size
-            require_memory(
-                f"the archive, up to its array {name!r},", self._promised, self._max_memory
-            )
-            # Reading to the end makes zipfile test the checksum.
-            while len(content) <= size and (chunk := member.read(_CHUNK)):
-                content += chunk
-        if len(content) != size:
-            raise ValueError(f"the array {name!r} does not hold the {size} bytes that it promises")
-        return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C")
+            what = f"the archive, up to its array {name!r},"
+            require_memory(what, self._promised, self._max_memory)
+
+        with self._open(name) as member:
+            return read_npy(name, member, reserve)
 
     def _open(self, name: str) -> zipfile.ZipExtFile:
         if name not in self:
@@ -64,7 +59,20 @@ class _Archive:
         return self._zip.open(info)  # type: ignore[return-value]
 
 
-def _header(name: str, member: zipfile.ZipExtFile) -> tuple[tuple[int, ...], bool, np.dtype]:
+def read_npy(name: str, member: io.BufferedIOBase, reserve: Callable[[int], None]) -> np.ndarray:
+    """`reserve` is told the bytes that the header promises, before any is read."""
+    shape, fortran, dtype = _header(name, member)
+    size, content = math.prod(shape) * dtype.itemsize, bytearray()
+    reserve(size)
+    # Reading to the end makes zipfile test the checksum.
+    while len(content) <= size and (chunk := member.read(_CHUNK)):
+        content += chunk
+    if len(content) != size:
+        raise ValueError(f"the array {name!r} does not hold the {size} bytes that it promises")
+    return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C")
+
+
+def _header(name: str, member: io.BufferedIOBase) -> tuple[tuple[int, ...], bool, np.dtype]:
     # NumPy would read a header of any promised length before it tests that length.
     start = io.BytesIO(member.read(2**14))
     try:

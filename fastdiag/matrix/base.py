@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from fastdiag.core.errors import NO_ENTRIES, Unsuitable
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.runs import Runs
 from fastdiag_kernels import survey as kernel
 
@@ -55,15 +56,19 @@ class Matrix:
         The work of one product with a vector.
     defect
         The norm of a skew part, of the size of rounding, that intake removed.
-    original
-        The matrix that still has that part, if there is one.
+    original, removed
+        The matrix that still has that part, and the part's magnitudes, if they are stored.
+    eps
+        The spacing of numbers in the dtype that the caller gave.
     precision
         The error of a product relative to the norm of A, where it is beyond double precision.
     """
 
     has_entries = stored = False
     runs: Runs | None = None
+    removed: sp.csr_array | None = None
     products = 0
+    eps = EPS
 
     def __init__(
         self, n: int, dtype: DTypeLike, hermitian: bool, nnz: int, defect: float = 0.0
@@ -85,6 +90,16 @@ class Matrix:
         if make not in self._shared:
             self._shared[make] = make(self)
         return self._shared[make]
+
+    def knowing(self, make: Callable[[Any], _T], made: _T) -> "Matrix":
+        """A copy for one call, whose ``shared(make)`` is given."""
+        other = copy.copy(self)
+        other._shared[make] = made
+        return other
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return self.csr.diagonal()
 
     @property
     def is_complex(self) -> bool:

@@ -15,7 +15,7 @@ def toeplitz_runs(matrix: Matrix, explain: bool) -> Runs:
     """
     if matrix.runs is not None:
         return matrix.runs
-    if not explain and not _looks_toeplitz(matrix.surrogate):
+    if not explain and not looks_toeplitz(matrix.surrogate):
         raise Unsuitable("A is not Toeplitz")
     return matrix.shared(_read_runs)
 
@@ -35,7 +35,7 @@ def _read_runs(matrix: Matrix) -> Runs:
     return Runs(RunPattern.constant(matrix.n, offsets), values.reshape(-1, 1, 1))
 
 
-def _looks_toeplitz(matrix: StoredMatrix) -> bool:
+def looks_toeplitz(matrix: StoredMatrix) -> bool:
     """Whether the diagonals are full, and a few rows agree with the rows below them."""
     n, csr, offsets = matrix.n, matrix.csr, matrix.survey.offsets
     if len(offsets) > 2 * matrix.survey.longest_row or (n - np.abs(offsets)).sum() != matrix.nnz:

@@ -1,22 +1,24 @@
 """Any array or sparse format to a checked CSR matrix, without touching the caller's object."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.limits import MAX_ROWS
-from fastdiag.matrix.base import StoredMatrix, Survey, frozen
+from fastdiag.core.limits import EPS, MAX_ROWS
+from fastdiag.matrix.base import Matrix, StoredMatrix, Survey, frozen
 from fastdiag.runtime import execution
 from fastdiag_kernels import survey as kernel
 
 _ENTRIES_PER_CHUNK = 2**20
 
 
-def stored_matrix(A: Any, precision: float = 0.0) -> StoredMatrix:
+def stored_matrix(A: Any, precision: float = 0.0, eps: float = 0.0) -> StoredMatrix:
     """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds.
 
-    `precision` is the relative error of the entries, if that is worse than their dtype's.
+    `precision` is the relative error of the entries, if that is worse than their dtype's. `eps` is
+    that of a narrower dtype which they once had.
     """
     A = A if sp.issparse(A) else _as_array(A)
     require_square(A.shape)
@@ -24,19 +26,42 @@ def stored_matrix(A: Any, precision: float = 0.0) -> StoredMatrix:
         raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
     csr, survey = _surveyed(_to_csr(A, "A"))
     matrix = StoredMatrix(csr, survey)
-    if survey.hermitian:
-        return matrix
-    level = max(rounding_level(A.dtype), 4 * precision)
-    defect = float((matrix.margins.skew_row + np.abs(matrix.margins.diagonal.imag)).max())
-    if defect > level * max(map(abs, survey.gershgorin)):
-        return matrix
-    skew = sp.coo_array(csr / 2 - csr.conj().T / 2)
-    roots = np.sqrt(np.abs(matrix.margins.diagonal) + matrix.margins.hermitian_row)
-    if (np.abs(skew.data) > level * roots[skew.row] * roots[skew.col]).any():
-        return matrix
-    hermitian = StoredMatrix(*_surveyed(sp.csr_array(csr / 2 + csr.conj().T / 2)), defect)
-    hermitian.original = matrix
+    matrix.eps = max(eps, _eps(A.dtype))
+    level = max(100 * EPS, 16 * matrix.eps, 4 * precision)
+    return matrix if survey.hermitian else _hermitian_part(matrix, level) or matrix
+
+
+def _hermitian_part(matrix: StoredMatrix, level: float) -> StoredMatrix | None:
+    """None unless the rest is noise: `level` times the norm, and times each row and column."""
+    csr, limit = matrix.csr, level * max(map(abs, matrix.survey.gershgorin))
+    while True:
+        mean, skew = np.empty_like(csr.data), np.empty(csr.nnz)
+        defect = kernel.split(csr.indptr, csr.indices, csr.data, level, limit, mean, skew)
+        if defect != kernel.NO_MIRROR:
+            break
+        listed = csr.tocoo()  # give each entry a stored 0 as its mirror
+        places = np.append(listed.row, listed.col), np.append(listed.col, listed.row)
+        csr = frozen(sp.csr_array((np.append(listed.data, 0 * listed.data), places), csr.shape))
+    if not defect <= limit:
+        return None
+    parts = [sp.csr_array((data, csr.indices, csr.indptr), csr.shape) for data in (mean, skew)]
+    hermitian = StoredMatrix(*_surveyed(parts[0], hermitian=True), defect)
+    hermitian.original, hermitian.removed, hermitian.eps = matrix, parts[1], matrix.eps
     return hermitian
+
+
+def owned(matrix: Matrix) -> Matrix:
+    """A stored matrix with the same entries, which a change to the caller's arrays leaves alone."""
+    if matrix.original is not None:  # its values are our own, but the rest may not be
+        other = copy.copy(matrix)
+        other.original = owned(matrix.original)
+        other.csr, other.removed = frozen(matrix.csr.copy()), copy.deepcopy(matrix.removed)
+    elif matrix.stored:
+        other = StoredMatrix(frozen(matrix.csr.copy()), matrix.surrogate.survey)
+    else:
+        other = stored_matrix(matrix.csr)
+    other.eps, other.defect = matrix.eps, matrix.defect
+    return other
 
 
 def tidy_csr(B: Any, name: str) -> sp.csr_array:
@@ -47,10 +72,27 @@ def tidy_csr(B: Any, name: str) -> sp.csr_array:
     return csr
 
 
+def checked_vectors(given: Any, n: int, name: str) -> np.ndarray:
+    """One vector or several, as float64 or complex128. It may be the caller's memory."""
+    require_unmasked(name, given)
+    array = given.toarray() if hasattr(given, "toarray") else np.asarray(given)
+    dtype = working_dtype(array.dtype, name)
+    if array.ndim not in (1, 2) or len(array) != n:
+        raise ValueError(
+            f"{name} must have shape ({n},) or ({n}, m), but its shape is {array.shape}"
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    return np.asarray(array, dtype)
+
+
 def rounding_level(dtype: np.dtype) -> float:
     """An entry of the skew part this small, beside its row and its column, is noise."""
-    own = np.finfo(dtype).eps if dtype.kind in "fc" else 0
-    return max(100 * float(np.finfo(float).eps), 16 * float(own))
+    return max(100 * EPS, 16 * _eps(dtype))
+
+
+def _eps(dtype: np.dtype) -> float:
+    return max(EPS, float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0.0)
 
 
 def require_unmasked(name: str, given: object) -> None:
@@ -115,18 +157,20 @@ def _check_structure(A: Any, name: str) -> None:
             raise ValueError(f"{name} is malformed: it has an index out of range")
 
 
-def _surveyed(csr: sp.csr_array) -> tuple[sp.csr_array, Survey]:
+def _surveyed(csr: sp.csr_array, hermitian: bool = False) -> tuple[sp.csr_array, Survey]:
     csr = frozen(csr)
     n = csr.shape[0]
     marks = np.zeros(2 * n + 1, dtype=bool)
     ranges = execution.ranges(n, csr.nnz // _ENTRIES_PER_CHUNK) or [(0, 0)]
     corner = csr.dtype.type(csr.data[0] if n and csr.indptr[1] and csr.indices[0] == 0 else 0)
-    tasks = [(csr.indptr, csr.indices, csr.data, *rows, corner, marks) for rows in ranges]
+    tasks = [
+        (csr.indptr, csr.indices, csr.data, *rows, corner, marks, hermitian) for rows in ranges
+    ]
     status, row, unmatched, balance, longest, varied, low, high, low_sum, high_sum = zip(
         *execution.on_threads(kernel.survey, tasks), strict=True
     )
     if kernel.OUT_OF_RANGE in status or kernel.UNTIDY in status:
-        return _surveyed(_tidied(csr, "A"))
+        return _surveyed(_tidied(csr, "A"), hermitian)
     if kernel.NOT_FINITE in status:
         raise ValueError(_not_finite(csr, row[status.index(kernel.NOT_FINITE)]))
     return csr, Survey(

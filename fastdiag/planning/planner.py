@@ -11,7 +11,7 @@ from fastdiag.core.limits import require_memory, require_work
 from fastdiag.methods import deflated, dense, direct, krylov, toeplitz
 from fastdiag.methods.ball import method as ball
 from fastdiag.methods.bracketing import bracketed
-from fastdiag.methods.offer import Method, Offer
+from fastdiag.methods.offer import Method, Offer, Outbid
 from fastdiag.methods.probing import full, split, stochastic_full, stochastic_split
 from fastdiag.methods.submatrix import method as submatrix
 from fastdiag.methods.sweep import method as sweep
@@ -22,8 +22,8 @@ from fastdiag.quantities.problem import Problem
 # Those that are quick to price come first, so that the others can give up early.
 METHODS: dict[str, Method] = {
     "dense": dense.offer,
-    "toeplitz": toeplitz.offer,
     "direct": direct.offer,
+    "toeplitz": toeplitz.offer,
     "sweep": bracketed(sweep.offer),
     "ball": bracketed(ball.offer),
     "krylov": krylov.offer,
@@ -66,6 +66,10 @@ class _Auction:
         try:
             if self.only and name not in self.only:
                 raise Unsuitable("its rounding is not relative to each entry")
+            if name != "direct" and any(function.pseudo for function in self.problem.functions):
+                raise Unsuitable("it cannot leave out a null space")
+            if name != "direct" and self.problem.need.signed:
+                raise Unsuitable("it cannot find the sign of a determinant")
             offer = METHODS[name](self.problem.within(effort), ceiling)
             if self.floored and offer.polynomial:
                 raise Unsuitable("it has the same rounding floor")
@@ -75,9 +79,19 @@ class _Auction:
             self.refusals[name] = refusal
 
     def ask_all(self, names: Collection[str], ceiling: float = np.inf) -> None:
-        for name in names:
+        """`direct` has a second turn at the end, since its analysis is dear if it is wasted."""
+        enough = _CHEAP_ENOUGH
+        for turn, name in enumerate([*names, "direct"] if "direct" in names else names):
             best = min(map(self._cost, self.offers.values()), default=np.inf)
-            if best > _CHEAP_ENOUGH:
+            if best <= enough:
+                break
+            if name != "direct":
+                self.ask(name, min(best, ceiling))
+            elif turn < len(names):
+                sure = max(self.problem.shared(direct.sure_win), _CHEAP_ENOUGH)
+                self.ask(name, min(best, ceiling, sure))
+                enough = sure if name in self.offers else enough
+            elif isinstance(self.refusals.get(name), Outbid):
                 self.ask(name, min(best, ceiling))
 
     def ranking(self) -> list[str]:
@@ -183,6 +197,8 @@ def solve(problem: Problem, only: Collection[str] = ()) -> tuple[str, Outcome]:
             outcome = offer.run(min(budget, options.max_work))
         except ValueError as failure:
             failures[name] = failure
+            if isinstance(failure, LimitError):
+                ceiling, others = np.inf, tuple(METHODS)
         else:
             fitted = problem.fitted if name != "dense" else None
             if unseen := isinstance(fitted, Approximation) and fitted.flat.any():
@@ -207,5 +223,5 @@ def solve(problem: Problem, only: Collection[str] = ()) -> tuple[str, Outcome]:
     if failures and all(
         outcome.overflows or np.isinf(outcome.error).all() for _, outcome in attempts
     ):
-        raise list(failures.values())[-1]
+        raise failures.get("direct", list(failures.values())[-1])  # it knows the row
     return min(attempts, key=lambda attempt: attempt[1].rank)

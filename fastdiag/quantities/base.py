@@ -69,10 +69,12 @@ class Need(Quantity[V]):
         Whether it takes the whole main diagonal alone, and only the sum of that.
     everything
         Whether it takes all entries that matter.
+    signed
+        Whether it is a determinant of any sign, which no function of the spectrum gives.
     """
 
     rows = cols = vectors = _NONE
-    on_diagonal = summed = everything = False
+    on_diagonal = summed = everything = signed = False
 
     def __init__(self, matrix: Matrix) -> None:
         self.n, self.dtype = matrix.n, matrix.dtype

@@ -58,7 +58,10 @@ class LogDeterminant(Trace[np.float64]):
     def __init__(self, matrix: Matrix) -> None:
         super().__init__(matrix)
         if not matrix.hermitian:
-            raise ValueError("A is not Hermitian, and so not positive definite, as logdet needs")
+            raise ValueError(
+                "A is not Hermitian, and so not positive definite, as logdet needs; "
+                "fd.slogdet serves any nonsingular A"
+            )
 
     def blame(self, refusal: ValueError) -> ValueError:
         if "positive definite" in str(refusal):
@@ -66,6 +69,19 @@ class LogDeterminant(Trace[np.float64]):
         return type(refusal)(
             f"A is not positive definite, or too nearly singular to tell: {refusal}"
         )
+
+
+class LogModulus(Need[np.float64]):
+    """log |det A|. A source puts the two parts of the sign in the outcome's info."""
+
+    name = "slogdet"
+    signed = True
+
+    def zeros(self, functions: int) -> np.ndarray:
+        return np.zeros(functions)
+
+    def ask(self, source: Any) -> Any:
+        return source.log_modulus()
 
 
 class Entropy(Trace[np.float64]):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastdiag.matrix.balancing import scaled
 from fastdiag.matrix.base import Matrix
-from fastdiag.matrix.stored import require_unmasked, working_dtype
+from fastdiag.matrix.stored import checked_vectors
 from fastdiag.quantities.base import CAUTION, Need, Restore
 from fastdiag.quantities.entries import WIDEST_POWERS, restored
 from fastdiag.quantities.outcome import Outcome
@@ -21,16 +21,9 @@ class Products(Need[np.ndarray]):
 
     def __init__(self, matrix: Matrix, b: ArrayLike | sp.sparray) -> None:
         super().__init__(matrix)
-        require_unmasked("b", b)
-        n, given = matrix.n, b.toarray() if hasattr(b, "toarray") else np.asarray(b)
-        dtype, self._shape = working_dtype(given.dtype, "b"), given.shape
-        if given.ndim not in (1, 2) or len(given) != n:
-            raise ValueError(
-                f"b must have shape ({n},) or ({n}, m), but its shape is {given.shape}"
-            )
-        if not np.isfinite(given).all():
-            raise ValueError("b must be finite, but it holds NaN or infinity")
-        self.vectors = np.asarray(given[:, None] if given.ndim == 1 else given, dtype).view()
+        given = checked_vectors(b, matrix.n, "b")
+        self._shape = given.shape
+        self.vectors = (given[:, None] if given.ndim == 1 else given).view()
         self.vectors.flags.writeable = False  # it may be the caller's memory
 
     @property

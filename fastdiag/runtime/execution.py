@@ -70,6 +70,34 @@ def on_threads(
         pool.shutdown(cancel_futures=True)
 
 
+@contextlib.contextmanager
+def crew() -> Iterator[Callable[[Callable[..., _T], Sequence[tuple]], list[_T]]]:
+    """A map for many short rounds of tasks, whose threads stay for the block."""
+    count = threads.count()
+    pool = concurrent.futures.ThreadPoolExecutor(max(count - 1, 1), "fastdiag")
+
+    def each(function: Callable[..., _T], tasks: Sequence[tuple]) -> list[_T]:
+        waiting, results = collections.deque(enumerate(tasks)), {}
+
+        def work() -> None:
+            with contextlib.suppress(IndexError):
+                while True:
+                    number, task = waiting.popleft()
+                    results[number] = function(*task)
+
+        helpers = [pool.submit(work) for _ in range(min(count, len(tasks)) - 1)]
+        try:
+            work()
+        finally:
+            waiting.clear()
+        for helper in helpers:
+            helper.result()
+        return [results[number] for number in range(len(tasks))]
+
+    with pool:
+        yield each
+
+
 class Runner:
     """Runs ``function(shared, *task)``. On a Dask cluster `shared` is sent once, to all workers."""
 

@@ -1,9 +1,11 @@
 """Explicit vectors for numba. LLVM splits each into the registers of the host CPU.
 
 A vector holds float64 or interleaved complex128 lanes, so one kernel source serves both. Its
-width travels as the length of a tuple, which numba knows at compile time. No access is checked.
+width travels as the length of a tuple, which numba knows at compile time. No access is checked,
+and a pointer serves wherever an array does.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -36,7 +38,9 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+    if not isinstance(array_type, types.CPointer):
+        array = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(array, [index])
 
 
 def _shuffle(builder: Any, x: Any, picks: list[int]) -> Any:
@@ -61,6 +65,53 @@ def zeros(_: Any, array: Any, lanes: Any) -> Any:
     """A vector of zeros with the dtype of `array` and ``len(lanes)`` lanes."""
     vector = Vector(array.dtype, len(lanes))
     return vector(array, lanes), lambda *_: vector.llvm(None)
+
+
+@intrinsic
+def register(_: Any, array: Any) -> Any:
+    """32 bytes of zeros with the dtype of `array`, and how many lanes they make."""
+    lanes = 256 // array.dtype.bitwidth
+    vector = Vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [vector.llvm(None), ir.IntType(64)(lanes)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.Tuple([vector, types.int64])(array), emit
+
+
+@intrinsic
+def blend(_: Any, count: Any, x: Any, y: Any) -> Any:
+    """The first `count` lanes of x, and the others of y."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = x.llvm([float(d >> x.is_complex) for d in range(x.doubles)])
+        limit = _splat(builder, x, builder.sitofp(args[0], ir.DoubleType()))
+        return builder.select(builder.fcmp_ordered("<", lanes, limit), *args[1:])
+
+    return x(types.int64, x, y), emit
+
+
+@intrinsic
+def absolute(_: Any, x: Any) -> Any:
+    """The magnitudes of the real and the imaginary parts."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(x.llvm, [x.llvm]), f"llvm.fabs.v{x.doubles}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return x(x), emit
+
+
+@intrinsic
+def sum_parts(_: Any, x: Any) -> Any:
+    """The sum of the real and the imaginary parts of all lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.extract_element(args[0], _INDEX(d)) for d in range(x.doubles)]
+        return functools.reduce(builder.fadd, parts)
+
+    return types.float64(x), emit
 
 
 @intrinsic

@@ -5,6 +5,7 @@ import numpy as np
 from fastdiag_kernels.compiler import serial
 
 CLEAN, UNTIDY, NOT_FINITE, OUT_OF_RANGE = range(4)
+NO_MIRROR = -1.0
 
 
 @serial
@@ -16,6 +17,7 @@ def survey(
     stop: int,
     corner: complex,
     marks: np.ndarray,
+    hermitian: bool,
 ) -> tuple[int, int, int, int, int, int, float, float, float, float]:
     """Check rows `start` to `stop`, and set ``marks[n + j - i]`` for each entry (i, j).
 
@@ -23,7 +25,8 @@ def survey(
     from the conjugate of their mirror, the entries above the diagonal less those below it, the
     longest row, the rows whose diagonal entry is not `corner`, Gershgorin's two ends, and the sums
     over the rows of those ends.
-    Costs one visit per entry and one search per entry above the diagonal.
+    Costs one visit per entry and one search per entry above the diagonal, unless the matrix
+    is known to be `hermitian`.
     """
     n = len(indptr) - 1
     unmatched = balance = longest = varied = 0
@@ -47,7 +50,7 @@ def survey(
                 continue
             radius += abs(value)
             balance += 1 if j > i else -1
-            if j > i and not unmatched:
+            if j > i and not unmatched and not hermitian:
                 left, right = np.int64(indptr[np.uint64(j)]), np.int64(indptr[np.uint64(j + 1)])
                 guess = left + np.int64(end - at) - 1  # where a symmetric stencil has the mirror
                 if guess < right and indices[np.uint64(guess)] == i:
@@ -67,6 +70,51 @@ def survey(
         low_sum += center - radius
         high_sum += center + radius
     return CLEAN, 0, unmatched, balance, longest, varied, low, high, low_sum, high_sum
+
+
+@serial
+def split(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    level: float,
+    limit: float,
+    mean: np.ndarray,
+    skew: np.ndarray,
+) -> float:
+    """Write the Hermitian part of a sorted matrix, and the magnitudes of the skew part.
+
+    Returns the greatest row sum of those. It is infinite if one of them is above `limit`, or above
+    `level` times the roots of the sums of its row and its column. NO_MIRROR says that the pattern
+    is not symmetric. Costs two visits per entry.
+    """
+    n = len(indptr) - 1
+    cursors, roots, defect = indptr[:-1].copy(), np.zeros(n), 0.0
+    for i in range(n):
+        for at in range(np.uint64(cursors[i]), np.uint64(indptr[i + 1])):
+            j = np.uint64(indices[at])
+            mirror = np.uint64(cursors[j])
+            if mirror == indptr[j + np.uint64(1)] or indices[mirror] > i or j < i:
+                return np.inf if abs(data[at]) > 2 * limit else NO_MIRROR
+            if indices[mirror] < i:
+                return np.inf if abs(data[mirror]) > 2 * limit else NO_MIRROR
+            half, other = data[at] / 2, data[mirror].conjugate() / 2
+            mean[at], mean[mirror] = half + other, (half + other).conjugate()
+            skew[at] = skew[mirror] = abs(half - other)
+            cursors[j] += 1
+            if skew[at] > limit:
+                return np.inf
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            roots[i] += abs(mean[at])
+    roots = np.sqrt(roots)
+    for i in range(n):
+        total = 0.0
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += skew[at]
+            if skew[at] > level * roots[i] * roots[np.uint64(indices[at])]:
+                return np.inf
+        defect = max(defect, total)
+    return defect
 
 
 @serial

@@ -8,6 +8,7 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.io import mmread, mmwrite
 from scipy.linalg import cosm, expm, logm, sqrtm
 
 import fastdiag as fd
@@ -191,3 +192,76 @@ def test_the_demo_shows_a_value_within_its_bound(run, monkeypatch):
     exact = np.exp(np.linalg.eigvalsh(small.toarray())).sum()
     assert abs(float(shown["value"]) - exact) <= float(shown["error bound"]) + 1e-11 * exact
     assert float(shown["time"]) > 0
+
+
+def test_logdet(run, matrices):
+    exact = np.linalg.slogdet(2 * matrices[0] + np.identity(6))[1]
+    (record,) = run("logdet a.mtx --scale 2 --shift 1 --json -o out.npy").records
+    assert record["value"] == np.load("out.npy") == pytest.approx(exact, rel=1e-12)
+    assert re.fullmatch(r"a.mtx: logdet = [\d.]+, error .*\n", run("logdet a.mtx").out)
+    sp.save_npz("triangle.npz", sp.csr_array(3 * np.identity(3) - 1))
+    assert run("logdet triangle.npz --pseudo --json").records[0]["value"] == pytest.approx(
+        np.log(9)
+    )
+    assert "direct" in run("plan triangle.npz --quantity logdet --pseudo").out
+    refused = run("logdet b.npz")
+    assert refused.status == 2 and "positive definite" in refused.err
+
+
+@pytest.mark.parametrize("shape", [(6,), (6, 2)])
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+@pytest.mark.parametrize("name", ["v.npy", "v.txt", "v.mtx"])
+def test_apply_reads_and_writes_vectors(run, matrices, name, unit, shape):
+    b = unit * np.cos(np.arange(np.prod(shape))).reshape(shape)
+    writers = {
+        "npy": np.save,
+        "txt": np.savetxt,
+        "mtx": lambda to, b: mmwrite(to, b.reshape(6, -1)),
+    }
+    writers[name[2:]](name, b)
+    exact = np.linalg.solve(matrices[0], b)
+    for out in "x.npy", "x.mtx", "x.txt":
+        assert run(f"apply a.mtx -f inv -b {name} -o {out}").status == 0
+    np.testing.assert_allclose(np.load("x.npy"), exact)
+    np.testing.assert_allclose(mmread("x.mtx"), exact.reshape(6, -1))
+    np.testing.assert_allclose(np.loadtxt("x.txt", ndmin=2).view(b.dtype), exact.reshape(6, -1))
+    (record,) = run(f"apply a.mtx -f inv -b {name} --scale 2j --method direct --json").records
+    np.testing.assert_allclose(decoded(record["value"]), exact / 2j)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "no numbers"),
+        ("# only this\n", "no numbers"),
+        ("1,5\n" * 6, "'1,5'"),
+        ("1 2\n3\n", "number of columns"),
+        ("1\nnan\n", "row 1 holds NaN"),
+        ("1\n" * 5, "must have shape"),
+        ("%%MatrixMarket matrix array real general\n6 1\n1\n", "truncated"),
+        ("%%MatrixMarket matrix coordinate real general\n6 1 1\n1 1 1\n", "general array"),
+    ],
+)
+def test_bad_vectors(run, tmp_path, content, words):
+    (tmp_path / "v.txt").write_text(content)
+    outcome = run("apply a.mtx -f exp -b v.txt")
+    assert (outcome.status, outcome.out) == (2, "") and words in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("apply a.mtx -f exp", "needs -b"),
+        ("apply a.mtx -f exp -b v.npy -o v.npy", "never overwritten"),
+        ("apply a.mtx -f exp -b objects.npy", "pickled"),
+        ("apply a.mtx -f exp -b missing.npy", "missing.npy"),
+        ("plan a.mtx", "-f is required"),
+        ("plan a.mtx -f exp -b v.npy", "-b goes with"),
+        ("plan a.mtx -f exp --pseudo", "--pseudo goes with"),
+    ],
+)
+def test_misplaced_vectors_and_flags(run, line, words):
+    np.save("v.npy", np.ones(6))
+    np.save("objects.npy", np.ones(6, object))
+    outcome = run(line)
+    assert outcome.status == 2 and words in outcome.err

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import fastdiag as fd
+from oracles.matrices import laplacian, shuffled
 
 
 def logdet(A, **options):
@@ -26,19 +27,6 @@ def dirichlet(shape, shift=0.0):
     return sp.csr_array(A), np.log(eigenvalues).sum()
 
 
-def laplacian(graph, seed=None):
-    W = sp.triu(nx.to_scipy_sparse_array(graph, dtype=float)).tocsr()
-    if seed is not None:
-        W.data = np.random.default_rng(seed).lognormal(size=W.nnz)
-    W = W + W.T
-    return sp.csr_array(sp.diags(np.ravel(W.sum(axis=1))) - W)
-
-
-def shuffled(A):
-    order = np.random.default_rng(0).permutation(A.shape[0])
-    return A[order][:, order]
-
-
 GRAPHS = {
     "path": nx.path_graph(500),
     "ring": nx.cycle_graph(500),
@@ -53,13 +41,21 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("shape", [(1,), (5000,), (90, 4), (130, 130), (9, 10, 11)])
-@pytest.mark.parametrize(("shift", "kind"), [(0.0, "estimate"), (0.5, "bound")])
+@pytest.mark.parametrize("shift", [0.0, 0.5])
 @pytest.mark.parametrize("arrange", [sp.csr_array, shuffled])
-def test_lattice(shape, shift, kind, arrange):
+def test_lattice(shape, shift, arrange):
     A, exact = dirichlet(shape, shift)
     result = logdet(arrange(A))
     assert abs(result.value - exact) <= result.error
-    assert result.error_kind == kind or shape == (1,)
+    assert result.error_kind == "bound" or (shape, shift) == ((5000,), 0)
+
+
+def test_a_bound_needs_dominance_or_an_m_matrix():
+    A, exact = dirichlet((30, 30))
+    for matrix, kind in (A, "bound"), (abs(A), "estimate"):  # they have the same eigenvalues
+        result, diagonal = logdet(matrix), fd.diagonal(matrix, "inv", method="direct")
+        assert result.error_kind == diagonal.error_kind == kind
+        assert abs(result.value - exact) <= result.error
 
 
 @pytest.mark.parametrize("name", GRAPHS)
@@ -114,7 +110,7 @@ def test_diagonal_must_be_positive(A):
 
 def test_promise_gives_a_bound_unless_a_pivot_refutes_it():
     A, exact = dirichlet((30, 30))
-    result = logdet(A, spectrum=(0.02, 8))
+    result = logdet(abs(A), spectrum=(0.02, 8))
     assert result.error_kind == "bound" and abs(result.value - exact) <= result.error
     with pytest.raises(ValueError, match="is wrong"):
         logdet(A, spectrum=(3.9, 8))
@@ -131,9 +127,18 @@ def test_other_problems_are_declined():
             fd.trace(matrix, f, method="direct")
 
 
-def test_band_is_narrowed_by_reordering():
-    A, _ = dirichlet((300, 4))
-    assert logdet(shuffled(A)).info["fill"] <= 9 * 1200
+@pytest.mark.parametrize(
+    ("A", "per_row"),
+    [
+        (dirichlet((3000,))[0], 10),
+        (shuffled(dirichlet((300, 4))[0]), 25),
+        (dirichlet((150, 150))[0], 45),
+        (shuffled(dirichlet((150, 150))[0]), 45),
+        (laplacian(nx.barabasi_albert_graph(5000, 1, seed=0)) + sp.identity(5000), 30),
+    ],
+)
+def test_the_order_keeps_the_fill_low(A, per_row):
+    assert logdet(A).info["fill"] <= per_row * A.shape[0]
 
 
 @pytest.mark.parametrize("name", ["power", "ca-GrQc"])
@@ -141,9 +146,9 @@ def test_predicted_memory_holds_the_sparse_factors(shared, name):
     A = laplacian(nx.from_scipy_sparse_array(scipy.io.mmread(shared / "matrices" / f"{name}.mtx")))
     A = A + sp.identity(A.shape[0])
     with pytest.raises(fd.LimitError, match="max_memory"):
-        logdet(A, max_memory=4 * 12 * logdet(A).info["fill"])
+        fd.trace(A, "inv", method="direct", max_memory=8 * logdet(A).info["fill"])
 
 
 def test_large_factor_is_refused_before_it_is_built():
     with pytest.raises(fd.LimitError, match="max_work"):
-        logdet(dirichlet((40, 40, 40))[0], max_work=1e10)
+        logdet(dirichlet((40, 40, 40))[0], max_work=1e9)

@@ -37,3 +37,12 @@ def assert_covers(result, exact, size=None):
     assert value.shape == np.shape(exact)
     size = np.abs(exact).max(initial=0) if size is None else size
     assert np.abs(value - exact).max(initial=0) <= result.error + 16 * EPS * size
+
+
+def inverse(A):
+    """LAPACK's, refined in long double until its own rounding does not matter."""
+    array = as_array(A)
+    found = np.linalg.inv(array)
+    wide = np.clongdouble if np.iscomplexobj(array) else np.longdouble
+    residual = np.eye(len(array)) - sp.csr_array(array.astype(wide)) @ found.astype(wide)
+    return found + found @ residual.astype(found.dtype)

@@ -1,5 +1,6 @@
 """Small matrices of every kind, made without the package."""
 
+import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from hypothesis import strategies as st
@@ -35,6 +36,20 @@ def random_graph(n, degree, seed=0):
     ends = np.random.default_rng(seed).integers(0, n, (2, int(n * degree / 2)))
     edges = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(n, n))
     return sp.csr_array((edges + edges.T).astype(bool).astype(float))
+
+
+def laplacian(graph, seed=None):
+    """Of a networkx graph, with random weights if there is a seed."""
+    W = sp.triu(nx.to_scipy_sparse_array(graph, dtype=float)).tocsr()
+    if seed is not None:
+        W.data = np.random.default_rng(seed).lognormal(size=W.nnz)
+    W = W + W.T
+    return sp.csr_array(sp.diags(np.ravel(W.sum(axis=1))) - W)
+
+
+def shuffled(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return sp.csr_array(A)[order][:, order]
 
 
 def _generator(n):

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import fastdiag as fd
-from fastdiag.methods.direct import factors
+from fastdiag.factorization import pivoting
 from fastdiag.methods.offer import Offer
 from fastdiag.methods.probing import partition
 from fastdiag.methods.sweep import supports
@@ -59,7 +59,7 @@ def test_the_runners_up_are_dearer_and_the_rest_have_a_reason():
 
 
 def test_planning_builds_nothing(monkeypatch):
-    for module, name in (supports, "build"), (partition, "algorithm1"), (factors, "sparse"):
+    for module, name in (supports, "build"), (partition, "algorithm1"), (pivoting, "Triangles"):
         monkeypatch.delattr(module, name)
     assert fd.plan(fd.logdet, LATTICE + 6 * sp.identity(40000)).alternatives
 

@@ -1,114 +1,133 @@
-"""The cost of a factorisation, predicted from the pattern's separators without any elimination.
-
-All weights are empirical: they were fitted to LAPACK and SuperLU on lattices, meshes, power grids
-and small-world graphs.
-"""
-
-from typing import NamedTuple
+"""The price of `direct`. The analysis that gives it is paid for only where it may win."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from fastdiag.core.errors import Unsuitable
-from fastdiag.matrix.base import Matrix
+from fastdiag.approximation import sampling
+from fastdiag.approximation.function import Function
+from fastdiag.core.errors import LimitError, Unsuitable
+from fastdiag.core.limits import require_memory, require_work
+from fastdiag.factorization import ordering, selection
+from fastdiag.factorization.factor import known
+from fastdiag.factorization.tree import TooDear, Tree
+from fastdiag.factorization.triangles import memory, solve_work
+from fastdiag.matrix.recognition import looks_toeplitz
+from fastdiag.methods.direct.source import outcome
+from fastdiag.methods.offer import Offer, Outbid
+from fastdiag.quantities.diagonal import Diagonal, LogModulus, Trace
+from fastdiag.quantities.entries import Entries, Whole
+from fastdiag.quantities.problem import Problem
+from fastdiag.quantities.products import Products
 from fastdiag.runtime.prices import price
-from fastdiag_kernels import levels
 
-_NARROW = 8  # a band that no other order or factorisation would beat by much
-_WIDE = 100  # a separator that no band handles well
-_MOST_ENTRIES = 7e7  # SuperLU reserves 30 times as many, and counts them in 32 bits
-_MOST_FILL = 1e9
+_HIGH_DEGREE, _HIGH_FOR_TOEPLITZ, _HIGHEST_DEGREE = 40, 2000, 10_000
+_PROBES = 32  # the least that an interval takes
 
 
-class Choice(NamedTuple):
-    """A band, with row i moved to ``place[i]`` if that is given, or else a sparse factor."""
-
-    work: float
-    memory: float
-    bandwidth: int | None = None
-    place: np.ndarray | None = None
-
-
-def least(matrix: Matrix) -> Choice:
-    """A price below that of any factorisation."""
-    return _band(matrix, matrix.nnz // (2 * matrix.n))
-
-
-def cheapest(matrix: Matrix, max_memory: float) -> Choice:
-    """The least work within `max_memory`, or else the least memory."""
-    bandwidth = int(matrix.offsets.max(initial=0))
-    choices = [_band(matrix, bandwidth)]
-    if bandwidth > _NARROW:
-        width = _lattice_separator(matrix)
-        if width > _WIDE:
-            choices += _sparse(matrix, np.array([width]), matrix.n / width)
-        else:
-            choices += _from_levels(matrix)
-    possible = [one for one in choices if matrix.n * ((one.bandwidth or 0) + 1) < 2**31]
-    if not possible:
-        raise Unsuitable("the factor of A would overflow the 32-bit indices of LAPACK and SuperLU")
-    return min(possible, key=lambda one: (max(one.memory, max_memory), one.work))
+def _require_served(problem: Problem) -> None:
+    problem.require(Trace, Diagonal, Entries, Whole, Products, LogModulus)
+    need, matrix = problem.need, problem.matrix
+    if not all(
+        f.residue or f.logarithm and (need.summed or need.signed) for f in problem.functions
+    ):
+        raise Unsuitable("it serves only the trace of log, the inverse and resolvents")
+    matrix.require_entries()
+    if need.summed and any(f.logarithm for f in problem.functions) and not matrix.hermitian:
+        raise Unsuitable("for log it needs a Hermitian A, and fd.slogdet takes any")
+    if matrix.nnz + matrix.n >= 2**31:
+        raise Unsuitable("A has too many entries for its 32-bit indices")
 
 
-def _band(matrix: Matrix, bandwidth: int, place: np.ndarray | None = None) -> Choice:
-    work = price(
-        scalar=matrix.n * (35 + 15.0 * bandwidth) + 5 * matrix.nnz,
-        blas=0.6 * matrix.n * bandwidth**2,
-    )
-    memory = matrix.dtype.itemsize * matrix.n * (bandwidth + 18.0)
-    return Choice(
-        price(calls=200) + work * (2 if matrix.is_complex else 1), memory, bandwidth, place
-    )
+def sure_win(problem: Problem) -> float:
+    """Work that no polynomial will undercut, or 0 if one may be cheap.
 
-
-def _sparse(matrix: Matrix, widths: np.ndarray, repeats: float = 1.0) -> list[Choice]:
-    """SuperLU on a graph with fronts of these widths, each of which occurs `repeats` times."""
-    n, widest = float(matrix.n), widths.max(initial=1.0)
-    squares = repeats * (widths**2).sum()
-    # Where only a few fronts are wide, as in a small world, most of their rows leave early.
-    as_chain = squares * min(0.5, 0.06 * squares / widest**2)
-    dissected = 3 * repeats * (widths * np.log2(1 + widths)).sum() + 12 * widest**2
-    fill = (n + matrix.nnz) / 2 + min(as_chain, dissected)
-    if matrix.nnz > _MOST_ENTRIES or fill > _MOST_FILL:
-        return []
-    work = price(scalar=800 * n) + fill * price(scalar=150, blas=3.5 * widest) * (
-        2 if matrix.is_complex else 1
-    )
-    # L and U, and scipy's copies of both, with room for a fill of over twice the guess.
-    memory = (matrix.dtype.itemsize + 4) * (10 * fill + 60 * n)
-    return [Choice(price(calls=500) + float(work), float(memory))]
-
-
-def _lattice_separator(matrix: Matrix) -> float:
-    """The rows across a lattice's longest side, from the offsets alone; 0 for other patterns."""
-    n, offsets = matrix.n, matrix.offsets
-    if len(offsets) * n > 2 * matrix.nnz:
+    The diagonal and the mean row sum lie in the numerical range, so they give a least degree.
+    A complex pole does not keep the spectrum from it, so there the spread of the rows counts too.
+    """
+    try:
+        _require_served(problem)
+    except Unsuitable:
         return 0.0
-    strides = np.unique(np.minimum(offsets, n - offsets)[offsets > 0])
-    # A step to the next stride is the length of a side. A common divisor splits the graph.
-    longest = (np.append(strides[1:], n) / strides).max()
-    periodic = 2 if 2 * offsets[-1] > n else 1
-    return float(min(periodic * n / longest / np.gcd.reduce(strides), n / 2))
+    matrix, need = problem.matrix, problem.need
+    if matrix.shared(known) and not any(function.poles[0] for function in problem.functions):
+        return np.inf
+    if not matrix.stored or problem.options.degree is not None:
+        return 0.0
+    points = np.append(matrix.diagonal.real, matrix.csr.data.sum().real / matrix.n)
+    if any(complex(f.poles[0]).imag for f in problem.functions):
+        rows = matrix.shared(sampling.sample_rows)
+        points = np.append(points, rows.mean.real + np.outer([-1, 1], rows.deviation))
+    rtol = np.clip(problem.options.rtol, 1e-16, 0.1)
+    degree = max(_degree(f, points.min(), points.max(), rtol) for f in problem.functions)
+    if degree < (_HIGH_FOR_TOEPLITZ if looks_toeplitz(matrix.surrogate) else _HIGH_DEGREE):
+        return 0.0
+    vectors = need.vectors.size // matrix.n or min(len(need.rows) or _PROBES, _PROBES)
+    return price(streamed=12 * degree * matrix.nnz * vectors, scalar=20 * degree**2)
 
 
-def _from_levels(matrix: Matrix) -> list[Choice]:
-    csr, n = matrix.csr, matrix.n
-    # A dense row would pull all others into one level, though it adds just one row of fill.
-    hubs = np.flatnonzero(np.diff(csr.indptr) > 10 * np.sqrt(n))
-    rows = np.arange(n, dtype=np.int32)
-    order, _ = _search(csr, rows, hubs)
-    order, level = _search(csr, order[::-1].copy(), hubs)  # from the far end, levels are narrower
-    widths = np.zeros(n, np.int32)
-    levels.fronts(csr.indptr, csr.indices, order, level, rows, widths)
-    choices = _sparse(matrix, widths[widths > 0] + float(len(hubs)))
-    place = np.empty(n, np.int32)
-    place[np.append(order, hubs)] = np.arange(n)
-    return [*choices, _band(matrix, levels.bandwidth(csr.indptr, csr.indices, place), place)]
+def _degree(function: Function, low: float, high: float, rtol: float) -> float:
+    ends = np.sqrt(np.array([low, high]) - complex(function.poles[0]))
+    rate = abs(np.log(abs(ends.sum() / (ends[1] - ends[0]))))
+    return float(np.nan_to_num(min(np.log(1 / rtol) / rate, _HIGHEST_DEGREE)))
 
 
-def _search(
-    csr: sp.csr_array, roots: np.ndarray, skipped: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    order, level = np.empty(csr.shape[0], np.int32), np.full(csr.shape[0], -1, np.int32)
-    level[skipped] = -2
-    return order[: levels.search(csr.indptr, csr.indices, roots, order, level)], level
+def offer(problem: Problem, ceiling: float) -> Offer:
+    _require_served(problem)
+    matrix, need = problem.matrix, problem.need
+    shifted = any(complex(f.poles[0]).imag for f in problem.functions)
+    is_complex = shifted or matrix.is_complex
+    sides = 1 if matrix.hermitian and not (shifted and matrix.is_complex) else 2
+    times = len(problem.functions) * sides * (3 if is_complex else 1)
+    inverts = any(f.residue for f in problem.functions)
+    passes = 2.5 if inverts and need.on_diagonal else 1.0
+
+    given = matrix.shared(known)
+    tree = given.tree if given else _analysed(problem, ceiling, times * passes)
+    factorised = bool(given) and not any(f.poles[0] for f in problem.functions)
+    work, vectors = (passes - factorised) * tree.work, 8
+    if need.listed:
+        widened, cost = selection.route(tree, need.rows, need.cols, factorised)
+        work, vectors = cost, 8 if widened else 72
+        tree = widened or tree
+    elif need.vectors.size or need.everything:
+        vectors += need.vectors.shape[1] if need.vectors.size else matrix.n
+        work += 2 * solve_work(tree, vectors)
+    work = times * work + price(calls=300, scalar=60 * matrix.n + 10 * matrix.nnz)
+
+    itemsize, (low, high) = 8 * (1 + is_complex), matrix.surrogate.survey.gershgorin
+    proven = matrix.hermitian and all(_outside(f.poles[0], low, high) for f in problem.functions)
+    needed = memory(tree, sides * itemsize, not factorised and (inverts or not proven))
+    needed += 6.0 * itemsize * matrix.n * vectors * (not proven or bool(need.vectors.size))
+    kind = "bound" if proven and not (shifted and need.on_diagonal) else "estimate"
+    remedy = "loosen rtol, so that a polynomial or sampling serves"
+    return Offer(None, work, needed, kind, lambda _: outcome(problem, tree), remedy)
+
+
+def _outside(pole: complex, low: float, high: float) -> bool:
+    return bool(complex(pole).imag) or not low <= complex(pole).real <= high
+
+
+def _analysed(problem: Problem, ceiling: float, times: float) -> Tree:
+    matrix, max_work = problem.matrix, problem.options.max_work
+    least = times * ordering.least_work(matrix)
+    if least > ceiling:
+        raise Outbid
+    require_work("method 'direct'", least, max_work)
+    if not matrix.stored:
+        needed = 300.0 * matrix.n + 30.0 * matrix.nnz
+        require_memory("method 'direct'", needed, problem.options.max_memory)
+    found = matrix.shared(_trees)
+    try:
+        if not found:
+            found.append(
+                ordering.analysed(matrix.graph, matrix.offsets, min(ceiling, max_work) / times)
+            )
+    except TooDear:
+        if ceiling < max_work:
+            raise Outbid from None
+        raise LimitError(ordering.too_much_work(max_work)) from None
+    return found[0]
+
+
+def _trees(matrix: object) -> list[Tree]:
+    """Holds the analysis once one has succeeded."""
+    return []

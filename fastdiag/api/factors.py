@@ -1,0 +1,92 @@
+"""The calls that need a factorisation, and give more than a `Result`."""
+
+import copy
+import dataclasses
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, checked, public_as, stated
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.options import checked_options
+from fastdiag.core.result import Result
+from fastdiag.factorization.factor import Factor, tree_for
+from fastdiag.matrix.stored import owned
+from fastdiag.quantities.base import Number
+from fastdiag.quantities.diagonal import LogModulus
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import threads
+
+
+def factor(
+    A: MatrixLike,
+    *,
+    like: Factor | None = None,
+    null: ArrayLike | sp.sparray | None = None,
+    spectrum: tuple[float, float] | None = None,
+    max_work: float | None = None,
+    max_memory: float | None = None,
+) -> Factor:
+    """The triangular factors of a square matrix, for many solves, samples and quantities.
+
+    Parameters
+    ----------
+    A
+        Nonsingular, or a graph Laplacian, or Hermitian with the null space `null`. It is copied.
+    like
+        A `Factor` whose pattern holds that of A. Its order and its analysis are used again.
+        A zero that the first matrix stores counts as part of its pattern.
+    null, spectrum, max_work, max_memory
+        As for `trace`.
+
+    Examples
+    --------
+    >>> import fastdiag as fd
+    >>> A = np.array([[2.0, 1.0], [1.0, 2.0]])
+    >>> F = factor(3 * A, like=factor(A))
+    >>> round(float(fd.logdet(F)), 5)
+    3.29584
+    """
+    if like is not None and not isinstance(like, Factor):
+        raise TypeError(f"like must be a Factor from fd.factor, not {type(like).__name__}")
+    given = {"spectrum": spectrum, "max_work": max_work, "max_memory": max_memory}
+    options = checked_options(given | {"null": None if null is None else copy.deepcopy(null)})
+    try:
+        matrix = owned(checked(A, options))
+    except Unsuitable as refusal:
+        raise ValueError(f"factor cannot serve: {refusal}") from None
+    with threads.serial_blas(), np.errstate(all="ignore"):
+        tree = tree_for(matrix, None if like else _stored_zeros(A), like, options.max_work)
+        return Factor(matrix, tree, options)
+
+
+def _stored_zeros(A: MatrixLike) -> tuple[np.ndarray, np.ndarray] | None:
+    if getattr(A, "format", "") not in ("csr", "csc", "coo") or np.all(A.data):  # type: ignore[union-attr]
+        return None
+    listed = sp.coo_array(A)
+    return listed.row[listed.data == 0], listed.col[listed.data == 0]
+
+
+def _with_sign(problem: Problem, result: Result[np.float64]) -> tuple[Number, Result[np.float64]]:
+    info = dict(result.info)
+    sign = np.complex128(info.pop("sign_real", 1.0), info.pop("sign_imag", 0.0))
+    return sign if problem.matrix.is_complex else sign.real, dataclasses.replace(result, info=info)
+
+
+@public_as(_with_sign)
+def slogdet(
+    A: MatrixLike, *, weight: str | None = "weight", **options: Unpack[Keywords]
+) -> Problem[np.float64]:
+    """The sign of the determinant of a nonsingular A, and the `Result` for the log of its modulus.
+
+    As in NumPy, the sign of a complex A is a complex number of modulus 1. Its angle is within
+    `error` too. The arguments are those of `logdet`.
+
+    Examples
+    --------
+    >>> sign, result = slogdet(np.array([[0.0, 2.0], [1.0, 0.0]]))
+    >>> float(sign), round(float(result), 5)
+    (-1.0, 0.69315)
+    """
+    return stated(LogModulus, A, "log", options, weight)

@@ -1,0 +1,181 @@
+"""A factorisation that the caller keeps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from fastdiag.core import checks
+from fastdiag.core.limits import require_memory
+from fastdiag.core.options import Options, Seed
+from fastdiag.factorization import ordering, pivoting
+from fastdiag.factorization.inverse import Inverse
+from fastdiag.factorization.nullspace import null_space
+from fastdiag.factorization.system import System
+from fastdiag.factorization.tree import Order, Tree
+from fastdiag.matrix.base import Matrix, frozen
+from fastdiag.matrix.stored import checked_vectors, stored_matrix
+from fastdiag.runtime import threads
+
+_STABLE = 1e3  # growth that one step of refinement makes up for
+
+
+class Known(NamedTuple):
+    """The analysis of a matrix's pattern, and its factors."""
+
+    tree: Tree
+    inverse: Inverse
+
+
+def known(matrix: Matrix) -> Known | None:
+    """Ask ``matrix.shared(known)``, which is not None for a matrix that comes from a `Factor`."""
+    return None
+
+
+class Factor:
+    """The triangular factors of A, from `fastdiag.factor`.
+
+    It stands in for A in every call, and saves the factorisation where f is ``"inv"`` or
+    ``"pinv"``, and in `logdet` and `slogdet`. It never changes, so threads may share it.
+
+    Attributes
+    ----------
+    shape, dtype
+        Those of A.
+    """
+
+    def __init__(self, matrix: Matrix, tree: Tree | None, options: Options) -> None:
+        self._matrix, self._null, self._known = matrix, options.null, None
+        self.shape, self.dtype = (matrix.n, matrix.n), matrix.dtype
+        if tree is not None:
+            system = System(matrix, spectrum=options.spectrum)
+            if not system.floor or options.null is not None:
+                system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null))
+            self._known = Known(tree, pivoting.best(system, tree, _checked, options.max_memory))
+
+    def solve(self, b: ArrayLike | sp.sparray) -> np.ndarray:
+        """The x for which A x = b, for `b` of shape (n,) or (n, m).
+
+        ``fd.apply(F, "inv", b)`` gives the same with its error.
+
+        Examples
+        --------
+        >>> import fastdiag as fd
+        >>> fd.factor(np.array([[2.0, 1.0], [1.0, 2.0]])).solve([3.0, 3.0]).round(9)
+        array([1., 1.])
+        """
+        given = checked_vectors(b, self.shape[0], "b")
+        if self._known is None or not given.size:
+            return given.astype(np.result_type(given, self.dtype))
+        if null := self._known.inverse.system.null:
+            raise ValueError(
+                f"A is singular, as row {null.rows[0]} shows, so A x = b has no one solution; "
+                'fd.apply(F, "pinv", b) gives the least one'
+            )
+        with threads.serial_blas(), np.errstate(all="ignore"):
+            solved = self._known.inverse.solve(given.reshape(len(given), -1))
+        if not np.isfinite(solved).all():
+            raise ValueError("the solution overflows; scale b down")
+        return solved.reshape(given.shape)
+
+    def sample(self, count: int, rng: Seed | None = None) -> np.ndarray:
+        """An array of shape (n, count), whose columns are drawn from N(0, A^-1).
+
+        A must be Hermitian positive definite. With a null space the covariance is its
+        pseudoinverse. For a complex A the noise is circular.
+
+        Examples
+        --------
+        >>> import fastdiag as fd
+        >>> fd.factor(4 * np.identity(2)).sample(10_000, rng=0).std(axis=1).round(1)
+        array([0.5, 0.5])
+        """
+        shape, generator = (
+            (self.shape[0], checks.count("count", count)),
+            checks.generator("rng", rng),
+        )
+        if self._known is None:
+            return np.zeros(shape, self.dtype)
+        inverse = self._known.inverse
+        if inverse.system.sign <= 0 or not inverse.triangles.scaled.definite:
+            raise ValueError(
+                "sample needs a Hermitian positive definite A, whose inverse is a covariance, and "
+                f"this A is not{self._flaw(self._known)}. F.solve and fd.slogdet serve it"
+            )
+        require_memory("the samples", 3.0 * self.dtype.itemsize * shape[0] * shape[1], None)
+        noise = generator.standard_normal(shape)
+        if self.dtype.kind == "c":
+            noise = (noise + 1j * generator.standard_normal(shape)) / np.sqrt(2)
+        with threads.serial_blas():
+            return inverse.sample(noise)
+
+    def _flaw(self, own: Known) -> str:
+        if not self._matrix.hermitian:
+            return " Hermitian"
+        return f", as row {pivoting.indefinite_row(own.inverse.system, own.tree)} shows"
+
+    def __repr__(self) -> str:
+        size = self._known.inverse.triangles.size if self._known else 0
+        return f"Factor of shape {self.shape} with {size:,} numbers"
+
+    def __reduce__(self) -> tuple:
+        """A and the order are stored, and not the factors, so a pickle is small and lasts."""
+        matrix, tree = self._matrix.original or self._matrix, self._known and self._known.tree
+        state = {"A": _arrays(matrix.csr), "null": self._null, "eps": matrix.eps}
+        if tree:
+            state |= {"pattern": _arrays(tree.graph)[1:], "order": tuple(tree.order)}
+            state["spectrum"] = self._known and self._known.inverse.system.spectrum
+        return object.__new__, (Factor,), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        n, tree = len(state["A"][2]) - 1, None
+        matrix = stored_matrix(sp.csr_array(state["A"], shape=(n, n)), eps=state["eps"])
+        if n:
+            marks = np.ones(len(state["pattern"][0]), bool)
+            graph = frozen(sp.csr_array((marks, *state["pattern"]), shape=(n, n)))
+            tree = Tree(graph, Order(*map(np.array, state["order"])))
+        options = Options(spectrum=state.get("spectrum"), null=state["null"], max_memory=np.inf)
+        with threads.serial_blas(), np.errstate(all="ignore"):
+            Factor.__init__(self, matrix, tree, options)
+
+
+def _arrays(csr: sp.csr_array) -> tuple[np.ndarray, ...]:
+    return csr.data, csr.indices, csr.indptr
+
+
+def _checked(inverse: Inverse) -> tuple[Inverse, float]:
+    inverse.errors.require_regular()
+    growth = inverse.triangles.growth
+    return inverse, 0.0 if inverse.triangles.scaled.definite or growth < _STABLE else growth
+
+
+def matrix_of(factor: Factor) -> Matrix:
+    return factor._matrix.knowing(known, factor._known)
+
+
+def tree_for(
+    matrix: Matrix, zeros: tuple | None, like: Factor | None, max_work: float
+) -> Tree | None:
+    """A new analysis, which makes room for the stored `zeros` of A, or else that of `like`."""
+    if like is not None and like.shape != (matrix.n, matrix.n):
+        raise ValueError(f"like has shape {like.shape}, but A has shape {(matrix.n, matrix.n)}")
+    if not matrix.n:
+        return None
+    if like is None or like._known is None:
+        graph = matrix.graph if zeros is None else ordering.with_entries(matrix.graph, *zeros)
+        offsets = (
+            matrix.offsets if zeros is None else np.union1d(matrix.offsets, zeros[1] - zeros[0])
+        )
+        return ordering.within(graph, offsets, max_work)
+    graph, csr = like._known.tree.graph, matrix.csr
+    if not (
+        np.array_equal(graph.indptr, csr.indptr) and np.array_equal(graph.indices, csr.indices)
+    ):
+        outside = sp.coo_array(csr.astype(bool) > graph.astype(bool))
+        for at in np.flatnonzero(outside.row != outside.col)[:1]:
+            raise ValueError(
+                f"A[{outside.row[at]}, {outside.col[at]}] is outside the pattern that like has "
+                "analysed. Leave like out, or store a 0 there in the first matrix"
+            )
+    return like._known.tree

@@ -1,0 +1,211 @@
+"""What the factors of a `System` tell: its determinant, products with its inverse, and entries.
+
+Where the system has a null space, these are the pseudodeterminant and the pseudoinverse.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.core.limits import EPS
+from fastdiag.factorization import errors
+from fastdiag.factorization.system import System
+from fastdiag.factorization.triangles import VECTORS, Triangles
+
+_REFINEMENTS = 3
+
+
+class Answer(NamedTuple):
+    """A value with its error, and the `scale` that a tolerance is relative to."""
+
+    value: np.ndarray
+    error: float
+    scale: float
+    kind: str = "bound"
+
+
+Accepts = Callable[[Answer], bool]
+
+
+def _either(bounded: Answer, accepts: Accepts, estimate: Callable[[], float]) -> Answer:
+    """The bound, unless it misses the tolerance and the estimate is much less."""
+    if np.isfinite(bounded.error) and accepts(bounded):
+        return bounded
+    error = estimate()
+    return bounded if bounded.error <= 2 * error else bounded._replace(error=error, kind="estimate")
+
+
+class Inverse:
+    """Row i of the factorised matrix is row ``rows[i]`` of the system, if `rows` is not None."""
+
+    def __init__(
+        self, system: System, triangles: Triangles, rows: np.ndarray | None = None
+    ) -> None:
+        self.system, self.triangles, self.rows = system, triangles, rows
+        self.errors = errors.Errors(system, triangles, rows)
+        self._moved = None if rows is None else np.argsort(rows)
+
+    def columns(self, cols: np.ndarray) -> np.ndarray:
+        """Where these columns of the inverse lie in that of the factorised matrix."""
+        return cols if self._moved is None else self._moved[cols]
+
+    def rayleigh_quotients(self) -> np.ndarray:
+        """Points within the spectrum of a Hermitian A: Cholesky's pivots, or else its diagonal."""
+        scaled, system = self.triangles.scaled, self.system
+        if system.null or not scaled.definite:
+            return system.matrix.diagonal.real
+        scales = (scaled.left * scaled.right)[self.triangles.tree.order.rows]
+        return self.triangles.record.pivots.real**2 / scales + system.pole.real
+
+    def sign(self) -> complex:
+        """The determinant over its magnitude."""
+        triangles, n = self.triangles, self.system.n
+        pivots, flips = triangles.record.pivots, np.count_nonzero(triangles.scaled.left < 0)
+        if triangles.scaled.sides == 2:
+            firsts = np.repeat(triangles.tree.fronts.starts[:-1], triangles.tree.widths)
+            flips += np.count_nonzero(triangles.factors.swaps != np.arange(n) - firsts)
+        if self.rows is not None:
+            cycles = sp.csr_array((np.ones(n), self.rows, np.arange(n + 1)))
+            flips += n - sp.csgraph.connected_components(cycles)[0]
+        if pivots.dtype.kind != "c":
+            return (-1.0) ** (flips + np.count_nonzero(pivots < 0))
+        turn = np.prod(pivots / np.abs(pivots)) ** (3 - triangles.scaled.sides) * (-1.0) ** flips
+        return complex(np.sign(turn.real)) if self.system.hermitian else turn / abs(turn)
+
+    def log_modulus(self, accepts: Accepts) -> Answer:
+        """Without kept factors, the answer has only a bound."""
+        scaled, null = self.triangles.scaled, self.system.null
+        logs = np.log(np.abs(self.triangles.record.pivots)) * (3 - scaled.sides)
+        powers = sum(int(np.frexp(one)[1].sum()) - len(one) for one in (scaled.left, scaled.right))
+        rest = np.array([-powers * np.log(2), -null.logarithm if null else 0.0])
+        value, sizes = logs.sum() + rest.sum(), np.abs(logs).sum() + np.abs(rest).sum()
+        rounding = EPS * ((np.log2(len(logs)) + 16) * sizes + 2 * len(logs))
+        bounded = Answer(value, self.errors.log_bound() + rounding, abs(value))
+        if not self.triangles.kept:
+            return bounded
+        return _either(bounded, accepts, lambda: self.errors.log_estimate() + rounding)
+
+    def _grounded(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        left, right = self.triangles.scaled.left, self.triangles.scaled.right
+        if transposed:
+            solved = self.triangles.solve(vectors, right, left, True)
+            return solved if self._moved is None else solved[self._moved]
+        return self.triangles.solve(
+            vectors if self.rows is None else vectors[self.rows], left, right
+        )
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """With one step of refinement, unless the factors are Cholesky's."""
+        null = self.system.null
+        vectors = null.project(vectors) if null else vectors
+        solved = self._grounded(vectors)
+        if not self.triangles.scaled.definite:
+            solved += self._grounded(vectors - self.system.csr @ solved)
+        return null.project(solved) if null else solved
+
+    def sample(self, noise: np.ndarray) -> np.ndarray:
+        """White noise to noise whose covariance is the inverse, from Cholesky's factors."""
+        ones, null = np.ones(len(noise)), self.system.null
+        drawn = self.triangles.solve(noise, ones, self.triangles.scaled.right, half=True)
+        return null.project(drawn) if null else drawn
+
+    def products(self, vectors: np.ndarray, accepts: Accepts) -> Answer:
+        """The residual gives the error. While that is too large, it also refines the solution."""
+        system, null = self.system, self.system.null
+        given = null.project(vectors) if null else vectors
+        solved, lengths = self._grounded(given), np.diff(system.csr.indptr) + 4.0
+        for _ in range(_REFINEMENTS):
+            residual, sizes = given - system.csr @ solved, np.abs(solved)
+            noise = EPS * (abs(system.csr) @ sizes + np.abs(vectors))
+            value = null.project(solved) if null else solved
+            bounded = Answer(value, np.inf, float(np.abs(value).max()))
+            if (norm := self.errors.solve_bound()) * system.matrix.defect < 0.5:
+                worst = np.abs(residual) + 2 * lengths[:, None] * noise
+                error = _longest(worst) + system.matrix.defect * _longest(sizes)
+                bounded = bounded._replace(error=norm * error / (1 - norm * system.matrix.defect))
+            if np.isfinite(bounded.error) and accepts(bounded):
+                return bounded
+            # Rounding hides a part of the residual, for which random vectors of its size stand.
+            hidden = np.sqrt(lengths) * noise.max(axis=1) + system.doubt(sizes.max(axis=1))
+            both = self._grounded(np.hstack([residual, errors.probes(hidden)]))
+            step, spread = np.split(null.project(both) if null else both, [given.shape[1]], axis=1)
+            floor = errors.SAFETY * _longest(spread.T) / errors.PROBES**0.5
+            self.errors.require_regular()
+            change = 2 * float(np.abs(step).max())
+            answer = _either(bounded, accepts, (change + floor).__float__)
+            if accepts(answer) or change < floor:
+                break
+            solved = solved + both[:, : given.shape[1]]
+        return answer
+
+    def selected(
+        self, rows: np.ndarray, cols: np.ndarray, summed: bool, accepts: Accepts
+    ) -> Answer:
+        """These entries, which must lie on the tree, or else the diagonal, or its sum."""
+        scaled, tree, listed = self.triangles.scaled, self.triangles.tree, bool(len(rows))
+        if not listed and self.rows is not None:
+            rows = cols = np.arange(self.system.n)
+        diagonal, values, largest = self.triangles.invert(tree.locate(rows, self.columns(cols)))
+        bound = self.errors.inverse_bound(diagonal)
+        diagonal *= scaled.left * scaled.right
+        if len(rows):
+            values *= scaled.right[rows] * scaled.left[self.columns(cols)]
+        else:
+            values, rows = diagonal, np.arange(self.system.n)
+            cols = rows
+        values = self._projected(values, rows, cols)
+        sizes = np.abs(diagonal)
+        scale = np.abs(values).max()
+        if listed and self.rows is None:
+            scale = max(scale, np.abs(self._projected(diagonal[rows], rows, rows)).max())
+        gather = np.sum if summed else np.max
+        rounding = summed * (np.log2(len(rows)) + 16) * EPS * np.abs(values).sum()
+        error = bound * gather(np.sqrt(sizes[rows]) * np.sqrt(sizes[cols]) if listed else sizes)
+        bounded = Answer(values, np.nan_to_num(error, nan=np.inf, posinf=np.inf) + rounding, scale)
+        if summed:
+            bounded = bounded._replace(value=values.sum(), scale=abs(values.sum()))
+        return _either(
+            bounded, accepts, lambda: gather(self._doubts(rows, cols, largest)) + rounding
+        )
+
+    def by_columns(self, rows: np.ndarray, cols: np.ndarray) -> Answer:
+        """Any entries, from a solve for each row, or for each column if those are fewer."""
+        by_rows = len(np.unique(rows)) < len(np.unique(cols))
+        lines, at = np.unique(rows if by_rows else cols, return_inverse=True)
+        values, scale, null = np.empty(len(rows), self.triangles.dtype), 0.0, self.system.null
+        for first in range(0, len(lines), 2 * VECTORS):
+            some = lines[first : first + 2 * VECTORS]
+            units = np.zeros((self.system.n, len(some)))
+            units[some, np.arange(len(some))] = 1
+            solved = self._grounded(units, by_rows)
+            mine = np.flatnonzero((at >= first) & (at < first + len(some)))
+            values[mine] = solved[(cols if by_rows else rows)[mine], at[mine] - first]
+            own = solved[some, np.arange(len(some))]
+            scale = max(scale, np.abs(self._projected(own, some, some) if null else own).max())
+        values = self._projected(values, rows, cols)
+        doubts = self._doubts(rows, cols, 0.0)
+        return Answer(values, doubts.max(), max(scale, np.abs(values).max()), "estimate")
+
+    def _projected(self, values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        if not (null := self.system.null):
+            return values
+        return values + null.correction(self._grounded(null.basis), rows, cols)
+
+    def _doubts(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
+        scaled, null = self.triangles.scaled, self.system.null
+        across, down = map(np.sqrt, self.errors.inverse_estimate(largest))
+        across, down = across * scaled.right, down * np.abs(scaled.left)
+        down = down if self._moved is None else down[self._moved]
+        if null:
+            across, down = null.spread(across), null.spread(down)
+        return across[rows] * down[cols]
+
+
+def _longest(vectors: np.ndarray) -> float:
+    """The greatest 2-norm of a column, without overflow."""
+    sizes = np.abs(vectors)
+    unit = float(sizes.max()) or 1.0
+    sizes /= unit
+    return unit * float(np.sqrt(np.einsum("ij,ij->j", sizes, sizes).max()))

@@ -1,0 +1,160 @@
+"""Orders of elimination, from the cheapest to find, until a better one would not pay for itself."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.core.errors import LimitError
+from fastdiag.factorization.lattices import Lattice, lattice_of
+from fastdiag.factorization.tree import Order, TooDear, Tree
+from fastdiag.matrix.base import Matrix, frozen
+from fastdiag.runtime import execution
+from fastdiag.runtime.prices import price
+from fastdiag_kernels.frontal import dissection, minimum_degree
+
+_NARROW = 24  # a band that no other order would beat by much
+_LEAF = 24  # rows that are not worth a further cut
+_STEPS = 20_000_000  # of minimum degree, between two looks at the budget and at Ctrl-C
+
+
+def least_work(matrix: Matrix) -> float:
+    """A guess at an analysis with its factorisation, from the counts alone, and on the low side."""
+    rows = 60 if _bandwidth(matrix) <= _NARROW else 200
+    return price(calls=300, scalar=rows * matrix.n + 10 * matrix.nnz)
+
+
+def analysed(graph: sp.csr_array, offsets: np.ndarray, most_work: float) -> Tree:
+    """The tree with the least work. Raises `TooDear` if none is within `most_work`."""
+    best = None
+    for effort, make in _orders(graph, offsets):
+        if best is None or best.work > 3 * effort:
+            with contextlib.suppress(TooDear):
+                tree = make(most_work if best is None else min(best.work, most_work))
+                best = tree if best is None or tree.work < best.work else best
+    if best is None:
+        raise TooDear
+    return best
+
+
+def too_much_work(max_work: float) -> str:
+    return (
+        f"the factor of A needs more operations than max_work, which is {max_work:.3g}. Raise it."
+    )
+
+
+def within(graph: sp.csr_array, offsets: np.ndarray, max_work: float) -> Tree:
+    """As `analysed`, but it raises `LimitError`."""
+    with contextlib.suppress(TooDear):
+        if (tree := analysed(graph, offsets, max_work)).work <= max_work:
+            return tree
+    raise LimitError(too_much_work(max_work))
+
+
+def with_entries(graph: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> sp.csr_array:
+    """A symmetric pattern that also has these."""
+    places = np.append(rows, cols), np.append(cols, rows)
+    added = sp.csr_array((np.ones(len(places[0]), bool), places), graph.shape)
+    return frozen(sp.csr_array(graph.astype(bool) + added))
+
+
+def from_pivots(graph: sp.csr_array, order: Order, most_work: float = np.inf) -> Tree:
+    """The tree for an order whose groups may be single rows, and in no particular sequence."""
+    return Tree(graph, order, most_work, len(order.rows)).merged()
+
+
+def _bandwidth(matrix: Matrix) -> int:
+    return int(np.abs(matrix.offsets).max(initial=0))
+
+
+def _orders(
+    graph: sp.csr_array, offsets: np.ndarray
+) -> Iterator[tuple[float, Callable[[float], Tree]]]:
+    """What each takes to find."""
+    n, bandwidth = graph.shape[0], int(np.abs(offsets).max(initial=0))
+    if bandwidth <= _NARROW:
+        starts = np.append(np.arange(0, n, 8 if bandwidth < 12 else 16), n)
+        yield 0, partial(Tree, graph, Order(np.arange(n, dtype=np.int32), starts))
+    elif lattice := lattice_of(graph, offsets):
+        yield 0, partial(_by_lattice, graph, lattice)
+        if graph.nnz < (len(lattice.sides) + 2) * n:  # so diluted that it may fall apart
+            yield price(scalar=100 * graph.nnz), partial(_by_degree, graph)
+    else:
+        yield 0, partial(_by_distances, graph)
+        yield price(scalar=100 * graph.nnz), partial(_by_degree, graph)
+
+
+def _by_lattice(graph: sp.csr_array, lattice: Lattice, most_work: float) -> Tree:
+    n = graph.shape[0]
+    if price(blas=float(n / lattice.sides.max()) ** 3 / 6) > most_work:
+        raise TooDear
+    return Tree(graph, _dissected(lattice.coordinates(), np.array([0, n])), most_work)
+
+
+def _dense_rows(graph: sp.csr_array) -> np.ndarray:
+    """They go last. Each adds one row of fill there, but would join all others if it came early."""
+    return np.diff(graph.indptr) > max(10 * np.sqrt(graph.shape[0]), 16)
+
+
+def _with_last(order: Order, dense: np.ndarray) -> Order:
+    rows = np.append(order.rows, np.flatnonzero(dense)).astype(np.int32)
+    return Order(rows, np.unique(np.append(order.starts, [0, len(rows)])))
+
+
+def _by_distances(graph: sp.csr_array, most_work: float) -> Tree:
+    n, dense = graph.shape[0], _dense_rows(graph)
+    distances = np.tile(dense.astype(np.int32) - 1, (dissection.LANDMARKS + 1, 1))
+    rows, ends = np.empty(n, np.int32), np.empty(n, np.int64)
+    coordinates = np.empty((n - dense.sum(), dissection.AXES), np.int32)
+    count = dissection.landmarks(graph.indptr, graph.indices, distances, rows, ends, coordinates)
+    if count <= 0:
+        raise TooDear
+    order = _dissected(coordinates, np.append(0, ends[:count]))
+    return Tree(graph, _with_last(Order(rows[order.rows], order.starts), dense), most_work)
+
+
+def _dissected(coordinates: np.ndarray, ends: np.ndarray) -> Order:
+    """The first cuts take one thread, and the parts then take one each."""
+    n, top = len(coordinates), int(coordinates.max()) + 1
+    rows, opens = np.arange(n, dtype=np.int32), np.zeros(n + 1, np.int8)
+    cut, opens[n] = partial(dissection.dissect, coordinates, top, rows, opens), 1
+    pieces = np.stack([ends[:-1], ends[1:]], axis=1)
+    for leaf in [0.7 * n, 0.2 * n, _LEAF] if n > 2**15 else [_LEAF]:
+        parts = np.split(pieces, np.flatnonzero(np.diff(pieces[:, 0] * 32 // n)) + 1)
+        list(execution.on_threads(cut, [(part, int(leaf)) for part in parts]))
+        starts = np.flatnonzero(opens)
+        pieces = np.stack([starts[:-1], starts[1:]], axis=1)[opens[starts[:-1]] == 1]
+    return Order(rows, starts)
+
+
+def _by_degree(graph: sp.csr_array, most_work: float) -> Tree:
+    n, dense = graph.shape[0], _dense_rows(graph)
+    total, work = n - int(dense.sum()), 0.0
+    quotient = minimum_degree.Quotient._make(
+        [
+            np.array([0, 0, 0, 2]),
+            np.empty(graph.nnz + graph.nnz // 4 + 3 * n, np.int32),
+            np.full(n + 1, -1, np.int32),
+            *np.zeros((2, n), np.int64),
+            *np.zeros((2, n), np.int32),
+            (~dense).astype(np.int32),
+            *np.zeros((3, n), np.int32),
+            np.full(n, -1, np.int32),
+            np.arange(n, dtype=np.int32),
+            np.zeros(n, np.int32),
+        ]
+    )
+    minimum_degree.begin(graph.indptr, graph.indices, quotient)
+    while quotient.counters[1] < total:
+        # The search counts several times, so that it gives up long before it has cost as much.
+        work += price(blas=minimum_degree.advance(quotient, total, _STEPS), scalar=10 * _STEPS)
+        left = total - quotient.counters[1]
+        if left and work + price(blas=float(quotient.counters[2]) ** 3 / 6) > most_work:
+            raise TooDear
+    minimum_degree.ranks(quotient)
+    rows = np.flatnonzero(~dense)
+    rows = rows[np.argsort(quotient.rank[rows], kind="stable")]
+    order = Order(rows, np.append(quotient.rank[rows], total))
+    return from_pivots(graph, _with_last(order, dense), most_work)

@@ -1,0 +1,48 @@
+"""The cheaper way to entries of the inverse: solves, or a tree that is widened to hold them."""
+
+import contextlib
+
+import numpy as np
+
+from fastdiag.core.limits import require_work
+from fastdiag.core.options import Options
+from fastdiag.factorization import ordering, pivoting
+from fastdiag.factorization.inverse import Inverse
+from fastdiag.factorization.tree import TooDear, Tree
+from fastdiag.factorization.triangles import solve_work
+
+_INVERSION = 1.5  # its work over that of the factorisation
+
+
+def route(
+    tree: Tree, rows: np.ndarray, cols: np.ndarray, factorised: bool
+) -> tuple[Tree | None, float]:
+    """The tree to invert on, or None for solves, and the work, with any factorisation."""
+    lines = min(int(np.count_nonzero(np.bincount(one))) for one in (rows, cols))
+    before = tree.work * (not factorised)
+    solves, inversion = before + solve_work(tree, lines), before + _INVERSION * tree.work
+    if inversion < solves:
+        missing = tree.locate(rows, cols)[0] < 0
+        if not missing.any():
+            return tree, inversion
+        graph = ordering.with_entries(tree.graph, rows[missing], cols[missing])
+        with contextlib.suppress(TooDear):
+            wider = Tree(graph, tree.order, solves / (1 + _INVERSION))
+            if (1 + _INVERSION) * wider.work < solves:
+                return wider, (1 + _INVERSION) * wider.work
+    return None, solves
+
+
+def holding(
+    inverse: Inverse, rows: np.ndarray, cols: np.ndarray, options: Options
+) -> Inverse | None:
+    """Factors whose tree holds these entries, or else the diagonal. None if solves are cheaper."""
+    if not len(rows):
+        return inverse
+    old = inverse.triangles
+    tree, work = route(old.tree, rows, inverse.columns(cols), True)
+    require_work("the inversion", work, options.max_work)
+    if tree is None or tree is old.tree:
+        return None if tree is None else inverse
+    wider = pivoting.triangles(tree, old.scaled, True, options.max_memory)
+    return Inverse(inverse.system, wider, inverse.rows)

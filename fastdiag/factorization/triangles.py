@@ -1,0 +1,188 @@
+"""The triangular factors of a scaled matrix on one tree, and the passes that use them."""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.factorization.tree import Tree
+from fastdiag.runtime import execution
+from fastdiag.runtime.prices import price
+from fastdiag_kernels.frontal import blocks, elimination, inversion, layout, substitution
+
+VECTORS = 32  # that one pass solves for
+_CALM = 10
+
+
+class Breakdown(Exception):
+    """A pivot was 0, or was not positive in a Cholesky factorisation."""
+
+    def __init__(self, row: int) -> None:
+        self.row = row
+
+
+class Scaled(NamedTuple):
+    """H = diag(left) A diag(right), from A by rows and by columns.
+
+    With one side, H is L L^H if it is `definite`, and L L^T if not. With two it is L U.
+    """
+
+    rows: sp.csr_array
+    columns: sp.csr_array
+    left: np.ndarray
+    right: np.ndarray
+    sides: int
+    definite: bool
+
+
+@functools.cache
+def _blas(dtype: np.dtype) -> int:
+    """The address of scipy's GEMM. As an argument it leaves the kernels free to be cached."""
+    from scipy.linalg import cython_blas
+
+    capsule = cython_blas.__pyx_capi__["zgemm" if dtype.kind == "c" else "dgemm"]
+    kind = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    name = kind(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return kind(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name)
+
+
+class Triangles:
+    """Raises `Breakdown`. Without `keep` only the `record` remains. Nothing changes it later."""
+
+    def __init__(self, tree: Tree, scaled: Scaled, keep: bool) -> None:
+        n, sides, self.dtype = len(tree.terms), scaled.sides, scaled.rows.dtype
+        self.tree, self.scaled, self.kept = tree, scaled, keep
+        self.factors = layout.Factors(
+            np.zeros((sides, tree.fronts.offsets[-1] * keep), self.dtype),
+            np.zeros(n * (sides - 1), np.int32),
+            blocks.ADJOINT if scaled.definite else blocks.TRANSPOSED,
+        )
+        self.record = elimination.Record(np.empty(n, self.dtype), *np.empty((2, sides, n)))
+        lines = tuple(
+            elimination.Lines(csr.indptr, csr.indices, csr.data, *scales)
+            for csr, scales in [
+                (scaled.columns, (scaled.right, scaled.left)),
+                (scaled.rows, (scaled.left, scaled.right)),
+            ]
+        )
+        self._pass(elimination.eliminate, True, lines, self.record)
+
+    @property
+    def size(self) -> int:
+        return self.scaled.sides * self.tree.size
+
+    @functools.cached_property
+    def growth(self) -> float:
+        """How much larger |L| |U| is than in a factorisation whose pivots are all good."""
+        growth = (self.record.products / np.sqrt(self.tree.terms)).max()
+        return float(np.nan_to_num(growth, nan=np.inf))
+
+    @functools.cached_property
+    def multiplier(self) -> float:
+        """The most by which a step of the inversion may multiply an error."""
+        pivots, columns = np.abs(self.record.pivots), self.record.columns
+        return float((columns[0] * columns[-1] / pivots ** (3 - self.scaled.sides)).max())
+
+    @property
+    def calm(self) -> bool:
+        """Whether better pivots would gain little."""
+        return self.scaled.definite or self.growth < _CALM
+
+    def _pass(self, kernel: Callable[..., int], upward: bool, *arguments: object) -> None:
+        fronts = self.tree.fronts
+        held = np.zeros(len(fronts.parent), np.int64)
+        run = functools.partial(kernel, fronts, self.factors, *arguments, _blas(self.dtype), held)
+        try:
+            with execution.crew() as each:
+                for wave in self.tree.waves(upward):
+                    failed = set(each(run, wave)) - {blocks.FINE}
+                    if layout.NO_MEMORY in failed:
+                        raise MemoryError("no memory is left for a front of the factorisation")
+                    if failed:
+                        raise Breakdown(int(fronts.order[min(failed)]))
+        finally:
+            layout.release_all(held)
+
+    def invert(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Of H^-1: the diagonal, the entries that `Tree.locate` found, and `Wanted.largest`."""
+        parent, by_front = self.tree.parent, np.argsort(found[0], kind="stable")
+        wanted = inversion.Wanted(
+            np.append(0, np.cumsum(np.bincount(found[0], minlength=len(parent)))),
+            found[1, by_front],
+            found[2, by_front],
+            np.empty(len(by_front), self.dtype),
+            np.empty(len(self.tree.terms), self.dtype),
+            np.empty(len(parent)),
+        )
+        children = np.bincount(parent + 1, minlength=len(parent) + 1)[1:]
+        self._pass(inversion.invert, False, wanted, children)
+        values = np.empty_like(wanted.values)
+        values[by_front] = wanted.values
+        return wanted.diagonal, values, float(wanted.largest.max())
+
+    def solve(
+        self,
+        vectors: np.ndarray,
+        before: np.ndarray,
+        after: np.ndarray,
+        transposed: bool = False,
+        half: bool = False,
+    ) -> np.ndarray:
+        """``diag(after) H^-1 diag(before) vectors``. With `half`, U stands for H."""
+        if transposed and self.scaled.definite:  # H^T is the conjugate of H
+            return self.solve(vectors.conj(), before, after).conj()
+        dtype = np.result_type(vectors, self.dtype)
+        result = np.array(vectors, dtype, order="C")
+        numbers = result.view(self.dtype)  # real factors take the two parts as two vectors
+        sides = (0, self.scaled.sides - 1)[:: -1 if transposed else 1]
+        pieces = -(-numbers.shape[1] // VECTORS)
+        tasks = [(numbers[:, a:b],) for a, b in execution.ranges(numbers.shape[1], pieces)]
+        solve = functools.partial(self._solve, before, after, sides, half)
+        workers = 1 if solve_work(self.tree, VECTORS) < 1e7 else None
+        list(execution.on_threads(solve, tasks, workers))
+        return result
+
+    def _solve(
+        self,
+        before: np.ndarray,
+        after: np.ndarray,
+        sides: tuple[int, ...],
+        half: bool,
+        vectors: np.ndarray,
+    ) -> None:
+        fronts, lanes = self.tree.fronts, 32 // self.dtype.itemsize
+        n, count, own = len(vectors), -(-vectors.shape[1] // lanes) * lanes, vectors.copy()
+        flat = np.zeros(n * count + layout.SLACK, self.dtype)
+        X = flat[: n * count].reshape(n, count)
+        spare = np.zeros(count * int(self.tree.below.max()) + layout.SLACK, self.dtype)
+        arguments = fronts, self.factors, _blas(self.dtype), flat, spare, count
+        substitution.move(own, fronts.order, before, X, True)
+        if not half:
+            substitution.substitute(*arguments, sides[0], True)
+        adjoint = self.scaled.definite and self.dtype.kind == "c"
+        if adjoint:
+            np.conj(flat, out=flat)
+        substitution.substitute(*arguments, sides[1], False)
+        substitution.move(own, fronts.order, after, X, False)
+        vectors[:] = own.conj() if adjoint else own
+
+
+def memory(tree: Tree, itemsize: int, keep: bool) -> float:
+    """The bytes of a factorisation, or of an inversion. `itemsize` counts all sides."""
+    n, rows = len(tree.terms), int(tree.below.sum())
+    return (
+        itemsize * (tree.size * keep + tree.live + 6.0 * n) + 8.0 * rows + 150.0 * len(tree.parent)
+    )
+
+
+def solve_work(tree: Tree, vectors: float) -> float:
+    passes = -(-vectors // VECTORS)
+    return price(
+        blas=3 * tree.size * vectors,
+        streamed=16 * tree.size * passes + 100 * len(tree.terms) * vectors,
+        scalar=300 * len(tree.parent) * passes,
+    )

@@ -1,0 +1,51 @@
+"""Files of vectors: NumPy's ``.npy``, a Matrix Market array, or a table with a column for each."""
+
+import io
+import itertools
+import re
+
+import numpy as np
+
+from fastdiag.core.limits import require_memory
+from fastdiag.files import text
+from fastdiag.files.checks import widened
+from fastdiag.files.market_body import read_pieces
+from fastdiag.files.market_header import read_header
+from fastdiag.files.npz import read_npy
+
+
+def read_vectors(file: io.BufferedReader, max_memory: float) -> np.ndarray:
+    """An array of shape (n,) or (n, m), of float64 or complex128."""
+    if file.peek(6).startswith(b"\x93NUMPY"):
+        array = read_npy("b", file, lambda size: require_memory("the array", size, max_memory))
+    else:
+        content = bytearray()
+        for block in text.blocks(file, None):
+            content += block
+            require_memory("the text", 8 * len(content), max_memory)
+        array = (_market if re.match(rb"\s*%", content) else _table)(bytes(content))
+        array = array[:, 0] if array.shape[1] == 1 else array
+    if array.ndim not in (1, 2) or not array.size:
+        raise ValueError(f"expected a column for each vector, but the shape is {array.shape}")
+    if not np.isfinite(array := widened(array)).all():
+        raise ValueError(f"row {np.argwhere(~np.isfinite(array))[0, 0]} holds NaN or infinity")
+    return array
+
+
+def _market(content: bytes) -> np.ndarray:
+    header, rest = read_header(iter([content]))
+    if (header.format, header.symmetry) != ("array", "general") or not header.entries:
+        raise ValueError("vectors in Matrix Market must be a general array, and not empty")
+    values = itertools.chain(*(piece.arrays for piece in read_pieces([rest], header)))
+    return np.concatenate(list(values)).reshape(header.shape, order="F")
+
+
+def _table(content: bytes) -> np.ndarray:
+    lines = re.sub(rb"#.*", b"", content).decode("latin1").split("\n")
+    if not any(map(str.strip, lines)):
+        raise ValueError("the file holds no numbers")
+    try:
+        return np.loadtxt(lines, complex if any("j" in line for line in lines) else float, ndmin=2)
+    except ValueError as error:
+        reason = str(error).partition(";")[0]
+        raise ValueError(f"expected .npy, Matrix Market, or numbers and blanks: {reason}") from None
