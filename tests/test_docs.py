@@ -54,6 +54,7 @@ def test_the_commands_run():
         Path(folder).mkdir()
     for path in "A.mtx", "data/B.mtx":
         scipy.io.mmwrite(path, fd.gallery.lattice((9, 9), disorder=1.0, shift=6.0, rng=0))
+    np.savetxt("vectors.txt", np.ones((81, 2)))
     lines = {line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()}
     commands = sorted(line for line in lines if line.startswith("fastdiag "))
     assert "fastdiag demo" in commands

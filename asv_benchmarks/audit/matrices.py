@@ -205,5 +205,6 @@ def chain(rng):
     return Known(sp.csr_array(A), np.array(eigenvalues), growth[:, None] * modes, modes / growth)
 
 
-KINDS = [plain, graded, penalised, stiff, defective, markov, nearly_singular, disconnected]
-KINDS += [lattice, lattice, graph, chain, saddle, hollow, graded_rows]
+# A seed picks by place, and tests keep some seeds.
+KINDS = [plain, graded, penalised, stiff, defective, markov, saddle, disconnected, lattice, lattice]
+KINDS += [nearly_singular, graph, chain, hollow, graded_rows, lattice]

@@ -13,12 +13,12 @@ import fastdiag as fd
 
 from .matrices import KINDS, mp
 
-PER_MATRIX = 20
+PER_MATRIX, FOR_ANY_METHOD = 24, 20  # the others are for `direct`
 MAX_WORK = 2e9
 ALLOWED = {"bound": 0.0, "estimate": 0.001, "confidence": 0.01}
 ENTRYWISE = ["dense", "toeplitz", "sweep", "ball"]
 METHODS = {
-    "trace": [*ENTRYWISE, "full", "split", "stochastic-split", "deflated"]
+    "trace": [*ENTRYWISE, "full", "split", "stochastic-split", "deflated", "direct"]
     + ["stochastic-full"] * 3,
     "diagonal": [*ENTRYWISE, "submatrix", "full"],
     "entries": [*ENTRYWISE, "submatrix", "krylov"],
@@ -54,7 +54,7 @@ def functions(rng, eigenvalues):
     yield f"callable exp({t:g})", lambda x: np.exp(t * x), lambda x: mp.exp(t * x)
     yield f"callable cos({s:g})", lambda x: np.cos(s * x), lambda x: mp.cos(s * x)
     if np.abs(points).min() > 1e-25 * size:
-        yield from [("inv", "inv", lambda x: 1 / x)] * 3
+        yield "inv", "inv", lambda x: 1 / x
     if points.real.min() > 1e-25 * size:
         yield from [("log", "log", mp.log)] * 2
         yield "sqrt", "sqrt", mp.sqrt
@@ -82,11 +82,8 @@ def question(rng, quantity, n):
     }[quantity] + (np.sort(rows) if quantity == "funm" and n > 12 else ...,)
 
 
-def options(rng, quantity, name):
+def options(rng, quantity):
     method = "auto" if rng.random() < 0.35 else str(rng.choice(METHODS[quantity]))
-    factorises = name == "inv" or "resolvent" in name or (quantity, name) == ("trace", "log")
-    if factorises and rng.random() < 0.5:
-        method = "direct"
     loose = method in ("stochastic-full", "deflated")
     chosen = {"method": method, "rtol": 10.0 ** -int(rng.integers(1, 5 if loose else 12))}
     if rng.random() < 0.12:
@@ -111,11 +108,17 @@ def audit_matrix(seed, only=None):
 def audit_problem(known, kind, seed, number):
     rng, A = np.random.default_rng([seed, number]), known.A
     choices = list(functions(rng, known.eigenvalues))
+    if direct := number >= FOR_ANY_METHOD:
+        choices = [
+            one for one in choices if one[0].partition("(")[0] in ("inv", "resolvent", "log")
+        ]
     name, f, exact_f = choices[rng.integers(len(choices))]
-    quantity = str(rng.choice(["trace", "trace", *METHODS]))
+    quantity = "trace" if direct and f == "log" else str(rng.choice(["trace", "trace", *METHODS]))
     arguments, read, shown = question(rng, quantity, A.shape[0])
-    chosen, form = options(rng, quantity, name), ""
-    if quantity in ("trace", "apply") and rng.random() < 0.25:
+    chosen, form = options(rng, quantity), ""
+    if direct:
+        chosen = {"method": "direct", "rtol": chosen["rtol"]}
+    elif quantity in ("trace", "apply") and rng.random() < 0.25:
         wrap = in_single_precision if rng.random() < 0.25 else aslinearoperator
         A, form = wrap(A), f" {wrap.__name__}"
         if chosen["method"] not in ("krylov", "stochastic-full", "deflated", "dense"):

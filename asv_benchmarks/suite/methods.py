@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 import fastdiag as fd
 
@@ -67,6 +68,17 @@ class Logdet(_Call):
 
     def prepare(self, n, pattern, method):
         return partial(fd.logdet, matrix(pattern, n, shift=7.1), method=method, rtol=1e-3, rng=0)
+
+
+class Direct(_Call):
+    param_names = ["n", "pattern", "quantity"]
+    params = [4096, 46_656], ["chain", "square", "cube", "mesh", "complex"], ["diagonal", "slogdet"]
+
+    def prepare(self, n, pattern, quantity):
+        A = matrix(pattern, n)
+        if quantity == "slogdet":
+            return partial(fd.slogdet, A + 20 * sp.identity(n))
+        return partial(fd.diagonal, A, fd.functions.resolvent(0.1j), method="direct")
 
 
 class Apply(_Call):
