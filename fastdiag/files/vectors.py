@@ -3,6 +3,7 @@
 import io
 import itertools
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,11 +20,12 @@ def read_vectors(file: io.BufferedReader, max_memory: float) -> np.ndarray:
     if file.peek(6).startswith(b"\x93NUMPY"):
         array = read_npy("b", file, lambda size: require_memory("the array", size, max_memory))
     else:
-        content = bytearray()
+        blocks, size = [], 0
         for block in text.blocks(file, None):
-            content += block
-            require_memory("the text", 8 * len(content), max_memory)
-        array = (_market if re.match(rb"\s*%", content) else _table)(bytes(content))
+            blocks.append(block)
+            require_memory("the text", 8 * (size := size + len(block)), max_memory)
+        content = b"".join(blocks)
+        array = _market(iter(blocks)) if re.match(rb"\s*%", content) else _table(content)
         array = array[:, 0] if array.shape[1] == 1 else array
     if array.ndim not in (1, 2) or not array.size:
         raise ValueError(f"expected a column for each vector, but the shape is {array.shape}")
@@ -32,12 +34,12 @@ def read_vectors(file: io.BufferedReader, max_memory: float) -> np.ndarray:
     return array
 
 
-def _market(content: bytes) -> np.ndarray:
-    header, rest = read_header(iter([content]))
+def _market(blocks: Iterator[bytes]) -> np.ndarray:
+    header, rest = read_header(blocks)
     if (header.format, header.symmetry) != ("array", "general") or not header.entries:
         raise ValueError("vectors in Matrix Market must be a general array, and not empty")
-    values = itertools.chain(*(piece.arrays for piece in read_pieces([rest], header)))
-    return np.concatenate(list(values)).reshape(header.shape, order="F")
+    pieces = read_pieces(itertools.chain([rest], blocks), header)
+    return np.concatenate([piece.arrays[0] for piece in pieces]).reshape(header.shape, order="F")
 
 
 def _table(content: bytes) -> np.ndarray:

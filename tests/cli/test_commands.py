@@ -229,6 +229,13 @@ def test_apply_reads_and_writes_vectors(run, matrices, name, unit, shape):
     np.testing.assert_allclose(decoded(record["value"]), exact / 2j)
 
 
+@pytest.mark.parametrize("head", ["# b\r\n", "%%MatrixMarket matrix array real general\n6 1\n"])
+def test_vectors_need_no_last_line_end(run, tmp_path, head):
+    (tmp_path / "v.txt").write_text(head + "\n".join("123456"), "utf-16")
+    (record,) = run("apply a.mtx -f power(0) -b v.txt --json").records
+    assert record["value"] == pytest.approx([1, 2, 3, 4, 5, 6])
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
