@@ -56,7 +56,7 @@ def _found(problem: Problem) -> tuple[str, Outcome]:
 
 def _shortfall(problem: Problem, method: str, outcome: Outcome, tolerance: np.ndarray) -> str:
     worst = int(np.argmax(~(outcome.error <= tolerance)))
-    error, scale = outcome.error[worst], outcome.scale[worst]
+    error, scale = float(outcome.error[worst]), float(outcome.scale[worst])
     if outcome.cause:
         cause = outcome.cause
     elif scale <= 10 * error:

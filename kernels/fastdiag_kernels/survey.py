@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastdiag_kernels.compiler import serial
+from fastdiag_kernels.frontal.memory import prefetch
 
 CLEAN, UNTIDY, NOT_FINITE, OUT_OF_RANGE = range(4)
 NO_MIRROR = -1.0
@@ -91,21 +92,22 @@ def split(
     n = len(indptr) - 1
     cursors, roots, defect = indptr[:-1].copy(), np.zeros(n), 0.0
     for i in range(n):
-        for at in range(np.uint64(cursors[i]), np.uint64(indptr[i + 1])):
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            soon = cursors[np.uint64(indices[min(at + np.uint64(24), np.uint64(len(data) - 1))])]
+            prefetch(indices, soon)
+            prefetch(data, soon)
             j = np.uint64(indices[at])
             mirror = np.uint64(cursors[j])
-            if mirror == indptr[j + np.uint64(1)] or indices[mirror] > i or j < i:
+            if mirror == indptr[j + np.uint64(1)] or indices[mirror] > i:
                 return np.inf if abs(data[at]) > 2 * limit else NO_MIRROR
             if indices[mirror] < i:
                 return np.inf if abs(data[mirror]) > 2 * limit else NO_MIRROR
             half, other = data[at] / 2, data[mirror].conjugate() / 2
-            mean[at], mean[mirror] = half + other, (half + other).conjugate()
-            skew[at] = skew[mirror] = abs(half - other)
+            mean[at], skew[at] = half + other, abs(half - other)
             cursors[j] += 1
+            roots[i] += abs(half + other)
             if skew[at] > limit:
                 return np.inf
-        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            roots[i] += abs(mean[at])
     roots = np.sqrt(roots)
     for i in range(n):
         total = 0.0

@@ -6,7 +6,7 @@ Each level of such a coordinate is a separator, so the cuts need not look at any
 import numpy as np
 
 from fastdiag_kernels.compiler import helper, serial, wide
-from fastdiag_kernels.frontal.memory import pointer
+from fastdiag_kernels.frontal.memory import fetch_row, pointer
 
 LANDMARKS = 4
 AXES = LANDMARKS * (LANDMARKS + 1) // 2
@@ -38,6 +38,7 @@ def _search(
     levels, waiting, columns = pointer(distance, 0), pointer(queue, 0), pointer(indices, 0)
     levels[root], waiting[0], head, tail = 0, root, 0, 1
     while head < tail:
+        fetch_row(indptr, indices, waiting, head, tail)
         i = np.uint64(waiting[head])
         head, depth = head + 1, distance[i] + 1
         for p in range(indptr[i], indptr[i + np.uint64(1)]):

@@ -33,7 +33,7 @@ from fastdiag_kernels.frontal.layout import (
     shape,
     square,
 )
-from fastdiag_kernels.frontal.memory import pointer
+from fastdiag_kernels.frontal.memory import fetch_row, pointer
 from fastdiag_kernels.simd import absolute, add_to, fma, load, register, store, sum_parts
 
 STRIP = 192  # rows or columns of a front that one product takes
@@ -108,6 +108,8 @@ def _add_entries(F: Block, fronts: Fronts, s: int, lines: Lines, local: np.ndarr
     for k in range(w):
         i, column = fronts.order[start + k], at(F, 0, k)[0]
         scale = lines.own[i]
+        fetch_row(lines.indptr, lines.indices, fronts.order, start + k, len(local))
+        fetch_row(lines.indptr, lines.data, fronts.order, start + k, len(local))
         for p in range(lines.indptr[i], lines.indptr[i + 1]):
             j = indices[p]
             if place[j] >= start + k:

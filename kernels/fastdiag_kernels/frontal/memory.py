@@ -11,6 +11,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastdiag_kernels.compiler import inline
+
+_AHEAD = 6
 _BYTES = ir.IntType(8).as_pointer()
 _LONG = ir.IntType(64)
 
@@ -46,6 +49,20 @@ def same(_: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of ``array.flat[index]``, which need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(place, _BYTES), word(0), word(3), word(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def allocate(_: Any, size: Any) -> Any:
     """The address of so many new bytes, or 0."""
 
@@ -75,6 +92,17 @@ def add_atomically(_: Any, counter: Any, amount: Any) -> Any:
         return builder.atomic_rmw("add", *args, "acq_rel")
 
     return types.int64(counter, types.int64), emit
+
+
+@inline
+def fetch_row(indptr: Any, array: Any, rows: Any, k: int, stop: int) -> None:
+    """Ask for what a CSR array holds of a row that ``rows[:stop]`` lists soon after place k."""
+    if k + 2 * _AHEAD < stop:
+        prefetch(indptr, rows[k + 2 * _AHEAD])
+        row = rows[k + _AHEAD]
+        prefetch(array, indptr[row])
+        prefetch(array, indptr[row] + 64 // array.itemsize)
+        prefetch(array, indptr[row + 1] - 1)
 
 
 @intrinsic

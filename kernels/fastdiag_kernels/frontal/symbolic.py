@@ -4,7 +4,7 @@ import numpy as np
 
 from fastdiag_kernels.compiler import serial
 from fastdiag_kernels.frontal.layout import Fronts
-from fastdiag_kernels.frontal.memory import pointer
+from fastdiag_kernels.frontal.memory import fetch_row, pointer
 
 
 @serial
@@ -35,6 +35,7 @@ def climb(
         for j in range(starts[own], starts[own + 1]):
             row, length = np.uint64(fronts.order[j]), starts[own + 1] - starts[own]
             marks[own] = j
+            fetch_row(indptr, indices, fronts.order, j, n)
             for p in range(indptr[row] - (head[own] < own), indptr[row + 1]):
                 s = entry[np.uint64(indices[np.uint64(p)])] if p >= indptr[row] else head[own]
                 while s < own and marks[np.uint64(s)] != j:
