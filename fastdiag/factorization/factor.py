@@ -52,7 +52,7 @@ class Factor:
             system = System(matrix, spectrum=options.spectrum)
             if not system.floor or options.null is not None:
                 system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null))
-            self._known = Known(tree, pivoting.best(system, tree, _checked, options.max_memory))
+            self._known = Known(tree, pivoting.best(system, tree, _checked, options))
 
     def solve(self, b: ArrayLike | sp.sparray) -> np.ndarray:
         """The x for which A x = b, for `b` of shape (n,) or (n, m).
@@ -91,10 +91,8 @@ class Factor:
         >>> fd.factor(4 * np.identity(2)).sample(10_000, rng=0).std(axis=1).round(1)
         array([0.5, 0.5])
         """
-        shape, generator = (
-            (self.shape[0], checks.count("count", count)),
-            checks.generator("rng", rng),
-        )
+        shape = self.shape[0], checks.count("count", count)
+        generator = checks.generator("rng", rng)
         if self._known is None:
             return np.zeros(shape, self.dtype)
         inverse = self._known.inverse
@@ -135,7 +133,9 @@ class Factor:
             marks = np.ones(len(state["pattern"][0]), bool)
             graph = frozen(sp.csr_array((marks, *state["pattern"]), shape=(n, n)))
             tree = Tree(graph, Order(*map(np.array, state["order"])))
-        options = Options(spectrum=state.get("spectrum"), null=state["null"], max_memory=np.inf)
+        options = Options(
+            spectrum=state.get("spectrum"), null=state["null"], max_work=np.inf, max_memory=np.inf
+        )
         with threads.serial_blas(), np.errstate(all="ignore"):
             Factor.__init__(self, matrix, tree, options)
 

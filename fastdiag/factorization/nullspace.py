@@ -71,16 +71,15 @@ def null_space(matrix: Matrix, given: ArrayLike | None) -> NullSpace | None:
 
 def _of_components(matrix: Matrix) -> NullSpace | None:
     csr, ones = matrix.csr, np.ones(matrix.n)
-    sums, sizes = np.abs(csr @ ones), abs(csr) @ ones
-    level = 2 * matrix.eps * np.sqrt(np.diff(csr.indptr) + 1)
-    leaking = sums > level * sizes
-    if leaking.all():
+    sums, sizes = csr @ ones, abs(csr) @ ones
+    noise = 2 * matrix.eps * np.sqrt(np.diff(csr.indptr) + 1) * sizes
+    if (np.abs(sums) > noise).all():
         return None
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     pattern = sp.csr_array((np.ones(csr.nnz), csr.indices.copy(), csr.indptr.copy()), csr.shape)
     count, parts = connected_components(pattern, connection="strong")
-    closed = np.bincount(parts, leaking, count) == 0
+    closed = np.bincount(parts, np.abs(sums) - noise, count) <= 0
     if not closed.any():
         return None
     # The row with the most weight keeps the grounded matrix best conditioned.
@@ -88,7 +87,7 @@ def _of_components(matrix: Matrix) -> NullSpace | None:
     members = np.bincount(parts)
     rows = by_weight[np.cumsum(members) - members][closed]
     basis = (closed / np.sqrt(members))[parts, None]
-    return NullSpace(matrix, basis, parts.astype(np.int64), rows, sums * closed[parts])
+    return NullSpace(matrix, basis, parts.astype(np.int64), rows, np.abs(sums) * closed[parts])
 
 
 def _given(matrix: Matrix, given: ArrayLike) -> NullSpace | None:

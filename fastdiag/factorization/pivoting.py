@@ -2,12 +2,15 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.limits import require_memory
+from fastdiag.core.errors import LimitError
+from fastdiag.core.limits import require_memory, require_work
+from fastdiag.core.options import Options
 from fastdiag.factorization import ordering
 from fastdiag.factorization.errors import Singular
 from fastdiag.factorization.inverse import Inverse
@@ -15,8 +18,10 @@ from fastdiag.factorization.system import System
 from fastdiag.factorization.tree import Order, Tree
 from fastdiag.factorization.triangles import Breakdown, Scaled, Triangles, memory
 from fastdiag.matrix.base import frozen
+from fastdiag.runtime import execution
 
 _T = TypeVar("_T")
+_SUPERLU = 120  # its time over that of a Cholesky factorisation, as measured on a cube
 
 
 def not_definite(reason: str, row: int) -> ValueError:
@@ -66,7 +71,7 @@ def best(
     system: System,
     tree: Tree,
     use: Callable[[Inverse], tuple[_T, float]],
-    max_memory: float,
+    options: Options,
     definite: bool = False,
     keep: bool = True,
 ) -> _T:
@@ -76,11 +81,11 @@ def best(
     but Cholesky's factors of a positive definite matrix will do.
     """
     found: list[tuple[float, int, _T]] = []
-    row = 0
+    row = -1
     if definite and system.sign <= 0:
         row = int(system.diagonal.real.argmin())
         raise not_definite(f"its diagonal holds {system.diagonal[row].real:g}", row)
-    for make in _ways(system, tree, keep, max_memory):
+    for make in _ways(system, tree, keep, options):
         calm = False
         try:
             inverse = make()
@@ -97,6 +102,15 @@ def best(
                 ) from None
         except Singular as finding:
             row = finding.row
+        except LimitError as limit:
+            if found:
+                break
+            if row < 0:
+                raise
+            raise LimitError(
+                f'A has no good pivot in row {row}. If it is singular, f = "pinv" with null=V may '
+                f"serve. If not, {limit}"
+            ) from None
         if calm:
             break
     if not found:
@@ -104,31 +118,33 @@ def best(
     return min(found)[2]
 
 
-def _ways(system: System, tree: Tree, keep: bool, cap: float) -> Iterator[Callable[[], Inverse]]:
+def _ways(system: System, tree: Tree, keep: bool, caps: Options) -> Iterator[Callable[[], Inverse]]:
     def plain(sides: int, definite: bool = False) -> Callable[[], Inverse]:
         scales = system.unit_scales() if definite else system.balanced_scales
         scaled = Scaled(system.csr, system.transposed, *scales, sides, definite)
-        return lambda: Inverse(system, triangles(tree, scaled, keep, cap))
+        return lambda: Inverse(system, triangles(tree, scaled, keep, caps.max_memory))
 
     if system.sign:
         yield plain(1, True)
     if system.symmetric and system.pole.imag:
         yield plain(1)
     yield plain(2)
-    yield lambda: _with_free_pivots(system, tree, keep, cap)
+    yield lambda: _with_free_pivots(system, tree, keep, caps)
 
 
-def _with_free_pivots(system: System, tree: Tree, keep: bool, max_memory: float) -> Inverse:
+def _with_free_pivots(system: System, tree: Tree, keep: bool, caps: Options) -> Inverse:
     """SuperLU finds an order in which pivots from inside the fronts are as good as any."""
     from scipy.sparse.csgraph import maximum_bipartite_matching
     from scipy.sparse.linalg import splu
 
     csr, (left, right) = system.csr, system.balanced_scales
-    require_memory("pivoting across fronts", 10.0 * csr.dtype.itemsize * tree.size, max_memory)
     scaled_csr = sp.csr_matrix(sp.diags(left) @ csr @ sp.diags(right))
     partners = maximum_bipartite_matching(scaled_csr, "column")
     if partners.min() < 0:
         raise Breakdown(int(partners.argmin()))
+    what = "a search for pivots across fronts"
+    require_memory(what, 10.0 * csr.dtype.itemsize * tree.size, caps.max_memory)
+    require_work(what, _SUPERLU * system.matrix.real_terms * tree.work, caps.max_work)
     # The diagonal counts as part of the pattern, so that the tree holds that of the inverse.
     listed, every = scaled_csr.tocoo(), np.arange(system.n)
     places = np.append(listed.row, every), np.append(listed.col, every)
@@ -139,7 +155,8 @@ def _with_free_pivots(system: System, tree: Tree, keep: bool, max_memory: float)
     for data in matrix.data, matrix.data * (1 + nudges):
         with contextlib.suppress(RuntimeError):
             arrays = data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-            lu = splu(sp.csc_array(arrays, matrix.shape), options={"Equil": False})
+            search = partial(splu, sp.csc_array(arrays, matrix.shape), options={"Equil": False})
+            lu = execution.abandonable(search)
             pivots, lu = (np.array(lu.perm_r), np.array(lu.perm_c)), None
             break
     if pivots is None:
@@ -151,4 +168,4 @@ def _with_free_pivots(system: System, tree: Tree, keep: bool, max_memory: float)
     order = Order(np.argsort(pivots[1]).astype(np.int32), np.arange(system.n + 1))
     tree = ordering.from_pivots(graph, order)
     scaled = Scaled(moved, frozen(sp.csr_array(moved.T)), left[rows], right, 2, False)
-    return Inverse(system, triangles(tree, scaled, keep, max_memory), rows)
+    return Inverse(system, triangles(tree, scaled, keep, caps.max_memory), rows)

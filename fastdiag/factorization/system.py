@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from fastdiag.core.limits import EPS
 from fastdiag.factorization.nullspace import NullSpace
-from fastdiag.matrix.base import Matrix, frozen
+from fastdiag.matrix.base import Matrix, frozen, transposed
 from fastdiag_kernels.frontal.scaling import equilibrate
 
 _GRADED = 2.0**6  # a spread of the scales, from which on it pays to look for better ones
@@ -47,6 +47,8 @@ class System:
     def transposed(self) -> sp.csr_array:
         if self.symmetric:
             return self.csr
+        if self.csr is self.matrix.csr and not self.hermitian:
+            return self.matrix.shared(transposed)
         return frozen(self.csr.conj() if self.hermitian else sp.csr_array(self.csr.T))
 
     @cached_property

@@ -1,5 +1,6 @@
 """The analysis of a pattern for one order: the fronts, what they cost, and who works on which."""
 
+import collections
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.runtime import threads
 from fastdiag.runtime.prices import price
 from fastdiag_kernels.frontal import layout, symbolic
 from fastdiag_kernels.frontal.elimination import STRIP
@@ -14,6 +16,7 @@ from fastdiag_kernels.frontal.elimination import STRIP
 Task = tuple[np.ndarray, int, int, int]  # fronts, a step, and its rows or columns
 
 _FRONT = 300  # scalar steps that each front takes, however small it is
+_PARTS = 16  # for one thread, where fronts are large beside L; more threads need more at once
 _SHARES = 24  # of the work, into which the subtrees are cut
 _LEAST_JOB, _LONGEST_JOB = 2e7, 2e9  # operations: worth a thread, and short enough for Ctrl-C
 
@@ -120,18 +123,25 @@ class Tree:
         return symbolic.assign(self.parent, self._costs, share, 2 * _LEAST_JOB, _LONGEST_JOB)
 
     @cached_property
-    def _levels(self) -> list[list[np.ndarray]]:
-        """The fronts of each job, with the dearest job of each level first."""
+    def _listed(self) -> list[tuple[int, np.ndarray]]:
+        """The level and the fronts of each job, with the dearest first."""
         job, level = self._jobs
         listed = np.split(np.argsort(job, kind="stable"), np.cumsum(np.bincount(job))[:-1])
-        levels: list[list[np.ndarray]] = [[] for _ in range(level.max() + 1)]
-        for one in np.argsort(-np.bincount(job, self._costs), kind="stable"):
-            levels[level[one]].append(listed[one])
-        return levels
+        dearest = np.argsort(-np.bincount(job, self._costs), kind="stable")
+        return [(level[one], listed[one]) for one in dearest]
+
+    def _rounds(self) -> list[tuple[tuple[int, int], list[np.ndarray]]]:
+        """The jobs by part and level. To finish a part first leaves fewer fronts waiting."""
+        parts = _PARTS // threads.count() if self.live > max(self.size / 2, 1e6) else 0
+        part = (np.cumsum(self._costs) * (0.999 * parts / self.work)).astype(int)
+        rounds = collections.defaultdict(list)
+        for level, fronts in self._listed:
+            rounds[part[fronts[-1 if level else 0]], level].append(fronts)
+        return sorted(rounds.items())
 
     def waves(self, upward: bool) -> Iterator[list[Task]]:
-        """Tasks that may run at once. They follow from the pattern alone, and so do the bits."""
-        for height, jobs in list(enumerate(self._levels))[:: 1 if upward else -1]:
+        """Tasks that may run at once. Each follows from the pattern alone, and so do the bits."""
+        for (_, height), jobs in self._rounds()[:: 1 if upward else -1]:
             waves: list[list[Task]] = [[] for _ in range(5)]
             for fronts in jobs:
                 if not height or self._costs[fronts[0]] < 2 * _LEAST_JOB:

@@ -130,8 +130,11 @@ class Matrix:
         """A matrix with the pattern of A + A^T, whose values mean nothing."""
         if self.hermitian:
             return self.csr
-        pattern = self.csr.astype(bool)
-        return frozen(sp.csr_array(pattern + pattern.T))
+        one, other = (
+            sp.csr_array((np.ones(csr.nnz, bool), csr.indices, csr.indptr), csr.shape)
+            for csr in (self.csr, self.shared(transposed))
+        )
+        return frozen(one + other)
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         """A new array that holds A times one vector or a block of them."""
@@ -148,6 +151,10 @@ class Matrix:
     def require_entries(self) -> None:
         if not self.has_entries:
             raise Unsuitable(NO_ENTRIES)
+
+
+def transposed(matrix: Matrix) -> sp.csr_array:
+    return frozen(sp.csr_array(matrix.csr.T))
 
 
 class StoredMatrix(Matrix):
@@ -167,7 +174,7 @@ class StoredMatrix(Matrix):
     @cached_property
     def margins(self) -> Margins:
         rows, columns = (
-            (part.indptr, part.indices, part.data) for part in (self.csr, frozen(self.csr.tocsc()))
+            (part.indptr, part.indices, part.data) for part in (self.csr, self.shared(transposed))
         )
         diagonal, sums = np.zeros(self.n, self.dtype), np.empty((4, self.n))
         kernel.margins(rows, columns, diagonal, sums)

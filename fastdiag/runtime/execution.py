@@ -98,6 +98,20 @@ def crew() -> Iterator[Callable[[Callable[..., _T], Sequence[tuple]], list[_T]]]
         yield each
 
 
+def abandonable(call: Callable[[], _T]) -> _T:
+    """Ctrl-C ends the wait for a foreign call that would not look up. The call itself runs on."""
+    future: concurrent.futures.Future[_T] = concurrent.futures.Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="fastdiag", daemon=True).start()
+    return future.result()
+
+
 class Runner:
     """Runs ``function(shared, *task)``. On a Dask cluster `shared` is sent once, to all workers."""
 

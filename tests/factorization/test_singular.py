@@ -62,6 +62,22 @@ def test_a_component_that_leaks_has_no_null_vector():
     assert_covers(fd.diagonal(A, "pinv"), np.diag(inverse(A)))
 
 
+def test_a_laplacian_that_was_rounded_beside_a_heavy_self_loop():
+    L = laplacian(GRAPHS["grid"], 0)
+    loops = sp.diags(3000.0 * (np.arange(390) == 7))
+    assert_covers(
+        fd.diagonal(L + loops - loops, "pinv"),
+        np.diag(inverse(L + 1 / 390 * np.ones(L.shape))) - 1 / 390,
+    )
+
+
+def test_the_search_for_pivots_keeps_to_max_work():
+    with pytest.raises(fd.LimitError, match=r"no good pivot in row \d+.*max_work"):
+        fd.slogdet(grid(16, 17, 18), max_work=1e9)
+    with pytest.warns(fd.ConvergenceWarning):
+        assert fd.slogdet(grid(16, 17, 18, disorder=1.0), max_work=1e9, rtol=1e-15)[1].error < 1e-3
+
+
 def test_given_null_vectors():
     second = sp.csr_array(sp.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(28, 30)))
     assert_pseudo(second.T @ second, np.vander(np.arange(30), 2), True)

@@ -99,6 +99,8 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     needed += 6.0 * itemsize * matrix.n * vectors * (not proven or bool(need.vectors.size))
     kind = "bound" if proven and not (shifted and need.on_diagonal) else "estimate"
     remedy = "loosen rtol, so that a polynomial or sampling serves"
+    if need.signed or any(f.pseudo for f in problem.functions):
+        remedy = "take a smaller A, since no other method serves"
     return Offer(None, work, needed, kind, lambda _: outcome(problem, tree), remedy)
 
 

@@ -56,12 +56,10 @@ class _Source:
         null = null or null_space(matrix, options.null) if function.pseudo else None
         system = System(matrix, function.poles[0], options.spectrum, null)
         if function.logarithm and system.floor:  # a bound is to be had without keeping the factors
-            answer = pivoting.best(
-                system, tree, self._use_once, options.max_memory, definite, False
-            )
+            answer = pivoting.best(system, tree, self._use_once, options, definite, False)
             if self._accepts(answer):
                 return answer
-        return pivoting.best(system, tree, self._use, options.max_memory, definite)
+        return pivoting.best(system, tree, self._use, options, definite)
 
     def _use_once(self, inverse: Inverse) -> tuple[Answer, float]:
         return self._use(inverse)[0], 0.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.base import Matrix, transposed
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.quantities.outcome import magnitudes
 from fastdiag.quantities.problem import Problem
@@ -63,7 +63,7 @@ class Columns:
         matrix = self._problem.matrix
         if not self._transposed or (matrix.hermitian and not matrix.is_complex):
             return matrix
-        transpose = stored_matrix(matrix.csr.T)
+        transpose = stored_matrix(matrix.shared(transposed))
         transpose.defect += matrix.defect
         return transpose
 
