@@ -130,18 +130,18 @@ class Tree:
         dearest = np.argsort(-np.bincount(job, self._costs), kind="stable")
         return [(level[one], listed[one]) for one in dearest]
 
-    def _rounds(self) -> list[tuple[tuple[int, int], list[np.ndarray]]]:
+    def _rounds(self, thrifty: bool) -> list[tuple[tuple[int, int], list[np.ndarray]]]:
         """The jobs by part and level. To finish a part first leaves fewer fronts waiting."""
-        parts = _PARTS // threads.count() if self.live > max(self.size / 2, 1e6) else 0
+        parts = _PARTS // threads.count() * (thrifty and self.live > max(self.size / 2, 1e6))
         part = (np.cumsum(self._costs) * (0.999 * parts / self.work)).astype(int)
         rounds = collections.defaultdict(list)
         for level, fronts in self._listed:
             rounds[part[fronts[-1 if level else 0]], level].append(fronts)
         return sorted(rounds.items())
 
-    def waves(self, upward: bool) -> Iterator[list[Task]]:
+    def waves(self, upward: bool, thrifty: bool) -> Iterator[list[Task]]:
         """Tasks that may run at once. Each follows from the pattern alone, and so do the bits."""
-        for (_, height), jobs in self._rounds()[:: 1 if upward else -1]:
+        for (_, height), jobs in self._rounds(thrifty)[:: 1 if upward else -1]:
             waves: list[list[Task]] = [[] for _ in range(5)]
             for fronts in jobs:
                 if not height or self._costs[fronts[0]] < 2 * _LEAST_JOB:

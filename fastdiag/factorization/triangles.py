@@ -98,7 +98,7 @@ class Triangles:
         run = functools.partial(kernel, fronts, self.factors, *arguments, _blas(self.dtype), held)
         try:
             with execution.crew() as each:
-                for wave in self.tree.waves(upward):
+                for wave in self.tree.waves(upward, thrifty=self.kept):
                     failed = set(each(run, wave)) - {blocks.FINE}
                     if layout.NO_MEMORY in failed:
                         raise MemoryError("no memory is left for a front of the factorisation")
