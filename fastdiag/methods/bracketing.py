@@ -25,6 +25,7 @@ from fastdiag.quantities.problem import Problem
 
 _MOST_DEGREE = 200
 _MOST_RUNS = 3
+_SMALL_MEASURE = 1e9  # operations
 # Empirical: how far the gap may exceed that of a rough measure. The worst row sets a diagonal's.
 _MARGIN_OF_A_SUM, _MARGIN_OF_EACH_ROW = 1.1, 30.0
 _PAYS_FOR_A_DIAGONAL = 0.75  # of the series' degree
@@ -104,7 +105,8 @@ def _run(method: Method, problem: Problem, first: Offer, budget: float) -> Outco
 
     attempt: tuple[_Bracket, Offer] | None = bracket, first
     shallow = matrix.shared(Measure.of_sample).depth < steps
-    if shallow and 8 * steps * ritz.step_work(matrix) < first.work:
+    measuring = 8 * steps * ritz.step_work(matrix)
+    if shallow and measuring < first.work:
         attempt = retried(1, None)
     outcome = None
     for run in range(_MOST_RUNS):
@@ -113,6 +115,8 @@ def _run(method: Method, problem: Problem, first: Offer, budget: float) -> Outco
         bracket, outcome = attempt[0], attempt[0].read(attempt[1].run(budget))
         if outcome.overflows or problem.accepts(outcome):
             return outcome
+        if measuring > max(10 * first.work, _SMALL_MEASURE) and affordable(problem):
+            break  # the series is cheaper
         if run:
             margin = max(
                 margin, 2 * np.max(outcome.error / problem.need.weight(2) / bracket.rules.gap)

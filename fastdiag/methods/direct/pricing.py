@@ -19,7 +19,7 @@ from fastdiag.quantities.problem import Problem
 from fastdiag.quantities.products import Products
 from fastdiag.runtime.prices import price
 
-_HIGH_DEGREE, _HIGH_FOR_TOEPLITZ, _HIGHEST_DEGREE = 40, 2000, 10_000
+_HIGH_DEGREE, _HIGH_FOR_TOEPLITZ, _HIGHEST_DEGREE = 40, 200, 10_000
 _PROBES = 32  # the least that an interval takes
 
 
