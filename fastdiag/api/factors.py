@@ -70,7 +70,7 @@ def _stored_zeros(A: MatrixLike) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _with_sign(problem: Problem, result: Result[np.float64]) -> tuple[Number, Result[np.float64]]:
     info = dict(result.info)
-    sign = np.complex128(info.pop("sign_real", 1.0), info.pop("sign_imag", 0.0))
+    sign = np.complex128(complex(info.pop("sign_real", 1.0), info.pop("sign_imag", 0.0)))
     return sign if problem.matrix.is_complex else sign.real, dataclasses.replace(result, info=info)
 
 

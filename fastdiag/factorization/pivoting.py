@@ -86,7 +86,7 @@ def best(
         row = int(system.diagonal.real.argmin())
         raise not_definite(f"its diagonal holds {system.diagonal[row].real:g}", row)
     for make in _ways(system, tree, keep, options):
-        calm = False
+        calm = broken = False
         try:
             inverse = make()
             calm = inverse.triangles.calm
@@ -95,11 +95,7 @@ def best(
                 return result
             found.append((miss, len(found), result))
         except Breakdown as breakdown:
-            row = breakdown.row
-            if definite:
-                raise not_definite(
-                    "its factorisation meets a pivot that is not positive", row
-                ) from None
+            row, broken = breakdown.row, True
         except Singular as finding:
             row = finding.row
         except LimitError as limit:
@@ -111,6 +107,8 @@ def best(
                 f'A has no good pivot in row {row}. If it is singular, f = "pinv" with null=V may '
                 f"serve. If not, {limit}"
             ) from None
+        if broken and definite:  # out here, since a chained exception would keep the fronts alive
+            raise not_definite("its factorisation meets a pivot that is not positive", row)
         if calm:
             break
     if not found:

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -96,16 +97,15 @@ class Triangles:
         fronts = self.tree.fronts
         held = np.zeros(len(fronts.parent), np.int64)
         run = functools.partial(kernel, fronts, self.factors, *arguments, _blas(self.dtype), held)
-        try:
-            with execution.crew() as each:
-                for wave in self.tree.waves(upward, thrifty=self.kept):
-                    failed = set(each(run, wave)) - {blocks.FINE}
-                    if layout.NO_MEMORY in failed:
-                        raise MemoryError("no memory is left for a front of the factorisation")
-                    if failed:
-                        raise Breakdown(int(fronts.order[min(failed)]))
-        finally:
-            layout.release_all(held)
+        # After a second Ctrl-C a thread may outlive this call, so its fronts go only when it does.
+        weakref.finalize(run, layout.release_all, held)
+        with execution.crew() as each:
+            for wave in self.tree.waves(upward, thrifty=self.kept):
+                failed = set(each(run, wave)) - {blocks.FINE}
+                if layout.NO_MEMORY in failed:
+                    raise MemoryError("no memory is left for a front of the factorisation")
+                if failed:
+                    raise Breakdown(int(fronts.order[min(failed)]))
 
     def invert(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Of H^-1: the diagonal, the entries that `Tree.locate` found, and `Wanted.largest`."""

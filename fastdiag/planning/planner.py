@@ -1,5 +1,6 @@
 """Ask each method for its price, and run the cheapest. No clock takes part."""
 
+import traceback
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -149,7 +150,8 @@ def _general_refusal(problem: Problem, refusals: dict[str, ValueError]) -> Value
     limit = next((limits[name] for name in (*_WITH_DEGREE, *METHODS) if name in limits), None)
     if isinstance(problem.fitted, Unsuitable):
         return ValueError(f"{problem.fitted}." + (f" Otherwise {limit}" if limit else ""))
-    reasons = "; ".join(f"{name}: {why}" for name, why in refusals.items())
+    first = {str(why): name for name, why in reversed(refusals.items())}  # each reason once
+    reasons = "; ".join(f"{name}: {why}" for why, name in reversed(first.items()))
     return limit or ValueError(f"no method can serve this {problem.quantity.name} ({reasons})")
 
 
@@ -197,6 +199,7 @@ def solve(problem: Problem, only: Collection[str] = ()) -> tuple[str, Outcome]:
             outcome = offer.run(min(budget, options.max_work))
         except ValueError as failure:
             failures[name] = failure
+            traceback.clear_frames(failure.__traceback__)  # they would keep the method's arrays
             if isinstance(failure, LimitError):
                 ceiling, others = np.inf, tuple(METHODS)
         else:

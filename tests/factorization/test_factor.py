@@ -1,7 +1,9 @@
 """A `Factor` in the caller's hands, and the limits on a factorisation."""
 
 import concurrent.futures
+import contextlib
 import copy
+import gc
 import pickle
 
 import networkx as nx
@@ -12,6 +14,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import fastdiag as fd
 from fastdiag.factorization import pivoting
+from fastdiag.factorization.tree import Tree
+from fastdiag_kernels.frontal import layout
 from oracles.dense import assert_covers, exponential, inverse
 from oracles.matrices import banded, grid, grid_eigenvalues, laplacian, shuffled
 
@@ -52,6 +56,26 @@ def test_it_is_not_factorised_again(monkeypatch):
     monkeypatch.delattr(pivoting, "Triangles")
     for result in fd.logdet(F), fd.diagonal(F, "inv"), fd.apply(F, "inv", np.ones(930)):
         assert result.method == "direct" and result.converged
+
+
+def test_an_interruption_stops_the_fronts_and_frees_them(monkeypatch):
+    A, waves, left = grid(20, 20, 20, shift=6.0), Tree.waves, []
+
+    def interrupted(*arguments, **keywords):
+        yield next(waves(*arguments, **keywords))
+        raise KeyboardInterrupt
+
+    def release(held, release_all=layout.release_all):
+        left.append(np.count_nonzero(held))
+        release_all(held)
+        left.append(np.count_nonzero(held))
+
+    monkeypatch.setattr(Tree, "waves", interrupted)
+    monkeypatch.setattr(layout, "release_all", release)
+    with contextlib.suppress(KeyboardInterrupt):
+        fd.factor(A)
+    gc.collect()
+    assert left[-2] > 0 == left[-1]
 
 
 def test_a_pickle_names_only_public_paths():

@@ -47,7 +47,7 @@ def assert_all_hold(A, f="inv", z=None, **options):
     near, few, many = sp.coo_array(A), rng.integers(n, size=(2, 3)), rng.integers(n, size=(2, n))
     b, B = (
         rng.standard_normal((n, 3)) * [1, 1j, 1e-3],
-        sp.csr_array(sp.eye(n) + sp.eye(n, k=-1) / 2),
+        sp.csr_array(np.eye(n) + np.eye(n, k=-1) / 2),
     )
     for call, arguments, expected in [
         (fd.trace, (), np.trace(exact)),
