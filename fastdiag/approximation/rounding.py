@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.core.limits import EPS
-from fastdiag.matrix.base import Matrix, StoredMatrix
+from fastdiag.matrix.base import Matrix
 from fastdiag_kernels.clenshaw import largest_terms
 
 _OVERSAMPLING = 3  # points on a half turn, for each degree
@@ -34,7 +34,7 @@ class Rounding(NamedTuple):
         if not matrix.has_entries:
             row, terms = matrix.nnz // matrix.n, np.ones(len(steps))
         else:
-            row = longest_line(matrix.surrogate)
+            row = matrix.surrogate.longest_line
             # s steps reach no more rows than there are walks, or multisets of offsets.
             walks = steps * np.log(row + 1)
             multisets = np.cumsum(np.log1p(len(matrix.offsets) / np.arange(1, steps[-1] + 2)))
@@ -80,10 +80,3 @@ class Rounding(NamedTuple):
         largest_terms(weights, float(self.enclosure.q), np.exp(1j * angles), work, squares)
         between_samples = 1 / np.cos(np.pi / 2 / _OVERSAMPLING)
         return float(self.enclosure.crouzeix * between_samples * np.sqrt(squares).sum())
-
-
-def longest_line(matrix: StoredMatrix) -> int:
-    """The most entries in a row or a column."""
-    if matrix.hermitian:
-        return matrix.survey.longest_row
-    return max(matrix.survey.longest_row, matrix.margins.longest_column)

@@ -44,7 +44,7 @@ def table(value: Value, request: Request) -> Iterator[str]:
 def _columns(value: np.ndarray, request: Request) -> np.ndarray:
     if request.quantity == "apply":
         return value.reshape(len(value), -1).T
-    return np.array(np.split(np.ravel(value), len(request.calls[0])))
+    return np.reshape(value, (len(request.calls[0]), -1))
 
 
 def comment(mark: str, title: str) -> str:

@@ -44,9 +44,9 @@ def count(name: str, value: object, least: int = 0) -> int:
     return int(value)
 
 
-def flag(name: str, value: object) -> bool:
+def flag(name: str, value: object, choices: str = "True or False") -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
+        raise TypeError(f"{name} must be {choices}, not {value!r}")
     return bool(value)
 
 

@@ -89,12 +89,6 @@ def _spectrum(name: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
-def _progress(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True, False or None, not {value!r}")
-    return bool(value)
-
-
 def _executor(name: str, value: object) -> Executor | Cluster:
     if not isinstance(value, Executor | Cluster):
         raise TypeError(
@@ -111,7 +105,7 @@ _CHECKS: dict[str, Callable] = {
     "samples": _samples,
     "spectrum": _spectrum,
     "rng": checks.generator,
-    "progress": _progress,
+    "progress": lambda name, value: checks.flag(name, value, "True, False or None"),
     "executor": _executor,
     "max_work": checks.positive,
     "max_memory": checks.positive,

@@ -97,8 +97,8 @@ class Errors:
         if np.isinf(self._change):
             return np.inf
         skew = np.broadcast_to(self._skew, self._system.n) * self._norm
-        paired = not self._system.matrix.is_complex and not self._system.pole.imag
-        skew_part = 2 * (skew @ skew) if paired else skew.sum()  # a real one acts by its square
+        # A real skew part acts by its square.
+        skew_part = skew.sum() if self._system.is_complex else 2 * (skew @ skew)
         return float(self._norm * self._worst[0].sum() + skew_part) / (1 - _SMALL) ** 2
 
     def inverse_bound(self, diagonal: np.ndarray) -> float:
@@ -166,7 +166,7 @@ class Errors:
 
     def log_estimate(self) -> float:
         total, ratio = float(self._shares.sum()), self._skew_ratio
-        if self._system.matrix.is_complex or self._system.pole.imag:
+        if self._system.is_complex:
             return total * (1 + ratio)
         if self._triangles.scaled.definite:
             return total + (total * ratio) ** 2

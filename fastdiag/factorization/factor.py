@@ -96,7 +96,7 @@ class Factor:
         if self._known is None:
             return np.zeros(shape, self.dtype)
         inverse = self._known.inverse
-        if inverse.system.sign <= 0 or not inverse.triangles.scaled.definite:
+        if not inverse.positive:
             raise ValueError(
                 "sample needs a Hermitian positive definite A, whose inverse is a covariance, and "
                 f"this A is not{self._flaw(self._known)}. F.solve and fd.slogdet serve it"

@@ -4,6 +4,7 @@ Where the system has a null space, these are the pseudodeterminant and the pseud
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from fastdiag.core.limits import EPS
 from fastdiag.factorization import errors
 from fastdiag.factorization.system import System
 from fastdiag.factorization.triangles import VECTORS, Triangles
+from fastdiag.matrix.balancing import strong_components
 
 _REFINEMENTS = 3
 
@@ -33,7 +35,10 @@ def _either(bounded: Answer, accepts: Accepts, estimate: Callable[[], float]) ->
     """The bound, unless it misses the tolerance and the estimate is much less."""
     if np.isfinite(bounded.error) and accepts(bounded):
         return bounded
-    error = estimate()
+    return _sharper(bounded, estimate())
+
+
+def _sharper(bounded: Answer, error: float) -> Answer:
     return bounded if bounded.error <= 2 * error else bounded._replace(error=error, kind="estimate")
 
 
@@ -46,6 +51,11 @@ class Inverse:
         self.system, self.triangles, self.rows = system, triangles, rows
         self.errors = errors.Errors(system, triangles, rows)
         self._moved = None if rows is None else np.argsort(rows)
+
+    @property
+    def positive(self) -> bool:
+        """Whether these are Cholesky's factors of a positive definite system."""
+        return self.triangles.scaled.definite and self.system.sign > 0
 
     def columns(self, cols: np.ndarray) -> np.ndarray:
         """Where these columns of the inverse lie in that of the factorised matrix."""
@@ -68,7 +78,7 @@ class Inverse:
             flips += np.count_nonzero(triangles.factors.swaps != np.arange(n) - firsts)
         if self.rows is not None:
             cycles = sp.csr_array((np.ones(n), self.rows, np.arange(n + 1)))
-            flips += n - sp.csgraph.connected_components(cycles)[0]
+            flips += n - strong_components(cycles)[0]
         if pivots.dtype.kind != "c":
             return (-1.0) ** (flips + np.count_nonzero(pivots < 0))
         turn = np.prod(pivots / np.abs(pivots)) ** (3 - triangles.scaled.sides) * (-1.0) ** flips
@@ -98,28 +108,27 @@ class Inverse:
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """With one step of refinement, unless the factors are Cholesky's."""
-        null = self.system.null
-        vectors = null.project(vectors) if null else vectors
+        vectors = self.system.project(vectors)
         solved = self._grounded(vectors)
         if not self.triangles.scaled.definite:
             solved += self._grounded(vectors - self.system.csr @ solved)
-        return null.project(solved) if null else solved
+        return self.system.project(solved)
 
     def sample(self, noise: np.ndarray) -> np.ndarray:
         """White noise to noise whose covariance is the inverse, from Cholesky's factors."""
-        ones, null = np.ones(len(noise)), self.system.null
+        ones = np.ones(len(noise))
         drawn = self.triangles.solve(noise, ones, self.triangles.scaled.right, half=True)
-        return null.project(drawn) if null else drawn
+        return self.system.project(drawn)
 
     def products(self, vectors: np.ndarray, accepts: Accepts) -> Answer:
         """The residual gives the error. While that is too large, it also refines the solution."""
-        system, null = self.system, self.system.null
-        given = null.project(vectors) if null else vectors
+        system = self.system
+        given, magnitudes = system.project(vectors), abs(system.csr)
         solved, lengths = self._grounded(given), np.diff(system.csr.indptr) + 4.0
         for _ in range(_REFINEMENTS):
             residual, sizes = given - system.csr @ solved, np.abs(solved)
-            noise = EPS * (abs(system.csr) @ sizes + np.abs(vectors))
-            value = null.project(solved) if null else solved
+            noise = EPS * (magnitudes @ sizes + np.abs(vectors))
+            value = system.project(solved)
             bounded = Answer(value, np.inf, float(np.abs(value).max()))
             if (norm := self.errors.solve_bound()) * system.matrix.defect < 0.5:
                 worst = np.abs(residual) + 2 * lengths[:, None] * noise
@@ -130,11 +139,11 @@ class Inverse:
             # Rounding hides a part of the residual, for which random vectors of its size stand.
             hidden = np.sqrt(lengths) * noise.max(axis=1) + system.doubt(sizes.max(axis=1))
             both = self._grounded(np.hstack([residual, errors.probes(hidden)]))
-            step, spread = np.split(null.project(both) if null else both, [given.shape[1]], axis=1)
+            step, spread = np.split(system.project(both), [given.shape[1]], axis=1)
             floor = errors.SAFETY * _longest(spread.T) / errors.PROBES**0.5
             self.errors.require_regular()
             change = 2 * float(np.abs(step).max())
-            answer = _either(bounded, accepts, (change + floor).__float__)
+            answer = _sharper(bounded, change + floor)
             if accepts(answer) or change < floor:
                 break
             solved = solved + both[:, : given.shape[1]]
@@ -174,7 +183,7 @@ class Inverse:
         """Any entries, from a solve for each row, or for each column if those are fewer."""
         by_rows = len(np.unique(rows)) < len(np.unique(cols))
         lines, at = np.unique(rows if by_rows else cols, return_inverse=True)
-        values, scale, null = np.empty(len(rows), self.triangles.dtype), 0.0, self.system.null
+        values, scale = np.empty(len(rows), self.triangles.dtype), 0.0
         for first in range(0, len(lines), 2 * VECTORS):
             some = lines[first : first + 2 * VECTORS]
             units = np.zeros((self.system.n, len(some)))
@@ -183,7 +192,7 @@ class Inverse:
             mine = np.flatnonzero((at >= first) & (at < first + len(some)))
             values[mine] = solved[(cols if by_rows else rows)[mine], at[mine] - first]
             own = solved[some, np.arange(len(some))]
-            scale = max(scale, np.abs(self._projected(own, some, some) if null else own).max())
+            scale = max(scale, np.abs(self._projected(own, some, some)).max())
         values = self._projected(values, rows, cols)
         doubts = self._doubts(rows, cols, 0.0)
         return Answer(values, doubts.max(), max(scale, np.abs(values).max()), "estimate")
@@ -191,7 +200,12 @@ class Inverse:
     def _projected(self, values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         if not (null := self.system.null):
             return values
-        return values + null.correction(self._grounded(null.basis), rows, cols)
+        return values + null.correction(self._solved_basis, rows, cols)
+
+    @cached_property
+    def _solved_basis(self) -> np.ndarray:
+        assert self.system.null is not None
+        return self._grounded(self.system.null.basis)
 
     def _doubts(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
         scaled, null = self.triangles.scaled, self.system.null

@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from fastdiag.matrix.balancing import strong_components
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors
 
@@ -75,10 +76,7 @@ def _of_components(matrix: Matrix) -> NullSpace | None:
     noise = 2 * matrix.eps * np.sqrt(np.diff(csr.indptr) + 1) * sizes
     if (np.abs(sums) > noise).all():
         return None
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    pattern = sp.csr_array((np.ones(csr.nnz), csr.indices.copy(), csr.indptr.copy()), csr.shape)
-    count, parts = connected_components(pattern, connection="strong")
+    count, parts = strong_components(csr)
     closed = np.bincount(parts, np.abs(sums) - noise, count) <= 0
     if not closed.any():
         return None

@@ -22,7 +22,7 @@ _STEPS = 20_000_000  # of minimum degree, between two looks at the budget and at
 
 def least_work(matrix: Matrix) -> float:
     """A guess at an analysis with its factorisation, from the counts alone, and on the low side."""
-    rows = 60 if _bandwidth(matrix) <= _NARROW else 200
+    rows = 60 if _bandwidth(matrix.offsets) <= _NARROW else 200
     return price(calls=300, scalar=rows * matrix.n + 10 * matrix.nnz)
 
 
@@ -65,15 +65,15 @@ def from_pivots(graph: sp.csr_array, order: Order, most_work: float = np.inf) ->
     return Tree(graph, order, most_work, len(order.rows)).merged()
 
 
-def _bandwidth(matrix: Matrix) -> int:
-    return int(np.abs(matrix.offsets).max(initial=0))
+def _bandwidth(offsets: np.ndarray) -> int:
+    return int(np.abs(offsets).max(initial=0))
 
 
 def _orders(
     graph: sp.csr_array, offsets: np.ndarray
 ) -> Iterator[tuple[float, Callable[[float], Tree]]]:
     """What each takes to find."""
-    n, bandwidth = graph.shape[0], int(np.abs(offsets).max(initial=0))
+    n, bandwidth = graph.shape[0], _bandwidth(offsets)
     if bandwidth <= _NARROW:
         starts = np.append(np.arange(0, n, 8 if bandwidth < 12 else 16), n)
         yield 0, partial(Tree, graph, Order(np.arange(n, dtype=np.int32), starts))

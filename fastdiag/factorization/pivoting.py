@@ -59,9 +59,7 @@ def indefinite_row(system: System, tree: Tree) -> int:
     """Where Cholesky's factorisation of a Hermitian matrix breaks down."""
     if system.sign > 0:
         try:
-            Triangles(
-                tree, Scaled(system.csr, system.transposed, *system.unit_scales(), 1, True), False
-            )
+            Triangles(tree, _scaled(system, 1, True), False)
         except Breakdown as breakdown:
             return breakdown.row
     return int(system.diagonal.real.argmin())
@@ -116,10 +114,14 @@ def best(
     return min(found)[2]
 
 
+def _scaled(system: System, sides: int, definite: bool) -> Scaled:
+    scales = system.unit_scales() if definite else system.balanced_scales
+    return Scaled(system.csr, system.transposed, *scales, sides, definite)
+
+
 def _ways(system: System, tree: Tree, keep: bool, caps: Options) -> Iterator[Callable[[], Inverse]]:
     def plain(sides: int, definite: bool = False) -> Callable[[], Inverse]:
-        scales = system.unit_scales() if definite else system.balanced_scales
-        scaled = Scaled(system.csr, system.transposed, *scales, sides, definite)
+        scaled = _scaled(system, sides, definite)
         return lambda: Inverse(system, triangles(tree, scaled, keep, caps.max_memory))
 
     if system.sign:

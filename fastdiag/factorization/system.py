@@ -37,6 +37,7 @@ class System:
             self.csr = frozen(sp.csr_array(self.csr + sp.diags(added)))
         self.hermitian = matrix.hermitian and not pole.imag
         self.symmetric = matrix.hermitian and not matrix.is_complex
+        self.is_complex = matrix.is_complex or bool(pole.imag)
         self.floor = 0.0 if null else max(_floor(matrix, pole, spectrum), 0.0)
 
     @cached_property
@@ -57,6 +58,10 @@ class System:
         if not self.hermitian:
             return 0
         return int(self.diagonal.real.min() > 0) - int(self.diagonal.real.max() < 0)
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """Off the null space, if there is one."""
+        return self.null.project(vectors) if self.null else vectors
 
     def unit_scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Powers of two for the rows and the columns, which bring the diagonal near 1."""
@@ -119,8 +124,7 @@ def _floor(matrix: Matrix, pole: complex, spectrum: tuple[float, float] | None) 
             low, high = max(low, spectrum[0]), min(high, spectrum[1])
         return float(np.hypot(max(low - pole.real, pole.real - high, 0), pole.imag))
     margins = stored.margins
-    longest = max(stored.survey.longest_row, margins.longest_column)
-    sizes = np.abs(margins.diagonal - pole) * (1 - 2 * (longest + 8) * EPS)
+    sizes = np.abs(margins.diagonal - pole) * (1 - 2 * (stored.longest_line + 8) * EPS)
     # Dominance by rows bounds the inverse's maximum norm, by columns its 1-norm, and by their mean
     # its 2-norm, as Varah and Johnson have shown.
     one_sided = max((sizes - margins.row).min(), (sizes - margins.column).min())

@@ -43,13 +43,18 @@ def balanced(matrix: StoredMatrix, powers: np.ndarray) -> StoredMatrix:
     return stored_matrix(sp.csr_array((data, csr.indices, csr.indptr), shape=csr.shape))
 
 
-def decoupled(matrix: StoredMatrix) -> StoredMatrix | None:
-    """The diagonal blocks of a matrix that can be made block triangular, which no cycle leaves."""
+def strong_components(csr: sp.csr_array) -> tuple[int, np.ndarray]:
+    """How many the pattern has, and that of each row."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    csr = matrix.csr
     pattern = sp.csr_array((np.ones(csr.nnz), csr.indices.copy(), csr.indptr.copy()), csr.shape)
-    blocks = connected_components(pattern, connection="strong")[1]
+    return connected_components(pattern, connection="strong")
+
+
+def decoupled(matrix: StoredMatrix) -> StoredMatrix | None:
+    """The diagonal blocks of a matrix that can be made block triangular, which no cycle leaves."""
+    csr = matrix.csr
+    blocks = strong_components(csr)[1]
     inside = blocks[_rows(csr)] == blocks[csr.indices]
     if inside.all():
         return None

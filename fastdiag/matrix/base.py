@@ -171,6 +171,13 @@ class StoredMatrix(Matrix):
     def surrogate(self) -> "StoredMatrix":  # not cached: a cycle would keep the arrays alive
         return self
 
+    @property
+    def longest_line(self) -> int:
+        """The most entries in a row or a column."""
+        if self.hermitian:
+            return self.survey.longest_row
+        return max(self.survey.longest_row, self.margins.longest_column)
+
     @cached_property
     def margins(self) -> Margins:
         rows, columns = (

@@ -27,7 +27,7 @@ def stored_matrix(A: Any, precision: float = 0.0, eps: float = 0.0) -> StoredMat
     csr, survey = _surveyed(_to_csr(A, "A"))
     matrix = StoredMatrix(csr, survey)
     matrix.eps = max(eps, _eps(A.dtype))
-    level = max(100 * EPS, 16 * matrix.eps, 4 * precision)
+    level = max(rounding_level(A.dtype), 16 * eps, 4 * precision)
     return matrix if survey.hermitian else _hermitian_part(matrix, level) or matrix
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from fastdiag.approximation import bounds, fitting
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.rounding import longest_line
 from fastdiag.approximation.series import Series
 from fastdiag.core.limits import EPS
 from fastdiag.planning import planner, similarity
@@ -93,7 +92,7 @@ def _by_taylor_series(problem: Problem, radius: float) -> tuple[Problem, float]:
     tails = np.append(np.cumsum(terms[:0:-1])[::-1], 0) + terms[-1]
     steps = np.arange(len(terms))
     kept = np.cumsum(terms * (steps % 2 == 0)) if matrix.hermitian else 1
-    rounding = EPS * (steps + 1) * (longest_line(matrix.surrogate) + 8) + EPS * matrix.n
+    rounding = EPS * (steps + 1) * (matrix.surrogate.longest_line + 8) + EPS * matrix.n
     errors = tails / kept + rounding + 2 * matrix.defect
     goal = max(options.rtol, options.atol / terms.sum(), 1.1 * errors.min())
     degree = int(np.argmax(errors <= goal)) if options.degree is None else options.degree

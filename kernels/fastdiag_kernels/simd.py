@@ -115,6 +115,20 @@ def sum_parts(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of ``array.flat[index]``, which need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = _address(context, builder, array, *args)
+        word, address = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(place, address), word(0), word(3), word(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
     """``array.flat[index]``, without the test for a negative index."""
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastdiag_kernels.compiler import serial
-from fastdiag_kernels.frontal.memory import prefetch
+from fastdiag_kernels.simd import prefetch
 
 CLEAN, UNTIDY, NOT_FINITE, OUT_OF_RANGE = range(4)
 NO_MIRROR = -1.0

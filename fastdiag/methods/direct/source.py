@@ -49,7 +49,7 @@ class _Source:
             if null and not function.pseudo:
                 raise pivoting.singular(System(matrix), int(null.rows[0]), definite)
             own = given.inverse
-            if not definite or own.triangles.scaled.definite and own.system.sign > 0:
+            if not definite or own.positive:
                 answer, miss = self._use(own)
                 if not miss or own.triangles.calm:
                     return answer

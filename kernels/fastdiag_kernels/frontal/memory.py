@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fastdiag_kernels.compiler import inline
+from fastdiag_kernels.simd import prefetch
 
 _AHEAD = 6
 _BYTES = ir.IntType(8).as_pointer()
@@ -46,20 +47,6 @@ def typed(_: Any, address: Any, like: Any) -> Any:
 def same(_: Any, x: Any, y: Any) -> Any:
     """Whether two pointers are equal."""
     return types.boolean(x, y), lambda _, builder, __, args: builder.icmp_unsigned("==", *args)
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line of ``array.flat[index]``, which need not exist."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        place = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [builder.bitcast(place, _BYTES), word(0), word(3), word(1)])
-
-    return types.void(array, types.int64), emit
 
 
 @intrinsic
