@@ -1,8 +1,8 @@
 """Functions with parameters. Like the named ones, they know where they are singular."""
 
-from fastdiag.approximation.named import exp, fermi, power, resolvent
+from fastdiag.approximation.named import exp, fermi, power, resolvent, step
 
-__all__ = ["exp", "fermi", "power", "resolvent"]
+__all__ = ["exp", "fermi", "power", "resolvent", "step"]
 
 for _name in __all__:  # pickles name this module
     globals()[_name].__module__ = __name__

@@ -8,7 +8,7 @@ import scipy.linalg
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.approximation.polynomial import Approximation
-from fastdiag.core.errors import broken_promise
+from fastdiag.core.errors import broken_promise, no_gap
 from fastdiag.core.limits import EPS
 
 _SPOTS = np.array([-1, -0.382, 0.618, 1])  # within the noise, in step with no wave
@@ -19,6 +19,10 @@ def at_eigenvalues(
 ) -> np.ndarray:
     """f at real eigenvalues, each known up to `noise`, or a ValueError that names a bad one."""
     for pole in function.poles:
+        if function.jump and (np.abs(eigenvalues - pole) <= noise).any():
+            low = eigenvalues[eigenvalues <= pole].max(initial=-np.inf)
+            high = eigenvalues[eigenvalues >= pole].min(initial=np.inf)
+            raise ValueError(no_gap(function.name, pole.real, low, high, True))
         if (np.abs(eigenvalues - pole) <= noise).any() and not (
             function.cut and (eigenvalues < -noise).any()
         ):

@@ -16,7 +16,7 @@ class Function:
     Attributes
     ----------
     poles
-        Points where it is infinite.
+        Points where it is infinite, or jumps.
     cut
         Whether it is undefined on the negative real axis.
     dense
@@ -33,6 +33,8 @@ class Function:
         Whether it is the natural logarithm.
     pseudo
         Whether it is taken to be 0 on the null space of A.
+    jump
+        Whether it is 1 below its one pole, and 0 above.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Function:
     residue: complex = field(default=0.0, repr=False)
     logarithm: bool = field(default=False, repr=False)
     pseudo: bool = field(default=False, repr=False)
+    jump: bool = field(default=False, repr=False)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Values as float64 or complex128. NaN and infinity are left for the caller to judge."""
@@ -106,6 +109,10 @@ class Function:
             return self(point).item()
         except (TypeError, ArithmeticError):
             return np.inf
+
+    def ends_at(self, point: float) -> bool:
+        """Whether it is finite at this point and undefined just below, as sqrt is at 0."""
+        return bool(np.isfinite(self.at(point)) and np.isnan(self.at(np.nextafter(point, -1e308))))
 
     def singular_points(self) -> list[complex]:
         """Poles and branch points. Of a callable only 0 is suspected."""

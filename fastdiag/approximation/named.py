@@ -90,6 +90,26 @@ def fermi(mu: float, beta: float) -> Function:
     return Function(f"fermi({mu:g}, {beta:g})", scalar, poles=poles, recipe=(fermi, (mu, beta)))
 
 
+def step(mu: float) -> Function:
+    """The function that is 1 below mu and 0 above, for mu in a gap of the spectrum.
+
+    Its value at a Hermitian A projects on the states below mu, and its trace counts them.
+
+    Examples
+    --------
+    >>> step(0.5)([0.0, 1.0])
+    array([1., 0.])
+    """
+    mu = checks.finite("mu", mu, real=True)
+    return Function(
+        f"step({mu:g})",
+        lambda x: (1 + np.sign(mu - x.real)) / 2,
+        poles=(mu,),
+        recipe=(step, (mu,)),
+        jump=True,
+    )
+
+
 _LOG = Function("log", np.log, (0.0,), True, algorithms.logm, monotone=True, logarithm=True)
 _INV = Function("inv", lambda x: 1 / x, (0.0,), dense=np.linalg.inv, monotone=True, residue=1.0)
 PSEUDO_LOG = replace(_LOG, pseudo=True)

@@ -30,6 +30,17 @@ def broken_promise(spectrum: tuple[float, float] | None, evidence: str = "") -> 
     return f"spectrum={spectrum} is wrong: {evidence or 'A has eigenvalues outside it'}"
 
 
+def no_gap(name: str, point: float, low: float, high: float, is_step: bool) -> str:
+    """For a jump or a pole of f, between eigenvalues at about `low` and `high`."""
+    nearest = min(low, high, key=lambda end: abs(end - point))
+    width = f", and the gap there is at most {high - low:.2g} wide" * (high - low < float("inf"))
+    remedy = f", or smooth the step with fd.functions.fermi({point:g}, beta)" * is_step
+    return (
+        f"f = {name} has a singularity at {point:g}, which is an eigenvalue of A up to rounding: "
+        f"one lies within {abs(nearest - point):.2g} of it{width}. Move it into a gap{remedy}"
+    )
+
+
 def format_bytes(count: float) -> str:
     """A number of bytes in the largest binary unit that fits."""
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):

@@ -62,7 +62,7 @@ class Errors:
 
     def _norm_of_an_m_matrix(self) -> float:
         """If no entry off the diagonal is positive, x > 0 and H x > m prove that Z 1 < x / m."""
-        system, (csr, _, left, right, _, definite) = self._system, self._triangles.scaled
+        system, (csr, _, left, right, _, definite, _) = self._system, self._triangles.scaled
         if system.null or not definite or csr.dtype.kind == "c":
             return np.inf
         if np.count_nonzero(csr.data > 0 if system.sign > 0 else csr.data < 0) > system.n:
@@ -101,9 +101,10 @@ class Errors:
         skew_part = skew.sum() if self._system.is_complex else 2 * (skew @ skew)
         return float(self._norm * self._worst[0].sum() + skew_part) / (1 - _SMALL) ** 2
 
-    def inverse_bound(self, diagonal: np.ndarray) -> float:
+    def inverse_bound(self, largest: float) -> float:
         """On the error of entry (i, j) of a definite Z, over the root of ``Z[i, i] Z[j, j]``.
 
+        `largest` is the greatest entry of Z that the recurrence met.
         The recurrence leaves a residual F in the lower part of Z L. So its error is L^-H M L^-1,
         where M is Hermitian and has the lower part of L^H F.
         """
@@ -113,10 +114,13 @@ class Errors:
         heights = tree.widths + tree.below
         squares = np.add.reduceat(record.columns[0] ** 2, tree.fronts.starts[:-1])
         residual = self._unit * np.sqrt(squares @ (heights * (heights + 8.0) ** 2))
-        recurrence = residual * np.sqrt(2 * record.products.max())  # times the largest entry of Z
-        if not recurrence * self._norm < _SMALL:
-            return np.inf
-        return float(2 * (self._change + recurrence * diagonal.real.max()))
+        recurrence = residual * np.sqrt(2 * record.products.max()) * largest
+        return float(2 * (self._change + recurrence)) if recurrence < _SMALL else np.inf
+
+    def distance(self) -> float:
+        """A bound on the 2-norm of E, unscaled, if the scales are alike on both sides."""
+        scales = self._triangles.scaled.right[self._triangles.tree.order.rows]
+        return float((self._worst.max(axis=0) / scales**2).max()) + self._system.matrix.defect
 
     @cached_property
     def _likely(self) -> np.ndarray:
@@ -175,8 +179,9 @@ class Errors:
     def inverse_estimate(self, largest: float) -> tuple[np.ndarray, np.ndarray]:
         """As `reach`, with the recurrence's share. It multiplies by L and by U over the pivot.
 
-        `largest` is the greatest entry of Z that it met, or 0 if Z is definite.
+        `largest` is the greatest entry of Z that it met, or 0 if it did not run.
         """
         own = SAFETY * self._unit * largest * self._triangles.multiplier if largest else 0.0
+        own *= not self._triangles.scaled.definite
         rows, columns = ((1 + self._skew_ratio) * one + own for one in self.reach)
         return rows, columns

@@ -17,15 +17,20 @@ from fastdiag.factorization.triangles import VECTORS, Triangles
 from fastdiag.matrix.balancing import strong_components
 
 _REFINEMENTS = 3
+_LONG = float(np.finfo(np.longdouble).eps) / EPS  # 1 on some machines
 
 
 class Answer(NamedTuple):
-    """A value with its error, and the `scale` that a tolerance is relative to."""
+    """A value with its error, and the `scale` that a tolerance is relative to.
+
+    An estimate keeps the `bound` that gave way to it.
+    """
 
     value: np.ndarray
     error: float
     scale: float
     kind: str = "bound"
+    bound: float = np.inf
 
 
 Accepts = Callable[[Answer], bool]
@@ -39,7 +44,9 @@ def _either(bounded: Answer, accepts: Accepts, estimate: Callable[[], float]) ->
 
 
 def _sharper(bounded: Answer, error: float) -> Answer:
-    return bounded if bounded.error <= 2 * error else bounded._replace(error=error, kind="estimate")
+    if bounded.error <= 2 * error:
+        return bounded
+    return bounded._replace(error=error, kind="estimate", bound=bounded.error)
 
 
 class Inverse:
@@ -97,7 +104,8 @@ class Inverse:
             return bounded
         return _either(bounded, accepts, lambda: self.errors.log_estimate() + rounding)
 
-    def _grounded(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def grounded(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """One pass through the factors, with no refinement and no projection."""
         left, right = self.triangles.scaled.left, self.triangles.scaled.right
         if transposed:
             solved = self.triangles.solve(vectors, right, left, True)
@@ -109,9 +117,9 @@ class Inverse:
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """With one step of refinement, unless the factors are Cholesky's."""
         vectors = self.system.project(vectors)
-        solved = self._grounded(vectors)
+        solved = self.grounded(vectors)
         if not self.triangles.scaled.definite:
-            solved += self._grounded(vectors - self.system.csr @ solved)
+            solved += self.grounded(vectors - self.system.csr @ solved)
         return self.system.project(solved)
 
     def sample(self, noise: np.ndarray) -> np.ndarray:
@@ -120,25 +128,31 @@ class Inverse:
         drawn = self.triangles.solve(noise, ones, self.triangles.scaled.right, half=True)
         return self.system.project(drawn)
 
-    def products(self, vectors: np.ndarray, accepts: Accepts) -> Answer:
+    def products(self, vectors: np.ndarray, accepts: Accepts, transposed: bool = False) -> Answer:
         """The residual gives the error. While that is too large, it also refines the solution."""
-        system = self.system
-        given, magnitudes = system.project(vectors), abs(system.csr)
-        solved, lengths = self._grounded(given), np.diff(system.csr.indptr) + 4.0
-        for _ in range(_REFINEMENTS):
-            residual, sizes = given - system.csr @ solved, np.abs(solved)
+        system, csr = self.system, self.system.transposed if transposed else self.system.csr
+        given, magnitudes = system.project(vectors), _like(csr, np.abs(csr.data))
+        solved, lengths = self.grounded(given, transposed), np.diff(csr.indptr)[:, None] + 4.0
+        for turn in range(_REFINEMENTS):
+            residual, sizes = given - csr @ solved, np.abs(solved)
             noise = EPS * (magnitudes @ sizes + np.abs(vectors))
-            value = system.project(solved)
-            bounded = Answer(value, np.inf, float(np.abs(value).max()))
-            if (norm := self.errors.solve_bound()) * system.matrix.defect < 0.5:
-                worst = np.abs(residual) + 2 * lengths[:, None] * noise
-                error = _longest(worst) + system.matrix.defect * _longest(sizes)
-                bounded = bounded._replace(error=norm * error / (1 - norm * system.matrix.defect))
+            bounded = self._bounded(solved, np.abs(residual) + 2 * lengths * noise)
+            if np.isfinite(bounded.error) and not accepts(bounded) and not turn:
+                # In longer numbers the residual is no longer hidden by its own rounding.
+                exact = system.residual(given, solved, transposed)
+                step = self.grounded(exact, transposed)
+                slack = _LONG * noise + EPS * (magnitudes @ np.abs(step) + np.abs(exact))
+                finer = self._bounded(
+                    solved + step, np.abs(exact - csr @ step) + 2 * lengths * slack
+                )
+                finer = finer._replace(error=finer.error + EPS * finer.scale)
+                if accepts(finer):
+                    return finer
             if np.isfinite(bounded.error) and accepts(bounded):
                 return bounded
             # Rounding hides a part of the residual, for which random vectors of its size stand.
-            hidden = np.sqrt(lengths) * noise.max(axis=1) + system.doubt(sizes.max(axis=1))
-            both = self._grounded(np.hstack([residual, errors.probes(hidden)]))
+            hidden = (np.sqrt(lengths) * noise).max(axis=1) + system.doubt(sizes.max(axis=1))
+            both = self.grounded(np.hstack([residual, errors.probes(hidden)]), transposed)
             step, spread = np.split(system.project(both), [given.shape[1]], axis=1)
             floor = errors.SAFETY * _longest(spread.T) / errors.PROBES**0.5
             self.errors.require_regular()
@@ -149,6 +163,15 @@ class Inverse:
             solved = solved + both[:, : given.shape[1]]
         return answer
 
+    def _bounded(self, solved: np.ndarray, residual: np.ndarray) -> Answer:
+        """From a bound on each entry of the residual."""
+        value, norm = self.system.project(solved), self.errors.solve_bound()
+        error, defect = np.inf, self.system.matrix.defect
+        if norm * defect < 0.5:
+            skew = defect and defect * _longest(solved)
+            error = norm * (_longest(residual) + skew) / (1 - norm * defect)
+        return Answer(value, error, float(np.abs(value).max()))
+
     def selected(
         self, rows: np.ndarray, cols: np.ndarray, summed: bool, accepts: Accepts
     ) -> Answer:
@@ -157,7 +180,7 @@ class Inverse:
         if not listed and self.rows is not None:
             rows = cols = np.arange(self.system.n)
         diagonal, values, largest = self.triangles.invert(tree.locate(rows, self.columns(cols)))
-        bound = self.errors.inverse_bound(diagonal)
+        bound = self.errors.inverse_bound(largest)
         diagonal *= scaled.left * scaled.right
         if len(rows):
             values *= scaled.right[rows] * scaled.left[self.columns(cols)]
@@ -188,7 +211,7 @@ class Inverse:
             some = lines[first : first + 2 * VECTORS]
             units = np.zeros((self.system.n, len(some)))
             units[some, np.arange(len(some))] = 1
-            solved = self._grounded(units, by_rows)
+            solved = self.grounded(units, by_rows)
             mine = np.flatnonzero((at >= first) & (at < first + len(some)))
             values[mine] = solved[(cols if by_rows else rows)[mine], at[mine] - first]
             own = solved[some, np.arange(len(some))]
@@ -205,7 +228,7 @@ class Inverse:
     @cached_property
     def _solved_basis(self) -> np.ndarray:
         assert self.system.null is not None
-        return self._grounded(self.system.null.basis)
+        return self.grounded(self.system.null.basis)
 
     def _doubts(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
         scaled, null = self.triangles.scaled, self.system.null
@@ -223,3 +246,7 @@ def _longest(vectors: np.ndarray) -> float:
     unit = float(sizes.max()) or 1.0
     sizes /= unit
     return unit * float(np.sqrt(np.einsum("ij,ij->j", sizes, sizes).max()))
+
+
+def _like(csr: sp.csr_array, data: np.ndarray) -> sp.csr_array:
+    return sp.csr_array((data, csr.indices, csr.indptr), csr.shape)

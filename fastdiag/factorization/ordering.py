@@ -39,9 +39,10 @@ def analysed(graph: sp.csr_array, offsets: np.ndarray, most_work: float) -> Tree
     return best
 
 
-def too_much_work(max_work: float) -> str:
+def too_much_work(max_work: float, times: float = 1) -> str:
     return (
-        f"the factor of A needs more operations than max_work, which is {max_work:.3g}. Raise it."
+        f"the factors of A need more than {times * max_work:.3g} operations, but max_work is "
+        f"{max_work:.3g}. Raise it."
     )
 
 

@@ -19,7 +19,7 @@ class System:
     Attributes
     ----------
     floor
-        A proven lower bound on its least singular value, or 0.
+        A proven lower bound on its least singular value, or 0. The caller may know one.
     """
 
     def __init__(
@@ -28,6 +28,7 @@ class System:
         pole: complex = 0.0,
         spectrum: tuple[float, float] | None = None,
         null: NullSpace | None = None,
+        floor: float = 0.0,
     ) -> None:
         pole = pole if pole.imag else pole.real
         self.matrix, self.pole, self.null, self.n = matrix, pole, null, matrix.n
@@ -38,7 +39,7 @@ class System:
         self.hermitian = matrix.hermitian and not pole.imag
         self.symmetric = matrix.hermitian and not matrix.is_complex
         self.is_complex = matrix.is_complex or bool(pole.imag)
-        self.floor = 0.0 if null else max(_floor(matrix, pole, spectrum), 0.0)
+        self.floor = 0.0 if null else max(_floor(matrix, pole, spectrum), floor)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -62,6 +63,12 @@ class System:
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """Off the null space, if there is one."""
         return self.null.project(vectors) if self.null else vectors
+
+    def residual(self, given: np.ndarray, solved: np.ndarray, transposed: bool) -> np.ndarray:
+        """Computed in long doubles, with the shift apart from A. It ignores a null space."""
+        csr = self.matrix.csr.T if transposed else self.matrix.csr
+        long = solved.astype(np.result_type(solved, np.longdouble))
+        return (given - csr @ long + self.pole * long).astype(solved.dtype)
 
     def unit_scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Powers of two for the rows and the columns, which bring the diagonal near 1."""

@@ -28,7 +28,8 @@ class Breakdown(Exception):
 class Scaled(NamedTuple):
     """H = diag(left) A diag(right), from A by rows and by columns.
 
-    With one side, H is L L^H if it is `definite`, and L L^T if not. With two it is L U.
+    With one side, H is L L^H if it is `definite`, and L L^T if not. With two it is L U,
+    where U is L^H but for the signs of its rows if H is `signed`.
     """
 
     rows: sp.csr_array
@@ -37,6 +38,7 @@ class Scaled(NamedTuple):
     right: np.ndarray
     sides: int
     definite: bool
+    signed: bool = False
 
 
 @functools.cache
@@ -61,6 +63,7 @@ class Triangles:
             np.zeros((sides, tree.fronts.offsets[-1] * keep), self.dtype),
             np.zeros(n * (sides - 1), np.int32),
             blocks.ADJOINT if scaled.definite else blocks.TRANSPOSED,
+            scaled.signed,
         )
         self.record = elimination.Record(np.empty(n, self.dtype), *np.empty((2, sides, n)))
         lines = tuple(
@@ -101,6 +104,7 @@ class Triangles:
         weakref.finalize(run, layout.release_all, held)
         with execution.crew() as each:
             for wave in self.tree.waves(upward, thrifty=self.kept):
+                execution.checkpoint()
                 failed = set(each(run, wave)) - {blocks.FINE}
                 if layout.NO_MEMORY in failed:
                     raise MemoryError("no memory is left for a front of the factorisation")
@@ -155,18 +159,23 @@ class Triangles:
         vectors: np.ndarray,
     ) -> None:
         fronts, lanes = self.tree.fronts, 32 // self.dtype.itemsize
-        n, count, own = len(vectors), -(-vectors.shape[1] // lanes) * lanes, vectors.copy()
+        (n, count), own = vectors.shape, vectors.copy()
+        count = count if count == 1 else -(-count // lanes) * lanes
         flat = np.zeros(n * count + layout.SLACK, self.dtype)
         X = flat[: n * count].reshape(n, count)
-        spare = np.zeros(count * int(self.tree.below.max()) + layout.SLACK, self.dtype)
-        arguments = fronts, self.factors, _blas(self.dtype), flat, spare, count
+        spare = np.zeros(count * int(fronts.span.max()) + 4 * layout.SLACK, self.dtype)
+        if count == 1:
+            one = functools.partial(substitution.substitute_one, fronts, self.factors, flat, spare)
+        else:
+            arguments = fronts, self.factors, _blas(self.dtype), flat, spare, count
+            one = functools.partial(substitution.substitute, *arguments)
         substitution.move(own, fronts.order, before, X, True)
         if not half:
-            substitution.substitute(*arguments, sides[0], True)
+            one(sides[0], True)
         adjoint = self.scaled.definite and self.dtype.kind == "c"
         if adjoint:
             np.conj(flat, out=flat)
-        substitution.substitute(*arguments, sides[1], False)
+        one(sides[1], False)
         substitution.move(own, fronts.order, after, X, False)
         vectors[:] = own.conj() if adjoint else own
 

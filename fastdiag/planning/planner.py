@@ -9,7 +9,7 @@ import numpy as np
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.errors import FLAT, LimitError, Unsuitable
 from fastdiag.core.limits import require_memory, require_work
-from fastdiag.methods import deflated, dense, direct, krylov, toeplitz
+from fastdiag.methods import deflated, dense, direct, krylov, rational, toeplitz
 from fastdiag.methods.ball import method as ball
 from fastdiag.methods.bracketing import bracketed
 from fastdiag.methods.offer import Method, Offer, Outbid
@@ -24,6 +24,7 @@ from fastdiag.quantities.problem import Problem
 METHODS: dict[str, Method] = {
     "dense": dense.offer,
     "direct": direct.offer,
+    "rational": rational.offer,
     "toeplitz": toeplitz.offer,
     "sweep": bracketed(sweep.offer),
     "ball": bracketed(ball.offer),
@@ -35,10 +36,12 @@ METHODS: dict[str, Method] = {
     "full": full.offer,
     "deflated": deflated.offer,
 }
+# Their analysis is dear if it is wasted. Each names the work up to which it is sure to win.
+_FACTORISING = {"direct": direct.sure_win, "rational": rational.sure_win}
 _WITH_DEGREE = ("toeplitz", "sweep", "ball", "krylov", "submatrix")
 _WITH_SAMPLES = ("stochastic-split", "stochastic-full")
 # Where others see a singularity or an overflow, these can tell whether it is only bad scaling.
-_FREE_OF_NORMS: tuple[str, ...] = ("dense", "direct")
+_FREE_OF_NORMS: tuple[str, ...] = ("dense", *_FACTORISING)
 _HANDICAP = {"bound": 1.0, "confidence": 1.4, "estimate": 1.4}
 _CHEAP_ENOUGH = 2.5e7  # operations; to price more methods would cost what it could save
 _SMALL_JOB = 2e10  # operations that a second attempt may always spend
@@ -80,16 +83,16 @@ class _Auction:
             self.refusals[name] = refusal
 
     def ask_all(self, names: Collection[str], ceiling: float = np.inf) -> None:
-        """`direct` has a second turn at the end, since its analysis is dear if it is wasted."""
+        """Those that factorise bid only for a sure win at first, and again at the end."""
         enough = _CHEAP_ENOUGH
-        for turn, name in enumerate([*names, "direct"] if "direct" in names else names):
+        for turn, name in enumerate([*names, *(one for one in _FACTORISING if one in names)]):
             best = min(map(self._cost, self.offers.values()), default=np.inf)
             if best <= enough:
                 break
-            if name != "direct":
+            if name not in _FACTORISING:
                 self.ask(name, min(best, ceiling))
             elif turn < len(names):
-                sure = max(self.problem.shared(direct.sure_win), _CHEAP_ENOUGH)
+                sure = max(self.problem.shared(_FACTORISING[name]), _CHEAP_ENOUGH)
                 self.ask(name, min(best, ceiling, sure))
                 enough = sure if name in self.offers else enough
             elif isinstance(self.refusals.get(name), Outbid):
@@ -148,6 +151,9 @@ def _forced_refusal(problem: Problem, only: Collection[str], refusal: ValueError
 def _general_refusal(problem: Problem, refusals: dict[str, ValueError]) -> ValueError:
     limits = {name: why for name, why in refusals.items() if isinstance(why, LimitError)}
     limit = next((limits[name] for name in (*_WITH_DEGREE, *METHODS) if name in limits), None)
+    factor = next((limits[name] for name in _FACTORISING if name in limits), None)
+    if factor and limit is not factor:
+        limit = LimitError(f"{limit} Otherwise {factor}")
     if isinstance(problem.fitted, Unsuitable):
         return ValueError(f"{problem.fitted}." + (f" Otherwise {limit}" if limit else ""))
     first = {str(why): name for name, why in reversed(refusals.items())}  # each reason once
@@ -203,7 +209,7 @@ def solve(problem: Problem, only: Collection[str] = ()) -> tuple[str, Outcome]:
             if isinstance(failure, LimitError):
                 ceiling, others = np.inf, tuple(METHODS)
         else:
-            fitted = problem.fitted if name != "dense" else None
+            fitted = problem.fitted if name not in _FREE_OF_NORMS else None
             if unseen := isinstance(fitted, Approximation) and fitted.flat.any():
                 error = np.where(problem.approximation.flat, np.inf, outcome.error)
                 outcome = outcome.but(error=error, error_kind="estimate", cause=FLAT)
@@ -226,5 +232,5 @@ def solve(problem: Problem, only: Collection[str] = ()) -> tuple[str, Outcome]:
     if failures and all(
         outcome.overflows or np.isinf(outcome.error).all() for _, outcome in attempts
     ):
-        raise failures.get("direct", list(failures.values())[-1])  # it knows the row
+        raise failures[next((one for one in _FACTORISING if one in failures), [*failures][-1])]
     return min(attempts, key=lambda attempt: attempt[1].rank)

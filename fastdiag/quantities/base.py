@@ -104,6 +104,12 @@ class Need(Quantity[V]):
         """Its value, from all of f(A)."""
         raise NotImplementedError
 
+    def of_identity(self) -> np.ndarray:
+        """Its value where f(A) is the identity."""
+        if self.on_diagonal:
+            return np.array(float(self.n)) if self.summed else np.ones(self.n)
+        return self.vectors if self.vectors.size else 1.0 * (self.rows == self.cols)
+
     def gathered(self, errors: np.ndarray) -> float:
         """Its error, from that of each entry of f(A)."""
         return float(self.read(errors).max())

@@ -5,12 +5,13 @@ import scipy.sparse as sp
 
 from fastdiag.approximation.dense import check_promise
 from fastdiag.approximation.function import Function
-from fastdiag.factorization import pivoting, selection
+from fastdiag.factorization import pivoting
 from fastdiag.factorization.factor import known
 from fastdiag.factorization.inverse import Answer, Inverse
 from fastdiag.factorization.nullspace import null_space
 from fastdiag.factorization.system import System
 from fastdiag.factorization.tree import Tree
+from fastdiag.methods.factorising import Reading
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 
@@ -18,7 +19,10 @@ from fastdiag.quantities.problem import Problem
 def outcome(problem: Problem, tree: Tree) -> Outcome:
     sources = [_Source(problem, function) for function in problem.functions]
     answers = [source.answer(tree) for source in sources]
-    found = _outcome(problem, answers).but(info=sources[0].info)
+    return with_cause(problem, _outcome(problem, answers).but(info=sources[0].info))
+
+
+def with_cause(problem: Problem, found: Outcome) -> Outcome:
     final = problem.reduced(found)
     if problem.accepts(found) or (final.scale <= 10 * final.error).all():
         return found
@@ -27,7 +31,7 @@ def outcome(problem: Problem, tree: Tree) -> Outcome:
 
 
 def _outcome(problem: Problem, answers: list[Answer]) -> Outcome:
-    values, errors, scales, kinds = zip(*answers, strict=True)
+    values, errors, scales, kinds, _ = zip(*answers, strict=True)
     value = [sp.csr_array(values[0])] if problem.need.everything else np.array(values)
     kind = "estimate" if "estimate" in kinds else "bound"
     return Outcome(value, np.array(errors, float), np.array(scales, float), kind, None)
@@ -36,12 +40,12 @@ def _outcome(problem: Problem, answers: list[Answer]) -> Outcome:
 class _Source:
     def __init__(self, problem: Problem, function: Function) -> None:
         self._problem, self._function, self._need = problem, function, problem.need
-        self._inverse: Inverse
         self.info: dict[str, float] = {}
 
     def answer(self, tree: Tree) -> Answer:
         matrix, options, function = self._problem.matrix, self._problem.options, self._function
-        definite, given = function.logarithm and self._need.summed, matrix.shared(known)
+        definite = function.logarithm and self._need.summed and matrix.hermitian
+        given = matrix.shared(known)
         if options.spectrum:
             check_promise(options.spectrum, matrix.diagonal.real, matrix.defect)
         null = given.inverse.system.null if given and options.null is None else None
@@ -65,11 +69,12 @@ class _Source:
         return self._use(inverse)[0], 0.0
 
     def _use(self, inverse: Inverse) -> tuple[Answer, float]:
-        self._inverse, spectrum = inverse, self._problem.options.spectrum
-        if spectrum:
-            check_promise(spectrum, inverse.rayleigh_quotients(), self._problem.matrix.defect)
         self.info = {"fill": inverse.triangles.size}
-        answer = self._need.ask(self)
+        reading = Reading(inverse, self._need, self._problem.options, self._accepts)
+        if self._need.signed:
+            sign = inverse.sign()
+            self.info |= {"sign_real": sign.real, "sign_imag": sign.imag}
+        answer = reading.log_modulus() if self._function.logarithm else reading.answer()
         miss = 0.0 if self._accepts(answer) else np.nan_to_num(answer.error, nan=np.inf)
         return self._scaled(answer), miss
 
@@ -82,28 +87,3 @@ class _Source:
 
     def _accepts(self, answer: Answer) -> bool:
         return self._problem.accepts(_outcome(self._problem, [self._scaled(answer)]))
-
-    def log_modulus(self) -> Answer:
-        sign = self._inverse.sign()
-        self.info |= {"sign_real": sign.real, "sign_imag": sign.imag}
-        return self._inverse.log_modulus(self._accepts)
-
-    def trace(self) -> Answer:
-        if self._function.logarithm:
-            return self._inverse.log_modulus(self._accepts)
-        return self.entries()
-
-    def entries(self) -> Answer:
-        need = self._need
-        inverse = selection.holding(self._inverse, need.rows, need.cols, self._problem.options)
-        if inverse is None:
-            return self._inverse.by_columns(need.rows, need.cols)
-        return inverse.selected(need.rows, need.cols, need.summed, self._accepts)
-
-    diagonal = entries
-
-    def products(self) -> Answer:
-        return self._inverse.products(self._need.vectors, self._accepts)
-
-    def whole(self) -> Answer:
-        return self._inverse.products(np.identity(self._need.n), self._accepts)

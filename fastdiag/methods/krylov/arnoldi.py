@@ -44,8 +44,13 @@ def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
 def _extended(task: Task, basis: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The basis, by rows, and the Hessenberg matrix at the next look or an invariant subspace."""
     done = known.shape[1]
-    steps = iteration.next_look(done, task.most)
-    basis = np.pad(basis, [(0, steps - done), (0, 0)])
+    steps = iteration.next_look(done, task.most, dear=not task.reach)
+    if len(basis) <= steps:
+        basis, before = (
+            np.empty((min(2 * steps, task.most) + 1, basis.shape[1]), basis.dtype),
+            basis,
+        )
+        basis[: done + 1] = before[: done + 1]
     hessenberg = np.pad(known, [(0, steps - done)] * 2)
     for k in range(done, steps):
         image = task.matrix.multiply(basis[k])
@@ -136,7 +141,7 @@ def _from_outskirts(task: Task, hessenberg: np.ndarray) -> float:
     """
     square, half = hessenberg[:-1], len(hessenberg) // 2
     nodes, largest = np.linalg.eigvals(square), 0.0
-    for direction, known in zip(iteration.DIRECTIONS, task.reach, strict=True):
+    for direction, known in zip(iteration.DIRECTIONS, task.reach, strict=False):
         start = nodes[np.argmax((nodes / direction).real)]
         points = start + direction * 4 * np.abs(hessenberg).sum(axis=0).max() * _OUTWARD
         sizes = np.abs(task.function(points))

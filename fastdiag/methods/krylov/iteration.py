@@ -24,7 +24,8 @@ class Task(NamedTuple):
 
     `interval` holds the spectrum of a Hermitian A, as far as is known; its ends may be infinite.
     `promise` is the caller's `spectrum`. With both tolerances 0, all steps are taken.
-    `reach` bounds the spectrum of any other A in each of the `DIRECTIONS`.
+    `reach` bounds the spectrum of any other A in each of the `DIRECTIONS`. It is empty for an
+    inverse, whose Ritz values come first where f matters.
     """
 
     matrix: Matrix
@@ -66,6 +67,6 @@ def norm(vector: np.ndarray) -> float:
     return float(unit) * (float(np.linalg.norm(vector / unit)) if 0 < unit < np.inf else 1)
 
 
-def next_look(steps: int, most: int) -> int:
-    """When to judge the iterate next. Judging costs more than a step, and grows faster."""
-    return min(steps + max(steps // (4 if steps < 500 else 2), 4), most)
+def next_look(steps: int, most: int, dear: bool = False) -> int:
+    """When to judge the iterate next. Judging costs more than a step, unless a step is `dear`."""
+    return min(steps + max(steps // (8 if dear else 4 if steps < 500 else 2), 4), most)

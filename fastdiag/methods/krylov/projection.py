@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation import bounds, ritz
+from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import expand
 from fastdiag.core.errors import FLAT, Unsuitable
@@ -106,15 +107,13 @@ def _solve(
 ) -> Outcome:
     options, matrix = problem.options, columns.matrix
     most, cause = _most_steps(problem, columns, budget)
-    # The largest entry of a vector is at least its norm over the root of n.
-    goal = max(options.rtol / np.sqrt(matrix.n), 1e-300), options.atol / problem.quantity.gain
-    task = iteration.Task(matrix, problem.functions[0], interval, options.spectrum, most, *goal)
-    task = task._replace(proof=problem.shared(proof))
+    task = new_task(problem, matrix, problem.functions[0], most)
+    task = task._replace(interval=interval, promise=options.spectrum, proof=problem.shared(proof))
     if not matrix.hermitian and matrix.has_entries:
         task = task._replace(reach=bounds.reach(problem.matrix.surrogate))
     if options.degree is not None:
-        return _run(problem, columns, task._replace(relative=0.0, absolute=0.0), cause)[0]
-    outcome, could_improve = _run(problem, columns, task, cause)
+        return run(problem, columns, task._replace(relative=0.0, absolute=0.0), cause)[0]
+    outcome, could_improve = run(problem, columns, task, cause)
     if problem.accepts(outcome) or not could_improve:
         return outcome
     # The entries asked for are small beside the rest of their columns.
@@ -123,9 +122,16 @@ def _solve(
     spent = columns.count * _work(matrix, (outcome.degree or 0) + 1)
     most, cause = _most_steps(problem, columns, budget - spent)
     task = task._replace(most=most, relative=1e-300, absolute=absolute)
-    again = _run(problem, columns, task, cause)[0]
+    again = run(problem, columns, task, cause)[0]
     best = again if again.error[0] <= outcome.error[0] else outcome.but(cause=cause)
     return best.but(info={"matvecs": outcome.info["matvecs"] + again.info["matvecs"]})
+
+
+def new_task(problem: Problem, matrix: Matrix, function: Function, most: int) -> iteration.Task:
+    """The largest entry of a vector is at least its norm over the root of n."""
+    options = problem.options
+    goal = max(options.rtol / np.sqrt(matrix.n), 1e-300), options.atol / problem.quantity.gain
+    return iteration.Task(matrix, function, (-np.inf, np.inf), None, most, *goal)
 
 
 def _most_steps(problem: Problem, columns: Columns, budget: float) -> tuple[int, str]:
@@ -145,7 +151,7 @@ def _most_steps(problem: Problem, columns: Columns, budget: float) -> tuple[int,
     return most, f"{cap} allows only {most} steps; raise it"
 
 
-def _run(
+def run(
     problem: Problem, columns: Columns, task: iteration.Task, cause: str
 ) -> tuple[Outcome, bool]:
     """The outcome, and whether a stricter goal would lower its error."""

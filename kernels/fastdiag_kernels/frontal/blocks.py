@@ -211,3 +211,22 @@ def pivoted_lu(L: Block, U: Block, width: int, swaps: Any) -> int:
                 old = load(zero, other, i)
                 store(other, i, blend(width - i, fma(load(zero, column, i), -factor, old), old))
     return FINE
+
+
+@helper
+def signed_cholesky(L: Block, U: Block, width: int, swaps: Any) -> int:
+    """L S L^H with signs S and no exchanges, laid out as by `pivoted_lu`: U is S L^H."""
+    for k in range(width):
+        column, mirror, pivot = at(L, 0, k)[0], at(U, 0, k)[0], at(L, k, k)[0][0].real
+        if not abs(pivot) > 0:
+            return k
+        root, sign = np.sqrt(abs(pivot)), 1.0 if pivot > 0 else -1.0
+        swaps[k], column[k], mirror[k] = k, root, sign * root
+        for i in range(k + 1, width):
+            column[i] *= sign / root
+            mirror[i] = sign * column[i].conjugate()
+        for j in range(k + 1, width):
+            other, factor = at(L, 0, j)[0], mirror[j]
+            for i in range(j, width):
+                other[i] -= column[i] * factor
+    return FINE

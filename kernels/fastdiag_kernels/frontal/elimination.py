@@ -12,6 +12,7 @@ from fastdiag_kernels.frontal.blocks import (
     at,
     multiply,
     pivoted_lu,
+    signed_cholesky,
     solve_forward,
     swap,
 )
@@ -199,7 +200,9 @@ def eliminate(
                 c = fronts.sibling[c]
             for side in range(last + 1):
                 _add_entries(U if side else L, fronts, s, lines[side], local)
-            if last:
+            if factors.signed:
+                bad = signed_cholesky(L, U, w, swaps)
+            elif last:
                 bad = pivoted_lu(L, U, w, swaps)
             else:
                 bad = solve_forward(blas, L, L, m if whole else w, w, form)

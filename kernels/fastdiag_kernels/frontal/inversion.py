@@ -48,7 +48,7 @@ class Wanted(NamedTuple):
     """Entries of Z by front: those of front s are ``ends[s]:ends[s + 1]``, with places in it.
 
     The diagonal is always written, by the matrix's own rows. `largest` gets the greatest magnitude
-    in each front's own rows and columns, unless Z is definite.
+    in each front's own rows and columns.
     """
 
     ends: np.ndarray
@@ -115,14 +115,14 @@ def _own_block(blas: int, Z: Sides, T: Sides, last: int, w: int, m: int, form: i
 
 
 @inline
-def _read(Z: Sides, fronts: Fronts, s: int, wanted: Wanted, last: int, form: int) -> None:
+def _read(Z: Sides, fronts: Fronts, s: int, wanted: Wanted, last: int) -> None:
     w, m = shape(fronts, s)
     for k in range(w):
         wanted.diagonal[fronts.order[fronts.starts[s] + k]] = at(Z[0], k, k)[0][0]
     for p in range(wanted.ends[s], wanted.ends[s + 1]):
         wanted.values[p] = at(Z[0], wanted.rows[p], wanted.cols[p])[0][0]
     largest = 0.0
-    for side in range(last + 1 if form != ADJOINT else 0):
+    for side in range(last + 1):
         for k in range(w):
             column = at(Z[side], 0, k)[0]
             for i in range(m):
@@ -190,7 +190,7 @@ def invert(
             if other != k:
                 swap(at(Z[0], 0, k)[0], at(Z[0], 0, other)[0], m, wide(1))
                 swap(at(Z[1], k, 0)[0], at(Z[1], other, 0)[0], m, Z[1][1])
-        _read(Z, fronts, s, wanted, last, form)
+        _read(Z, fronts, s, wanted, last)
         if fronts.child[s] < 0:
             release(held, s)
     return FINE

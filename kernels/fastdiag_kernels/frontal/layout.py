@@ -43,11 +43,13 @@ class Factors(NamedTuple):
     """L and the transpose of U, as m by w panels in one row for each side.
 
     `form` is ADJOINT if U is the adjoint of L. `swaps` has the exchanges of rows within a front.
+    `signed` asks for none, and for a U that is the adjoint of L up to the signs of its rows.
     """
 
     panels: np.ndarray
     swaps: np.ndarray
     form: int
+    signed: bool
 
 
 @inline
