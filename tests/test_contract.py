@@ -23,6 +23,7 @@ SERVES = {
     "stochastic-split": ("trace",),
     "deflated": ("trace",),
     "direct": (),
+    "rational": ("trace", "diagonal", "entries", "apply"),
 }
 FORMS = ("trace_product", "quadratic_forms")
 SERVES = {method: served + FORMS * ("entries" in served) for method, served in SERVES.items()}
@@ -99,7 +100,7 @@ def test_a_low_degree_gives_an_honest_error_and_no_warning(method, quantity, kin
     A = KINDS[kind if serves(method, kind) else "ring"]
     result, read = ask(quantity, A, "exp", method=method, degree=degree, rng=0)
     assert_covers(result, read(exponential(A)))
-    assert result.degree == degree or method in ("dense", "deflated", "krylov")
+    assert result.degree == degree or method in ("dense", "deflated", "krylov", "rational")
 
 
 @pytest.mark.parametrize("kind", ["lattice", "unsymmetric", "nilpotent", "generator", "defective"])

@@ -13,7 +13,8 @@ import fastdiag as fd
 
 from .matrices import KINDS, mp
 
-PER_MATRIX, FOR_ANY_METHOD = 24, 20  # the others are for `direct`
+PER_MATRIX = 30
+FORCED = dict.fromkeys(range(20, 24), "direct") | dict.fromkeys(range(24, 30), "rational")
 MAX_WORK = 2e9
 ALLOWED = {"bound": 0.0, "estimate": 0.001, "confidence": 0.01}
 ENTRYWISE = ["dense", "toeplitz", "sweep", "ball"]
@@ -108,16 +109,23 @@ def audit_matrix(seed, only=None):
 def audit_problem(known, kind, seed, number):
     rng, A = np.random.default_rng([seed, number]), known.A
     choices = list(functions(rng, known.eigenvalues))
-    if direct := number >= FOR_ANY_METHOD:
+    forced = FORCED.get(number)
+    if forced == "rational" and not known.eigenvalues.astype(complex).imag.any():
+        mu = rng.choice(known.eigenvalues.astype(complex)).real + 0.1 * rng.standard_normal()
+        choices.append(
+            (f"named step({mu:g})", fd.functions.step(mu), lambda x: mp.mpf(int(x < mu)))
+        )
+    if direct := forced == "direct":
         choices = [
             one for one in choices if one[0].partition("(")[0] in ("inv", "resolvent", "log")
         ]
     name, f, exact_f = choices[rng.integers(len(choices))]
     quantity = "trace" if direct and f == "log" else str(rng.choice(["trace", "trace", *METHODS]))
+    quantity = "apply" if forced == "rational" and quantity == "funm" else quantity
     arguments, read, shown = question(rng, quantity, A.shape[0])
     chosen, form = options(rng, quantity), ""
-    if direct:
-        chosen = {"method": "direct", "rtol": chosen["rtol"]}
+    if forced:
+        chosen = {"method": forced, "rtol": chosen["rtol"]}
     elif quantity in ("trace", "apply") and rng.random() < 0.25:
         wrap = in_single_precision if rng.random() < 0.25 else aslinearoperator
         A, form = wrap(A), f" {wrap.__name__}"
@@ -128,8 +136,8 @@ def audit_problem(known, kind, seed, number):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", fd.ConvergenceWarning)
         try:
-            call = getattr(fd, quantity)
-            result = call(A, f, *arguments, rng=[seed, number], max_work=MAX_WORK, **chosen)
+            call, most = getattr(fd, quantity), MAX_WORK * (10 if forced == "rational" else 1)
+            result = call(A, f, *arguments, rng=[seed, number], max_work=most, **chosen)
         except ValueError as error:
             return Finding(f"{label}: {error}", "refused")
         except Exception as error:
@@ -158,8 +166,9 @@ def report(findings):
         ratios = [one.error / one.true_error for one in own if one.true_error and one.converged]
         counts = len(own), sum(one.converged for one in own), sum(one.understates for one in own)
         yield "| {} | {:,} | {:,} | {:,} | {:,.0f} |".format(kind, *counts, np.median(ratios))
-    direct = [one.understates for one in findings if "), direct" in one.label]
-    yield f"\nOf these `direct` gave {len(direct):,}, and {sum(direct):,} of those understate."
+    for method in sorted(set(FORCED.values())):
+        own = [one.understates for one in findings if f"), {method}" in one.label]
+        yield f"\nOf these `{method}` gave {len(own):,}, and {sum(own):,} of those understate."
     yield f"\n{sum(one.error_kind == 'refused' for one in findings):,} further calls were refused."
 
 

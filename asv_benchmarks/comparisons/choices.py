@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import warnings
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 import fastdiag as fd
 
+from . import rational
 from .measuring import side_by_side
 
 WORTH_RUNNING = 12  # times the chosen method's predicted work
@@ -49,6 +51,19 @@ def calls(A, shift):
     yield "apply", fd.apply, (A, "exp", rng.standard_normal(n)), 1e-8
     if n < 20_000:
         yield "funm", fd.funm, (A, "exp"), 1e-3
+    if shift is not None and n < 10**5:
+        b, barely = rng.standard_normal(n), A + (shift - 0.0999) * sp.identity(n)
+        for beta in 3, 10, 100:
+            yield f"diagonal fermi {beta}", fd.diagonal, (A, fd.functions.fermi(0.3, beta)), 1e-6
+        yield "trace fermi 100", fd.trace, (A, fd.functions.fermi(0.3, 100)), 1e-3
+        yield "apply fermi 100", fd.apply, (A, fd.functions.fermi(0.3, 100), b), 1e-6
+        yield "apply invsqrt", fd.apply, (barely, "invsqrt", b), 1e-6
+
+
+def stiff_calls(folder):
+    """The problems of `rational.py`, which need its folder."""
+    for label, call in rational.problems(folder).items() if folder else ():
+        yield label, call.func, call.args, 1e-6
 
 
 def compare(quantity, arguments, rtol):
@@ -69,12 +84,14 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only the matrices whose names start so")
     parser.add_argument("--matrices", type=Path, help="a folder of SuiteSparse .mtx files")
+    parser.add_argument("--workloads", type=Path, help="a folder that holds workloads.py")
     given, verdicts = parser.parse_args(argv), []
     warnings.simplefilter("ignore", fd.ConvergenceWarning)
-    for name, A, shift in matrices(given.matrices):
+    grid = ((name, calls(A, shift)) for name, A, shift in matrices(given.matrices))
+    for name, some in itertools.chain(grid, [("stiff", stiff_calls(given.workloads))]):
         if given.names and not name.startswith(tuple(given.names)):
             continue
-        for label, quantity, arguments, rtol in calls(A, shift):
+        for label, quantity, arguments, rtol in some:
             chosen, measured = compare(quantity, arguments, rtol)
             auto = measured.pop("auto")[0]
             best = min((time for time, _ in measured.values()), default=auto)

@@ -89,6 +89,15 @@ class Apply(_Call):
         return partial(fd.apply, matrix(pattern, n), "exp", np.ones((n, vectors)), method="krylov")
 
 
+class Rational(_Call):
+    param_names = ["n", "beta"]
+    params = SIZES[:2], [10, 1000]
+
+    def prepare(self, n, beta):
+        f = fd.functions.fermi(0.0, beta)
+        return partial(fd.diagonal, matrix("square", n), f, method="rational")
+
+
 class Dense(_Call):
     param_names = ["n", "pattern"]
     params = [100, 729], ["chain", "unsymmetric"]

@@ -15,6 +15,7 @@ from fastdiag.approximation.series import Series, expand
 from fastdiag.core.errors import Unsuitable, broken_promise
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
+from fastdiag.runtime.prices import price
 
 _MOST_UNSTORED = 1e10  # operations; a Toeplitz may be far too large for Lanczos
 _SHORT_SERIES = 200  # terms; above it, a tighter proven interval is worth its price
@@ -22,6 +23,7 @@ _LONG_SERIES = 2500  # terms; above it, a tighter interval is worth the loss of 
 _STEEP = 30  # f at Gershgorin's ends over f at those of the mean row, where scaling pays at once
 _CANCELLING = range(24, 2**14)  # lengths of a series whose true growth is worth its quadratic cost
 _CHEAP = range(64, 512)
+_ALWAYS_WORTH = 4e9  # operations
 
 
 class Demand(NamedTuple):
@@ -33,12 +35,15 @@ class Demand(NamedTuple):
         Gives the wanted error of each entry.
     paired
         Whether a method may take inner products of the recurrence's vectors.
+    effort
+        The work that a sharper bound on the rounding is worth.
     """
 
     matrix: Matrix
     functions: Sequence[Function]
     accuracy: Callable[[Enclosure], np.ndarray]
     paired: bool = False
+    effort: float = np.inf
 
     def on(self, enclosure: Enclosure) -> Approximation:
         return self.sharpened(self.roughly_on(enclosure))
@@ -50,6 +55,8 @@ class Demand(NamedTuple):
     def sharpened(self, rough: Approximation) -> Approximation:
         """With the true growth of its rounding errors, where that can matter."""
         if rough.last_degree not in _CANCELLING or all(f.monotone for f in self.functions):
+            return rough
+        if price(scalar=25.0 * rough.last_degree**2) > max(self.effort, _ALWAYS_WORTH):
             return rough
         if rough.last_degree in _CHEAP or _miss(rough, self.accuracy(rough.enclosure) / 8):
             return with_rounding(self.matrix, rough.enclosure, rough.series, self.paired, True)

@@ -9,7 +9,7 @@ import scipy.linalg
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.noise import noise
 from fastdiag.approximation.region import Region
-from fastdiag.core.errors import FLAT, Unsuitable
+from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
 
 MOST_POLES = 120  # for one function, with both of a conjugate pair
@@ -17,7 +17,9 @@ _TRIES = 4  # for each function, on ever more samples
 _FINEST = 1e-13  # of the largest |f|; AAA stalls below it
 _NEAREST = 64 * EPS  # of the region's size; no factor can tell a nearer pole from the spectrum
 _CHECKED = 96  # points of a panel. A polynomial of degree 32 is within 1.16 of its largest there
+_NEAR = 10  # a miss by this factor is not wide
 _LAWSON = 4
+_RING = np.exp(1j * np.pi * np.arange(1, 32, 2) / 16)
 
 
 class Fractions(NamedTuple):
@@ -68,10 +70,10 @@ def fit(
             fitted = _weighted(functions, region, edges, np.concatenate([*trial.values()]), paired)
             if fitted.errors[j] <= max(best.errors[j] / 2, wanted[j]):
                 best, own = fitted, trial
-            if (nearest := min(nearest, fitted.errors[j], sizes[j])) < 10 * goals[j]:
+            if (nearest := min(nearest, fitted.errors[j], sizes[j])) < _NEAR * goals[j]:
                 break
         # A near miss asks for more poles. A second wide one shows AAA to be beyond its strength.
-        if nearest < 10 * goals[j]:
+        if nearest < _NEAR * goals[j]:
             goals[j] = max(goals[j] / 3, _FINEST * sizes[j])
         elif tries[j]:
             goals[j] *= (nearest / goals[j]) ** 0.3
@@ -81,18 +83,14 @@ def fit(
 
 
 def largest(function: Function, region: Region) -> float:
-    """About the greatest |f|, which must be finite. Of a callable more than one value must show."""
+    """About the greatest |f|, which must be finite."""
     points = region.points(region.panels(region.smooth(function, np.inf)), 17)
     if not function.named:
         points = np.append(points, region.points(region.pieces, 2**14))
     try:
-        values = function.finite(points, "where the spectrum of A may lie")
+        return float(np.abs(function.finite(points, "where the spectrum of A may lie")).max())
     except ValueError as error:
         raise Unsuitable(str(error)) from None
-    wide = np.abs(points - points.flat[0]).max() > 1e-12 * np.abs(points).max() + 1e-280
-    if wide and not function.named and (values == values.flat[0]).all():
-        raise Unsuitable(FLAT)
-    return float(np.abs(values).max())
 
 
 def _poles(
@@ -101,7 +99,9 @@ def _poles(
     from scipy.interpolate import AAA
 
     panels = region.panels(edges)
-    points = np.unique(region.points(panels, max(6 + 2 * tries, 160 // len(panels))))
+    points = region.points(panels, max(6 + 2 * tries, 160 // len(panels))).ravel()
+    points = points[np.append(np.abs(np.diff(points)) > 4 * EPS * np.abs(points[1:]), True)]
+    points = points[1:] if region.outline else points  # a closed curve ends where it starts
     values = function(points)
     values = values.real if paired and region.outline is None else values
     unit, size = np.abs(values).max(), np.abs(points).max()
@@ -121,15 +121,22 @@ def _usable(poles: np.ndarray, region: Region, paired: bool) -> Iterator[np.ndar
     if paired:
         poles = np.where(np.abs(poles.imag) < 0.02 * distances, poles.real, poles)
     poles = poles[distances > _NEAREST * np.abs(hull).max()]
-    chosen = poles[poles.imag >= 0] if paired else poles
-    yield chosen
+    yield poles[poles.imag >= 0] if paired else poles
     if paired and region.outline:  # on complex samples AAA is not quite symmetric
-        yield (chosen := poles.real + 1j * np.abs(poles.imag))
-    # Far poles cancel each other, as they must for a polynomial. A ring stands in for them.
+        yield poles.real + 1j * np.abs(poles.imag)
+    # A ring stands in for poles that cancel each other: those that are far, or nearly multiple.
     center, radius = hull.mean().real if paired else hull.mean(), np.abs(hull - hull.flat[0]).max()
-    if (far := np.abs(chosen - center) > 2 * radius).any() or len(chosen) < 4:
-        ring = center + 2 * radius * np.exp(1j * np.pi * np.arange(1, 32, 2) / 16)
-        yield np.append(chosen[~far], ring[: 8 if paired else None])
+    gone = np.abs(poles - center) > 2 * radius
+    rings = [center + 2 * radius * _RING] * int(gone.any() or len(poles) < 4)
+    for pole, distance in zip(poles, region.distance(poles), strict=True):
+        if np.count_nonzero(near := ~gone & (np.abs(poles - pole) < 0.05 * distance)) > 1:
+            middle = poles[near].mean()
+            real = paired and abs(middle.imag) < 0.05 * distance
+            rings.append((middle.real if real else middle) + distance / 6 * _RING)
+            gone |= near
+    if rings:
+        poles = np.concatenate([poles[~gone], *rings])
+        yield poles[poles.imag >= 0] if paired else poles
 
 
 def _polished(poles: np.ndarray, support: np.ndarray, weights: np.ndarray) -> np.ndarray:

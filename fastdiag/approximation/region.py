@@ -8,7 +8,7 @@ import numpy as np
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.noise import noise
-from fastdiag.core.errors import Unsuitable
+from fastdiag.core.errors import FLAT, Unsuitable
 from fastdiag.core.limits import EPS
 
 _NODES = 17
@@ -31,6 +31,11 @@ class Region(NamedTuple):
     @classmethod
     def around(cls, outline: Enclosure) -> "Region":
         return cls(np.array([[-np.pi, np.pi]]), outline)
+
+    @property
+    def norm(self) -> float:
+        """That in which an error on the region bounds the error at A."""
+        return self.outline.norm if self.outline else 2
 
     @property
     def size(self) -> float:
@@ -113,7 +118,11 @@ class Region(NamedTuple):
         """The points of real intervals where f jumps, is infinite, or ceases to be defined."""
         found = [complex(z).real for z in function.singular_points() if not complex(z).imag]
         if not function.named:
-            sizes = np.abs(function(self.points(self.pieces, 257)))
+            sizes = np.abs(values := function(self.points(self.pieces, 2**14)))
+            if (values == values.flat[0]).all() and np.ptp(
+                self.pieces
+            ) > 1e-12 * self.size + 1e-280:
+                raise Unsuitable(FLAT)
             typical = float(np.quantile(np.append(sizes[np.isfinite(sizes)], 0), 0.9))
             panels = self.panels(self.smooth(function, 1e-9 * typical))
             panels = panels[np.diff(panels)[:, 0] < _JUMP * self.size]

@@ -1,6 +1,7 @@
 """The warning and the errors that fastdiag raises."""
 
 import importlib
+import math
 from types import ModuleType
 
 NO_ENTRIES = "it needs the entries of A, and a LinearOperator has none"
@@ -33,7 +34,7 @@ def broken_promise(spectrum: tuple[float, float] | None, evidence: str = "") -> 
 def no_gap(name: str, point: float, low: float, high: float, is_step: bool) -> str:
     """For a jump or a pole of f, between eigenvalues at about `low` and `high`."""
     nearest = min(low, high, key=lambda end: abs(end - point))
-    width = f", and the gap there is at most {high - low:.2g} wide" * (high - low < float("inf"))
+    width = f", and the gap there is at most {high - low:.2g} wide" * math.isfinite(high - low)
     remedy = f", or smooth the step with fd.functions.fermi({point:g}, beta)" * is_step
     return (
         f"f = {name} has a singularity at {point:g}, which is an eigenvalue of A up to rounding: "

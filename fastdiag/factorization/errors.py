@@ -101,21 +101,24 @@ class Errors:
         skew_part = skew.sum() if self._system.is_complex else 2 * (skew @ skew)
         return float(self._norm * self._worst[0].sum() + skew_part) / (1 - _SMALL) ** 2
 
-    def inverse_bound(self, largest: float) -> float:
+    def inverse_bound(self, diagonal: np.ndarray, largest: float) -> float:
         """On the error of entry (i, j) of a definite Z, over the root of ``Z[i, i] Z[j, j]``.
 
-        `largest` is the greatest entry of Z that the recurrence met.
-        The recurrence leaves a residual F in the lower part of Z L. So its error is L^-H M L^-1,
-        where M is Hermitian and has the lower part of L^H F.
+        `largest` is the greatest entry that the recurrence met. It leaves a residual F in the lower
+        part of Z L. So its error is L^-H M L^-1, where M is Hermitian and has the lower part of
+        L^H F. E acts through the norm of L^-1 E L^-H. That is at most the `diagonal` of Z times the
+        row sums of |E|, so it needs no proven norm of Z.
         """
         tree, record = self._triangles.tree, self._triangles.record
-        if not self._triangles.scaled.definite or np.isinf(self._change):
+        if not self._triangles.scaled.definite or self._system.null:
             return np.inf
         heights = tree.widths + tree.below
         squares = np.add.reduceat(record.columns[0] ** 2, tree.fronts.starts[:-1])
         residual = self._unit * np.sqrt(squares @ (heights * (heights + 8.0) ** 2))
         recurrence = residual * np.sqrt(2 * record.products.max()) * largest
-        return float(2 * (self._change + recurrence)) if recurrence < _SMALL else np.inf
+        sums = self._worst[0][tree.fronts.place] + self._skew
+        change = min(float(np.abs(diagonal) @ sums) / (1 - _SMALL), self._change)
+        return float(2 * (change + recurrence)) if max(change, recurrence) < _SMALL else np.inf
 
     def distance(self) -> float:
         """A bound on the 2-norm of E, unscaled, if the scales are alike on both sides."""

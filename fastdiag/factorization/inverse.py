@@ -180,7 +180,7 @@ class Inverse:
         if not listed and self.rows is not None:
             rows = cols = np.arange(self.system.n)
         diagonal, values, largest = self.triangles.invert(tree.locate(rows, self.columns(cols)))
-        bound = self.errors.inverse_bound(largest)
+        bound = self.errors.inverse_bound(diagonal, largest)
         diagonal *= scaled.left * scaled.right
         if len(rows):
             values *= scaled.right[rows] * scaled.left[self.columns(cols)]

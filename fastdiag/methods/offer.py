@@ -41,7 +41,7 @@ class Offer:
     doubtful
         Whether `run` may miss a tolerance that another method would meet.
     polynomial
-        Whether it has the rounding floor of the problem's polynomial.
+        Whether it has the rounding floor of the problem's polynomial, or a higher one.
     """
 
     degree: int | None

@@ -194,12 +194,13 @@ def solve(problem: Problem, only: Collection[str] = ()) -> tuple[str, Outcome]:
     fixed = options.method != "auto" or options.samples is not None
     attempts: list[tuple[str, Outcome]] = []
     failures: dict[str, ValueError] = {}
-    floored = False
+    floored, ceiling = False, np.inf
     while auction.offers:
         name, offer = auction.best()
         # Sampling may turn out dearer than it looked; it then yields to a sure method.
         rival = min((one.work for one in auction.offers.values() if one.is_sure), default=np.inf)
         budget = max(rival, offer.work) if not offer.is_sure and not fixed else np.inf
+        budget = min(budget, ceiling) if offer.doubtful else budget
         ceiling, others, again = max(10 * offer.work, _SMALL_JOB), _FREE_OF_NORMS, False
         try:
             outcome = offer.run(min(budget, options.max_work))

@@ -139,7 +139,7 @@ class Problem(Generic[V]):
 
     @property
     def demand(self) -> fitting.Demand:
-        return fitting.Demand(self.matrix, self.functions, self._accuracy, self.paired)
+        return fitting.Demand(self.matrix, self.functions, self._accuracy, self.paired, self.effort)
 
     def proven_intervals(self) -> Iterable[Enclosure]:
         if self.options.spectrum is None:

@@ -50,11 +50,11 @@ def test_lattice(shape, shift, arrange):
     assert result.error_kind == "bound" or (shape, shift) == ((5000,), 0)
 
 
-def test_a_bound_needs_dominance_or_an_m_matrix():
+def test_a_determinant_needs_dominance_or_an_m_matrix_for_its_bound():
     A, exact = dirichlet((30, 30))
     for matrix, kind in (A, "bound"), (abs(A), "estimate"):  # they have the same eigenvalues
         result, diagonal = logdet(matrix), fd.diagonal(matrix, "inv", method="direct")
-        assert result.error_kind == diagonal.error_kind == kind
+        assert result.error_kind == kind and diagonal.error_kind == "bound"
         assert abs(result.value - exact) <= result.error
 
 
@@ -120,7 +120,8 @@ def test_other_problems_are_declined():
     A, _ = dirichlet((5,))
     for matrix, f, words in [
         (A, "exp", "only the trace of log"),
-        (sp.triu(A), "log", "Hermitian"),
+        (1j * sp.triu(A), "log", "Hermitian"),
+        (-sp.triu(A), "log", "dominant positive diagonal"),
         (aslinearoperator(A), "log", "LinearOperator"),
     ]:
         with pytest.raises(ValueError, match=words):

@@ -47,10 +47,6 @@ class _Solves(Matrix):
         return self._solve(vectors[:, None])[:, 0]
 
 
-def rival(problem: Problem, polynomial: float) -> float:
-    return polynomial
-
-
 def or_else(problem: Problem, ceiling: float, by_fractions: Method) -> Offer:
     """Partial fractions may have a bound, but a stiff A that is not Hermitian has no enclosure."""
     if problem.matrix.hermitian:
@@ -133,5 +129,5 @@ def _of_inverse(function: Function, shift: float) -> Function:
         matrix = np.linalg.inv(square) + shift * np.identity(len(square))
         return scipy_function(function, matrix, False)
 
-    poles = tuple(1 / (point - shift) for point in function.singular_points())
+    poles = tuple(1 / (point - float(shift)) for point in function.singular_points())
     return Function(function.name, lambda y: function(shift + 1 / y), poles, dense=dense)

@@ -8,11 +8,12 @@ from fastdiag.approximation import fractions, sampling
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.fractions import Fractions
 from fastdiag.approximation.region import Region
-from fastdiag.core.errors import Unsuitable
-from fastdiag.factorization.inertia import Counter
+from fastdiag.core.errors import FLAT, Unsuitable
 from fastdiag.methods import direct, factorising
 from fastdiag.methods.offer import Offer, Outbid
 from fastdiag.methods.rational import inverted, spectrum, terms
+from fastdiag.methods.rational.inertia import Counter
+from fastdiag.quantities.base import CAUTION
 from fastdiag.quantities.diagonal import Diagonal, Trace
 from fastdiag.quantities.entries import Entries
 from fastdiag.quantities.outcome import Outcome
@@ -23,6 +24,7 @@ from fastdiag.runtime.prices import price
 
 _FIT = price(calls=2e4)  # the search for the poles
 _MOST_RUNS = 3
+_DOUBT = 1e3  # how much too low the guess of the scale may be
 _REMEDY = "loosen rtol, so that a polynomial or sampling serves"
 
 
@@ -31,8 +33,7 @@ def sure_win(problem: Problem) -> float:
         problem.need, Trace | Diagonal | Entries | Products
     ):
         return 0.0
-    work = factorising.sure_win(problem)
-    return work if problem.matrix.hermitian else inverted.rival(problem, work)
+    return factorising.sure_win(problem)
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
@@ -82,14 +83,17 @@ def _by_fractions(problem: Problem, ceiling: float) -> Offer:
         raise Outbid
     if matrix.hermitian and (survey := problem.shared(spectrum.survey)).factorisations:
         count = int(2 + digits * (3 if survey.breaks else 0.5))
-        poles = np.full(count, 1 if real else 1j)
+        poles, doubtful = np.full(count, 1 if real else 1j), False
         searching = survey.factorisations * (matrix.real_terms * tree.work + run.overhead)
     else:
         poles, searching = run.first.poles, 0.0
+        doubt = _DOUBT if problem.seen is None else 1
+        doubtful = bool((run.first.errors > doubt * run.accuracy(run.guess)).any())
     shifted = bool(poles.imag.any())
     proven = matrix.hermitian and (not shifted or bool(problem.need.vectors.size))
     work, memory = _FIT + searching + run.work(poles), run.memory(shifted)
-    return Offer(None, work, memory, "bound" if proven else "estimate", run, _REMEDY)
+    kind = "bound" if proven else "estimate"
+    return Offer(None, work, memory, kind, run, _REMEDY, doubtful=doubtful, polynomial=doubtful)
 
 
 class _Run:
@@ -117,6 +121,8 @@ class _Run:
     def region(self) -> Region:
         problem = self.problem
         if not problem.matrix.hermitian:
+            if problem.approximation.flat.any():
+                raise Unsuitable(FLAT)
             return Region.around(problem.approximation.enclosure)
         counter = Counter(problem.matrix, self.one.tree, problem.options.max_memory)
         return spectrum.region(problem, counter)
@@ -125,6 +131,8 @@ class _Run:
     def guess(self) -> np.ndarray:
         """The sampled rows miss a peak of f, which as a rule holds an eigenvalue."""
         problem, region, n = self.problem, self.region, self.problem.matrix.n
+        if problem.seen is not None:
+            return CAUTION * problem.seen
         hull = region.outline or Enclosure.interval(
             region.pieces.min(), region.pieces.max(), True, 0
         )
@@ -146,9 +154,11 @@ class _Run:
         line = np.linspace(*outline.ends, 33) if outline else region.points(region.pieces, 33)
         paired = matrix.hermitian or not matrix.is_complex
         paired = paired and all(function.is_real(line) for function in problem.functions)
-        weight = problem.need.weight(outline.norm if outline else 2)
-        accuracy = terms.FIT_SHARE * problem.tolerance(scale) / weight
-        return fractions.fit(problem.functions, region, accuracy, paired)
+        return fractions.fit(problem.functions, region, self.accuracy(scale), paired)
+
+    def accuracy(self, scale: np.ndarray) -> np.ndarray:
+        weight = self.problem.need.weight(self.region.norm)
+        return terms.FIT_SHARE * self.problem.tolerance(scale) / weight
 
     def __call__(self, budget: float) -> Outcome:
         problem, scale, fitted = self.problem, self.guess, self.first

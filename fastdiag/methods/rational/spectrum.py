@@ -7,8 +7,8 @@ import numpy as np
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.region import Region
 from fastdiag.core.errors import Unsuitable, no_gap
-from fastdiag.factorization.inertia import Counter, Gap, NoGap
 from fastdiag.methods import factorising
+from fastdiag.methods.rational.inertia import Counter, Gap, NoGap
 from fastdiag.quantities.problem import Problem
 
 _TOUCHING = 1e-9  # of the norm: a singularity so near a bound is worth a search for the true end
@@ -44,9 +44,10 @@ def survey(problem: Problem) -> Survey:
         for point in whole.breaks(function)
         if low - near <= point <= high + near
     }
+    least = problem.matrix.shared(factorising.inner_range)[0]
     for function in problem.functions:
-        if function.cut and high < 0:
-            raise Unsuitable(_not_definite(function, high))
+        if function.cut and least < -near:
+            raise Unsuitable(_not_definite(function, f"reaches {least:.6g} or below"))
     if len(breaks) > _MOST_BREAKS:
         raise Unsuitable("f has too many jumps or poles where the spectrum of A may lie")
     inner = np.clip(problem.matrix.shared(factorising.spread_range), low, high)
@@ -82,25 +83,25 @@ def gap(found: Survey, counter: Counter, point: float, function: Function) -> Ga
         low, high = failure.low, failure.high
     else:
         if function.cut and proven.below:
-            raise ValueError(_not_definite(function, proven.low))
+            raise ValueError(_not_definite(function, f"reaches {proven.low:.6g} or below"))
         return proven
-    if not found.low <= point <= found.high:
-        outside = (-np.inf, found.low, 0) if point < found.low else (found.high, np.inf, -1)
-        return Gap(*outside[:2], 0 if point < found.low else counter.matrix.n)
+    if point > found.high:
+        return Gap(found.high, np.inf, counter.matrix.n)
+    if point < found.low or point == found.low and function.ends_at(point):
+        return Gap(-np.inf, found.low, 0)
     if function.ends_at(point):
         edge = counter.at(point - _ROUNDING * found.size, definite=True)
-        if found.low == point or edge and not edge.below:
+        if edge and not edge.below:
             return Gap(-np.inf, point, 0)
     if function.cut:
-        raise ValueError(_not_definite(function, low if np.isfinite(low) else high))
+        raise ValueError(_not_definite(function, f"comes within {min(-low, high):.3g} of 0"))
     raise ValueError(no_gap(function.name, point, low, high, bool(function.jump)))
 
 
-def _not_definite(function: Function, eigenvalue: float) -> str:
+def _not_definite(function: Function, evidence: str) -> str:
     return (
         f"f = {function.name} is singular or undefined from 0 down, but A is not positive "
-        f"definite, or too badly conditioned to tell: its spectrum reaches {eigenvalue:.6g} "
-        "or below"
+        f"definite, or too badly conditioned to tell: its spectrum {evidence}"
     )
 
 

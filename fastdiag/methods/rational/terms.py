@@ -60,12 +60,12 @@ def summed(
     twinned, real = fractions.paired & (poles.imag > 0), fractions.paired and mirrors(problem)
     gains = np.abs(fractions.weights) * (1 + twinned)
     allowed = ((1 - FIT_SHARE) * tolerance[:, None] / (len(poles) * gains)).min(axis=0)
-    proven = region.outline is None or region.outline.norm == 2
-    floors = proven * region.distance(poles) * (1 - 8 * EPS)
+    floors = (region.norm == 2) * region.distance(poles) * (1 - 8 * EPS)
     # A thread that would find no pole left helps with those of the last round.
     busy = np.minimum(at_once, len(poles) - np.arange(len(poles)) // at_once * at_once)
     tasks = zip(poles, floors, allowed, twinned & (not real), threads.count() // busy, strict=True)
     options = dataclasses.replace(problem.options, executor=None, rng=None)
+    _ = tree.fronts  # made once, before threads or pickles share the tree
     runner = execution.Runner(
         problem.options, "rational", _Job(problem.matrix, tree, need, options)
     )
@@ -84,8 +84,7 @@ def summed(
             errors += np.outer([bound, answer.error], np.abs(weights))
             rounding += EPS * (len(poles) + 4) * answer.scale * np.abs(weights)
             kinds.add(answer.kind)
-    norm = region.outline.norm if region.outline else 2
-    errors += rounding + fractions.errors * problem.need.weight(norm)
+    errors += rounding + fractions.errors * problem.need.weight(region.norm)
     wanted = value[:, : len(problem.need.rows)] if need.listed else value
     info = {"poles": len(poles), "fill": tree.size}
     bounded = Outcome(wanted, errors[0], magnitudes(value), "bound", None, info)

@@ -8,7 +8,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from fastdiag.approximation import ritz
 from fastdiag.factorization import pivoting
@@ -19,7 +18,7 @@ from fastdiag.factorization.triangles import Breakdown, Scaled, Triangles
 from fastdiag.matrix.base import Matrix
 
 _NUDGE = 2.0**-17 * np.pi  # of the norm; it takes a shift off zeros on the diagonal
-_SHARES = 0.9, 0.4, 0.05, 1e-3  # of the way to the nearest Ritz value, where a proof is tried
+_SHARES = np.array([0.8, 0.3, 0.03, 1e-3])  # of the way to a Ritz value, where a proof is tried
 
 
 class Count(NamedTuple):
@@ -42,11 +41,8 @@ class Count(NamedTuple):
         alphas, betas = np.array([term[1:] for term in itertools.islice(terms, steps)]).T
         if not np.isfinite(alphas + betas).all():
             return np.array([self.shift])
-        return self.shift + 1 / scipy.linalg.eigh(_tridiagonal(alphas, betas), eigvals_only=True)
-
-
-def _tridiagonal(alphas: np.ndarray, betas: np.ndarray) -> np.ndarray:
-    return np.diag(alphas) + np.diag(betas[:-1], -1)
+        inverses = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[:-1], -1))
+        return self.shift + 1 / inverses[np.abs(inverses) > 1e-12 * np.abs(inverses).max()]
 
 
 class Gap(NamedTuple):
@@ -96,25 +92,24 @@ class Counter(NamedTuple):
             first = nudged if first is None or nudged and nudged.doubt < first.doubt / 8 else first
         if first is None:
             raise NoGap(point, point)
-        below, definite, shift = first.below, first.triangles.scaled.definite, first.shift
-        values, first = first.nearest(6 if definite else 16), None
-        ends = [
-            values[values <= point].max(initial=-np.inf) if below else -np.inf,
-            values[values > point].min(initial=np.inf) if below < self.matrix.n else np.inf,
-        ]
-        if shift != point:  # an eigenvalue may lie between the two
-            below = -1
-        found = []
-        for side, end, none in (-1, ends[0], 0), (1, ends[1], self.matrix.n):
-            if below == none:
-                found.append(side * np.inf)
+        n, definite = self.matrix.n, first.triangles.scaled.definite
+        values = first.nearest(6 if definite else 16)
+        low = values[values <= point].max(initial=-np.inf)
+        high = values[values > point].min(initial=np.inf)
+        # After a nudge, the first proof must tell how many eigenvalues lie below the point.
+        below, least = (first.below, first.doubt) if first.shift == point else (-1, 0.0)
+        del first
+        ends = []
+        for side, room, none_beyond in (-1, point - low, 0), (1, high - point, n):
+            if below == none_beyond:
+                ends.append(side * np.inf)
                 continue
-            for share in _SHARES:
-                trial = self.at(point + side * share * min(abs(end - point), size), False, definite)
-                if trial and trial.doubt < abs(trial.shift - point) and below in (-1, trial.below):
-                    found.append(trial.shift - side * trial.doubt)
+            for step in filter(lambda step: step > least, min(room, size) * _SHARES):
+                trial = self.at(point + side * step, definite=definite and below >= 0)
+                if trial and trial.doubt < step and below in (-1, trial.below):
+                    ends.append(trial.shift - side * trial.doubt)
                     below = trial.below
                     break
             else:
-                raise NoGap(*ends)
-        return Gap(found[0], found[1], below)
+                raise NoGap(low, high)
+        return Gap(ends[0], ends[1], below)
