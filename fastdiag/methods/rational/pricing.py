@@ -71,7 +71,7 @@ def _counting(problem: Problem, ceiling: float) -> Offer:
 def _by_fractions(problem: Problem, ceiling: float) -> Offer:
     """Where the region takes factorisations to find, the number of poles is a guess."""
     matrix, options = problem.matrix, problem.options
-    if ceiling < _FIT:
+    if ceiling < 3 * _FIT:  # a search that may be wasted must be small beside the rival
         raise Outbid
     digits = np.log10(1 / np.clip(options.rtol, 1e-13, 0.1))
     real = matrix.hermitian and all(f.monotone and f.singular_points() for f in problem.functions)
