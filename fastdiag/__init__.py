@@ -18,10 +18,12 @@ from fastdiag.api.calls import (
 )
 from fastdiag.api.factors import factor, slogdet
 from fastdiag.api.preview import plan
+from fastdiag.api.spectra import density, moments
 from fastdiag.core.errors import ConvergenceWarning, LimitError
 from fastdiag.core.result import Result
 from fastdiag.factorization.factor import Factor
 from fastdiag.files.loading import load
+from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.toeplitz import Toeplitz
 from fastdiag.pattern.diagonal_pattern import DiagonalPattern
@@ -32,11 +34,13 @@ __all__ = [
     "DiagonalPattern",
     "Factor",
     "LimitError",
+    "Moments",
     "Plan",
     "QuasiToeplitz",
     "Result",
     "Toeplitz",
     "apply",
+    "density",
     "diagonal",
     "entries",
     "entropy",
@@ -47,6 +51,7 @@ __all__ = [
     "gallery",
     "load",
     "logdet",
+    "moments",
     "plan",
     "plot",
     "quadratic_forms",

@@ -116,15 +116,19 @@ def test_a_callable_is_right_on_defective_matrices_too(method, quantity, kind):
 
 @pytest.mark.parametrize(
     ("method", "quantity"),
-    [(m, q) for m in SERVES for q in ("trace", "diagonal") if q in SERVES[m]],
+    [(m, q) for m in SERVES for q in ("trace", "diagonal", "entries", "apply") if q in SERVES[m]],
 )
-def test_a_list_of_functions_gains_a_first_axis(method, quantity):
-    A, times = KINDS["toeplitz"], [1.0, -6.0, 0.5j]
+@pytest.mark.parametrize("kind", ["toeplitz", "complex", "unsymmetric"])
+def test_a_list_of_functions_gains_a_first_axis(method, quantity, kind):
+    A = KINDS[kind if serves(method, kind) else "toeplitz"]
+    times = [1.0, -6.0 if kind == "toeplitz" else -1.0, 0.5j]
     functions, rtol = [fd.functions.exp(t) for t in times], 0.2 if method == "deflated" else 1e-7
     result, read = ask(quantity, A, functions, method=method, rtol=rtol, rng=0)
     assert result.converged and result.error.shape == (3,)
     for value, error, t in zip(result.value, result.error, times, strict=True):
-        assert np.abs(value - read(exponential(A, t))).max() <= error <= rtol * np.abs(value).max()
+        exact = exponential(A, t)
+        largest = np.abs(exact if quantity == "entries" else value).max()
+        assert np.abs(value - read(exact)).max() <= error <= rtol * largest
 
 
 @pytest.mark.parametrize(

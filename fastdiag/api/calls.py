@@ -92,12 +92,12 @@ def diagonal(A: MatrixLike, f: Functions, **options: Unpack[Keywords]) -> Proble
 
 @public
 def entries(
-    A: MatrixLike, f: FunctionLike, rows: ArrayLike, cols: ArrayLike, **options: Unpack[Keywords]
+    A: MatrixLike, f: Functions, rows: ArrayLike, cols: ArrayLike, **options: Unpack[Keywords]
 ) -> Problem[np.ndarray]:
     """The entries ``f(A)[rows, cols]``, shaped like `rows`. Indices start at 0.
 
-    The other arguments are those of `trace`. The scale for `rtol` takes in the diagonal entries of
-    these rows, so that a far, tiny entry converges.
+    A list of functions adds a first axis. The other arguments are those of `trace`. The scale for
+    `rtol` takes in the diagonal entries of these rows, so that a far, tiny entry converges.
 
     Examples
     --------
@@ -143,11 +143,12 @@ def toeplitz_funm(
 
 @public
 def apply(
-    A: MatrixLike, f: FunctionLike, b: Array, **options: Unpack[Keywords]
+    A: MatrixLike, f: Functions, b: Array, **options: Unpack[Keywords]
 ) -> Problem[np.ndarray]:
     """The product f(A) b, for `b` of shape (n,) or (n, m).
 
-    The other arguments are those of `trace`.
+    A list of functions shares one recurrence, and adds a first axis. The other arguments are those
+    of `trace`.
 
     Examples
     --------

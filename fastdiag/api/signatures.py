@@ -1,9 +1,10 @@
 """What all public calls share: the types of their arguments, their options, their first steps."""
 
+import dataclasses
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,11 +13,13 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from fastdiag.approximation.named import as_function
+from fastdiag.core.errors import NOT_BY_MOMENTS
 from fastdiag.core.options import Keywords, Options, checked_options
 from fastdiag.core.result import Result
 from fastdiag.factorization.factor import Factor, matrix_of
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.intake import as_matrix
+from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.toeplitz import Toeplitz
 from fastdiag.planning import planner, solving
 from fastdiag.quantities.base import Quantity, V
@@ -37,7 +40,7 @@ class Graph(Protocol):
 
 
 Array: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
-MatrixLike: TypeAlias = Array | Toeplitz | LinearOperator | Graph | Factor
+MatrixLike: TypeAlias = Array | Toeplitz | LinearOperator | Graph | Factor | Moments
 FunctionLike = str | Callable[[np.ndarray], ArrayLike]
 Functions = FunctionLike | Sequence[FunctionLike]
 
@@ -82,6 +85,10 @@ def _call(
     return call
 
 
+def has_tolerance(keywords: Mapping[str, object]) -> bool:
+    return keywords.get("rtol") is not None or keywords.get("atol") is not None
+
+
 def checked(A: MatrixLike, options: Options, weight: str | None = "weight") -> Matrix:
     if isinstance(A, Factor):
         matrix = matrix_of(A)
@@ -106,10 +113,18 @@ def stated(
     functions = tuple(map(as_function, f if isinstance(f, list | tuple) else [f]))
     if options.null is not None and not any(function.pseudo for function in functions):
         raise ValueError('null goes with f = "pinv", or with logdet(A, pseudo=True)')
-    matrix = checked(A, options, weight)
+    matrix = Matrix.of(A) if isinstance(A, Moments) else checked(A, options, weight)
     wanted = quantity(matrix)
+    if isinstance(A, Moments):
+        if not wanted.takes_moments:
+            raise TypeError(NOT_BY_MOMENTS)
+        if options.degree is None and not has_tolerance(keywords):  # as if the caller fixed it
+            options = dataclasses.replace(options, degree=A.degree)
     if several and not wanted.takes_lists:
-        raise TypeError(f"f must be one function for {wanted.name}; trace and diagonal take a list")
+        raise TypeError(
+            f"f must be one function for {wanted.name}; trace, diagonal, entries and apply take "
+            "a list"
+        )
     if not functions:
         raise ValueError("f is an empty list; give at least one function")
     return Problem(wanted, matrix, functions, options, several)

@@ -11,7 +11,7 @@ from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.rounding import Rounding
 from fastdiag.approximation.sampling import Rows
-from fastdiag.approximation.series import Series, expand
+from fastdiag.approximation.series import Series, expand, first_grid
 from fastdiag.core.errors import Unsuitable, broken_promise
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
@@ -24,6 +24,8 @@ _STEEP = 30  # f at Gershgorin's ends over f at those of the mean row, where sca
 _CANCELLING = range(24, 2**14)  # lengths of a series whose true growth is worth its quadratic cost
 _CHEAP = range(64, 512)
 _ALWAYS_WORTH = 4e9  # operations
+_MOST_SAMPLES = 2**18
+_FEW = 8  # functions, that may be fitted more than once
 
 
 class Demand(NamedTuple):
@@ -45,6 +47,14 @@ class Demand(NamedTuple):
     paired: bool = False
     effort: float = np.inf
 
+    def require_worthwhile(self) -> None:
+        """Hundreds of long series may cost more than all of another method."""
+        if len(self.functions) > _FEW and self.matrix.has_entries:
+            width = np.ptp(self.matrix.surrogate.survey.gershgorin)
+            samples = sum(min(first_grid(f, width), _MOST_SAMPLES) for f in self.functions)
+            if price(scalar=100 * samples, calls=500 * len(self.functions)) > self.effort:
+                raise Unsuitable("the series of these functions cost more than the best offer")
+
     def on(self, enclosure: Enclosure) -> Approximation:
         return self.sharpened(self.roughly_on(enclosure))
 
@@ -56,9 +66,13 @@ class Demand(NamedTuple):
         """With the true growth of its rounding errors, where that can matter."""
         if rough.last_degree not in _CANCELLING or all(f.monotone for f in self.functions):
             return rough
-        if price(scalar=25.0 * rough.last_degree**2) > max(self.effort, _ALWAYS_WORTH):
+        counted = [one for one in rough.series if self.paired or np.isinf(one.growth)]
+        squares = sum(len(one.coefficients) ** 2 for one in counted) or rough.last_degree**2
+        if price(scalar=25.0 * squares) > max(self.effort, _ALWAYS_WORTH):
             return rough
-        if rough.last_degree in _CHEAP or _miss(rough, self.accuracy(rough.enclosure) / 8):
+        few = len(self.functions) <= _FEW
+        cheap = few and rough.last_degree in _CHEAP
+        if cheap or _miss(rough, self.accuracy(rough.enclosure) / (8 if few else 1)):
             return with_rounding(self.matrix, rough.enclosure, rough.series, self.paired, True)
         return rough
 
@@ -112,7 +126,13 @@ def _miss(approximation: Approximation, wanted: np.ndarray) -> float:
 
 def _fit_hermitian(demand: Demand, max_work: float, doubt: float) -> Approximation:
     matrix, best, failure = demand.matrix, None, None
-    for enclosure in proven_intervals(matrix, demand.functions):
+    intervals = proven_intervals(matrix, demand.functions)
+    waves = [function.frequency for function in demand.functions]
+    if len(waves) > _FEW and all(waves) and matrix.has_entries:  # only the width counts for these
+        first = next(intervals)
+        short = 2 * first.radius * max(waves) <= _SHORT_SERIES
+        return demand.on(first if short else next(intervals, first))
+    for enclosure in intervals:
         try:
             best = demand.on(enclosure)
         except Unsuitable as error:

@@ -28,13 +28,18 @@ class Function:
     recipe
         The public function that made it and its arguments, which are all that a pickle holds.
     residue
-        If it is not 0, the function is this over x less its one pole.
+        If it is not 0, the function is this over x less its one pole. The Lorentzian of a
+        density is the real part of that.
     logarithm
         Whether it is the natural logarithm.
     pseudo
         Whether it is taken to be 0 on the null space of A.
     jump
         Whether it is 1 below its one pole, and 0 above.
+    rate
+        If it is not 0, the function is the exponential of this times x.
+    frequency
+        If it is not 0, the function is made of waves up to this frequency, as far as doubles show.
     """
 
     name: str
@@ -49,6 +54,8 @@ class Function:
     logarithm: bool = field(default=False, repr=False)
     pseudo: bool = field(default=False, repr=False)
     jump: bool = field(default=False, repr=False)
+    rate: complex = field(default=0.0, repr=False)
+    frequency: float = field(default=0.0, repr=False)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Values as float64 or complex128. NaN and infinity are left for the caller to judge."""

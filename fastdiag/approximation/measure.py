@@ -50,6 +50,11 @@ class Measure:
         probe[inner] = _signs(inner.shape)
         return cls(matrix.principal(rows), probe, 0.6 * min(depths))
 
+    def rule(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss nodes, and as rows the orthonormal polynomials there times the weights' roots."""
+        alphas, betas = self.jacobi(steps)
+        return np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
+
     def jacobi(self, steps: int) -> np.ndarray:
         """The alphas and the betas of this many steps, or of fewer if the measure has few atoms."""
         more = itertools.islice(self._steps, max(steps - len(self._known), 0))

@@ -26,6 +26,8 @@ def exp(t: complex = 1.0) -> Function:
         dense=lambda B: algorithms.expm(t * B),
         monotone=not t.imag,
         recipe=(exp, (t,)),
+        rate=t,
+        frequency=0.0 if t.real else abs(t),
     )
 
 

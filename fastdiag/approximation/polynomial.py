@@ -34,7 +34,8 @@ class Approximation:
         self._tails = np.zeros(sizes.shape)
         self._tails[:, :-1] = enclosure.faber_bound * np.cumsum(sizes[:, :0:-1], axis=1)[:, ::-1]
         self._tails += np.array([[one.remainder] for one in series])
-        self._roundings = rounding.errors(self._coefficients, cancelling)
+        growths = [one.growth for one in series]
+        self._roundings = rounding.errors(self._coefficients, growths, cancelling)
 
     @property
     def error_kind(self) -> str:
@@ -52,6 +53,10 @@ class Approximation:
 
     def truncation(self, degree: int) -> np.ndarray:
         return self._tails[:, min(degree, self.last_degree)]
+
+    def ends(self, degree: int, room: np.ndarray) -> np.ndarray:
+        """For each function, the least degree whose truncation is within `room` of this one's."""
+        return (self._tails <= (self.truncation(degree) + room)[:, None]).argmax(axis=1)
 
     def rounding(self, degree: int) -> np.ndarray:
         """The error of evaluating p_k at A by its recurrence."""

@@ -10,6 +10,7 @@ from fastdiag.matrix.base import Matrix
 from fastdiag_kernels.clenshaw import largest_terms
 
 _OVERSAMPLING = 3  # points on a half turn, for each degree
+_ANCHORS = 4
 
 
 class Rounding(NamedTuple):
@@ -45,26 +46,37 @@ class Rounding(NamedTuple):
         step = enclosure.faber_bound * (shift / enclosure.radius + unit)
         return cls(enclosure, step, terms * paired)
 
-    def errors(self, coefficients: np.ndarray, cancelling: bool) -> np.ndarray:
+    def errors(self, coefficients: np.ndarray, known: list[float], cancelling: bool) -> np.ndarray:
         """For each row of coefficients, the error at each degree.
 
         An error made j steps earlier is carried along by a Faber polynomial of the second kind,
         whose norm is at most j + 1, and at most 2 / (1 - |q|). In a series that oscillates these
-        cancel, and `cancelling` pays for finding out how far.
+        cancel. How far may be `known`, and `cancelling` pays for finding out.
         """
         sizes, q, k = np.abs(coefficients), abs(self.enclosure.q), np.arange(len(self.terms))
         carried = sizes * np.cumsum(np.minimum(k, np.inf if q == 1 else 2 / (1 - q)))
         growth = np.cumsum(carried, axis=1)
+        whole = np.full(len(known), np.inf) if self.terms.any() else np.array(known)
         if cancelling and self.enclosure.norm == 2:
-            whole = np.array([[self._true_growth(row)] for row in coefficients])
-            growth = np.minimum(growth, whole + (growth[:, -1:] - growth))
+            whole = self._true_growths(coefficients, whole)
+        with np.errstate(invalid="ignore"):
+            growth = np.fmin(growth, whole[:, None] + (growth[:, -1:] - growth))
         sums = EPS * (self.enclosure.faber_bound * self.terms + len(k))
         return self.step * growth + np.cumsum(sizes * sums, axis=1)
+
+    def _true_growths(self, coefficients: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Two that are known differ by no more than their bounds do, so a few serve for many."""
+        if len(known) <= _ANCHORS or np.isinf(known).any():
+            return np.array([self._true_growth(row) for row in coefficients])
+        levels = known.max() * np.linspace(0.3, 1, _ANCHORS)
+        anchors = np.unique(np.abs(known - levels[:, None]).argmin(axis=1))
+        near = [self._true_growth(coefficients[j]) + np.abs(known - known[j]) for j in anchors]
+        return np.min([known, *near], axis=0)
 
     def _true_growth(self, coefficients: np.ndarray) -> float:
         """The error of step j enters the sum times the j-th term of Clenshaw's recurrence."""
         unit = np.abs(coefficients).max() or 1.0
-        c = np.append(coefficients / unit, np.zeros(4, complex))
+        c = np.append(np.trim_zeros(coefficients, "b") / unit, np.zeros(5, complex))
         ways = [np.outer(c, [1, 0, 0, 0])]
         if self.terms.any():  # F_2j and F_2j+1 come from <v_j, v_j> and <v_j+1, v_j>
             j = np.arange((len(c) - 1) // 2)

@@ -1,8 +1,9 @@
 """The Faber series of a function on an enclosure, and how far its partial sums are from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.fft
 
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
@@ -21,13 +22,21 @@ class Series:
 
     `resolved` says that the coefficients fell to rounding level. If they did not, f is not smooth
     on the enclosure, and the remainder is only as large as it was seen to be. `flat` says that all
-    samples of a callable were equal, so that nothing at all was seen of it.
+    samples of a callable were equal, so that nothing at all was seen of it. `growth` bounds the sum
+    of the terms of Clenshaw's recurrence, where that is known in closed form.
     """
 
     coefficients: np.ndarray
     remainder: float
     resolved: bool
     flat: bool = False
+    growth: float = np.inf
+
+
+def first_grid(function: Function, width: float) -> float:
+    """How many samples of an interval of this width leave no peak or wave of f unseen."""
+    waves = function.frequency * width / 2
+    return max(_FIRST_GRID[function.named], 5 * (waves + 12 * np.cbrt(waves)))
 
 
 def expand(function: Function, enclosure: Enclosure) -> Series:
@@ -38,7 +47,13 @@ def expand(function: Function, enclosure: Enclosure) -> Series:
             f"f = {function.name} has a singularity at {singular:.6g}, inside {enclosure} "
             "that encloses the spectrum of A"
         )
-    size = _FIRST_GRID[function.named]
+    least = first_grid(function, 4 * enclosure.radius * enclosure.is_interval)
+    if least > (1 + 3 * bool(function.poles)) * _LAST_GRID:
+        raise Unsuitable(
+            f"f = {function.name} has features too fine for a polynomial on {enclosure} "
+            "that encloses the spectrum of A"
+        )
+    size = min(128 * scipy.fft.next_fast_len(int(np.ceil(least / 128))), _LAST_GRID)
     while not (series := _expand_on_grid(function, enclosure, size)).resolved:
         if series.flat:
             return series
@@ -52,6 +67,10 @@ def expand(function: Function, enclosure: Enclosure) -> Series:
             f"f = {function.name} is not analytic, or has a singularity, in or near {enclosure} "
             "that encloses the spectrum of A"
         )
+    if enclosure.is_interval and function.rate and function.frequency:
+        # Term j obeys b' = i x b + i J_j-1 / 2 in the time s. Cauchy and Schwarz add up the |J_j|.
+        s = 2 * enclosure.radius * function.frequency
+        return replace(series, growth=(1 + np.pi / 2 * s) ** 1.5 / 4)
     return series
 
 

@@ -4,6 +4,7 @@ import importlib
 import math
 from types import ModuleType
 
+NOT_BY_MOMENTS = "a Moments stands in for A only in trace and density; pass the matrix itself"
 NO_ENTRIES = "it needs the entries of A, and a LinearOperator has none"
 FLAT = (
     "f has the same value at every point where it was sampled, so a narrow peak cannot be ruled "

@@ -30,9 +30,9 @@ def require_memory(what: str, needed: float, max_memory: float | None, remedy: s
         )
 
 
-def require_work(what: str, needed: float, max_work: float) -> None:
+def require_work(what: str, needed: float, max_work: float, remedy: str = "loosen rtol") -> None:
     if needed > max_work:
         raise LimitError(
             f"{what} needs {needed:.3g} operations, but max_work is {max_work:.3g}. "
-            "Raise max_work, or loosen rtol."
+            f"Raise max_work, or {remedy}."
         )

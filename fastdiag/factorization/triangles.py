@@ -1,6 +1,5 @@
 """The triangular factors of a scaled matrix on one tree, and the passes that use them."""
 
-import ctypes
 import functools
 import weakref
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 
 from fastdiag.factorization.tree import Tree
 from fastdiag.runtime import execution
+from fastdiag.runtime.blas import gemm_address
 from fastdiag.runtime.prices import price
 from fastdiag_kernels.frontal import blocks, elimination, inversion, layout, substitution
 
@@ -39,18 +39,6 @@ class Scaled(NamedTuple):
     sides: int
     definite: bool
     signed: bool = False
-
-
-@functools.cache
-def _blas(dtype: np.dtype) -> int:
-    """The address of scipy's GEMM. As an argument it leaves the kernels free to be cached."""
-    from scipy.linalg import cython_blas
-
-    capsule = cython_blas.__pyx_capi__["zgemm" if dtype.kind == "c" else "dgemm"]
-    kind = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    name = kind(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return kind(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name)
 
 
 class Triangles:
@@ -99,7 +87,9 @@ class Triangles:
     def _pass(self, kernel: Callable[..., int], upward: bool, *arguments: object) -> None:
         fronts = self.tree.fronts
         held = np.zeros(len(fronts.parent), np.int64)
-        run = functools.partial(kernel, fronts, self.factors, *arguments, _blas(self.dtype), held)
+        run = functools.partial(
+            kernel, fronts, self.factors, *arguments, gemm_address(self.dtype), held
+        )
         # After a second Ctrl-C a thread may outlive this call, so its fronts go only when it does.
         weakref.finalize(run, layout.release_all, held)
         with execution.crew() as each:
@@ -167,7 +157,7 @@ class Triangles:
         if count == 1:
             one = functools.partial(substitution.substitute_one, fronts, self.factors, flat, spare)
         else:
-            arguments = fronts, self.factors, _blas(self.dtype), flat, spare, count
+            arguments = fronts, self.factors, gemm_address(self.dtype), flat, spare, count
             one = functools.partial(substitution.substitute, *arguments)
         substitution.move(own, fronts.order, before, X, True)
         if not half:

@@ -23,6 +23,8 @@ def balancing_powers(matrix: StoredMatrix, gain: int) -> np.ndarray | None:
     if matrix.margins.row.max() < 2**gain * (sizes.min() / 8 if sizes.any() else 1):
         return None
     floor = np.frexp(np.median(sizes[sizes > 0]) / 8 if sizes.any() else 0.5)[1]
+    if np.frexp(matrix.margins.row.max())[1] - gain < floor:
+        return None
     exponents = np.frexp(np.abs(csr.data))[1].astype(np.int64)
     top = exponents.max(where=_rows(csr) != csr.indices, initial=floor)
     levels, powers = range(floor, top - gain + 1), np.zeros(matrix.n, np.int64)

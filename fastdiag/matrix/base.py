@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from fastdiag.core.errors import NO_ENTRIES, Unsuitable
 from fastdiag.core.limits import EPS
+from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.runs import Runs
 from fastdiag_kernels import survey as kernel
 
@@ -48,6 +49,8 @@ class Matrix:
         Whether it can show its entries, and whether they are in memory already.
     runs
         Its diagonals, if it is known to be Toeplitz.
+    moments
+        All that is known of it, if the caller gave those.
     products
         How many it has made with single vectors in this process, if it counts them.
     dtype
@@ -66,6 +69,7 @@ class Matrix:
 
     has_entries = stored = False
     runs: Runs | None = None
+    moments: Moments | None = None
     removed: sp.csr_array | None = None
     products = 0
     eps = EPS
@@ -81,6 +85,12 @@ class Matrix:
         self.original: Matrix | None = None
         self.precision = 0.0
         self._shared: dict[Callable, Any] = {}
+
+    @staticmethod
+    def of(moments: Moments) -> "Matrix":
+        matrix = Matrix(moments.n, float, hermitian=True, nnz=0)
+        matrix.moments = moments
+        return matrix
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_shared": {}}

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.errors import NOT_BY_MOMENTS
 from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.operator import Operator
 from fastdiag.matrix.stored import require_square, stored_matrix
 from fastdiag.matrix.structured import ToeplitzMatrix
@@ -18,6 +20,8 @@ def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = N
     """Check A. A graph stands for its adjacency matrix, with the edge attribute `weight` or 1."""
     if isinstance(A, Toeplitz):
         return ToeplitzMatrix(A, max_memory)
+    if isinstance(A, Moments):
+        raise TypeError(NOT_BY_MOMENTS)
     if is_graph(A):
         return stored_matrix(_adjacency(A, weight))
     if _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):

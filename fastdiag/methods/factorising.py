@@ -18,6 +18,7 @@ from fastdiag.factorization.triangles import memory, solve_work
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.recognition import looks_toeplitz
 from fastdiag.methods.offer import Outbid
+from fastdiag.methods.recurrence import engine
 from fastdiag.quantities.base import Need
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.prices import price
@@ -51,17 +52,24 @@ def sure_win(problem: Problem) -> float:
     matrix, need = problem.matrix, problem.need
     if not matrix.stored or problem.options.degree is not None:
         return 0.0
-    rtol, degree = float(np.clip(problem.options.rtol, 1e-13, 0.1)), 0.0
-    for f in problem.functions:
-        if _degree(f, *matrix.surrogate.survey.gershgorin, rtol) >= _HIGH_DEGREE:
+    rtol = float(np.clip(problem.options.rtol, 1e-13, 0.1))
+    vectors = need.vectors.size // matrix.n or min(len(need.rows) or _PROBES, _PROBES)
+
+    def work(degree: float) -> float:
+        step = engine.step_work(matrix, vectors) if need.vectors.size else 12 * matrix.nnz * vectors
+        return degree * step + price(scalar=20 * degree**2)
+
+    degree, gershgorin = 0.0, matrix.surrogate.survey.gershgorin
+    for f in problem.functions[:: len(problem.functions) // 4 + 1]:
+        most = _degree(f, *gershgorin, rtol)
+        if most >= _HIGH_DEGREE and work(most) > ordering.least_work(matrix):
             # Only a real singularity keeps the spectrum away from itself.
             real = any(not complex(point).imag for point in f.singular_points())
             inner = matrix.shared(inner_range if real else spread_range)
             degree = max(degree, _degree(f, *inner, rtol))
     if degree < _HIGH_DEGREE or degree < _HIGH_FOR_TOEPLITZ and looks_toeplitz(matrix.surrogate):
         return 0.0
-    vectors = need.vectors.size // matrix.n or min(len(need.rows) or _PROBES, _PROBES)
-    return price(streamed=12 * degree * matrix.nnz * vectors, scalar=20 * degree**2)
+    return work(degree)
 
 
 def _degree(function: Function, low: float, high: float, rtol: float) -> float:

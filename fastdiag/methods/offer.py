@@ -8,13 +8,14 @@ Work is in the operations of `fastdiag.runtime.prices`.
 
 import bisect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastdiag.core.errors import Unsuitable
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import prices
 
 _MOST_RUNS = 4
 
@@ -61,6 +62,26 @@ class Offer:
 
 
 Method = Callable[[Problem, float], Offer]
+
+
+def one_by_one(method: Method, problem: Problem, ceiling: float) -> Offer:
+    """The offer for a list of functions, from a method that takes one at a time."""
+    if prices.price(calls=500 * len(problem.functions)) > ceiling:
+        raise Outbid
+    offers = [
+        method(replace(problem, functions=(f,), polynomials=None, seen=None), ceiling)
+        for f in problem.functions
+    ]
+    work = sum(one.work for one in offers)
+
+    def run(budget: float) -> Outcome:
+        return Outcome.joined([one.run(budget * (one.work / work)) for one in offers])
+
+    need = problem.need
+    held = 32.0 * len(offers) * (need.vectors.size + len(need.rows))
+    worst = max(offers, key=lambda one: (one.error_kind != "bound", one.degree or 0))
+    memory, anytime = max(one.memory for one in offers) + held, all(one.anytime for one in offers)
+    return replace(worst, work=work, memory=memory, run=run, anytime=anytime, polynomial=False)
 
 
 def polynomial_offer(

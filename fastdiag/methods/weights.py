@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.core.errors import broken_promise
 from fastdiag.core.limits import EPS
 from fastdiag.quantities.problem import Problem
@@ -85,9 +86,9 @@ def weights(problem: Problem, degree: int) -> Weights:
     return Weights(np.ascontiguousarray(table), constant, split, alarm)
 
 
-def alarm_of(problem: Problem) -> str:
+def alarm_of(problem: Problem, enclosure: Enclosure | None = None) -> str:
     """What to say if A shows an eigenvalue outside the enclosure; empty if that is proven."""
-    enclosure = problem.approximation.enclosure
+    enclosure = enclosure or problem.approximation.enclosure
     if problem.options.spectrum is not None:
         return broken_promise(problem.options.spectrum)
     outside = f"A has eigenvalues outside {enclosure} that Lanczos found; pass spectrum=(low, high)"

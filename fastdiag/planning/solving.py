@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdiag.core.errors import ConvergenceWarning, Unsuitable
 from fastdiag.core.result import Result
-from fastdiag.planning import centrality, similarity
+from fastdiag.planning import centrality, similarity, spectra
 from fastdiag.planning.plan import Plan
 from fastdiag.quantities.base import V
 from fastdiag.quantities.outcome import Outcome
@@ -18,6 +18,8 @@ from fastdiag.runtime import threads
 def plan(problem: Problem) -> Plan:
     if problem.need.is_empty:
         return Plan("dense", None, 0.0, 0.0, "bound")
+    if known := problem.matrix.moments:
+        return Plan("moments", known.degree, 0.0, 0.0, "confidence" if known.samples else "bound")
     with threads.serial_blas(), np.errstate(all="ignore"):
         return (centrality if problem.quantity.relative else similarity).plan(problem)
 
@@ -46,6 +48,8 @@ def _found(problem: Problem) -> tuple[str, Outcome]:
     if problem.need.is_empty:
         zeros = np.zeros(len(problem.functions))
         return "dense", Outcome(problem.need.zeros(len(zeros)), zeros, zeros, "bound", None)
+    if known := problem.matrix.moments:
+        return "moments", spectra.answer(problem, known)
     try:
         return (centrality if problem.quantity.relative else similarity).solve(problem)
     except ValueError as refusal:

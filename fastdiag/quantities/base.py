@@ -25,15 +25,15 @@ class Quantity(Generic[V]):
         What a method must compute for it.
     gain
         How many times the error of that enters it.
-    takes_lists
-        Whether f may be a list of functions.
+    takes_lists, takes_moments
+        Whether f may be a list of functions, and whether A may be a `Moments`.
     relative
         Whether `rtol` holds for each number on its own.
     """
 
     name: str
     gain = 1.0
-    takes_lists = relative = False
+    takes_lists = takes_moments = relative = False
 
     @property
     def need(self) -> "Need":

@@ -38,7 +38,7 @@ class Centrality(Diagonal[np.ndarray | dict[Hashable, float]]):
 
 class Trace(Need[V]):
     name = "trace"
-    on_diagonal = summed = takes_lists = True
+    on_diagonal = summed = takes_lists = takes_moments = True
 
     def ask(self, source: Any) -> Any:
         return source.trace()

@@ -22,13 +22,14 @@ WIDEST_POWERS = 1000  # about the range of a double
 def restored(outcome: Outcome, value: Any, numbers: np.ndarray, power: int) -> Outcome:
     """With the `numbers` of its value scaled back, each by 2^power at most."""
     error = scaled(outcome.error, np.array(power)) + 1e-300
-    return outcome.but(value=value, error=error, scale=magnitudes(numbers[None]))
+    return outcome.but(value=value, error=error, scale=magnitudes(numbers))
 
 
 class Entries(Need[np.ndarray]):
     """A source's scale takes in the diagonal entries of the rows, so that a tiny one converges."""
 
     name = "entries"
+    takes_lists = True
 
     def __init__(self, matrix: Matrix, rows: ArrayLike, cols: ArrayLike) -> None:
         super().__init__(matrix)
@@ -54,7 +55,7 @@ class Entries(Need[np.ndarray]):
         return CAUTION * np.median(np.abs(diagonal), axis=1)
 
     def present(self, value: np.ndarray) -> np.ndarray:
-        return value.reshape(self._shape)[()]
+        return value.reshape(value.shape[:-1] + self._shape)[()]
 
     def balanced(self, powers: np.ndarray) -> tuple[Need, Restore]:
         def back(outcome: Outcome) -> Outcome:
@@ -85,7 +86,7 @@ class Whole(Need[sp.csr_array]):
         def back(outcome: Outcome) -> Outcome:
             whole = sp.coo_array(outcome.value[0])
             whole.data = scaled(whole.data, powers[whole.row] - powers[whole.col])
-            return restored(outcome, [whole.tocsr()], whole.data, np.ptp(powers))
+            return restored(outcome, [whole.tocsr()], whole.data[None], np.ptp(powers))
 
         return (self, back) if np.ptp(powers) <= WIDEST_POWERS else None
 

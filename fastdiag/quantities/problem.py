@@ -77,6 +77,15 @@ class Problem(Generic[V]):
             raise Unsuitable(f"it serves only {', '.join(need.name for need in needs)}")
 
     @property
+    def has_peaks(self) -> bool:
+        """Whether the functions are a density's, which may be 0 at all of a few points."""
+        return any(function.frequency and not function.rate for function in self.functions)
+
+    def require_no_peaks(self) -> None:
+        if self.has_peaks:
+            raise Unsuitable("it looks at f in few points, and could miss the peaks of a density")
+
+    @property
     def paired(self) -> bool:
         """Whether inner products of the recurrence's vectors give twice the degree."""
         return self.matrix.hermitian and self.need.on_diagonal
@@ -127,6 +136,8 @@ class Problem(Generic[V]):
     @property
     def approximation(self) -> Approximation:
         """Raises `Unsuitable` if no polynomial is to be had."""
+        if self.fitted is None:
+            self.demand.require_worthwhile()
         fitted = self.polynomials or self.shared(_fit_or_failure)
         if isinstance(fitted, Unsuitable):
             raise type(fitted)(str(fitted))

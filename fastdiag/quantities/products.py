@@ -18,6 +18,7 @@ from fastdiag.quantities.outcome import Outcome
 
 class Products(Need[np.ndarray]):
     name = "apply"
+    takes_lists = True
 
     def __init__(self, matrix: Matrix, b: ArrayLike | sp.sparray) -> None:
         super().__init__(matrix)
@@ -50,7 +51,7 @@ class Products(Need[np.ndarray]):
         return CAUTION * np.median(sizes, axis=1) * self._norms[np.inf]
 
     def present(self, value: np.ndarray) -> np.ndarray:
-        return value.reshape(self._shape)
+        return value.reshape(*value.shape[:-2], *self._shape)
 
     def balanced(self, powers: np.ndarray) -> tuple[Need, Restore] | None:
         if np.ptp(powers) > WIDEST_POWERS:

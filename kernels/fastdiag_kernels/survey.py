@@ -2,11 +2,34 @@
 
 import numpy as np
 
-from fastdiag_kernels.compiler import serial
+from fastdiag_kernels.compiler import inline, serial
 from fastdiag_kernels.simd import prefetch
 
 CLEAN, UNTIDY, NOT_FINITE, OUT_OF_RANGE = range(4)
 NO_MIRROR = -1.0
+
+
+@inline
+def _size(value: complex) -> float:
+    """As `abs`, which is slow for complex numbers since it guards against overflow."""
+    if value.imag == 0:
+        return abs(value.real)
+    square = value.real * value.real + value.imag * value.imag
+    return np.sqrt(square) if 1e-280 < square < 1e280 else abs(value)
+
+
+@serial
+def largest(values: np.ndarray) -> float:
+    """The largest magnitude, or NaN if there is one."""
+    best, level = 0.0, -1.0
+    for value in values:
+        if not value.real * value.real + value.imag * value.imag < level:
+            size = abs(value)
+            if np.isnan(size):
+                return size
+            best = max(best, size)
+            level = best * best if 1e-140 < best < 1e140 else -1.0
+    return best
 
 
 @serial
@@ -49,7 +72,7 @@ def survey(
                 radius += abs(value.imag)
                 unmatched += value.imag != 0
                 continue
-            radius += abs(value)
+            radius += _size(value)
             balance += 1 if j > i else -1
             if j > i and not unmatched and not hermitian:
                 left, right = np.int64(indptr[np.uint64(j)]), np.int64(indptr[np.uint64(j + 1)])
@@ -144,6 +167,7 @@ def margins(
             if min(j, k) == i:
                 diagonal[i] = entry
                 continue
-            across, down = across + abs(entry), down + abs(mirror)
-            even, odd = even + abs(entry / 2 + mirror / 2), odd + abs(entry / 2 - mirror / 2)
+            across, down = across + _size(entry), down + _size(mirror)
+            entry, mirror = 0.5 * entry, 0.5 * mirror
+            even, odd = even + _size(entry + mirror), odd + _size(entry - mirror)
         sums[0, i], sums[1, i], sums[2, i], sums[3, i] = across, down, even, odd

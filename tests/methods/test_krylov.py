@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fastdiag as fd
 from fastdiag.functions import exp, resolvent
-from fastdiag.methods.krylov import tiling
+from fastdiag.methods.recurrence import tiling
 from fastdiag.runtime import threads
 
 quiet = pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
@@ -237,15 +237,15 @@ def test_bits_do_not_depend_on_who_computes(n, width, f):
 
 
 @settings(max_examples=300)
-@given(*(st.integers(*ends) for ends in [(1, 90), (0, 9), (0, 6), (0, 120), (1, 4)]))
-def test_tiles_take_each_step_once_and_in_order(n, steps, bandwidth, cached_rows, parts):
-    taken = np.zeros(n, int)
-    for together in tiling.rounds(n, steps, bandwidth, cached_rows, parts):
+@given(*(st.integers(*ends) for ends in [(1, 90), (0, 9), (0, 6), (1, 12), (1, 4)]))
+def test_tiles_take_each_step_once_and_in_order(n, steps, lag, depth, parts):
+    taken, reach = np.zeros(n, int), lag or n
+    for together in tiling.rounds(n, range(steps), lag, depth, parts if lag else 1):
         # Tasks that run at once must be right whether the others have run or not.
         for order in together[::-1], together:
             trial = taken.copy()
-            for k, start, stop in np.concatenate(order):
-                near = trial[max(start - bandwidth, 0) : stop + bandwidth]
+            for k, start, stop, _ in np.concatenate(order):
+                near = trial[np.arange(start - reach, stop + reach) % n]
                 assert start == stop or (k <= near.min() and near.max() <= k + 1)
                 assert (trial[start:stop] == k).all()
                 trial[start:stop] += 1

@@ -144,7 +144,8 @@ class _Source(NamedTuple):
             part = slice(*np.searchsorted(places, [cut.start, cut.stop]))
             return places[part] - cut.start, columns[part]
 
-        values = np.empty((1, len(places)), weighing.value_dtype(self.problem))
+        shape = len(self.problem.functions), len(places)
+        values = np.empty(shape, weighing.value_dtype(self.problem))
         values[:, by_place] = np.hstack(list(self.run(chunks.entries, own)))
         return values[:, : len(asked)], self.error, magnitudes(values)
 

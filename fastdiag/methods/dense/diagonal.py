@@ -17,7 +17,7 @@ from fastdiag.runtime.prices import price
 def cost(problem: Problem) -> tuple[float, float]:
     """Work and memory."""
     numbers = float(problem.matrix.n) * len(problem.functions)
-    extra = problem.need.vectors.size + len(problem.need.rows)
+    extra = (problem.need.vectors.size + len(problem.need.rows)) * len(problem.functions)
     work = price(calls=50, scalar=30 * numbers + 3 * extra)
     return work, problem.matrix.dtype.itemsize * (8 * numbers + extra)
 
@@ -36,7 +36,7 @@ def solve(problem: Problem) -> Outcome:
     value, error = problem.need.ask(_Source(problem, values, errors))
     if problem.need.everything:
         return Outcome(value, error, magnitudes(values), "bound", None)
-    return reading.outcome(problem, value, error, "bound", values[0])
+    return reading.outcome(problem, value, error, "bound", values)
 
 
 class _Source(NamedTuple):

@@ -29,8 +29,9 @@ def cost(problem: Problem) -> tuple[float, float]:
         entire = function.dense and not function.cut and not function.poles
         work += price(blas=(50 + 4 * squarings if entire else 250) * n**3 * matrix.real_terms)
         work += price(calls=400, scalar=(500 if function.dense else 5000) * n**2)
-    memory = 16 * (12 + 2 * len(problem.functions)) * n**2 + 80 * problem.need.vectors.size
-    return work + price(blas=n * problem.need.vectors.size), memory
+    outputs = len(problem.functions) * problem.need.vectors.size
+    memory = 16 * (12 + 2 * len(problem.functions)) * n**2 + 80 * outputs
+    return work + price(blas=n * outputs), memory
 
 
 def solve(problem: Problem, budget: float) -> Outcome:
@@ -59,15 +60,16 @@ def _largest_error(outcome: Outcome) -> float:
 
 def _bounded(problem: Problem, array: np.ndarray, degree: int) -> Outcome:
     approximation, columns = problem.approximation, np.arange(len(array))
-    values, errors = [], []
+    values, errors, diagonals = [], [], []
     for index, function in enumerate(problem.functions):
         whole, error = checked_function(
             function, array, False, approximation, degree, columns, index
         )
         values.append(problem.need.read(whole))
         errors.append(problem.need.gathered(error + len(array) * EPS * np.abs(whole)))
+        diagonals.append(whole.diagonal().copy())
     kind = approximation.error_kind
-    return reading.outcome(problem, np.array(values), np.array(errors), kind, whole.diagonal())
+    return reading.outcome(problem, np.array(values), np.array(errors), kind, np.array(diagonals))
 
 
 def _estimated(problem: Problem, array: np.ndarray) -> Outcome:
@@ -90,17 +92,18 @@ def _by_scatter(problem: Problem, array: np.ndarray, entrywise: bool) -> Outcome
         read = whole if problem.need.listed else problem.need.read(whole)
         return float(np.abs(read).max())
 
-    values, errors, cause = [], [], ""
+    values, errors, diagonals, cause = [], [], [], ""
     for function in problem.functions:
         whole, error = estimated_function(
             function, array, size, reading.AN_EIGENVALUE, problem.matrix.defect, entrywise
         )
         values.append(problem.need.read(whole))
         errors.append(error + problem.need.gathered(len(array) * EPS * np.abs(whole)))
+        diagonals.append(whole.diagonal().copy())
         if error > 1e-9 * np.abs(whole).max():
             cause = "f(A) is sensitive to rounding or does not exist, as A is far from normal"
     outcome = reading.outcome(
-        problem, np.array(values), np.array(errors), "estimate", whole.diagonal()
+        problem, np.array(values), np.array(errors), "estimate", np.array(diagonals)
     )
     remedy = "loosen rtol, or shift A away from where f is singular"
     return outcome.but(cause=cause and f"{cause}; {remedy}")

@@ -34,10 +34,11 @@ def cost(problem: Problem) -> tuple[float, float]:
     cubes, squares, arrays = (1.5, 35, 2) if need.summed else (3, 90, 8)
     if need.everything:
         cubes, squares, arrays = 4, 120, 10
-    reading = min(n**3, 60 * n * len(need.rows)) + 2 * n * need.vectors.size
+    count = len(problem.functions)
+    reading = count * (min(n**3, 60 * n * len(need.rows)) + 2 * n * need.vectors.size)
     work = matrix.real_terms * price(blas=cubes * n**3 + reading, scalar=squares * n**2)
-    memory = matrix.dtype.itemsize * (arrays * n**2 + 3 * need.vectors.size)
-    return work + price(calls=100 * len(problem.functions)), memory
+    memory = matrix.dtype.itemsize * (arrays * n**2 + 3 * count * need.vectors.size)
+    return work + price(calls=100 * count), memory
 
 
 def solve(problem: Problem) -> Outcome:
@@ -90,7 +91,7 @@ def _outcome(
     problem: Problem, samples: list[_Samples], vectors: np.ndarray, errors: list, kind: str
 ) -> Outcome:
     source = _Source(problem.need, np.array([one.values for one in samples]), vectors)
-    diagonal = source.diagonal()[0] if problem.need.listed else np.zeros(0)
+    diagonal = source.diagonal() if problem.need.listed else np.zeros(0)
     return reading.outcome(problem, problem.need.ask(source), np.array(errors), kind, diagonal)
 
 
@@ -110,15 +111,18 @@ class _Source(NamedTuple):
     def entries(self) -> np.ndarray:
         rows, cols = self.need.rows, self.need.cols
         if len(rows) > len(self.vectors):
-            return self.whole()[:, rows, cols]
-        return ((self.vectors[rows] * self.vectors[cols].conj()) @ self.values[0])[None]
+            return np.array([self._whole(one)[rows, cols] for one in self.values])
+        return self.values @ (self.vectors[rows] * self.vectors[cols].conj()).T
 
     def whole(self) -> np.ndarray:
-        return ((self.vectors * self.values[0]) @ self.vectors.conj().T)[None]
+        return self._whole(self.values[0])[None]
+
+    def _whole(self, values: np.ndarray) -> np.ndarray:
+        return (self.vectors * values) @ self.vectors.conj().T
 
     def products(self) -> np.ndarray:
         coordinates = self.vectors.conj().T @ self.need.vectors
-        return (self.vectors @ (self.values[0][:, None] * coordinates))[None]
+        return self.vectors @ (self.values[:, :, None] * coordinates)
 
 
 def _sample(function: Function, eigenvalues: np.ndarray, noise: float | np.ndarray) -> _Samples:

@@ -12,10 +12,10 @@ AN_EIGENVALUE = "an eigenvalue of A"
 def outcome(
     problem: Problem, value: np.ndarray, error: np.ndarray, kind: str, diagonal: np.ndarray
 ) -> Outcome:
-    """`value` has the functions on its first axis. `diagonal` is that of f(A)."""
+    """`value` and the `diagonal` of f(A) have the functions on their first axis."""
     scale = magnitudes(value)
     if problem.need.listed:
-        scale = np.maximum(scale, np.abs(diagonal[problem.need.rows]).max())
+        scale = np.maximum(scale, magnitudes(diagonal[:, problem.need.rows]))
     if not problem.need.everything:
         return Outcome(value, error, scale, kind, None)
     # Entries below the error are noise, and would only fill the sparse result.

@@ -4,6 +4,7 @@ A polynomial on a proven enclosure gives a bound, and its steps are the cheapest
 Arnoldi adapt to the spectrum instead. Lanczos can prove its error too.
 """
 
+import contextlib
 import dataclasses
 import functools
 
@@ -11,9 +12,9 @@ import numpy as np
 
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.errors import LimitError, Unsuitable
-from fastdiag.methods.krylov import faber, projection
+from fastdiag.methods.krylov import faber, projection, stepping
 from fastdiag.methods.krylov.columns import Columns
-from fastdiag.methods.offer import Offer, Outbid
+from fastdiag.methods.offer import Offer, Outbid, one_by_one
 from fastdiag.quantities.entries import Entries
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
@@ -33,12 +34,34 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         )
         if faber.step_work(problem, fewest) > ceiling:
             raise Outbid
-    columns, approximation = Columns(problem), _approximation(problem)
+    columns = Columns(problem)
+    if problem.has_peaks:
+        return faber.offer(problem, columns)
+    if stepping.is_long(problem):
+        return _with_steps(problem, columns)
+    approximation = _approximation(problem)
+    if len(problem.functions) > 1:
+        if approximation and _polynomial_serves(problem, approximation, 0.0):
+            return faber.offer(problem, columns)
+        return one_by_one(offer, problem, ceiling)
     adaptive = projection.offer(problem, columns, approximation)
-    if approximation is None or not _polynomial_serves(problem, approximation, adaptive):
+    if approximation is None or not _polynomial_serves(problem, approximation, adaptive.work):
         proven = problem.shared(projection.proof) is not None
         return dataclasses.replace(adaptive, error_kind="bound") if proven else adaptive
-    sure = faber.offer(problem, columns)
+    return _first_of(problem, faber.offer(problem, columns), adaptive)
+
+
+def _with_steps(problem: Problem, columns: Columns) -> Offer:
+    """Arnoldi serves where the steps are too many, as on a small stiff matrix."""
+    adaptive = projection.offer(problem, columns, None)
+    with contextlib.suppress(Unsuitable):
+        sure = stepping.offer(problem, columns)
+        if sure.work <= min(problem.options.max_work, projection.most_work(problem, columns)):
+            return _first_of(problem, sure, adaptive)
+    return dataclasses.replace(adaptive, work=projection.most_work(problem, columns))
+
+
+def _first_of(problem: Problem, sure: Offer, adaptive: Offer) -> Offer:
     if sure.anytime or problem.options.degree is not None:
         return sure
     either = functools.partial(_either, problem, sure, adaptive)
@@ -54,19 +77,18 @@ def _approximation(problem: Problem) -> Approximation | None:
         return None
 
 
-def _polynomial_serves(problem: Problem, approximation: Approximation, adaptive: Offer) -> bool:
+def _polynomial_serves(problem: Problem, approximation: Approximation, rival: float) -> bool:
     if approximation.error_kind != "bound":
         return False
     if problem.options.degree is not None:
         return True
     # Lanczos needs about n steps at most, and each costs as much as several of the polynomial's.
     reasonable = np.clip(10 * problem.matrix.n, 500, 20000)
-    reasonable = max(
-        reasonable, adaptive.work / 4 / faber.step_work(problem, Columns(problem).count)
-    )
-    floor = approximation.floor[0] * problem.weight
+    reasonable = max(reasonable, rival / 4 / faber.step_work(problem, Columns(problem).count))
+    floor = approximation.floor * problem.weight
     return bool(
-        problem.degree() <= reasonable and floor <= _NEAR_MISS * problem.tolerance(problem.scale)[0]
+        problem.degree() <= reasonable
+        and (floor <= _NEAR_MISS * problem.tolerance(problem.scale)).all()
     )
 
 

@@ -22,15 +22,15 @@ class Block(NamedTuple):
     def width(self) -> int:
         return self.source.shape[-1]
 
-    def fill(self, vectors: np.ndarray) -> None:
-        """Write the block into the first columns of an array of zeros."""
+    def vectors(self, n: int) -> np.ndarray:
         if self.picks is None:
-            vectors[:, : self.width] = self.source
-        else:
-            vectors[self.source, np.arange(self.width)] = 1
+            return self.source
+        units = np.zeros((n, self.width))
+        units[self.source, np.arange(self.width)] = 1
+        return units
 
     def read(self, products: np.ndarray) -> np.ndarray:
-        return products[:, : self.width] if self.picks is None else products[self.picks]
+        return products if self.picks is None else products[self.picks]
 
 
 class Columns:
@@ -71,7 +71,8 @@ class Columns:
     def memory(self) -> float:
         """Bytes for the answer, and for a copy of A where one may be made."""
         problem = self._problem
-        size = 2 * self.dtype.itemsize * (problem.need.vectors.size + 3 * len(problem.need.rows))
+        numbers = problem.need.vectors.size * min(self.count, 2) + 6 * len(problem.need.rows)
+        size = 16 * len(problem.functions) * numbers
         return float(size + 20 * problem.matrix.nnz * self._transposed)
 
     def blocks(self, width: int) -> Iterator[Block]:
@@ -84,12 +85,12 @@ class Columns:
             yield Block(self._sources[start : start + width], picks)
 
     def assemble(self, pieces: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the scale of an `Outcome`, from what was read off each block."""
+        """The value and the scale of an `Outcome`, from each block's for each function."""
         first, *rest = pieces
         joined = np.concatenate([first, *rest], axis=-1) if rest else first
-        scale = magnitudes(joined[None])
+        scale = magnitudes(joined)
         if not self._problem.need.listed:
-            return joined[None], scale
+            return joined, scale
         value = np.empty_like(joined)
-        value[self._order] = joined
-        return value[None, : len(self._problem.need.rows)], scale
+        value[:, self._order] = joined
+        return value[:, : len(self._problem.need.rows)], scale

@@ -56,6 +56,12 @@ def offer(problem: Problem, columns: Columns, approximation: Approximation | Non
     )
 
 
+def most_work(problem: Problem, columns: Columns) -> float:
+    """That of as many steps as are ever taken."""
+    matrix = problem.matrix
+    return columns.count * _work(matrix, min(_MOST_STEPS[matrix.hermitian], matrix.n))
+
+
 def _work(matrix: Matrix, steps: int) -> float:
     """For one vector, with all looks at the iterate."""
     k, weight = float(steps), matrix.real_terms
@@ -161,7 +167,7 @@ def run(
     runner = execution.Runner(problem.options, "krylov", (task, columns.dtype))
     blocks = ((block,) for block in columns.blocks(1))
     results = list(runner.map(_column, blocks, columns.count, at_once))
-    value, scale = columns.assemble(one.piece for one in results)
+    value, scale = columns.assemble(one.piece[None] for one in results)
     worst = max(results, key=lambda one: one.truncation + one.rounding)
     error, degree = worst.truncation + worst.rounding, max(one.steps for one in results) - 1
     info = {"matvecs": sum(one.matvecs for one in results)}
@@ -175,8 +181,7 @@ def run(
 
 def _column(shared: tuple[iteration.Task, np.dtype], block: Block) -> _Column:
     task, dtype = shared
-    vector = np.zeros(task.matrix.n, dtype)
-    block.fill(vector[:, None])
+    vector = block.vectors(task.matrix.n)[:, 0].astype(dtype)
     with threads.serial_blas():  # an executor's worker has its own setting
         size = iteration.norm(vector)
         if size == np.inf:

@@ -7,16 +7,26 @@ import scipy.sparse as sp
 
 from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.methods.krylov import arnoldi
 from fastdiag.methods.krylov.iteration import Task
 from fastdiag.methods.probing.lanczos import LANES, BlockLanczos, Stored, new_block
 from fastdiag.methods.probing.partition import Partition
 from fastdiag.methods.probing.quadrature import Forms, Gauss, Goal
+from fastdiag.methods.recurrence.engine import Recurrence
 from fastdiag.runtime import execution, threads
 from fastdiag_kernels.lanczos import fill_probes
 
 _MOST_ARNOLDI_STEPS = 300
+
+
+class ByMoments(NamedTuple):
+    """The kernel of the recurrence, and polynomials to leave out of the forms, if any."""
+
+    recurrence: Recurrence
+    control: Approximation | None
+    hermitian: bool = True
 
 
 class Job(NamedTuple):
@@ -25,14 +35,14 @@ class Job(NamedTuple):
     Attributes
     ----------
     source
-        `Stored` for a Hermitian matrix with entries.
+        `Stored` or `ByMoments` for a Hermitian matrix with entries.
     graph
         For a split, the arrays that `Partition.surroundings` takes; else None.
     basis
         Orthonormal rows that are projected out of random probes, or None.
     """
 
-    source: Stored | Matrix
+    source: Stored | ByMoments | Matrix
     dtype: np.dtype
     functions: tuple[Function, ...]
     approximation: Approximation | None
@@ -68,6 +78,8 @@ def joined(pieces: list[Forms]) -> Forms:
 def _block_forms(job: Job, block: Block, goal: Goal) -> Forms:
     probes, masks, count = _probes(job, block), _masks(job, block), len(block.chosen)
     source = job.source
+    if isinstance(source, ByMoments):
+        return _by_moments(source, cast(Approximation, job.approximation), probes[:, :count], goal)
     if source.hermitian:
         lanczos = BlockLanczos(source, probes, masks)
         found = Gauss(lanczos, job.functions, job.approximation, job.promise).settle(goal)
@@ -113,6 +125,32 @@ def _masks(job: Job, block: Block) -> np.ndarray:
         bits = np.packbits(block.chosen == part, bitorder="little")[0]
         masks[job.partition.surroundings(part, job.graph)] |= bits
     return masks
+
+
+def summing(approximation: Approximation, n: int) -> np.ndarray:
+    """What the long sums of a probe's moments add to the rounding of a form."""
+    sizes = np.abs(approximation.coefficients(approximation.last_degree))
+    return EPS * (n / 2 + 32) * sizes.sum(axis=1)
+
+
+def _by_moments(
+    source: ByMoments, approximation: Approximation, probes: np.ndarray, goal: Goal
+) -> Forms:
+    parts = approximation, source.control
+    degree = min(approximation.degree_for(goal.floor), 2 * goal.most_steps)
+    degree = max(degree, source.control.last_degree if source.control else 1)
+    degree += degree % 2
+    moments = np.array([source.recurrence.moments(probe.real, degree) for probe in probes.T]).T
+    moments[1:] *= 2
+    values = approximation.coefficients(degree) @ moments
+    if source.control:
+        values -= source.control.coefficients(degree) @ moments
+    rounding = sum(one.rounding(degree) + summing(one, len(probes)) for one in parts if one)
+    errors = (
+        np.outer(size, moments[0])
+        for size in (approximation.truncation(degree) + rounding, rounding)
+    )
+    return Forms(values, next(errors), next(errors), degree // 2 * probes.shape[1], degree)
 
 
 def _by_polynomial(

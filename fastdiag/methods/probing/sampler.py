@@ -1,5 +1,6 @@
 """Price quadratic forms, and have them computed in blocks."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from fastdiag.methods.probing.lanczos import LANES, Stored
 from fastdiag.methods.probing.partition import Partition, Partitioner
 from fastdiag.methods.probing.quadrature import FEWEST_STEPS, Goal
 from fastdiag.methods.probing.statistics import Round
+from fastdiag.methods.recurrence import engine
 from fastdiag.quantities.diagonal import Trace
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution, threads
@@ -21,7 +23,7 @@ from fastdiag.runtime.prices import price
 
 QUADRATURE_SHARE = 0.3  # of the tolerance
 
-_CALLS_OF_A_BLOCK, _CALLS_OF_A_STEP = 1000, 125
+_CALLS_OF_A_BLOCK, _CALLS_OF_A_STEP, _CALLS_OF_A_PROBE = 1000, 125, 150
 _UNKNOWN_STEPS = 50
 _MOST_STEPS = 4000
 
@@ -39,10 +41,16 @@ def _step_work(matrix: Matrix) -> float:
 
 
 class Sampler:
-    """The forms of one problem, with a count of what they have cost."""
+    """The forms of one problem, with a count of what they have cost.
+
+    They come from Lanczos, or `by_moments` from the polynomial.
+    """
+
+    by_moments = False
 
     def __init__(self, problem: Problem, ceiling: float, label: str) -> None:
         problem.require(Trace)
+        problem.require_no_peaks()
         if least_work(problem.matrix) > ceiling:
             raise Outbid
         self.problem, self._label = problem, label
@@ -65,9 +73,24 @@ class Sampler:
         degree = self.approximation.degree_for(accuracy)
         return degree // 2 + 1 if self.problem.matrix.hermitian else degree
 
+    def with_moments(self) -> "Sampler | None":
+        """A fresh one that goes `by_moments`, if the polynomial is proven and fine enough."""
+        matrix, approximation = self.problem.matrix, self.approximation
+        if not (matrix.hermitian and matrix.has_entries and approximation):
+            return None
+        floor = matrix.n * (approximation.floor + blocks.summing(approximation, matrix.n))
+        fine = (floor <= QUADRATURE_SHARE / 10 * self.problem.tolerance(self.scale)).all()
+        if not fine or approximation.error_kind != "bound" or self.problem.options.spectrum:
+            return None
+        other = copy.copy(self)
+        other.by_moments = True
+        return other if self._proven_steps <= _MOST_STEPS else None
+
     def steps(self, degree: float = 0) -> float:
         """About how many steps a block takes."""
         usual = self._seen_steps
+        if self.by_moments:
+            return usual or self._proven_steps
         if usual is None and self.approximation is None:
             usual = _UNKNOWN_STEPS
         elif usual is None:  # quadrature adapts to the spectrum, and beats its bound
@@ -75,6 +98,9 @@ class Sampler:
         return max(usual, self._first_steps(int(degree)), FEWEST_STEPS)
 
     def block_work(self, steps: float) -> float:
+        if self.by_moments:
+            one = engine.step_work(self.problem.matrix, 1) * steps + price(calls=_CALLS_OF_A_PROBE)
+            return LANES * (one + price(streamed=60 * self.problem.matrix.n))
         step = _step_work(self.problem.matrix)
         rules = 400 * steps**2  # the eigenvalues of all on the way
         return (steps + 3) * step + price(calls=_CALLS_OF_A_BLOCK, scalar=rules)
@@ -91,7 +117,9 @@ class Sampler:
     def memory(self) -> float:
         """On one thread; more run only where there is room."""
         matrix = self.problem.matrix
-        return self.block_memory + 1.3 * matrix.nnz * matrix.dtype.itemsize + 16 * matrix.n
+        layout = 1.3 * matrix.nnz * matrix.dtype.itemsize
+        layout = engine.memory(matrix) if self.by_moments else layout
+        return self.block_memory + layout + 16 * matrix.n
 
     def goal(self, degree: int, tolerance: np.ndarray, known: bool) -> Goal:
         """Unless the scale behind `tolerance` is `known`, each block goes by its own value."""
@@ -99,7 +127,7 @@ class Sampler:
         share = QUADRATURE_SHARE / problem.matrix.n
         if self.approximation is not None and not all(f.named for f in problem.functions):
             first = max(first, self._steps_to_see(share * tolerance))
-        if known or not problem.matrix.hermitian and self.approximation is not None:
+        if known or self.by_moments or not problem.matrix.hermitian and self.approximation:
             return Goal(0.0, share * tolerance, share * tolerance, first, _MOST_STEPS)
         floor = np.full(len(tolerance), share * problem.options.atol)
         relative = QUADRATURE_SHARE * problem.options.rtol
@@ -113,7 +141,11 @@ class Sampler:
         return min(int(degree) // 3, _MOST_STEPS // 4)
 
     def runner(
-        self, partition: Partition, split: bool = False, basis: np.ndarray | None = None
+        self,
+        partition: Partition,
+        split: bool = False,
+        basis: np.ndarray | None = None,
+        control: Approximation | None = None,
     ) -> execution.Runner:
         problem, graph = self.problem, None
         if split and not self.partitioner.blind:
@@ -125,7 +157,8 @@ class Sampler:
             self.approximation,
             problem.options.spectrum,
         )
-        job = blocks.Job(self._source, *shared, partition, graph, basis)
+        source = blocks.ByMoments(self._recurrence, control) if self.by_moments else self._source
+        job = blocks.Job(source, *shared, partition, graph, basis)
         return execution.Runner(problem.options, self._label, job)
 
     def round(
@@ -168,6 +201,10 @@ class Sampler:
     def _source(self) -> Stored | Matrix:
         matrix = self.problem.matrix
         return Stored.of(matrix) if matrix.hermitian and not self.partitioner.blind else matrix
+
+    @cached_property
+    def _recurrence(self) -> engine.Recurrence:
+        return engine.Recurrence(self.problem.matrix, self.problem.approximation.enclosure)
 
     @cached_property
     def _entropy(self) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.approximation.polynomial import Approximation
 from fastdiag.methods.probing import statistics
 from fastdiag.methods.probing.lanczos import LANES
 from fastdiag.methods.probing.partition import Partition
@@ -27,7 +28,8 @@ def first_samples(parts: int | np.ndarray) -> np.ndarray:
 class Sample:
     """The rounds of samples on one partition. With a `basis`, its forms are added exactly.
 
-    A fixed number of `samples` makes one round only.
+    So is the trace of a `control`, a polynomial that the forms leave out. A fixed number of
+    `samples` makes one round only.
     """
 
     def __init__(
@@ -36,14 +38,16 @@ class Sample:
         partition: Partition,
         samples: int | None = None,
         basis: np.ndarray | None = None,
+        control: tuple[Approximation, Round] | None = None,
     ) -> None:
         self.sampler, self.partition, self.samples, self.basis = sampler, partition, samples, basis
-        self._runner = sampler.runner(partition, basis=basis)
+        self.control = control[0] if control else None
+        self._exact = control[1] if control else None
+        self._runner = sampler.runner(partition, basis=basis, control=self.control)
         self.continuous = (
             len(partition.sizes) == 1 and FEWEST_SAMPLES <= (samples or 0) < FEWEST_SIGNS
         )
         self._rounds: list[Round] = []
-        self._exact: Round | None = None
 
     def start(self, goal: Goal, budget: float) -> "Sample":
         """The first round, in place of any earlier ones."""

@@ -4,10 +4,12 @@ Each v has random signs on P and zeros elsewhere. The mean is the trace at any d
 variance comes only from the entries that a polynomial of that degree leaves out.
 """
 
+import contextlib
 import functools
 
+from fastdiag.core.errors import Unsuitable
 from fastdiag.methods.offer import Offer
-from fastdiag.methods.probing import statistics
+from fastdiag.methods.probing import control, jointly, statistics
 from fastdiag.methods.probing.sampler import Sampler
 from fastdiag.methods.probing.sequential import BEST_EFFORT, Sample, pursue
 from fastdiag.methods.probing.variance import Model
@@ -27,7 +29,20 @@ def estimate(model: Model, budget: float) -> Outcome:
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    sampler, options = Sampler(problem, ceiling, "stochastic-full"), problem.options
+    if problem.has_peaks:
+        return jointly.offer(problem, ceiling)
+    sampler = Sampler(problem, ceiling, "stochastic-full")
+    if (other := sampler.with_moments()) is None:
+        return _on_parts(sampler)
+    best = _on_parts(min(sampler, other, key=lambda one: one.block_work(one.steps())))
+    if problem.options.degree is None and problem.options.samples is None:
+        with contextlib.suppress(Unsuitable):
+            return control.offer(other, min(ceiling, best.work))
+    return best
+
+
+def _on_parts(sampler: Sampler) -> Offer:
+    problem, options = sampler.problem, sampler.problem.options
     samples = 1 if options.samples is None and options.degree is not None else options.samples
     few = isinstance(samples, int) and samples < statistics.FEWEST_SAMPLES
     model = Model(sampler, samples if isinstance(samples, int) else None)

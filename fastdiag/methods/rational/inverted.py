@@ -4,6 +4,7 @@ It needs one factorisation and no enclosure, and its error is an estimate.
 """
 
 import bisect
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -22,7 +23,7 @@ from fastdiag.matrix.base import Matrix
 from fastdiag.methods import factorising
 from fastdiag.methods.krylov import iteration, projection
 from fastdiag.methods.krylov.columns import Columns
-from fastdiag.methods.offer import Method, Offer
+from fastdiag.methods.offer import Method, Offer, one_by_one
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.prices import price
@@ -51,6 +52,8 @@ def or_else(problem: Problem, ceiling: float, by_fractions: Method) -> Offer:
     """Partial fractions may have a bound, but a stiff A that is not Hermitian has no enclosure."""
     if problem.matrix.hermitian:
         return by_fractions(problem, ceiling)
+    if len(problem.functions) > 1:
+        return one_by_one(functools.partial(or_else, by_fractions=by_fractions), problem, ceiling)
     shift = _decay_shift(problem)
     if shift is None:
         try:

@@ -22,7 +22,7 @@ from fastdiag.quantities.products import Products
 from fastdiag.runtime import threads
 from fastdiag.runtime.prices import price
 
-_FIT = price(calls=2e4)  # the search for the poles
+_FIT = price(calls=2e4)  # the search for the poles, for each function
 _MOST_RUNS = 3
 _DOUBT = 1e3  # how much too low the guess of the scale may be
 _REMEDY = "loosen rtol, so that a polynomial or sampling serves"
@@ -44,6 +44,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         raise Unsuitable("method 'direct' serves with one factorisation")
     if all(function.residue for function in problem.functions):
         return direct.offer(problem, ceiling)
+    problem.require_no_peaks()
     if need.summed and matrix.hermitian and all(f.jump for f in problem.functions):
         return _counting(problem, ceiling)
     if not need.vectors.size:
@@ -70,16 +71,17 @@ def _counting(problem: Problem, ceiling: float) -> Offer:
 
 def _by_fractions(problem: Problem, ceiling: float) -> Offer:
     """Where the region takes factorisations to find, the number of poles is a guess."""
-    matrix, options = problem.matrix, problem.options
-    if ceiling < 3 * _FIT:  # a search that may be wasted must be small beside the rival
+    matrix, options, fit = problem.matrix, problem.options, _FIT * len(problem.functions)
+    if ceiling < 3 * fit:  # a search that may be wasted must be small beside the rival
         raise Outbid
     digits = np.log10(1 / np.clip(options.rtol, 1e-13, 0.1))
     real = matrix.hermitian and all(f.monotone and f.singular_points() for f in problem.functions)
-    least = (1 + digits / 3) * factorising.weight(matrix, not real)
+    waves = max(f.frequency for f in problem.functions) * np.ptp(matrix.surrogate.survey.mean_row)
+    least = (1 + digits / 3 + waves / 8) * factorising.weight(matrix, not real)
     passes = 2.5 if problem.need.on_diagonal else 1.0
-    tree = factorising.analysed(problem, ceiling - _FIT, least * passes, "rational")
+    tree = factorising.analysed(problem, ceiling - fit, least * passes, "rational")
     run = _Run(problem, factorising.Inversion.of(problem.shared(terms.with_scale), tree))
-    if _FIT + least * run.one.work > ceiling:
+    if fit + least * run.one.work > ceiling:
         raise Outbid
     if matrix.hermitian and (survey := problem.shared(spectrum.survey)).factorisations:
         count = int(2 + digits * (3 if survey.breaks else 0.5))
@@ -91,7 +93,7 @@ def _by_fractions(problem: Problem, ceiling: float) -> Offer:
         doubtful = bool((run.first.errors > doubt * run.accuracy(run.guess)).any())
     shifted = bool(poles.imag.any())
     proven = matrix.hermitian and (not shifted or bool(problem.need.vectors.size))
-    work, memory = _FIT + searching + run.work(poles), run.memory(shifted)
+    work, memory = fit + searching + run.work(poles), run.memory(shifted)
     kind = "bound" if proven else "estimate"
     return Offer(None, work, memory, kind, run, _REMEDY, doubtful=doubtful, polynomial=doubtful)
 

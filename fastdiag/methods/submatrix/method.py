@@ -41,6 +41,7 @@ class _Layout(NamedTuple):
 
 def offer(problem: Problem, ceiling: float) -> Offer:
     problem.require(Entries, Diagonal)
+    problem.require_no_peaks()
     matrix = problem.matrix
     count = len(problem.need.rows) or matrix.n
     if price(calls=_SETUP_CALLS + count) > ceiling:

@@ -93,15 +93,15 @@ def trace(job: Job, rows: Rows) -> np.ndarray:
 
 
 def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """The entries (i, j) in one row and the entries (i, i) in another, for sorted i."""
+    """For each function, a row of the entries (i, j) and one of (i, i), for sorted i."""
     wanted, pieces = job.schedule.wanted, []
     slots = supports.places(wanted, wrapped(np.array([j - i, 0 * i]), job.layout.n))
-    for tiles, (values,) in _values(job, rows, i):
+    for tiles, values in _values(job, rows, i):
         part = slice(*np.searchsorted(i, [tiles[0], tiles[-1] + values.shape[-1]]))
         tile = np.searchsorted(tiles, i[part], "right") - 1
-        found = values[tile, slots[:, part], i[part] - tiles[tile]]
+        found = values[:, tile, slots[:, part], i[part] - tiles[tile]]
         pieces.append(np.where(slots[:, part] >= 0, found, 0))
-    return np.hstack(pieces)
+    return np.concatenate(pieces, axis=2)
 
 
 def funm(job: Job, rows: Rows, indices: np.ndarray, data: np.ndarray) -> tuple:

@@ -118,7 +118,7 @@ def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
     per_row += 4 * steps * len(problem.functions)
     halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
     pairs = bands * sizes[:-1].sum() + sizes.sum()
-    outputs = problem.need.outputs(reach) * len(problem.functions)
+    outputs = (problem.need.outputs(reach) + len(problem.need.rows)) * len(problem.functions)
     work = price(vector=rows * per_row, scalar=3 * outputs + 35 * (bands + 8) * sizes.sum())
     work += _setup_work(bands * (n + min(16, n / 1000) * halo), steps)
     window = bands * itemsize * (halo + min(max(_CHUNK_ROWS, 2 * halo), n))

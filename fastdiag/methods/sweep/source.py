@@ -58,10 +58,10 @@ class Source(NamedTuple):
         i, j = self.problem.need.rows[order], self.problem.need.cols[order]
         spans = [(a, b) for a, b in np.searchsorted(i, self.cuts) if a < b]
         tasks = [(int(i[a]), int(i[b - 1]) + 1, i[a:b], j[a:b]) for a, b in spans]
-        both = np.hstack(list(self._run(chunks.entries, tasks)))
-        value = np.empty_like(both[:1])
-        value[0, order] = both[0]
-        return value, self.error, magnitudes(both[None])
+        both = np.concatenate(list(self._run(chunks.entries, tasks)), axis=2)
+        value = np.empty_like(both[:, 0])
+        value[:, order] = both[:, 0]
+        return value, self.error, magnitudes(both)
 
     def whole(self) -> tuple:
         """Each chunk writes into its own slab of the output, and the gaps are then closed."""

@@ -21,6 +21,8 @@ def offer(problem: Problem, ceiling: float) -> Offer:
 
 def _offer(T: Runs, problem: Problem, ceiling: float) -> Offer:
     problem = symbol.tightened(problem, T)
+    if problem.has_peaks:
+        return bounded.offer(problem, T, ceiling)
     try:
         resolved = problem.approximation.resolved
     except Unsuitable:

@@ -57,8 +57,11 @@ class Source(NamedTuple):
         return diagonals, self.error, magnitudes(distinct)
 
     def entries(self) -> tuple:
-        F, need = self.matrices[0], self.problem.need
-        entries, diagonal = (F.entries(need.rows, cols)[None] for cols in (need.cols, need.rows))
+        need = self.problem.need
+        entries, diagonal = (
+            np.array([F.entries(need.rows, cols) for F in self.matrices])
+            for cols in (need.cols, need.rows)
+        )
         return entries, self.error, np.maximum(magnitudes(entries), magnitudes(diagonal))
 
     def whole(self) -> tuple:
@@ -70,18 +73,17 @@ class Source(NamedTuple):
         return [QuasiToeplitz(F, cap)], self.error, magnitudes(F.values[None])
 
     def products(self) -> tuple:
-        F, vectors, (problem, _, error, truncation) = (
-            self.matrices[0],
-            self.problem.need.vectors,
-            self,
-        )
+        (problem, matrices, error, truncation), first = self, self.matrices[0]
+        vectors, starts = problem.need.vectors, first.pattern.pointers[:-1]
         largest, total = problem.need.weight(np.inf), np.abs(vectors).sum(axis=0).max()
-        terms, sizes = min(len(F.pattern.offsets) * F.block, F.size), np.abs(F.values).sum(axis=2)
-        row_sum = np.maximum.reduceat(sizes.max(axis=1), F.pattern.pointers[:-1]).sum()
+        terms = min(len(first.pattern.offsets) * first.block, first.size)
+        sizes = np.array([np.abs(F.values).sum(axis=2).max(axis=1) for F in matrices])
+        row_sum = np.maximum.reduceat(sizes, starts, axis=1).sum(axis=1)
         # A row's entries come from different columns of the submatrix, so their errors add up.
         if truncation is None:
             error = error * min(2 * terms * largest, total)  # half of it for the diagonals left out
         else:
             error = truncation * problem.weight + (error - truncation) * min(terms * largest, total)
-        product = F.multiply(vectors)[None]
+        each = [F.multiply(vectors) for F in matrices]
+        product = np.array(each) if len(each) > 1 else each[0][None]
         return product, error + (terms + 2) * EPS * row_sum * largest, magnitudes(product)

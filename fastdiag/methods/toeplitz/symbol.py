@@ -39,6 +39,7 @@ def tightened(problem: Problem, T: Runs) -> Problem:
     center = low / 2 + high / 2
     enclosure = Enclosure.interval(low, high, True, max(top - center, center - bottom))
     with contextlib.suppress(Unsuitable):
+        problem.demand.require_worthwhile()
         if not (polynomials := problem.demand.on(enclosure)).flat.any():
             return dataclasses.replace(problem, polynomials=polynomials)
     return problem

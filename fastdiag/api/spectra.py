@@ -1,0 +1,160 @@
+"""Densities of states, and the moments that they come from."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastdiag.api.signatures import (
+    Keywords,
+    MatrixLike,
+    Unpack,
+    checked,
+    has_tolerance,
+    public,
+    stated,
+)
+from fastdiag.approximation import means
+from fastdiag.approximation.peaks import KERNELS, Kernel
+from fastdiag.core import checks
+from fastdiag.core.limits import require_memory
+from fastdiag.core.options import Options, checked_options
+from fastdiag.core.result import rounded_up
+from fastdiag.matrix.moments import Moments
+from fastdiag.matrix.stored import require_unmasked
+from fastdiag.planning import planner, spectra
+from fastdiag.quantities.density import Density, spectral_need
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import threads
+
+_RANDOM_NUMBERS = 2**23
+_SAMPLES = 8, 1024
+
+
+@public
+def density(
+    A: MatrixLike,
+    energies: ArrayLike,
+    broadening: float,
+    rows: ArrayLike | None = None,
+    kernel: str = "gaussian",
+    **options: Unpack[Keywords],
+) -> Problem[np.ndarray]:
+    """The density of states of a Hermitian matrix. It integrates to 1.
+
+    Parameters
+    ----------
+    A
+        As for `trace`, or a `Moments`.
+    energies : array of shape (m,)
+    broadening
+        The Gaussian's standard deviation, or the Lorentzian's half width at half height.
+    rows : array of int, optional
+        For the local density of each of these rows.
+    kernel : "gaussian" or "lorentzian"
+    **options
+        Those of `trace`. Without `rtol` and `atol`, a total density that would take more than a
+        few seconds at 1e-6 is sampled to 0.01.
+
+    Returns
+    -------
+    Result
+        Its value has shape (m,), or (m, len(rows)). Its one `error` holds for all at once.
+
+    Examples
+    --------
+    >>> density(np.array([[0.0, 1.0], [1.0, 0.0]]), [-1.0, 0.0, 1.0], 0.1).value.round(4)
+    array([1.9947, 0.    , 1.9947])
+    """
+    if not isinstance(kernel, str) or kernel not in KERNELS:
+        raise ValueError(f'kernel must be "gaussian" or "lorentzian", not {kernel!r}')
+    if not 1e-300 < checks.real("broadening", broadening) < 1e300:
+        raise ValueError(
+            f"broadening must be positive and finite, but it is {broadening!r}; a hundredth of "
+            "the spectrum's width is a usual one"
+        )
+    width, points = float(broadening), _energies(energies)
+    if isinstance(A, Moments):
+        _require_resolved(A, width, KERNELS[kernel])
+    size = 24.0 * len(points) * (1 if rows is None else np.size(rows))
+    require_memory("the density", size, checked_options(options).max_memory, "ask for less")
+    peaks = [KERNELS[kernel].at(energy, width) for energy in points]
+    problem = stated(lambda matrix: Density(matrix, rows, width), A, peaks, options)
+    problem = dataclasses.replace(problem, several=False)
+    if has_tolerance(options) or problem.matrix.moments or not problem.need.summed:
+        return problem
+    return spectra.affordable(problem)
+
+
+def moments(
+    A: MatrixLike,
+    degree: int,
+    rows: ArrayLike | None = None,
+    samples: int | None = None,
+    **options: Any,
+) -> Moments:
+    """The Chebyshev moments of a Hermitian matrix, to stand in for it in `trace` and `density`.
+
+    Parameters
+    ----------
+    A
+        As for `trace`.
+    degree
+        It resolves a Gaussian broadening of about 2 / `degree` of the spectrum's width.
+    rows : array of int, optional
+        For the local moments of these rows, which are exact.
+    samples
+        So many random vectors give the total moments. Without it they are exact if that is cheap.
+        Otherwise each is within `rtol` or `atol`, or without those about 0.002.
+    **options
+        The others of `trace`.
+
+    Examples
+    --------
+    >>> moments(np.array([[0.0, 1.0], [1.0, 0.0]]), 3).values.round(9) + 0
+    array([1., 0., 1., 0.])
+    """
+    degree = checks.count("degree", degree, least=1)
+    given = checked_options({**options, "samples": samples})
+    planner.require_known(given.method)
+    if isinstance(A, Moments):
+        raise TypeError("A is a Moments already; pass the matrix for other moments")
+    if isinstance(given.samples, str):
+        raise TypeError(f"samples must be a number for moments, not {samples!r}")
+    if rows is not None and samples is not None:
+        raise ValueError("local moments are exact, so rows and samples do not go together")
+    matrix = checked(A, given)
+    problem: Problem = Problem(spectral_need(matrix, rows), matrix, (), given)
+    count = given.samples or _samples(matrix.n, degree, given if has_tolerance(options) else None)
+    with threads.serial_blas(), np.errstate(all="ignore"):
+        return spectra.moments_of(problem, degree, int(count))
+
+
+def _samples(n: int, degree: int, options: Options | None) -> int:
+    if options is None:
+        return int(np.clip(2 * round(_RANDOM_NUMBERS / 2 / n), *_SAMPLES))
+    return math.ceil((means.unit_noise(n, degree) / max(options.rtol, options.atol, 1e-17)) ** 2)
+
+
+def _energies(given: ArrayLike) -> list[float]:
+    require_unmasked("energies", given)
+    energies = np.asarray(given)
+    if energies.dtype.kind not in "iuf":
+        raise TypeError(f"energies must hold real numbers, not dtype {energies.dtype}")
+    if energies.ndim != 1 or not len(energies):
+        raise ValueError(f"energies must list at least one, but its shape is {energies.shape}")
+    if not np.isfinite(energies).all():
+        raise ValueError("energies must be finite, but it holds NaN or infinity")
+    return energies.astype(float).tolist()
+
+
+def _require_resolved(known: Moments, broadening: float, kernel: Kernel) -> None:
+    reach = kernel.coarse * np.ptp(known.interval) / 2
+    if broadening * known.degree < reach:
+        raise ValueError(
+            f"broadening={broadening:g} is too fine for moments of degree {known.degree}; take "
+            f"{rounded_up(reach / known.degree)} or more, or moments of degree "
+            f"{math.ceil(reach / broadening)}"
+        )

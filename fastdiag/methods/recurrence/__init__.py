@@ -1,0 +1,1 @@
+"""The three-term recurrence on vectors, for products with f(A) and for moments."""

@@ -1,0 +1,223 @@
+"""One matrix on one enclosure, laid out for the kernels, and the runs on a vector."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.approximation.enclosure import Enclosure
+from fastdiag.matrix.base import Matrix
+from fastdiag.methods.recurrence import tiling
+from fastdiag.runtime import execution, threads
+from fastdiag.runtime.blas import gemm_address
+from fastdiag.runtime.lanes import aligned_zeros
+from fastdiag.runtime.prices import price
+from fastdiag_kernels import recurrence as kernel
+from fastdiag_kernels import stripes as striping
+
+_FILL = 3.5  # numbers in the stripes over those in A, up to which they beat CSR
+_DISTINCT = 1.3  # the same for those that are stored
+_ENTRIES_PER_CHUNK = 2**19
+_WORTH_SPLITTING = 2e5  # entries, in one step that threads share
+_NEAR_CACHE, _FAR_CACHE = 2**19, 2**22  # bytes that one core can count on
+_HEIGHT = 32  # blocks that a step takes before the next follows
+_MOST_UPDATES = 2**28  # of entries in one call, so that Ctrl-C is heard
+_MOST_HELD, _ROWS_PER_PRODUCT = 256, 2048  # terms and rows that one GEMM adds to many sums
+
+
+def looks_striped(matrix: Matrix) -> bool:
+    """A guess, for a price."""
+    return len(matrix.offsets) * matrix.n <= 4 * (matrix.nnz + matrix.n)
+
+
+def step_work(matrix: Matrix, vectors: int) -> float:
+    """The price of one step on so many vectors of A's dtype."""
+    if looks_striped(matrix):
+        one = price(vector=2 * len(matrix.offsets) * matrix.n, streamed=3 * matrix.n)
+        passes = float(vectors)
+    else:
+        one = price(streamed=8 * matrix.nnz + 20 * matrix.n)
+        passes = 1 if vectors == 1 else 2 * -(-vectors // 4)
+    alone = matrix.nnz * vectors < _WORTH_SPLITTING
+    return price(calls=0.1) + (1 + alone) * passes * matrix.real_terms * one
+
+
+def setup_work(matrix: Matrix) -> float:
+    return price(calls=100, scalar=2 * matrix.nnz + 4 * matrix.n)
+
+
+def memory(matrix: Matrix) -> float:
+    """Of the layout, without the vectors."""
+    numbers = min((len(matrix.offsets) + 1) * matrix.n, _DISTINCT * (matrix.nnz + matrix.n))
+    return (matrix.dtype.itemsize + 4.0) * numbers + 20.0 * matrix.nnz * (not matrix.stored)
+
+
+def held_terms(functions: int, degree: int) -> int:
+    """How many terms a run keeps."""
+    return 2 if functions == 1 else max(min(degree + 1, 8 + 2 * functions, _MOST_HELD), 2)
+
+
+class Recurrence:
+    """The terms F_k(B) v. Each row is computed on its own, so tiles and threads change no bit."""
+
+    def __init__(self, matrix: Matrix, enclosure: Enclosure) -> None:
+        csr, self.enclosure, self.n, self.dtype = matrix.csr, enclosure, matrix.n, matrix.dtype
+        self._width, self._entries = striping.BYTES // csr.dtype.itemsize, csr.nnz + matrix.n
+        self._blocks = -(-self.n // self._width)
+        self._csr = csr.indptr, csr.indices, csr.data
+        self._shift = csr.dtype.type(enclosure.center), 1 / float(enclosure.radius)
+        self._stripes, reach = self._striped(csr, len(np.union1d(matrix.offsets, 0)))
+        self.striped = bool(len(self._stripes.spans))
+        if not self.striped:
+            sizes = np.abs(matrix.offsets)
+            reach = int(np.minimum(sizes, self.n + self._width - sizes).max(initial=0))
+        self._lag = reach // self._width + 1
+
+    def _striped(self, csr: sp.csr_array, diagonals: int) -> tuple[striping.Stripes, int]:
+        """With no blocks if they would be too empty."""
+        width, count = self._width, csr.nnz // _ENTRIES_PER_CHUNK
+        edges = np.array([0, *(stop for _, stop in execution.ranges(self._blocks, count))])
+        rows = np.minimum(edges * width, self.n)
+        rooms = np.outer([_FILL, _DISTINCT], np.diff(csr.indptr[rows] + rows)) / width + 64
+        rooms = np.minimum(rooms.astype(int), diagonals * np.diff(edges) + 1)
+        pieces, pool = np.cumsum(np.insert(rooms, 0, 0, axis=1), axis=1)
+        if pool[-1] * width < 2**31 - 2 * width:
+            stripes = striping.Stripes(
+                np.empty((self._blocks, 2), np.int32),
+                np.empty((pieces[-1], 2), np.int32),
+                aligned_zeros(pool[-1] * width, self.dtype),
+            )
+            limits = np.array([edges, pieces, pool * width])
+            tasks = [(limits[:, k : k + 2].copy(),) for k in range(len(edges) - 1)]
+            build = functools.partial(striping.build, self._csr, *self._shift, stripes)
+            reaches = list(execution.on_threads(build, tasks))
+            if min(reaches) >= 0:
+                return stripes, max(reaches)
+        none = np.zeros((0, 2), np.int32)
+        return striping.Stripes(none, none, np.zeros(0, self.dtype)), 0
+
+    def _run(
+        self,
+        advance: Callable[..., None],
+        terms: np.ndarray,
+        sums: kernel.Sums,
+        steps: range,
+        split: bool = True,
+    ) -> None:
+        vectors = terms[0].size // self.n or 1
+        parts = threads.count() if split and self._entries * vectors >= _WORTH_SPLITTING else 1
+        block = striping.BYTES * (5 * vectors + 1.5 * self._entries / self.n * (not self.striped))
+        lag = 0 if parts == 1 and self._blocks * block <= _NEAR_CACHE else self._lag
+        near, far = (int(size / block / max(lag, 1)) for size in (_NEAR_CACHE, _FAR_CACHE))
+        depth = near if near >= 12 else min(far, 12)
+        most = max(_MOST_UPDATES * parts // (self._entries * vectors), 1)
+        weights = self.enclosure.recall(steps.stop)
+        matrix = kernel.Steps(self._csr, self._stripes, *self._shift, weights)
+
+        def take(front: np.ndarray) -> None:
+            height = _HEIGHT if front[:, 3].any() else self._blocks
+            advance(matrix, terms, sums, front, height, (0,) * self._width)
+
+        with threads.limit(parts), execution.crew() as each:
+            for fronts in tiling.rounds(self._blocks, steps, lag, min(depth, most), parts):
+                each(take, [(front,) for front in fronts])
+                execution.checkpoint()
+
+    def _ring(self, vector: np.ndarray, count: int) -> np.ndarray:
+        length = (self._blocks + 2) * self._width
+        length += self._width * (self._blocks % 32 in (0, 29, 30, 31)) * 8  # in step with no cache
+        terms = aligned_zeros(count * length, self.dtype).reshape(count, length)
+        terms[0, self._width : self._width + self.n] = vector
+        return terms
+
+    def _parts(self, vector: np.ndarray) -> Iterator[tuple[np.ndarray, complex]]:
+        """A real matrix takes the two parts of a complex vector one after the other."""
+        if self.dtype.kind == "c" or vector.dtype.kind != "c":
+            yield vector, 1
+        else:
+            yield from (
+                (one, unit) for one, unit in [(vector.real, 1), (vector.imag, 1j)] if one.any()
+            )
+
+    def _planes(self, coefficients: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """With a new last axis, which has the two parts if the sum is complex and A is not."""
+        return np.ascontiguousarray(coefficients, dtype)[..., None].view(self.dtype)
+
+    def _sums(self, coefficients: np.ndarray | None = None, *rest: np.ndarray) -> kernel.Sums:
+        none = np.zeros((0, 0), self.dtype), np.zeros((0, 0, 0), self.dtype), np.zeros((0, 2))
+        given = () if coefficients is None else (coefficients, *rest)
+        return kernel.Sums(*given, *none[len(given) :])
+
+    def series(self, vector: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The sum of ``coefficients[k] F_k(B) vector``."""
+        dtype, width = np.result_type(self.dtype, vector, coefficients), self._width
+        total = aligned_zeros(self._blocks * width, dtype)
+        totals = total.view(self.dtype).reshape(self._blocks, -1, width)
+        for part, unit in self._parts(vector):
+            planes, terms = self._planes(unit * coefficients, dtype), self._ring(part, 2)
+            kernel.begin(terms[0, width:], planes[0], totals)
+            self._run(kernel.advance, terms, self._sums(planes[1:], totals), range(len(planes) - 1))
+            del terms
+        if dtype != self.dtype:
+            kernel.interleave(totals)
+        return total[: self.n]
+
+    def series_of_fours(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The same for the columns of an array, which share each load of A."""
+        count = vectors.shape[1]
+        terms = np.zeros((2, self.n, -(-count // 4), 4), np.result_type(self.dtype, vectors))
+        terms[0].reshape(self.n, -1)[:, :count] = vectors
+        total = coefficients[0] * terms[0]
+        sums = self._sums(coefficients[1:, None].copy(), total)
+        self._run(kernel.advance_fours, terms, sums, range(len(coefficients) - 1))
+        return total.reshape(self.n, -1)[:, :count]
+
+    def many_series(
+        self, vector: np.ndarray, coefficients: np.ndarray, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        """One sum for each row of coefficients, in all rows or in these.
+
+        GEMM adds a ring of terms to all sums at once, but for those whose coefficients have ended.
+        """
+        dtype, (count, length) = (
+            np.result_type(self.dtype, vector, coefficients),
+            coefficients.shape,
+        )
+        size, held = self.n if rows is None else len(rows), held_terms(max(count, 2), length - 1)
+        total = np.zeros((count, size), dtype)
+        totals = total.view(self.dtype).reshape(-1, size)
+        for part, unit in self._parts(vector):
+            planes = self._planes(unit * coefficients.T, dtype).reshape(length, -1)
+            ring = self._ring(part, held)
+            for first in range(0, length, held):
+                factors = planes[first : first + held]
+                steps = range(max(first - 1, 0), first + len(factors) - 1)
+                self._run(kernel.advance, ring, self._sums(), steps)
+                terms = ring if rows is None else ring.take(rows + self._width, axis=1)
+                live = np.flatnonzero(factors.any(axis=0))
+                if len(live):
+                    some = slice(live[0], live[-1] + 1)
+                    arguments = -factors[:, some].T.copy(), terms, self._width * (rows is None)
+                    add = functools.partial(kernel.subtract, gemm_address(self.dtype), *arguments)
+                    pieces = execution.ranges(size, size // _ROWS_PER_PRODUCT)
+                    list(execution.on_threads(add, [(totals[some], *piece) for piece in pieces]))
+        if dtype != self.dtype:
+            pieces = execution.ranges(count, total.size // 2**20)
+            tasks = [(totals.reshape(count, 2, size)[a:b],) for a, b in pieces]
+            list(execution.on_threads(kernel.interleave, tasks))
+        return total
+
+    def moments(self, vector: np.ndarray, degree: int) -> np.ndarray:
+        """<v, T_k(B) v> up to the degree, for a Hermitian A and a real v. A step gives two.
+
+        One thread takes a vector, so that the order of each sum follows from A alone.
+        """
+        steps, first = (degree + 1) // 2, float(vector @ vector)
+        sums = self._sums()._replace(products=np.zeros((steps, 2)))
+        self._run(kernel.advance, self._ring(vector, 2), sums, range(steps), split=False)
+        found = sums.products / 2  # the terms are twice Chebyshev's, but for the first
+        found -= [found[0, 0] if steps else 0, first]
+        if steps:
+            found[0, 0] = sums.products[0, 0] / 2
+        return np.append(first, found)[: degree + 1]
