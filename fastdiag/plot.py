@@ -20,7 +20,7 @@ from fastdiag.pattern.diagonal_pattern import DiagonalPattern
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "delta", "diagonal", "partition", "spread"]
+__all__ = ["convergence", "delta", "density", "diagonal", "partition", "spread"]
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#c8452d", "#e3e3e3"
 _RESOLUTION = 1500  # gaps below this share of a picture's width are not drawn
@@ -186,6 +186,44 @@ def diagonal(
         ax.set(xlabel="row $i$", ylabel=name)
     else:
         ax.figure.colorbar(ax.imshow(sites, cmap="magma"), ax=ax, label=name)
+    return ax
+
+
+def density(
+    energies: ArrayLike, result: Result, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """A density of states, with its error as a band. Local densities get a curve each.
+
+    Parameters
+    ----------
+    energies, result
+        The argument and the result of `fastdiag.density`.
+    label : str, optional
+        For a legend.
+
+    Examples
+    --------
+    >>> import fastdiag as fd
+    >>> energies = np.linspace(-3, 3, 50)
+    >>> density(energies, fd.density(fd.gallery.lattice(100), energies, 0.2)).get_xlabel()
+    'energy'
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result of fd.density, not {type(result).__name__}")
+    energies, values = np.asarray(energies), np.asarray(result)
+    if energies.ndim != 1 or values.shape[:1] != energies.shape or values.ndim > 2:
+        raise ValueError(
+            f"energies has shape {energies.shape}, but result is for {values.shape[:1]}; "
+            "pass those that fd.density got"
+        )
+    order, ax, error = np.argsort(energies), _axes(ax), np.max(result.error)
+    for at, curve in enumerate(values.reshape(len(values), -1)[order].T):
+        (line,) = ax.plot(energies[order], curve, linewidth=1, label=None if at else label)
+        band = np.maximum(curve - error, 0), curve + error
+        ax.fill_between(energies[order], *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel="energy", ylabel="local " * (values.ndim == 2) + "density of states")
+    if label:
+        ax.legend()
     return ax
 
 

@@ -91,3 +91,14 @@ def test_matplotlib_is_imported_on_use_and_its_absence_names_the_extra(monkeypat
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
         fd.plot.diagonal([1.0])
+
+
+def test_a_density_has_its_error_as_a_band():
+    energies = np.array([1.0, -1.0, 0.0])
+    result = fd.density(fd.gallery.lattice(9), energies, 0.5, [0, 4], degree=6)
+    ax = fd.plot.density(energies, result)
+    assert ax.lines[1].get_ydata().tolist() == result.value[[1, 2, 0], 1].tolist()
+    top = ax.collections[1].get_paths()[0].vertices[:, 1].max()
+    assert top == result.value[:, 1].max() + result.error
+    with pytest.raises(ValueError, match="pass those"):
+        fd.plot.density(energies[:2], result)

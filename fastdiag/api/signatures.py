@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastdiag.approximation.named import as_function
 from fastdiag.core.errors import NOT_BY_MOMENTS
+from fastdiag.core.limits import require_memory
 from fastdiag.core.options import Keywords, Options, checked_options
 from fastdiag.core.result import Result
 from fastdiag.factorization.factor import Factor, matrix_of
@@ -127,4 +128,8 @@ def stated(
         )
     if not functions:
         raise ValueError("f is an empty list; give at least one function")
+    if len(functions) > 1:
+        need = wanted.need
+        size = 8.0 * len(functions) * (need.outputs(0) + len(need.rows) + need.vectors.size)
+        require_memory("the answer", size, options.max_memory, "ask for fewer functions at a time")
     return Problem(wanted, matrix, functions, options, several)

@@ -1,12 +1,14 @@
 """The commands and their flags."""
 
 import argparse
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from fastdiag.approximation.peaks import KERNELS
 from fastdiag.cli import words
-from fastdiag.cli.request import QUANTITIES, Request
+from fastdiag.cli.request import QUANTITIES, Peaks, Request
 from fastdiag.core.options import checked_options
 from fastdiag.files.loading import load_vectors
 from fastdiag.planning import planner
@@ -18,6 +20,7 @@ _COMMANDS = {
     "funm": "a sparse approximation of the whole of f(T*A + S*I)",
     "apply": "f(T*A + S*I) times the vectors in a file",
     "logdet": "the log determinant of a positive definite T*A + S*I",
+    "density": "the density of states of a Hermitian T*A + S*I",
     "plan": "the method, work and memory that a command would take",
 }
 _EPILOG = "exit status: 0 converged, 1 not converged, 2 bad input"
@@ -75,7 +78,7 @@ def _with_negative_numbers(argv: list[str]) -> list[str]:
 def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument
     add("files", nargs="+", metavar="FILE", help="A, as .mtx, .mtx.gz, .mtx.bz2, .npz or .mat")
-    if name != "logdet":
+    if name not in ("logdet", "density"):
         text = f"{words.FUNCTIONS}; repeat -f for several"
         each: dict[str, Any] = {"action": "append", "type": words.function_name, "metavar": "F"}
         add("-f", dest="functions", required=name != "plan", help=text, **each)
@@ -85,6 +88,9 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
     command.set_defaults(functions=None, vectors=None, pseudo=False)
     if name == "plan":
         add("--quantity", choices=QUANTITIES, default="trace", help="what to plan (default trace)")
+    command.set_defaults(energies=None, broadening=None, kernel=None, picture=None)
+    if name in ("density", "plan"):
+        _add_density(command, name)
     if name in ("entries", "plan"):
         for flag, metavar in ("--rows", "I,..."), ("--cols", "J,..."):
             add(flag, type=words.indices, metavar=metavar, help="of the entries, counted from 0")
@@ -94,6 +100,17 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
         )
     if name in ("logdet", "plan"):
         add("--pseudo", action="store_true", help="leave out the null space of a graph Laplacian")
+
+
+def _add_density(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    text = "evenly spaced (default: Gershgorin's interval, three to a broadening)"
+    add("--energies", nargs=3, type=float, metavar=("LOW", "HIGH", "COUNT"), help=text)
+    text = "the Gaussian's standard deviation, or the Lorentzian's half width"
+    add("--broadening", type=float, metavar="W", required=name == "density", help=text)
+    add("--kernel", choices=KERNELS, help="the shape of a peak (default gaussian)")
+    if name == "density":
+        add("--rows", type=words.indices, metavar="I,...", help="for local densities, from 0")
 
 
 def _add_options(group: argparse._ArgumentGroup) -> None:
@@ -115,6 +132,8 @@ def _add_running(group: argparse._ArgumentGroup, name: str) -> None:
     if name != "plan":
         text = "write the value to this file; {name} stands for FILE's name and {function} for F"
         add("-o", dest="output", metavar="OUT", help=text)
+    if name == "density":
+        add("--plot", dest="picture", metavar="PICTURE", help="draw it too, as .png, .pdf or .svg")
     add("--json", action="store_true", help="print one JSON object a line")
     add("--jobs", type=words.positive, default=1, metavar="N", help="files at once (default 1)")
     add("--threads", type=words.positive, metavar="N", help="for each job (default: its share)")
@@ -129,8 +148,8 @@ def as_request(given: argparse.Namespace) -> Request:
     options = {name: getattr(given, name) for name in _OPTIONS}
     options |= {"spectrum": given.spectrum, "rng": given.seed}
     planner.require_known(checked_options(options).method)
-    if bool(given.functions) == (given.quantity == "logdet"):
-        raise ValueError("logdet takes no -f" if given.functions else "-f is required")
+    if bool(given.functions) == (given.quantity in ("logdet", "density")):
+        raise ValueError(f"{given.quantity} takes no -f" if given.functions else "-f is required")
     if (given.vectors is None) == (given.quantity == "apply"):
         raise ValueError("-b goes with --quantity apply" if given.vectors else "apply needs -b")
     if given.pseudo and given.quantity != "logdet":
@@ -138,7 +157,7 @@ def as_request(given: argparse.Namespace) -> Request:
     return Request(
         quantity=given.quantity,
         plan_only=given.command == "plan",
-        functions=tuple(given.functions or ["log"]),
+        functions=tuple(given.functions or ["log" if given.quantity == "logdet" else "density"]),
         scale=given.scale,
         shift=given.shift,
         indices=_indices(given),
@@ -146,12 +165,27 @@ def as_request(given: argparse.Namespace) -> Request:
         threads=given.threads,
         scheduler=given.scheduler,
         vectors=None if given.vectors is None else load_vectors(given.vectors, given.max_memory),
+        peaks=_peaks(given),
     )
+
+
+def _peaks(given: argparse.Namespace) -> Peaks | None:
+    if given.quantity != "density":
+        if given.energies or given.broadening is not None or given.kernel:
+            raise ValueError("--energies, --broadening and --kernel go with --quantity density")
+        return None
+    if not 0 < (given.broadening or 0) < math.inf:
+        raise ValueError(f"--broadening must be positive and finite, but it is {given.broadening}")
+    if given.energies:
+        low, high, count = given.energies
+        if not (-math.inf < low <= high < math.inf and 1 <= count <= 1e7 and count % 1 == 0):
+            raise ValueError("--energies takes LOW <= HIGH and a whole COUNT, as in -3 3 200")
+    return Peaks(given.energies, given.broadening, given.kernel or "gaussian", given.rows)
 
 
 def _indices(given: argparse.Namespace) -> tuple[list[int], ...]:
     if given.quantity != "entries":
-        if given.rows or given.cols:
+        if given.rows and given.quantity != "density" or given.cols:
             raise ValueError("--rows and --cols go with --quantity entries")
         return ()
     if not given.rows or not given.cols:

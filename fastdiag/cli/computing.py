@@ -12,13 +12,16 @@ import fastdiag
 from fastdiag.api.preview import plan
 from fastdiag.approximation.function import Function
 from fastdiag.cli import words
-from fastdiag.cli.request import Report, Request
+from fastdiag.cli.request import Peaks, Report, Request
 from fastdiag.core.errors import ConvergenceWarning, import_extra
 from fastdiag.core.options import Cluster
 from fastdiag.core.result import Result
 from fastdiag.files.loading import load
+from fastdiag.matrix.intake import as_matrix
 from fastdiag.planning.plan import Plan
 from fastdiag.runtime import threads
+
+_MOST_ENERGIES = 1001
 
 
 @contextlib.contextmanager
@@ -57,11 +60,15 @@ def _report(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         try:
-            answer = _answer(request, A, list(map(words.function, names)), executor)
+            if request.peaks:
+                answer, energies = _density(request, request.peaks, A, executor)
+            else:
+                functions = list(map(words.function, names))
+                answer, energies = _answer(request, A, functions, executor), None
         except Exception as error:
             return Report(file, names, messages=(_explained(file, error),))
     messages = tuple(f"{file}: warning: {warning.message}" for warning in caught)
-    return Report(file, names, answer, A.shape[0], messages)
+    return Report(file, names, answer, A.shape[0], messages, energies)
 
 
 def _explained(file: str, error: Exception) -> str:
@@ -79,12 +86,8 @@ def _answer(
     is_complex = bool(scale.imag or shift.imag)
     if is_complex and scale and not any(f.cut or f.pseudo for f in functions):
         functions = [_composed(function, scale, shift) for function in functions]
-    elif (scale, shift) != (1, 0):
-        A = _transformed(A, scale, shift)
-        if options["spectrum"] is not None:
-            if is_complex:
-                raise ValueError("with this f, --spectrum needs a real --scale and --shift")
-            options["spectrum"] = sorted(scale * end + shift for end in options["spectrum"])
+    else:
+        A = _transformed(A, request, options)
     quantity = getattr(fastdiag, request.quantity)
     arguments: list[Any] = [A, functions if len(functions) > 1 else functions[0], *request.indices]
     if request.vectors is not None:
@@ -96,7 +99,32 @@ def _answer(
     return quantity(*arguments, **options)
 
 
-def _transformed(A: sp.csr_array, scale: complex, shift: complex) -> sp.csr_array:
+def _density(
+    request: Request, peaks: Peaks, A: sp.csr_array, executor: Cluster | None
+) -> tuple[Result | Plan, np.ndarray]:
+    options: dict[str, Any] = request.options | {"executor": executor, "kernel": peaks.kernel}
+    A, width = _transformed(A, request, options), peaks.broadening
+    if peaks.grid:
+        low, high, count = peaks.grid
+    else:
+        low, high = options["spectrum"] or as_matrix(A).surrogate.survey.gershgorin
+        low, high = low - 3 * width, high + 3 * width
+        count = min(3 * (high - low) / width + 1, _MOST_ENERGIES) if A.shape[0] else 0
+    energies = np.linspace(low, high, int(count)) if count else np.zeros(1)
+    if request.plan_only:
+        return plan(fastdiag.density, A, energies, width, peaks.rows, **options), energies
+    return fastdiag.density(A, energies, width, peaks.rows, **options), energies
+
+
+def _transformed(A: sp.csr_array, request: Request, options: dict[str, Any]) -> sp.csr_array:
+    """The spectrum in `options` moves along."""
+    scale, shift = request.scale, request.shift
+    if (scale, shift) == (1, 0):
+        return A
+    if options["spectrum"] is not None:
+        if scale.imag or shift.imag:
+            raise ValueError("with this f, --spectrum needs a real --scale and --shift")
+        options["spectrum"] = sorted(scale * end + shift for end in options["spectrum"])
     with np.errstate(all="ignore"):  # intake names an entry that overflows
         A = A * scale
     return A + shift * sp.csr_array(sp.identity(A.shape[0], format="csr")) if shift else A

@@ -33,7 +33,8 @@ def in_words(report: Report, request: Request) -> str:
 
 
 def _title(request: Request, functions: str) -> str:
-    return "logdet" if request.quantity == "logdet" else f"{request.quantity} of {functions}"
+    alone = request.quantity in ("logdet", "density")
+    return request.quantity if alone else f"{request.quantity} of {functions}"
 
 
 def in_json(report: Report, request: Request, path: str | None) -> str:
@@ -41,6 +42,8 @@ def in_json(report: Report, request: Request, path: str | None) -> str:
     functions, answer = report.functions, report.answer
     record = {"file": report.file, "function": functions if len(functions) > 1 else functions[0]}
     fields = _fields(answer)
+    if report.energies is not None and not request.plan_only:
+        fields["energies"] = report.energies
     if path is not None:
         fields["output"] = path
         if not request.is_number:

@@ -69,33 +69,34 @@ def _run(argv: Sequence[str]) -> int:
 
 def _run_batch(given: argparse.Namespace) -> int:
     request, files = arguments.as_request(given), given.files
-    paths: targets.Targets = {}
-    if given.output is not None:
-        paths = targets.checked_targets(given.output, request, files, given.vectors)
+    if given.picture is not None and targets.suffix(given.picture) not in targets.PICTURES:
+        raise ValueError(f"--plot {given.picture}: use {' or '.join(targets.PICTURES)}")
+    templates = [one for one in (given.output, given.picture) if one is not None]
+    paths = targets.checked_targets(templates, request, files, given.vectors)
     status = _CONVERGED
     with contextlib.closing(jobs.run(request, files, given.jobs)) as reports:
         for report in reports:
-            path = paths.get((report.file, report.functions))
-            status = max(status, _deliver(report, request, path, given.json))
+            own = paths.get((report.file, report.functions), [])
+            status = max(status, _deliver(report, request, own, given.json))
     return status
 
 
-def _deliver(report: Report, request: Request, path: str | None, as_json: bool) -> int:
+def _deliver(report: Report, request: Request, paths: list[str], as_json: bool) -> int:
     """Write and print one report, and return its status."""
     for message in report.messages:
         _complain(message)
     answer = report.answer
     if answer is None:
         return _BAD_INPUT
-    if path is not None and isinstance(answer, Result):
-        title = describing.in_words(report, request)
+    for path in paths:
         try:
             with targets.whole_file(path) as file:
-                writers.write(file, targets.suffix(path), answer.value, request, report.n, title)
+                writers.write(file, targets.suffix(path), report, request)
         except OSError as error:
             _complain(f"{report.file}: cannot write {path}: {error.strerror or error}")
             return _BAD_INPUT
-    _show(report, request, path, as_json)
+    tables = (path for path in paths if targets.suffix(path) not in targets.PICTURES)
+    _show(report, request, next(tables, None), as_json)
     return _NOT_CONVERGED if isinstance(answer, Result) and not answer.converged else _CONVERGED
 
 
@@ -103,6 +104,9 @@ def _show(report: Report, request: Request, path: str | None, as_json: bool) -> 
     words = describing.in_words(report, request)
     if as_json:
         sys.stdout.write(describing.in_json(report, request, path) + "\n")
+    elif path is None and request.peaks and not request.plan_only:
+        print(words, file=sys.stderr, flush=True)  # CSV has no comments
+        sys.stdout.writelines(writers.density_table(report, request, ","))
     elif path is None and not request.is_number and isinstance(report.answer, Result):
         sys.stdout.write(writers.comment("#", words))
         sys.stdout.writelines(writers.table(report.answer.value, request))

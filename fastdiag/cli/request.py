@@ -1,14 +1,23 @@
 """What a command asks of every file, and what comes back."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastdiag.core.result import Result
 from fastdiag.planning.plan import Plan
 
-QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet")
+QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet", "density")
+
+
+class Peaks(NamedTuple):
+    """What a density takes. `grid` is the lowest energy, the highest, and how many."""
+
+    grid: list[float] | None
+    broadening: float
+    kernel: str
+    rows: list[int] | None
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Request:
     threads: int | None
     scheduler: str | None
     vectors: np.ndarray | None = None  # for "apply"
+    peaks: Peaks | None = None  # for "density"
 
     @property
     def is_number(self) -> bool:
@@ -48,3 +58,4 @@ class Report:
     answer: Result | Plan | None = None
     n: int = 0
     messages: tuple[str, ...] = ()
+    energies: np.ndarray | None = None  # of a density

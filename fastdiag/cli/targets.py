@@ -1,15 +1,20 @@
 """Where results go: paths that are checked before any work, and files that appear whole."""
 
 import contextlib
+import itertools
 import os
 import re
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
 from fastdiag.cli.request import Request
+from fastdiag.core.errors import import_extra
 
-Targets = dict[tuple[str, tuple[str, ...]], str]  # the path for a file and a call's functions
+Targets = dict[
+    tuple[str, tuple[str, ...]], list[str]
+]  # the paths for a file and a call's functions
 
+PICTURES = ".png", ".pdf", ".svg"
 _SUFFIXES = {
     "trace": (".txt", ".npy"),
     "diagonal": (".txt", ".npy", ".mtx"),
@@ -17,6 +22,7 @@ _SUFFIXES = {
     "funm": (".txt", ".npz", ".mtx"),
     "apply": (".txt", ".npy", ".mtx"),
     "logdet": (".txt", ".npy"),
+    "density": (".csv", ".txt", ".npy", *PICTURES),
 }
 
 
@@ -26,15 +32,16 @@ def suffix(path: str) -> str:
 
 
 def checked_targets(
-    template: str, request: Request, files: Sequence[str], vectors: str | None
+    templates: Sequence[str], request: Request, files: Sequence[str], vectors: str | None
 ) -> Targets:
     """Raises `ValueError` if a result would replace an input or another result."""
     inputs = {identity for file in [*files, vectors] if file for identity in _identities(file)}
     targets: Targets = {}
     taken: set[object] = set()
     for file in files:
-        for functions in request.calls:
-            path = targets[file, functions] = _filled(template, file, functions)
+        for functions, template in itertools.product(request.calls, templates):
+            path = _filled(template, file, functions)
+            targets.setdefault((file, functions), []).append(path)
             identities = _identities(path)
             if identities & inputs:
                 raise ValueError(f"-o {path} is an input file, and those are never overwritten")
@@ -76,6 +83,8 @@ def _check_path(path: str, quantity: str) -> None:
         raise ValueError(f"-o {path} is a folder or a device; name a file, as in out/{{name}}.txt")
     if suffix(path) not in _SUFFIXES[quantity]:
         raise ValueError(f"-o {path}: for {quantity}, use {' or '.join(_SUFFIXES[quantity])}")
+    if suffix(path) in PICTURES:
+        import_extra("matplotlib", "plot")
     if not os.path.isdir(folder):
         raise ValueError(f"-o {path}: the folder {folder} does not exist")
     if not os.access(folder, os.W_OK) or os.path.exists(path) and not os.access(path, os.W_OK):

@@ -1,21 +1,31 @@
-"""A result's value as text, Matrix Market, ``.npy`` or ``.npz``. No digit is lost in any."""
+"""A result's value as text, CSV, Matrix Market, ``.npy`` or ``.npz``, in full, or as a picture."""
 
 import io
+import os
 from collections.abc import Iterator
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.cli.request import Request
+from fastdiag import plot
+from fastdiag.cli.describing import in_words
+from fastdiag.cli.request import Peaks, Report, Request
+from fastdiag.cli.targets import PICTURES
+from fastdiag.core.result import Result
 
 Value: TypeAlias = np.ndarray | sp.sparray
 _ROWS = 2**16  # formatted at once
 
 
-def write(file: BinaryIO, suffix: str, value: Value, request: Request, n: int, title: str) -> None:
-    """`title` becomes a comment in the formats that have those."""
-    if suffix == ".npy":
+def write(file: BinaryIO, suffix: str, report: Report, request: Request) -> None:
+    """The report's line becomes a comment in the formats that have those."""
+    value, n, title = cast(Result, report.answer).value, report.n, in_words(report, request)
+    if suffix in PICTURES:
+        _draw(file, suffix, report)
+    elif suffix == ".csv":
+        file.writelines(text.encode() for text in density_table(report, request, ","))
+    elif suffix == ".npy":
         np.save(file, value, allow_pickle=False)
     elif suffix == ".npz":
         sp.save_npz(file, value, compressed=False)
@@ -23,7 +33,27 @@ def write(file: BinaryIO, suffix: str, value: Value, request: Request, n: int, t
         file.writelines(_market(value, request, n, title))
     else:
         file.write(comment("#", title).encode(errors="replace"))
-        file.writelines(text.encode() for text in table(value, request))
+        lines = density_table(report, request, " ") if request.peaks else table(value, request)
+        file.writelines(text.encode() for text in lines)
+
+
+def density_table(report: Report, request: Request, gap: str) -> Iterator[str]:
+    """A header, which plain text has as a comment, and a line for each energy."""
+    result, rows = cast(Result, report.answer), cast(Peaks, request.peaks).rows
+    names = [f"row_{row}" for row in rows] if rows else ["density"]
+    yield "# " * (gap == " ") + gap.join(["energy", *names, "error"]) + "\n"
+    for line in np.column_stack([cast(np.ndarray, report.energies), result.value]).tolist():
+        yield gap.join(map(repr, [*line, result.error])) + "\n"
+
+
+def _draw(file: BinaryIO, suffix: str, report: Report) -> None:
+    from matplotlib.figure import Figure  # needs no display, and leaves pyplot alone
+
+    figure = Figure(layout="constrained")
+    energies, result = cast(np.ndarray, report.energies), cast(Result, report.answer)
+    ax = plot.density(energies, result, ax=figure.add_subplot())
+    ax.set_title(os.path.basename(report.file).encode(errors="replace").decode(), parse_math=False)
+    figure.savefig(file, format=suffix[1:], dpi=150)
 
 
 def table(value: Value, request: Request) -> Iterator[str]:

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdiag_kernels.compiler import inline, serial
+from fastdiag_kernels.compiler import helper, inline, serial, wide
 from fastdiag_kernels.frontal.blocks import PLAIN
 from fastdiag_kernels.frontal.memory import gemm, pointer
 from fastdiag_kernels.simd import add_to, fma, fma_parts, item, load, store, sum_parts, zeros
 from fastdiag_kernels.stripes import Stripes
+
+_PANEL = 520  # rows of one product, in step with no cache
 
 
 class Steps(NamedTuple):
@@ -41,20 +43,64 @@ class Sums(NamedTuple):
     products: np.ndarray
 
 
+@helper
+def _on_rows(steps: Steps, ring: tuple, weight: float, first: int, end: int) -> None:
+    (indptr, indices, data), (previous, current, following) = steps.csr, ring
+    for i in range(first, min(end, len(indptr) - 1)):
+        product, shifted = data.dtype.type(0), -steps.center
+        for at in range(item(indptr, i), item(indptr, i + 1)):
+            j = item(indices, at)
+            if j == i:
+                shifted += item(data, at)
+            else:
+                product += item(data, at) * current[j]
+        following[i] = steps.scale * (product + shifted * current[i]) + weight * previous[i]
+
+
 @inline
-def _by_rows(steps: Steps, current: Any, top: int, out: np.ndarray) -> None:
-    indptr, indices, data = steps.csr
-    for lane in range(len(out)):
-        i, product, shifted = top + lane, out.dtype.type(0), -steps.center
-        if i < len(indptr) - 1:
-            for at in range(item(indptr, i), item(indptr, i + 1)):
-                j = item(indices, at)
-                if j == i:
-                    shifted += item(data, at)
-                else:
-                    product += item(data, at) * current[j]
-            product += shifted * current[i]
-        out[lane] = steps.scale * product
+def _term(stripes: Stripes, ring: tuple, weight: float, block: int, lanes: tuple) -> Any:
+    (spans, pieces, pool), (previous, current, following) = stripes, ring
+    zero = zeros(pool, lanes)
+    term = fma(load(zero, previous, block * len(lanes)), weight, zero)
+    at, end = 2 * np.int64(item(spans, 2 * block)), 2 * np.int64(item(spans, 2 * block + 1))
+    while at < end:
+        values = load(zero, pool, item(pieces, at + 1))
+        term, at = fma(load(zero, current, item(pieces, at)), values, term), at + 2
+    store(following, block * len(lanes), term)
+    return term
+
+
+@helper
+def _summed(
+    stripes: Stripes, ring: tuple, weight: float, blocks: tuple, sums: Sums, k: int, lanes: tuple
+) -> None:
+    striped, planes, width = len(stripes.spans) > 0, sums.coefficients.shape[1], len(lanes)
+    for block in range(blocks[0], blocks[1]):
+        if striped:
+            term = _term(stripes, ring, weight, block, lanes)
+        else:
+            term = load(zeros(stripes.pool, lanes), ring[2], block * width)
+        for plane in range(planes):
+            factor = item(sums.coefficients, k * planes + plane)
+            if factor != 0:
+                add_to(sums.totals, (block * planes + plane) * width, term, factor)
+
+
+@helper
+def _measured(
+    stripes: Stripes, ring: tuple, weight: float, blocks: tuple, sums: Sums, k: int, lanes: tuple
+) -> None:
+    striped, width = len(stripes.spans) > 0, len(lanes)
+    mixed = squares = zeros(stripes.pool, lanes)
+    for block in range(blocks[0], blocks[1]):
+        if striped:
+            term = _term(stripes, ring, weight, block, lanes)
+        else:
+            term = load(mixed, ring[2], block * width)
+        mixed = fma_parts(term, load(term, ring[1], block * width), mixed)
+        squares = fma_parts(term, term, squares)
+    sums.products[k, 0] += sum_parts(mixed)
+    sums.products[k, 1] += sum_parts(squares)
 
 
 @serial
@@ -62,36 +108,25 @@ def advance(
     steps: Steps, terms: np.ndarray, sums: Sums, front: np.ndarray, height: int, lanes: tuple
 ) -> None:
     """For one vector. Term k is row k of the ring `terms`, with a block of zeros at each end."""
-    zero, width, ring = zeros(terms, lanes), len(lanes), len(terms)
-    (spans, pieces, pool), planes = steps.stripes, sums.coefficients.shape[1]
-    striped, measured, out = len(spans) > 0, len(sums.products) > 0, np.empty(width, terms.dtype)
+    width, (count, length) = len(lanes), terms.shape
     for head in range(front[:, 1].min(), (front[:, 2] + front[:, 3]).max(), height):
-        for k, start, stop, behind in front:
-            previous = pointer(terms, (k + ring - 1) % ring * terms.shape[1] + width)
-            current = pointer(terms, k % ring * terms.shape[1] + width)
-            following = pointer(terms, (k + 1) % ring * terms.shape[1] + width)
-            weight, mixed, squares = -steps.weights[k], zero, zero
-            for block in range(max(head - behind, start), min(head - behind + height, stop)):
-                top = block * width
-                if striped:
-                    term = fma(load(zero, previous, top), weight, zero)
-                    for at in range(item(spans, 2 * block), item(spans, 2 * block + 1)):
-                        values = load(zero, pool, item(pieces, 2 * at + 1))
-                        term = fma(load(zero, current, item(pieces, 2 * at)), values, term)
-                else:
-                    _by_rows(steps, current, top, out)
-                    term = fma(load(zero, previous, top), weight, load(zero, out, 0))
-                store(following, top, term)
-                for plane in range(planes):
-                    factor = item(sums.coefficients, k * planes + plane)
-                    if factor != 0:
-                        add_to(sums.totals, (block * planes + plane) * width, term, factor)
-                if measured:
-                    mixed = fma_parts(term, load(zero, current, top), mixed)
-                    squares = fma_parts(term, term, squares)
-            if measured:
-                sums.products[k, 0] += sum_parts(mixed)
-                sums.products[k, 1] += sum_parts(squares)
+        for row in range(len(front)):
+            k, start, stop, behind = front[row, 0], front[row, 1], front[row, 2], front[row, 3]
+            blocks = max(head - behind, start), min(head - behind + height, stop)
+            if blocks[0] >= blocks[1]:
+                continue
+            ring = (
+                pointer(terms, (k + count - 1) % count * length + width),
+                pointer(terms, k % count * length + width),
+                pointer(terms, (k + 1) % count * length + width),
+            )
+            weight = -steps.weights[k]
+            if not len(steps.stripes.spans):
+                _on_rows(steps, ring, weight, blocks[0] * width, blocks[1] * width)
+            if len(sums.products):
+                _measured(steps.stripes, ring, weight, blocks, sums, k, lanes)
+            else:
+                _summed(steps.stripes, ring, weight, blocks, sums, k, lanes)
 
 
 @serial
@@ -105,13 +140,26 @@ def begin(vector: np.ndarray, factors: np.ndarray, totals: np.ndarray) -> None:
 
 
 @serial
-def subtract(
-    blas: int, factors: np.ndarray, terms: np.ndarray, skip: int, totals: np.ndarray, a: int, b: int
+def combine(
+    blas: int, factors: np.ndarray, terms: np.ndarray, totals: np.ndarray, rows: tuple, fresh: bool
 ) -> None:
-    """``totals[:, a:b] -= factors @ terms[: factors.shape[1], skip + a : skip + b]``."""
-    C, A = (pointer(totals, a), totals.shape[1]), (pointer(terms, skip + a), terms.shape[1])
-    B = pointer(factors, 0), factors.shape[1]
-    gemm(blas, PLAIN, (b - a, len(factors), factors.shape[1]), C, A, B)
+    """Add ``factors[f, p] @ terms[:, skip + i]`` to ``totals[f, i, p]``, or set it if `fresh`.
+
+    `rows` are the skip, the first i and the end.
+    """
+    (count, planes, depth), (skip, first, end) = factors.shape, rows
+    part = np.empty((count, planes, _PANEL), terms.dtype)
+    for start in range(first, end, _PANEL):
+        size = min(_PANEL, end - start)
+        part[:] = 0
+        C, A = (pointer(part, 0), wide(_PANEL)), (pointer(terms, skip + start), terms.shape[1])
+        gemm(blas, PLAIN, (size, count * planes, depth), C, A, (pointer(factors, 0), depth))
+        for f in range(count):
+            out, one = pointer(totals, (f * totals.shape[1] + start) * planes), part[f]
+            for i in range(size):
+                for p in range(planes):
+                    before = 0 if fresh else out[i * planes + p]
+                    out[i * planes + p] = before - item(one, p * _PANEL + i)
 
 
 @serial

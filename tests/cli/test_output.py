@@ -134,3 +134,21 @@ def test_a_write_that_fails_leaves_the_old_file(run, monkeypatch, failure, statu
     assert (outcome.status, outcome.out) == (status, "")
     assert Path("d.txt").read_text() == "old"
     assert sorted(os.listdir()) == ["a.mtx", "b.npz", "d.txt"]
+
+
+def test_a_density_goes_to_csv_and_to_a_picture(run, matrices):
+    pytest.importorskip("matplotlib")
+    line = "density a.mtx --broadening 0.5 --shift -3"
+    assert run(f"{line} -o d.csv --plot d.png").status == 0
+    table = np.genfromtxt("d.csv", delimiter=",", names=True)
+    gaps = table["energy"][:, None] + 3 - np.linalg.eigvalsh(matrices[0])
+    exact = np.exp(-2 * gaps**2).mean(axis=1) / np.sqrt(np.pi / 2)
+    assert (abs(table["density"] - exact) <= table["error"]).all()
+    assert exact.sum() * np.diff(table["energy"])[0] == pytest.approx(1, abs=1e-3)
+    assert Path("d.png").read_bytes().startswith(b"\x89PNG")
+    assert run(line).out == Path("d.csv").read_text()
+    (record,) = run(f"{line} --energies -1 1 3 --rows 0,5 --kernel lorentzian --json").records
+    assert record["energies"] == [-1, 0, 1] and np.shape(record["value"]) == (3, 2)
+    for wrong in "--energies 1 0 5", "--broadening 0", "--plot d.csv", "-o d.npz":
+        assert run(f"{line} {wrong}").status == 2
+    assert "not Hermitian" in run("density b.npz --broadening 1").err

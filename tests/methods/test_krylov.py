@@ -17,6 +17,7 @@ import fastdiag as fd
 from fastdiag.functions import exp, resolvent
 from fastdiag.methods.recurrence import tiling
 from fastdiag.runtime import threads
+from oracles.dense import taylor
 
 quiet = pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 both_forms = pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
@@ -36,18 +37,6 @@ def chain(n, values=(-1.0, 2.0, -1.0)):
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape)
-
-
-def taylor(A, t, b):
-    """e^(tA) b in short steps. scipy's `expm` is too coarse to judge an error of 1e-12."""
-    A, total = sp.csr_array(A).astype(np.clongdouble), b.astype(np.clongdouble)
-    steps = int(abs(t) * abs(A).sum(axis=1).max()) + 1
-    for _ in range(steps):
-        term = total
-        for k in range(1, 21):
-            term = A @ term * t / (steps * k)
-            total = total + term
-    return total.astype(complex)
 
 
 def spectral(A, f, b):
@@ -202,7 +191,7 @@ def test_fixed_degree_is_honoured(form, kind, degree):
     assert np.count_nonzero(result.value) == 2 * degree + 1
 
 
-@pytest.mark.parametrize(("form", "max_work"), [(sp.csr_array, 1.4e7), (aslinearoperator, 5e7)])
+@pytest.mark.parametrize(("form", "max_work"), [(sp.csr_array, 1.4e6), (aslinearoperator, 5e7)])
 def test_best_value_comes_back_at_max_work(form, max_work):
     A, b = chain(3000), normal(3000)
     with pytest.warns(fd.ConvergenceWarning, match="max_work"):

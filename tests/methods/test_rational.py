@@ -199,7 +199,7 @@ def test_the_planner_weighs_degree_against_poles():
     assert fd.plan(fd.diagonal, A, fermi(0, 100)).method == "rational"
     assert fd.plan(fd.diagonal, A, resolvent(0.01j)).method == "direct"
     assert fd.plan(fd.apply, A, fermi(0, 30), vector(A)).method == "krylov"
-    assert fd.plan(fd.apply, drift(150, 0.3), exp(400), vector(A)).method == "rational"
+    assert fd.plan(fd.apply, drift(150, 0.3), exp(4000), vector(A)).method == "rational"
 
 
 def test_the_bits_do_not_depend_on_who_factorises():

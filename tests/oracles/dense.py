@@ -46,3 +46,15 @@ def inverse(A):
     wide = np.clongdouble if np.iscomplexobj(array) else np.longdouble
     residual = np.eye(len(array)) - sp.csr_array(array.astype(wide)) @ found.astype(wide)
     return found + found @ residual.astype(found.dtype)
+
+
+def taylor(A, t, b):
+    """e^(tA) b in short steps. scipy's `expm` is too coarse to judge an error of 1e-12."""
+    A, total = sp.csr_array(A).astype(np.clongdouble), b.astype(np.clongdouble)
+    steps = int(abs(t) * abs(A).sum(axis=1).max()) + 1
+    for _ in range(steps):
+        term = total
+        for k in range(1, 21):
+            term = A @ term * t / (steps * k)
+            total = total + term
+    return total.astype(complex)

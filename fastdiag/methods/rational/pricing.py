@@ -24,6 +24,7 @@ from fastdiag.runtime.prices import price
 
 _FIT = price(calls=2e4)  # the search for the poles, for each function
 _MOST_RUNS = 3
+_MOST_WAVES = 1000  # radians across the spectrum
 _DOUBT = 1e3  # how much too low the guess of the scale may be
 _REMEDY = "loosen rtol, so that a polynomial or sampling serves"
 
@@ -77,6 +78,8 @@ def _by_fractions(problem: Problem, ceiling: float) -> Offer:
     digits = np.log10(1 / np.clip(options.rtol, 1e-13, 0.1))
     real = matrix.hermitian and all(f.monotone and f.singular_points() for f in problem.functions)
     waves = max(f.frequency for f in problem.functions) * np.ptp(matrix.surrogate.survey.mean_row)
+    if waves > _MOST_WAVES:
+        raise Unsuitable("f oscillates too often for a rational function")
     least = (1 + digits / 3 + waves / 8) * factorising.weight(matrix, not real)
     passes = 2.5 if problem.need.on_diagonal else 1.0
     tree = factorising.analysed(problem, ceiling - fit, least * passes, "rational")

@@ -1,6 +1,7 @@
 """One matrix on one enclosure, laid out for the kernels, and the runs on a vector."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -21,9 +22,10 @@ _DISTINCT = 1.3  # the same for those that are stored
 _ENTRIES_PER_CHUNK = 2**19
 _WORTH_SPLITTING = 2e5  # entries, in one step that threads share
 _NEAR_CACHE, _FAR_CACHE = 2**19, 2**22  # bytes that one core can count on
-_HEIGHT = 32  # blocks that a step takes before the next follows
+_DEEP, _DEEPEST = 12, 48  # steps in one pass
+_HEIGHT = 96  # blocks that a step takes before the next follows
 _MOST_UPDATES = 2**28  # of entries in one call, so that Ctrl-C is heard
-_MOST_HELD, _ROWS_PER_PRODUCT = 256, 2048  # terms and rows that one GEMM adds to many sums
+_MOST_HELD, _GROUP, _ROWS_PER_TASK = 256, 32, 2**14  # terms, sums and rows of one combination
 
 
 def looks_striped(matrix: Matrix) -> bool:
@@ -110,7 +112,7 @@ class Recurrence:
         block = striping.BYTES * (5 * vectors + 1.5 * self._entries / self.n * (not self.striped))
         lag = 0 if parts == 1 and self._blocks * block <= _NEAR_CACHE else self._lag
         near, far = (int(size / block / max(lag, 1)) for size in (_NEAR_CACHE, _FAR_CACHE))
-        depth = near if near >= 12 else min(far, 12)
+        depth = near if near >= _DEEP else min(far, _DEEPEST)
         most = max(_MOST_UPDATES * parts // (self._entries * vectors), 1)
         weights = self.enclosure.recall(steps.stop)
         matrix = kernel.Steps(self._csr, self._stripes, *self._shift, weights)
@@ -184,29 +186,37 @@ class Recurrence:
             np.result_type(self.dtype, vector, coefficients),
             coefficients.shape,
         )
-        size, held = self.n if rows is None else len(rows), held_terms(max(count, 2), length - 1)
-        total = np.zeros((count, size), dtype)
-        totals = total.view(self.dtype).reshape(-1, size)
+        total = np.zeros((count, self.n if rows is None else len(rows)), dtype)
+        held, begun = held_terms(max(count, 2), length - 1), np.zeros(count, bool)
         for part, unit in self._parts(vector):
-            planes = self._planes(unit * coefficients.T, dtype).reshape(length, -1)
+            planes = self._planes(unit * coefficients, dtype).transpose(0, 2, 1)
             ring = self._ring(part, held)
             for first in range(0, length, held):
-                factors = planes[first : first + held]
-                steps = range(max(first - 1, 0), first + len(factors) - 1)
+                steps = range(max(first - 1, 0), min(first + held, length) - 1)
                 self._run(kernel.advance, ring, self._sums(), steps)
                 terms = ring if rows is None else ring.take(rows + self._width, axis=1)
-                live = np.flatnonzero(factors.any(axis=0))
-                if len(live):
-                    some = slice(live[0], live[-1] + 1)
-                    arguments = -factors[:, some].T.copy(), terms, self._width * (rows is None)
-                    add = functools.partial(kernel.subtract, gemm_address(self.dtype), *arguments)
-                    pieces = execution.ranges(size, size // _ROWS_PER_PRODUCT)
-                    list(execution.on_threads(add, [(totals[some], *piece) for piece in pieces]))
-        if dtype != self.dtype:
-            pieces = execution.ranges(count, total.size // 2**20)
-            tasks = [(totals.reshape(count, 2, size)[a:b],) for a, b in pieces]
-            list(execution.on_threads(kernel.interleave, tasks))
+                self._combine(planes[:, :, first : first + held], terms, total, begun)
         return total
+
+    def _combine(
+        self, factors: np.ndarray, terms: np.ndarray, total: np.ndarray, begun: np.ndarray
+    ) -> None:
+        """Add to each group of sums the terms up to its last. `begun` says which hold anything."""
+        (count, size), tasks = total.shape, []
+        skip = self._width * (terms.shape[1] > size)
+        for some in itertools.starmap(slice, execution.ranges(count, count // _GROUP)):
+            if len(live := np.flatnonzero(factors[some].any(axis=(0, 1)))):
+                own = factors[some, :, : live[-1] + 1].copy()
+                arrays, fresh = (
+                    (own, terms, total[some, :, None].view(self.dtype)),
+                    not begun[some].any(),
+                )
+                pieces = execution.ranges(size, size // _ROWS_PER_TASK)
+                tasks += [(*arrays, (skip, *piece), fresh) for piece in pieces]
+                begun[some] = True
+        list(
+            execution.on_threads(functools.partial(kernel.combine, gemm_address(self.dtype)), tasks)
+        )
 
     def moments(self, vector: np.ndarray, degree: int) -> np.ndarray:
         """<v, T_k(B) v> up to the degree, for a Hermitian A and a real v. A step gives two.
