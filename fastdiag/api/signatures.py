@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastdiag.approximation.named import as_function
 from fastdiag.core.errors import NOT_BY_MOMENTS
-from fastdiag.core.limits import require_memory
+from fastdiag.core.limits import Remainder, require_memory
 from fastdiag.core.options import Keywords, Options, checked_options
 from fastdiag.core.result import Result
 from fastdiag.factorization.factor import Factor, matrix_of
@@ -100,6 +100,11 @@ def checked(A: MatrixLike, options: Options, weight: str | None = "weight") -> M
     return matrix
 
 
+def beside(matrix: Matrix, options: Options) -> Options:
+    """With the memory that intake has left."""
+    return dataclasses.replace(options, max_memory=Remainder.of(options.max_memory, matrix.copied))
+
+
 def stated(
     quantity: Callable[[Matrix], Quantity[V]],
     A: MatrixLike,
@@ -115,7 +120,7 @@ def stated(
     if options.null is not None and not any(function.pseudo for function in functions):
         raise ValueError('null goes with f = "pinv", or with logdet(A, pseudo=True)')
     matrix = Matrix.of(A) if isinstance(A, Moments) else checked(A, options, weight)
-    wanted = quantity(matrix)
+    options, wanted = beside(matrix, options), quantity(matrix)
     if isinstance(A, Moments):
         if not wanted.takes_moments:
             raise TypeError(NOT_BY_MOMENTS)

@@ -11,6 +11,7 @@ from fastdiag.api.signatures import (
     Keywords,
     MatrixLike,
     Unpack,
+    beside,
     checked,
     has_tolerance,
     public,
@@ -126,7 +127,7 @@ def moments(
     if rows is not None and samples is not None:
         raise ValueError("local moments are exact, so rows and samples do not go together")
     matrix = checked(A, given)
-    problem: Problem = Problem(spectral_need(matrix, rows), matrix, (), given)
+    problem: Problem = Problem(spectral_need(matrix, rows), matrix, (), beside(matrix, given))
     count = given.samples or _samples(matrix.n, degree, given if has_tolerance(options) else None)
     with threads.serial_blas(), np.errstate(all="ignore"):
         return spectra.moments_of(problem, degree, int(count))

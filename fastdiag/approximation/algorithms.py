@@ -1,7 +1,7 @@
 """Functions of a small dense matrix that keep small entries accurate beside huge ones.
 
 scipy's `expm` loses the slow rates of a stiff matrix, and its `logm` and `fractional_matrix_power`
-draw from NumPy's global random state.
+draw from NumPy's global random state. Its `sqrtm` warns, and no thread can safely silence that.
 """
 
 import math
@@ -42,6 +42,31 @@ def euler(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (forth + back) / 2, (forth - back) / 2j
 
 
+def sqrtm(B: np.ndarray) -> np.ndarray:
+    triangle, basis = scipy.linalg.schur(B, output="complex")
+    return basis @ _triangular_root(triangle) @ basis.conj().T
+
+
+def _triangular_root(triangle: np.ndarray) -> np.ndarray:
+    """By halves, between which lies the solution of a Sylvester equation. NaN if there is none."""
+    root = np.diag(np.sqrt(triangle.diagonal() + 0j))
+
+    def fill(start: int, stop: int) -> None:
+        if stop - start > 1:
+            middle = (start + stop) // 2
+            fill(start, middle)
+            fill(middle, stop)
+            a, b = slice(start, middle), slice(middle, stop)
+            block, scale, singular = scipy.linalg.lapack.ztrsyl(
+                root[a, a], root[b, b], triangle[a, b]
+            )
+            lost = singular and np.abs(block).max() > 1e8 * np.abs(root.diagonal()).max()
+            root[a, b] = np.nan if lost else block / scale
+
+    fill(0, len(root))
+    return root
+
+
 def logm(B: np.ndarray) -> np.ndarray:
     triangle, basis = scipy.linalg.schur(B, output="complex")
     return basis @ _triangular_log(triangle) @ basis.conj().T
@@ -62,7 +87,7 @@ def _triangular_log(triangle: np.ndarray) -> np.ndarray:
         np.fill_diagonal(root, np.exp(logarithms / 2**roots))
         if not np.linalg.norm(root - identity, 1) > 0.25:
             break
-        root = np.triu(scipy.linalg.sqrtm(root)).astype(complex)
+        root = _triangular_root(root)
     np.fill_diagonal(root, np.expm1(logarithms / 2**roots))
     nodes, weights = np.polynomial.legendre.leggauss(8)
     terms = [scipy.linalg.solve_triangular(identity + t * root, root) for t in (nodes + 1) / 2]

@@ -1,7 +1,5 @@
 """f of a small dense matrix by scipy, never trusted without a check."""
 
-import warnings
-
 import numpy as np
 import scipy.linalg
 
@@ -70,8 +68,7 @@ def scipy_function(function: Function, matrix: np.ndarray, hermitian: bool) -> n
         noise = len(matrix) * EPS * np.abs(eigenvalues).max()
         values = at_eigenvalues(function, eigenvalues, noise, "an eigenvalue of a submatrix of A")
         return (vectors * values) @ vectors.conj().T
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # scipy's doubts; the callers check for themselves
+    with np.errstate(all="ignore"):
         try:
             result = function.dense(matrix) if function.dense else _parlett(function, matrix)
         except (np.linalg.LinAlgError, ValueError):

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from fastdiag.approximation import algorithms
 from fastdiag.approximation.function import Function
@@ -120,14 +119,14 @@ NAMED = {
     for function in (
         exp(),
         _LOG,
-        Function("sqrt", np.sqrt, cut=True, dense=scipy.linalg.sqrtm, monotone=True),
+        Function("sqrt", np.sqrt, cut=True, dense=algorithms.sqrtm, monotone=True),
         Function(
             "invsqrt",
             lambda x: 1 / np.sqrt(x),
             poles=(0.0,),
             cut=True,
             monotone=True,
-            dense=lambda B: np.linalg.inv(scipy.linalg.sqrtm(B)),
+            dense=lambda B: np.linalg.inv(algorithms.sqrtm(B)),
         ),
         _INV,
         replace(_INV, name="pinv", pseudo=True),

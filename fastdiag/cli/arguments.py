@@ -77,7 +77,18 @@ def _with_negative_numbers(argv: list[str]) -> list[str]:
 
 def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument
-    add("files", nargs="+", metavar="FILE", help="A, as .mtx, .mtx.gz, .mtx.bz2, .npz or .mat")
+    add("files", nargs="+", metavar="FILE", help="A, or an edge list, in any usual format")
+    table = command.add_mutually_exclusive_group().add_argument
+    text = "a table of text lists edges, each for {} direction{}"
+    table("--directed", action="store_const", const=True, help=text.format("one", ""))
+    table(
+        "--undirected",
+        dest="directed",
+        action="store_const",
+        const=False,
+        help=text.format("both", "s"),
+    )
+    table("--dense", action="store_true", help="a table of text is a dense matrix")
     if name not in ("logdet", "density"):
         text = f"{words.FUNCTIONS}; repeat -f for several"
         each: dict[str, Any] = {"action": "append", "type": words.function_name, "metavar": "F"}
@@ -166,6 +177,8 @@ def as_request(given: argparse.Namespace) -> Request:
         scheduler=given.scheduler,
         vectors=None if given.vectors is None else load_vectors(given.vectors, given.max_memory),
         peaks=_peaks(given),
+        reading={"directed": given.directed, "dense": given.dense},
+        named=(given.output or "").lower().endswith(".csv"),
     )
 
 

@@ -1,7 +1,7 @@
 """Carry out a `Request` on one file."""
 
 import contextlib
-import warnings
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,11 +13,12 @@ from fastdiag.api.preview import plan
 from fastdiag.approximation.function import Function
 from fastdiag.cli import words
 from fastdiag.cli.request import Peaks, Report, Request
-from fastdiag.core.errors import ConvergenceWarning, import_extra
+from fastdiag.core.errors import import_extra
 from fastdiag.core.options import Cluster
 from fastdiag.core.result import Result
 from fastdiag.files.loading import load
 from fastdiag.matrix.intake import as_matrix
+from fastdiag.planning import solving
 from fastdiag.planning.plan import Plan
 from fastdiag.runtime import threads
 
@@ -46,28 +47,30 @@ def reports(request: Request, file: str, executor: Cluster | None) -> Iterator[R
     """
     with threads.limit(request.threads or threads.count()):
         try:
-            A = load(file, max_memory=request.options["max_memory"])
+            how = request.reading | {"max_memory": request.options["max_memory"]}
+            A, labels = load(file, labels=True, **how)
         except Exception as error:
             yield Report(file, messages=(_explained(file, error),))
             return
         for names in request.calls:
-            yield _report(request, file, A, names, executor)
+            report = _report(request, file, A, names, executor)
+            yield dataclasses.replace(report, names=labels if request.named else None)
 
 
 def _report(
     request: Request, file: str, A: sp.csr_array, names: tuple[str, ...], executor: Cluster | None
 ) -> Report:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        try:
-            if request.peaks:
-                answer, energies = _density(request, request.peaks, A, executor)
-            else:
-                functions = list(map(words.function, names))
-                answer, energies = _answer(request, A, functions, executor), None
-        except Exception as error:
-            return Report(file, names, messages=(_explained(file, error),))
-    messages = tuple(f"{file}: warning: {warning.message}" for warning in caught)
+    token = solving.shortfalls.set(caught := list[str]())
+    try:
+        if request.peaks:
+            answer, energies = _density(request, request.peaks, A, executor)
+        else:
+            answer, energies = _answer(request, A, list(map(words.function, names)), executor), None
+    except Exception as error:
+        return Report(file, names, messages=(_explained(file, error),))
+    finally:
+        solving.shortfalls.reset(token)
+    messages = tuple(f"{file}: warning: {message}" for message in caught)
     return Report(file, names, answer, A.shape[0], messages, energies)
 
 

@@ -8,6 +8,7 @@ import collections
 import contextlib
 import dataclasses
 import multiprocessing
+import os
 import signal
 import threading
 from collections.abc import Generator, Iterator, Sequence
@@ -16,7 +17,7 @@ from typing import Any
 
 from fastdiag.cli.computing import connected, reports
 from fastdiag.cli.request import Report, Request
-from fastdiag.core.limits import MAX_MEMORY
+from fastdiag.core.limits import default_memory
 from fastdiag.runtime import threads
 
 
@@ -33,7 +34,7 @@ def run(request: Request, files: Sequence[str], jobs: int) -> Generator[Report, 
 
 def _share(request: Request, jobs: int) -> Request:
     """The request for one of several jobs, which share the cores, the memory and the terminal."""
-    memory = request.options["max_memory"] or MAX_MEMORY / jobs
+    memory = request.options["max_memory"] or default_memory() / jobs
     return dataclasses.replace(
         request,
         options=request.options | {"max_memory": memory, "progress": False},
@@ -95,7 +96,15 @@ def _in_workers(request: Request, files: Sequence[str], jobs: int) -> Iterator[R
             worker.stop()
 
 
+def _follow_parent() -> None:
+    """A parent that is killed outright cannot end its workers."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
 def _serve(pipe: Connection, request: Request) -> None:
+    threading.Thread(target=_follow_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError), connected(request.scheduler) as executor:
         while True:
             for report in reports(request, pipe.recv(), executor):

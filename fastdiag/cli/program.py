@@ -3,18 +3,41 @@
 import argparse
 import atexit
 import contextlib
+import errno
 import gc
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from typing import TextIO, TypeGuard
 
 from fastdiag.cli import arguments, describing, jobs, targets, writers
 from fastdiag.cli.request import Report, Request
 from fastdiag.core.result import Result
 
 _CONVERGED, _NOT_CONVERGED, _BAD_INPUT = 0, 1, 2
-_INTERRUPTED, _BROKEN_PIPE = 130, 141  # what a shell reports for these signals
+_INTERRUPTED, _BROKEN_PIPE, _TERMINATED = 130, 141, 143  # what a shell reports for these signals
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM ends the work as Ctrl-C does."""
+
+
+@contextlib.contextmanager
+def _hearing_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Terminated
+
+    free = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if free := free and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        if free:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,17 +64,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may not fit the encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = _run(sys.argv[1:] if argv is None else argv)
+        with _hearing_sigterm():
+            status = _run(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()
         return status
+    except _Terminated:
+        _complain("terminated")
+        return _TERMINATED
     except KeyboardInterrupt:
         _complain("interrupted")
         return _INTERRUPTED
     except BrokenPipeError:
-        _discard_output()
+        _discard(sys.stdout)
         return _BROKEN_PIPE
     except (ValueError, ImportError, OSError) as error:
-        _complain(str(error))
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard(sys.stdout)
+        _complain(f"cannot write the output: {error.strerror}" if _is_full(error) else str(error))
         return _BAD_INPUT
 
 
@@ -115,11 +146,18 @@ def _show(report: Report, request: Request, path: str | None, as_json: bool) -> 
     sys.stdout.flush()
 
 
+def _is_full(error: Exception) -> TypeGuard[OSError]:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+
+
 def _complain(message: str) -> None:
-    print(f"fastdiag: {message}", file=sys.stderr, flush=True)
+    try:
+        print(f"fastdiag: {message}", file=sys.stderr, flush=True)
+    except OSError:
+        _discard(sys.stderr)
 
 
-def _discard_output() -> None:
-    """Python flushes standard output once more on its way out, and would report the failure."""
+def _discard(stream: TextIO) -> None:
+    """Python flushes it once more on its way out, and would report the failure."""
     with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        os.dup2(nowhere.fileno(), stream.fileno())

@@ -1,6 +1,6 @@
 """What a command asks of every file, and what comes back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ class Request:
     scheduler: str | None
     vectors: np.ndarray | None = None  # for "apply"
     peaks: Peaks | None = None  # for "density"
+    reading: dict[str, Any] = field(default_factory=dict)  # arguments of `load`
+    named: bool = False  # whether the output takes the names of the rows
 
     @property
     def is_number(self) -> bool:
@@ -59,3 +61,4 @@ class Report:
     n: int = 0
     messages: tuple[str, ...] = ()
     energies: np.ndarray | None = None  # of a density
+    names: np.ndarray | None = None  # of the rows

@@ -10,18 +10,18 @@ from typing import BinaryIO
 from fastdiag.cli.request import Request
 from fastdiag.core.errors import import_extra
 
-Targets = dict[
-    tuple[str, tuple[str, ...]], list[str]
-]  # the paths for a file and a call's functions
+Targets = dict[tuple[str, tuple[str, ...]], list[str]]  # for a file and a call's functions
 
+_FORMATS = "mtx|mm|np[zy]|mat|txt|csv|tsv|edges|edgelist|rb|hb|[rcp][suhz]a|petsc"
+_ENDINGS = rf"(\.({_FORMATS}))?(\.tar)?(\.(t?gz|bz2|xz|zip))?$"
 PICTURES = ".png", ".pdf", ".svg"
 _SUFFIXES = {
-    "trace": (".txt", ".npy"),
-    "diagonal": (".txt", ".npy", ".mtx"),
-    "entries": (".txt", ".npy", ".mtx"),
-    "funm": (".txt", ".npz", ".mtx"),
-    "apply": (".txt", ".npy", ".mtx"),
-    "logdet": (".txt", ".npy"),
+    "trace": (".txt", ".csv", ".npy"),
+    "diagonal": (".txt", ".csv", ".npy", ".mtx"),
+    "entries": (".txt", ".csv", ".npy", ".mtx"),
+    "funm": (".txt", ".csv", ".npz", ".mtx"),
+    "apply": (".txt", ".csv", ".npy", ".mtx"),
+    "logdet": (".txt", ".csv", ".npy"),
     "density": (".csv", ".txt", ".npy", *PICTURES),
 }
 
@@ -56,7 +56,7 @@ def checked_targets(
 
 
 def _filled(template: str, file: str, functions: tuple[str, ...]) -> str:
-    name = re.sub(r"(\.(mtx|mm|npz|mat))?(\.(gz|bz2))?$", "", os.path.basename(file), flags=re.I)
+    name = re.sub(_ENDINGS, "", os.path.basename(file), flags=re.I)
     fields = {"name": name, "function": "+".join(functions)}
 
     def field(found: re.Match) -> str:

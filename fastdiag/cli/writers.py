@@ -1,8 +1,9 @@
 """A result's value as text, CSV, Matrix Market, ``.npy`` or ``.npz``, in full, or as a picture."""
 
+import csv
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import BinaryIO, TypeAlias, cast
 
 import numpy as np
@@ -23,8 +24,10 @@ def write(file: BinaryIO, suffix: str, report: Report, request: Request) -> None
     value, n, title = cast(Result, report.answer).value, report.n, in_words(report, request)
     if suffix in PICTURES:
         _draw(file, suffix, report)
-    elif suffix == ".csv":
+    elif suffix == ".csv" and request.peaks:
         file.writelines(text.encode() for text in density_table(report, request, ","))
+    elif suffix == ".csv":
+        file.writelines(text.encode() for text in _csv(report, request))
     elif suffix == ".npy":
         np.save(file, value, allow_pickle=False)
     elif suffix == ".npz":
@@ -35,6 +38,48 @@ def write(file: BinaryIO, suffix: str, report: Report, request: Request) -> None
         file.write(comment("#", title).encode(errors="replace"))
         lines = density_table(report, request, " ") if request.peaks else table(value, request)
         file.writelines(text.encode() for text in lines)
+
+
+def _csv(report: Report, request: Request) -> Iterator[str]:
+    """With a header, and with the rows' names. A mark tells spreadsheets that those are UTF-8."""
+    result, names = cast(Result, report.answer), cast(np.ndarray, report.names)
+    titles, value = list(report.functions), result.value
+    if request.is_number:
+        keys = {"function": np.array(titles, object)}
+        titles, values = ["value"], [np.ravel(value)]
+    elif request.quantity == "funm":
+        listed = sp.coo_array(value)
+        keys, values = {"row": names[listed.row], "column": names[listed.col]}, [listed.data]
+    else:
+        sides = zip(("row", "column"), request.indices, strict=False)
+        keys = {title: names[side] for title, side in sides} or {"name": names}
+        values = list(_columns(value, request))
+        titles = (
+            titles
+            if len(titles) == len(values)
+            else [f"{titles[0]} {k}" for k in range(len(values))]
+        )
+    if np.iscomplexobj(values[0]):
+        titles = [f"{title} {part}" for title in titles for part in ("real", "imag")]
+        values = [part for column in values for part in (column.real, column.imag)]
+    if request.is_number:
+        titles, values = [*titles, "error"], [*values, np.ravel(result.error)]
+    mark = "\ufeff" * (names.dtype == object and not all(map(str.isascii, names)))
+    yield mark + _csv_lines([[*keys, *titles]])
+    for start in range(0, len(values[0]), _ROWS):
+        own = slice(start, start + _ROWS)
+        words = (map(_as_text, key[own].tolist()) for key in keys.values())
+        yield _csv_lines(zip(*words, *(column[own].tolist() for column in values), strict=True))
+
+
+def _csv_lines(rows: Iterable[Sequence]) -> str:
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _as_text(name: object) -> str:
+    """A spreadsheet would take these for formulas."""
+    return "'" * str(name).lstrip().startswith(tuple("=+-@")) + str(name)
 
 
 def density_table(report: Report, request: Request, gap: str) -> Iterator[str]:

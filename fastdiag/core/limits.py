@@ -1,8 +1,8 @@
 """The limits of precision, work and memory, and the check before a large allocation."""
 
-import os
 import sys
 
+from fastdiag.core import machine
 from fastdiag.core.errors import LimitError, format_bytes
 
 EPS = sys.float_info.epsilon
@@ -10,23 +10,31 @@ MAX_ROWS = 2**31 - 1  # of a stored matrix; a Toeplitz stores no rows and may be
 MAX_WORK = 1e13
 
 
-def _half_of_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    except (AttributeError, OSError, ValueError):
-        return 8 * 2.0**30
+def default_memory() -> float:
+    return machine.memory() / 2
 
 
-MAX_MEMORY = _half_of_memory()
+class Remainder(float):
+    """What intake's copy of A leaves of `max_memory`."""
+
+    taken = 0.0
+
+    @classmethod
+    def of(cls, max_memory: float, taken: float) -> "Remainder":
+        left = cls(max_memory - taken)
+        left.taken = taken
+        return left
 
 
 def require_memory(what: str, needed: float, max_memory: float | None, remedy: str = "") -> None:
     """Raise `LimitError` if `needed` bytes exceed the cap. `remedy` says what would fit."""
-    cap = MAX_MEMORY if max_memory is None else max_memory
+    cap = default_memory() if max_memory is None else max_memory
     if needed > cap:
+        taken = getattr(cap, "taken", 0.0)
+        share = f", of which a copy of A takes {format_bytes(taken)}" * bool(taken)
         raise LimitError(
-            f"{what} needs {format_bytes(needed)}, but max_memory is {format_bytes(cap)}. "
-            f"Raise max_memory{', or ' + remedy if remedy else ''}."
+            f"{what} needs {format_bytes(needed)}, but max_memory is {format_bytes(cap + taken)}"
+            f"{share}. Raise max_memory{', or ' + remedy if remedy else ''}."
         )
 
 

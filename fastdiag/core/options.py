@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypedDict, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdiag.core import checks
-from fastdiag.core.limits import MAX_MEMORY, MAX_WORK
+from fastdiag.core.limits import MAX_WORK, default_memory
 
 Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | np.random.BitGenerator
 
@@ -53,7 +53,7 @@ class Options:
     progress: bool | None = None
     executor: Any = None
     max_work: float = MAX_WORK
-    max_memory: float = MAX_MEMORY
+    max_memory: float = field(default_factory=default_memory)
     null: ArrayLike | None = None
 
 

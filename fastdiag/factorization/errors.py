@@ -5,10 +5,9 @@ and u is the unit roundoff. A bound needs a proven norm of Z = H^-1. An estimate
 k, and learns from a few solves how much of E reaches each row of Z.
 """
 
-from functools import cached_property
-
 import numpy as np
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization.system import System
 from fastdiag.factorization.triangles import Triangles

@@ -4,12 +4,12 @@ Where the system has a null space, these are the pseudodeterminant and the pseud
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization import errors
 from fastdiag.factorization.system import System

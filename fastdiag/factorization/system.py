@@ -1,10 +1,9 @@
 """A matrix that is to be factorised, with what is known of it beforehand."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization.nullspace import NullSpace
 from fastdiag.matrix.base import Matrix, frozen, transposed

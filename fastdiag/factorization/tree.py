@@ -2,12 +2,12 @@
 
 import collections
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.runtime import threads
 from fastdiag.runtime.prices import price
 from fastdiag_kernels.frontal import layout, symbolic

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.factorization.tree import Tree
 from fastdiag.runtime import execution
 from fastdiag.runtime.blas import gemm_address
@@ -67,13 +68,13 @@ class Triangles:
     def size(self) -> int:
         return self.scaled.sides * self.tree.size
 
-    @functools.cached_property
+    @cached_property
     def growth(self) -> float:
         """How much larger |L| |U| is than in a factorisation whose pivots are all good."""
         growth = (self.record.products / np.sqrt(self.tree.terms)).max()
         return float(np.nan_to_num(growth, nan=np.inf))
 
-    @functools.cached_property
+    @cached_property
     def multiplier(self) -> float:
         """The most by which a step of the inversion may multiply an error."""
         pivots, columns = np.abs(self.record.pivots), self.record.columns

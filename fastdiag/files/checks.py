@@ -1,5 +1,7 @@
 """What every format must meet: limits on the sizes it promises, and sound arrays."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -8,6 +10,27 @@ from fastdiag.core.limits import MAX_ROWS, require_memory
 
 _BYTES_PER_ROW = 32  # the row pointer, and the few vectors that any use of the matrix needs
 _BYTES_PER_ENTRY = 48  # as read, as joined and as CSR
+
+
+class Wish(NamedTuple):
+    """How to read the file `name`, of about `size` bytes within so many `layers` of packing."""
+
+    name: str
+    size: int
+    max_memory: float
+    directed: bool | None
+    dense: bool
+    layers: int = 0
+
+    def reserve(self, what: str, size: float) -> None:
+        require_memory(what, size, self.max_memory)
+
+
+class Named(NamedTuple):
+    """A matrix, and the names of its rows if the file has any."""
+
+    matrix: sp.csr_array
+    names: np.ndarray | None = None
 
 
 def require_size(shape: tuple[int, ...], entries: int, max_memory: float) -> int:

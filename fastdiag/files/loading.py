@@ -1,42 +1,80 @@
-"""Tell a file's format from its first bytes, and name the file in whatever goes wrong."""
+"""Open a file, and name it in whatever goes wrong."""
 
 import io
+import lzma
 import os
 import zlib
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Literal, TypeVar, overload
 
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core import checks
 from fastdiag.core.errors import LimitError
 from fastdiag.core.options import checked_options
-from fastdiag.files.market import read_market
+from fastdiag.files import streams
+from fastdiag.files.checks import Named, Wish
+from fastdiag.files.formats import read_any
 from fastdiag.files.market_clean import read_clean
-from fastdiag.files.matlab import read_matlab
-from fastdiag.files.npz import read_npz
 from fastdiag.files.vectors import read_vectors
 
 _T = TypeVar("_T")
+_Path = str | os.PathLike
 
 
-def load(path: str | os.PathLike, *, max_memory: float | None = None) -> sp.csr_array:
-    """Read a square matrix from a file.
+@overload
+def load(
+    path: _Path,
+    *,
+    labels: Literal[False] = ...,
+    directed: bool | None = ...,
+    dense: bool = ...,
+    max_memory: float | None = ...,
+) -> sp.csr_array: ...
+@overload
+def load(
+    path: _Path,
+    *,
+    labels: Literal[True],
+    directed: bool | None = ...,
+    dense: bool = ...,
+    max_memory: float | None = ...,
+) -> tuple[sp.csr_array, np.ndarray]: ...
+def load(
+    path: _Path,
+    *,
+    labels: bool = False,
+    directed: bool | None = None,
+    dense: bool = False,
+    max_memory: float | None = None,
+) -> sp.csr_array | tuple[sp.csr_array, np.ndarray]:
+    """Read a square matrix, or a graph's adjacency matrix, from a file.
 
-    The content decides the format, not the name: Matrix Market (plain, gzip or bzip2), the
-    ``.npz`` of `scipy.sparse.save_npz`, or a MATLAB ``.mat``. Nothing is unpickled.
+    The content decides the format, not the name: Matrix Market, an edge list, a dense table,
+    Harwell-Boeing, PETSc, ``.npy``, the ``.npz`` of `scipy.sparse.save_npz`, or a MATLAB ``.mat``.
+    Each may be compressed, or in an archive. Nothing is unpickled.
 
     Parameters
     ----------
     path
         The file.
+    labels
+        Whether to return the names of the rows too. Those of an edge list are sorted, and a file
+        without names has the numbers from 0.
+    directed
+        That a table of text is an edge list, and whether a line stands for one direction or for
+        both. Without it the file's comments say which, or its edges must be symmetric.
+    dense
+        That a table of text is a dense matrix, where that is in doubt.
     max_memory : float, optional
-        A cap in bytes (default half of the machine's). A header that promises more is refused.
+        A cap in bytes (default half of what this process may use).
 
     Returns
     -------
     scipy.sparse.csr_array
-        Of float64 or complex128, with sorted indices and with duplicates added up.
+        Of float64 or complex128, with sorted indices and with duplicates added up. With `labels`,
+        a pair of that and an array of integers or of `str`.
 
     Raises
     ------
@@ -56,7 +94,13 @@ def load(path: str | os.PathLike, *, max_memory: float | None = None) -> sp.csr_
     array([[1., 2.],
            [2., 3.]])
     """
-    return _load(_read, path, max_memory)
+    labels, dense = checks.flag("labels", labels), checks.flag("dense", dense)
+    if directed is not None:
+        directed = checks.flag("directed", directed, "True, False or None")
+        if dense:
+            raise ValueError("directed is for an edge list, so it does not go with dense=True")
+    matrix, names = _load(lambda file, cap: _read(file, cap, directed, dense), path, max_memory)
+    return (matrix, np.arange(matrix.shape[0]) if names is None else names) if labels else matrix
 
 
 def load_vectors(path: str, max_memory: float | None) -> np.ndarray:
@@ -79,28 +123,16 @@ def _load(
             raise kind(f"{name}: {error}") from None
         except MemoryError:
             raise LimitError(f"{name}: the matrix needs more memory than is free") from None
-        except (EOFError, zlib.error, OSError) as error:
+        except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
             if getattr(error, "errno", None):  # the system failed, not a decompressor
                 raise OSError(error.errno, error.strerror, name) from None  # type: ignore[union-attr]
             raise ValueError(f"{name}: the file is truncated or damaged ({error})") from None
 
 
-def _read(file: io.BufferedReader, max_memory: float) -> sp.csr_array:
-    start = file.peek(128)
-    if start.startswith(b"PK"):
-        return read_npz(file, max_memory)
-    if start.startswith(b"MATLAB") or start[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return read_matlab(file, max_memory)
-    if start.startswith(b"\x1f\x8b"):
-        import gzip
-
-        return read_market(gzip.GzipFile(fileobj=file), max_memory)
-    if start.startswith(b"BZh"):
-        import bz2
-
-        return read_market(bz2.BZ2File(file), max_memory)
-    if not file.seekable() or file.name.startswith("/dev/"):  # cannot be read twice
-        return read_market(file, max_memory)
+def _read(file: io.BufferedReader, max_memory: float, directed: bool | None, dense: bool) -> Named:
     size = os.fstat(file.fileno()).st_size
+    wish = Wish(os.path.basename(file.name), size, max_memory, directed, dense)
+    if not file.seekable() or file.name.startswith("/dev/"):  # cannot be read twice
+        return read_any(streams.buffered(file), wish)
     clean = read_clean(file.name, size, max_memory)
-    return read_market(file, max_memory, size) if clean is None else clean
+    return read_any(file, wish) if clean is None else Named(clean)

@@ -1,12 +1,11 @@
 """A Matrix Market file to CSR, with the triangle that a symmetric file leaves out."""
 
-import io
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.files import text
 from fastdiag.files.checks import finished, from_dense
 from fastdiag.files.market_body import Piece, read_pieces
 from fastdiag.files.market_header import Header, check_promise, read_header
@@ -14,14 +13,14 @@ from fastdiag.files.market_header import Header, check_promise, read_header
 Triplets = tuple[np.ndarray, ...]  # rows, columns, values
 
 
-def read_market(
-    stream: io.BufferedIOBase, max_memory: float, size: int | None = None
-) -> sp.csr_array:
-    """`size` is the length of the stream in bytes, if it is known."""
-    blocks = text.blocks(stream, size)
+def read_market(blocks: Iterator[bytes], max_memory: float, size: int | None) -> sp.csr_array:
+    """`size` is the length of the file in bytes, if it is known."""
     header, rest = read_header(blocks)
     check_promise(header, max_memory, size)
-    pieces = list(read_pieces(itertools.chain([rest], blocks), header))
+    return assembled(list(read_pieces(itertools.chain([rest], blocks), header)), header)
+
+
+def assembled(pieces: list[Piece], header: Header) -> sp.csr_array:
     if not pieces:
         return sp.csr_array(header.shape, dtype=complex if header.values == 2 else float)
     if not header.indices:
@@ -29,14 +28,14 @@ def read_market(
     parts = [piece.arrays for piece in pieces]
     if header.symmetry != "general":
         parts = _both_triangles(pieces, header)
-    return _assembled(parts, header)
+    return _from_triplets(parts, header)
 
 
 def _joined(parts: list[Triplets]) -> Triplets:
     return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _assembled(parts: list[Triplets], header: Header) -> sp.csr_array:
+def _from_triplets(parts: list[Triplets], header: Header) -> sp.csr_array:
     rows, columns, values = _joined(parts)
     matrix = sp.csr_array((values, (rows, columns)), shape=header.shape)
     if matrix.nnz == len(values):

@@ -49,6 +49,17 @@ def read_pieces(blocks: Iterable[bytes], header: Header) -> Iterator[Piece]:
         raise _truncated(line - 1, header, missing)
 
 
+def plain_numbers(text: bytes, count: int) -> np.ndarray | None:
+    """So many lines with a finite real number each, or None if the text is anything else."""
+    header = Header("array", "real", "general", (count, 1), count, 0)
+    if syntax.count_entries(text, header, 0, len(text)) != count:
+        text = syntax.respelled(text)
+        if syntax.count_entries(text, header, 0, len(text)) != count:
+            return None
+    arrays = _parse(text, count, header) if count else (np.zeros(0),)
+    return arrays[0] if arrays else None
+
+
 def _truncated(line: int, header: Header, missing: int) -> ValueError:
     return ValueError(
         f"line {line}: the file is truncated; it ends after {header.entries - missing} of the "

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.files.checks import from_dense
-from fastdiag.files.market_header import Header, check_promise, read_header
+from fastdiag.files.market_header import BANNER, Header, check_promise, read_header
 from fastdiag.files.market_syntax import count_entries
 from fastdiag.runtime import execution
 
@@ -35,6 +35,7 @@ def scipy_reader() -> Callable[[str | io.BytesIO], Any]:
 def read_clean(path: str, size: int, max_memory: float) -> sp.csr_array | None:
     """The matrix in a regular file of `size` bytes, or None."""
     try:
+        path.encode()  # scipy takes no name that fails here
         if not _is_clean(path, size, max_memory):
             return None
         read = scipy_reader()(path)
@@ -57,6 +58,8 @@ def _is_clean(path: str, size: int, max_memory: float) -> bool:
     header, rest = read_header(iter([text]))
     check_promise(header, max_memory, size)
     first = len(text) - len(rest)
+    if not BANNER.match(text):
+        return False
     if text.count(b"\r", 0, first) != text.count(b"\r\n", 0, first):
         return False
     if not header.entries or header.field == "unsigned-integer":  # scipy mishandles some of these

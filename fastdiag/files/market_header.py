@@ -17,7 +17,7 @@ _BANNER_WORDS = {
     "field": tuple(_VALUES),
     "symmetry": ("general", "symmetric", "skew-symmetric", "hermitian"),
 }
-_BANNER = re.compile(rb"\s*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE)
+BANNER = re.compile(rb"^[ \t]*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
 _NOT_A_COMMENT = re.compile(rb"^[ \t]*[^%\s].*", re.MULTILINE)
 
 
@@ -46,9 +46,10 @@ def read_header(blocks: Iterator[bytes]) -> tuple[Header, bytes]:
     """The header, and what follows it in the last block that was drawn."""
     line, length, banner = 1, 0, None
     for block in blocks:
+        start = 0
         if banner is None and not block.isspace():
-            banner = _banner(block, line)
-        if banner and (found := _NOT_A_COMMENT.search(block)):
+            banner, start = _banner(block, line)
+        if banner and (found := _NOT_A_COMMENT.search(block, start)):
             break
         line, length = line + block.count(b"\n"), length + len(block)
         if length > SPARE_TEXT:
@@ -78,10 +79,12 @@ def check_promise(header: Header, max_memory: float, size: int | None) -> None:
         raise type(error)(f"line {header.line}: {error}") from None
 
 
-def _banner(block: bytes, line: int) -> tuple[str, str, str]:
-    found = _BANNER.match(block)
+def _banner(block: bytes, line: int) -> tuple[tuple[str, str, str], int]:
+    """Its words, and where it ends. A title may stand above it."""
+    found = BANNER.search(block)
     if not found:
-        raise ValueError(_without_banner(block))
+        start = quoted(block.lstrip().partition(b"\n")[0])
+        raise ValueError(f"line 1: the file starts with {start}, not with a %%MatrixMarket banner")
     line += block.count(b"\n", 0, found.end())
     words = found[1].decode(errors="replace").lower().split()
     if words[:1] == ["vector"]:
@@ -99,17 +102,7 @@ def _banner(block: bytes, line: int) -> tuple[str, str, str]:
     _, layout, field, symmetry = words
     if field == "pattern" and layout == "array":
         raise ValueError(f"line {line}: an array holds values, so its field cannot be pattern")
-    return layout, field, symmetry
-
-
-def _without_banner(block: bytes) -> str:
-    if block[257:262] == b"ustar":
-        return "this is a tar archive; unpack it, and load the .mtx file inside"
-    start = block.lstrip().partition(b"\n")[0]
-    return (
-        f"line 1: the file starts with {quoted(start)}, not with a %%MatrixMarket banner, "
-        "and it is neither a scipy .npz nor a MATLAB .mat file"
-    )
+    return (layout, field, symmetry), found.end()
 
 
 def _sizes(text: bytes, line: int, layout: str, symmetry: str) -> tuple[tuple[int, int], int]:

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from fastdiag.core.limits import require_memory
 from fastdiag.files import checks
+from fastdiag.files.streams import buffered
 
 _FILE_HEADER = 128
 _DTYPES = {
@@ -122,13 +123,14 @@ def _whole(variable: _Element, max_memory: float) -> _Array:
 
 def read_matlab(file: io.BufferedReader, max_memory: float) -> sp.csr_array:
     """``Problem.A``, or else the variable ``A``, or else the only square matrix."""
-    content = memoryview(file.read())
-    order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(bytes(content[124:_FILE_HEADER]))
-    if content[:10] == b"MATLAB 7.3":
+    header = file.read(_FILE_HEADER)
+    order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(header[124:])
+    if header.startswith(b"MATLAB 7.3") or header[124:] in (b"\0\2IM", b"\2\0MI"):
         raise ValueError("MATLAB's format 7.3 is not read; save the matrix with the option -v7")
     if order is None:
         raise _damaged("its header is not that of MATLAB's formats 5 to 7")
-    variables = [(_start(one)[1], one) for one in _elements(content[_FILE_HEADER:], order)]
+    content = memoryview((file if file.seekable() else buffered(file, max_memory)).read())
+    variables = [(_start(one)[1], one) for one in _elements(content, order)]
     array = _whole(_chosen([pair for pair in variables if pair[0].name]), max_memory)
     if array.kind == _STRUCT:
         array = _field_a(array)

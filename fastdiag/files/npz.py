@@ -17,14 +17,15 @@ from fastdiag.core.limits import require_memory
 from fastdiag.files import checks
 
 _CHUNK = 2**22
+_LONGEST_HEADER = 2**14  # NumPy would read one of any promised length before it tests that length
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
 
 class _Archive:
     """The arrays in a zip file. Each takes only the memory that its bytes fill."""
 
-    def __init__(self, file: io.BufferedReader, max_memory: float) -> None:
-        self._zip = zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read()))
+    def __init__(self, archive: zipfile.ZipFile, max_memory: float) -> None:
+        self._zip = archive
         self._max_memory = max_memory
         self._promised = 0
 
@@ -34,10 +35,10 @@ class _Archive:
     def layout(self, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
         """The shape, whether the order is Fortran's, and the dtype."""
         with self._open(name) as member:
-            return _header(name, member)
+            return _header(name, io.BytesIO(member.read(_LONGEST_HEADER)))
 
     def __getitem__(self, name: str) -> np.ndarray:
-        def reserve(size: int) -> None:
+        def reserve(shape: tuple[int, ...], size: int) -> None:
             self._promised += size
             what = f"the archive, up to its array {name!r},"
             require_memory(what, self._promised, self._max_memory)
@@ -59,11 +60,14 @@ class _Archive:
         return self._zip.open(info)  # type: ignore[return-value]
 
 
-def read_npy(name: str, member: io.BufferedIOBase, reserve: Callable[[int], None]) -> np.ndarray:
-    """`reserve` is told the bytes that the header promises, before any is read."""
-    shape, fortran, dtype = _header(name, member)
-    size, content = math.prod(shape) * dtype.itemsize, bytearray()
-    reserve(size)
+def read_npy(
+    name: str, member: io.BufferedIOBase, reserve: Callable[[tuple[int, ...], int], None]
+) -> np.ndarray:
+    """`reserve` is told the shape and the bytes that the header promises, before those are read."""
+    start = io.BytesIO(member.read(_LONGEST_HEADER))
+    shape, fortran, dtype = _header(name, start)
+    size, content = math.prod(shape) * dtype.itemsize, bytearray(start.read())
+    reserve(shape, size)
     # Reading to the end makes zipfile test the checksum.
     while len(content) <= size and (chunk := member.read(_CHUNK)):
         content += chunk
@@ -72,28 +76,22 @@ def read_npy(name: str, member: io.BufferedIOBase, reserve: Callable[[int], None
     return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C")
 
 
-def _header(name: str, member: io.BufferedIOBase) -> tuple[tuple[int, ...], bool, np.dtype]:
-    # NumPy would read a header of any promised length before it tests that length.
-    start = io.BytesIO(member.read(2**14))
+def _header(name: str, start: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         shape, fortran, dtype = _HEADER_READERS[npy.read_magic(start)](start)
     except (KeyError, ValueError, TypeError, SyntaxError, tokenize.TokenError):
         raise ValueError(f"the header of the array {name!r} is damaged") from None
     if dtype.hasobject:
         raise ValueError(f"the array {name!r} holds pickled objects, which are never loaded")
-    member.seek(start.tell())
     return shape, fortran, dtype
 
 
-def read_npz(file: io.BufferedReader, max_memory: float) -> sp.csr_array:
-    try:
-        archive = _Archive(file, max_memory)
-        matrix = checks.finished(_matrix(archive, max_memory))
-        if archive.layout("data")[2].kind == "b":  # repeated booleans are one entry
-            np.sign(matrix.data, out=matrix.data)
-        return matrix
-    except (zipfile.BadZipFile, RuntimeError) as error:  # the latter for a password or a version
-        raise ValueError(f"the archive is truncated or damaged ({error})") from None
+def read_npz(zipped: zipfile.ZipFile, max_memory: float) -> sp.csr_array:
+    archive = _Archive(zipped, max_memory)
+    matrix = checks.finished(_matrix(archive, max_memory))
+    if archive.layout("data")[2].kind == "b":  # repeated booleans are one entry
+        np.sign(matrix.data, out=matrix.data)
+    return matrix
 
 
 def _matrix(archive: _Archive, max_memory: float) -> sp.sparray:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 
 _BLOCK = 2**23  # bytes; several of the 2 MiB pieces that scipy's reader hands to its threads
@@ -47,7 +48,7 @@ def _narrow_chunks(stream: io.BufferedIOBase, length: int) -> Iterator[bytes]:
     first = True
     while chunk:
         narrow = decoder.decode(chunk).encode() if decoder else chunk
-        yield narrow.lstrip(codecs.BOM_UTF8) if first else narrow
+        yield re.sub(rb"\A(\xef\xbb\xbf)+", b"", narrow) if first else narrow
         chunk, first = stream.read(length), False
     if decoder:
         yield decoder.decode(b"", final=True).encode()
@@ -59,6 +60,14 @@ def _wide_encoding(start: bytes) -> str | None:
         if start.startswith(mark):
             return encoding
     return _ZEROS.get("".join("x" if byte else "0" for byte in start[:4]))
+
+
+def decoded(text: bytes) -> str:
+    """As UTF-8, or else in the Western code page of Windows. Names that differ stay different."""
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", "backslashreplace")
 
 
 def quoted(text: bytes) -> str:

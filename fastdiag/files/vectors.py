@@ -18,7 +18,7 @@ from fastdiag.files.npz import read_npy
 def read_vectors(file: io.BufferedReader, max_memory: float) -> np.ndarray:
     """An array of shape (n,) or (n, m), of float64 or complex128."""
     if file.peek(6).startswith(b"\x93NUMPY"):
-        array = read_npy("b", file, lambda size: require_memory("the array", size, max_memory))
+        array = read_npy("b", file, lambda _, size: require_memory("the array", size, max_memory))
     else:
         blocks, size = [], 0
         for block in text.blocks(file, None):

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from fastdiag.core.errors import NO_ENTRIES, Unsuitable
+from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.runs import Runs
@@ -51,6 +51,8 @@ class Matrix:
         Its diagonals, if it is known to be Toeplitz.
     moments
         All that is known of it, if the caller gave those.
+    copied
+        The bytes of intake's own copies.
     products
         How many it has made with single vectors in this process, if it counts them.
     dtype
@@ -71,7 +73,7 @@ class Matrix:
     runs: Runs | None = None
     moments: Moments | None = None
     removed: sp.csr_array | None = None
-    products = 0
+    products = copied = 0
     eps = EPS
 
     def __init__(

@@ -1,11 +1,11 @@
 """The rows of a matrix in clusters of near neighbours, and the matrix in that order."""
 
 import weakref
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.matrix.base import Matrix, frozen
 from fastdiag.runtime import execution
 from fastdiag_kernels import neighbourhoods as kernel

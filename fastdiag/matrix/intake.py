@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.core.errors import NOT_BY_MOMENTS
+from fastdiag.core.limits import require_memory
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.operator import Operator
@@ -23,11 +24,15 @@ def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = N
     if isinstance(A, Moments):
         raise TypeError(NOT_BY_MOMENTS)
     if is_graph(A):
-        return stored_matrix(_adjacency(A, weight))
+        entries = sum(len(row) for _, row in A.adjacency())
+        require_memory("the graph's matrix", 100.0 * entries, max_memory)
+        matrix = stored_matrix(_adjacency(A, weight), max_memory=max_memory)
+        matrix.copied = max(matrix.copied, 12 * matrix.nnz)
+        return matrix
     if _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         require_square(A.shape)
         return Operator(A)
-    return stored_matrix(A)
+    return stored_matrix(A, max_memory=max_memory)
 
 
 def is_graph(A: object) -> bool:

@@ -6,35 +6,68 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.limits import EPS, MAX_ROWS
+from fastdiag.core.limits import EPS, MAX_ROWS, default_memory, require_memory
 from fastdiag.matrix.base import Matrix, StoredMatrix, Survey, frozen
 from fastdiag.runtime import execution
 from fastdiag_kernels import survey as kernel
 
 _ENTRIES_PER_CHUNK = 2**20
+_COPY = "a copy of A"
+_AS_IT_IS = "pass it as CSR of float64 or complex128, sorted, and without duplicates or zeros"
 
 
-def stored_matrix(A: Any, precision: float = 0.0, eps: float = 0.0) -> StoredMatrix:
+def stored_matrix(
+    A: Any, precision: float = 0.0, eps: float = 0.0, max_memory: float | None = np.inf
+) -> StoredMatrix:
     """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds.
 
     `precision` is the relative error of the entries, if that is worse than their dtype's. `eps` is
-    that of a narrower dtype which they once had.
+    that of a narrower dtype which they once had. `max_memory` caps the copies that this makes.
     """
     A = A if sp.issparse(A) else _as_array(A)
     require_square(A.shape)
     if A.shape[0] > MAX_ROWS:
         raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
-    csr, survey = _surveyed(_to_csr(A, "A"))
+    entry = np.dtype(working_dtype(A.dtype, "A")).itemsize + 4
+    require_memory(_COPY, _conversion(A, entry), max_memory, _AS_IT_IS)
+    csr, survey = _surveyed(_to_csr(A, "A"), max_memory=max_memory)
     matrix = StoredMatrix(csr, survey)
     matrix.eps = max(eps, _eps(A.dtype))
     level = max(rounding_level(A.dtype), 16 * eps, 4 * precision)
-    return matrix if survey.hermitian else _hermitian_part(matrix, level) or matrix
+    own = (one for one in (csr.data, csr.indices) if not _is_callers(one, A))
+    matrix.copied = sum(one.nbytes for one in own)
+    if survey.hermitian:
+        return matrix
+    return _hermitian_part(matrix, level, max_memory) or matrix
 
 
-def _hermitian_part(matrix: StoredMatrix, level: float) -> StoredMatrix | None:
+def _conversion(A: Any, entry: int) -> float:
+    """The most bytes on the way to CSR with `entry` bytes for each. Others than CSC go by COO."""
+    if not sp.issparse(A):
+        return (2.0 * entry + 20) * np.count_nonzero(A) + (entry - 4) * A.size * (
+            A.dtype.itemsize != entry - 4
+        )
+    widened = (entry - 4) * (A.dtype.kind not in "fc" or A.dtype.itemsize != entry - 4)
+    if A.format == "csr":
+        return float(A.nnz * (widened + 4 * (A.indices.itemsize > 4)))
+    spare = {"csc": widened, "coo": entry - 4}.get(A.format, 2 * entry)
+    return float(A.nnz * (entry + spare) + 4 * A.shape[0])
+
+
+def _is_callers(array: np.ndarray, A: Any) -> bool:
+    theirs = (getattr(A, name) for name in ("data", "indices") if getattr(A, "format", "") == "csr")
+    return any(np.may_share_memory(array, one) for one in theirs)
+
+
+def _hermitian_part(
+    matrix: StoredMatrix, level: float, max_memory: float | None
+) -> StoredMatrix | None:
     """None unless the rest is noise: `level` times the norm, and times each row and column."""
     csr, limit = matrix.csr, level * max(map(abs, matrix.survey.gershgorin))
     while True:
+        copied = matrix.copied + (csr.data.itemsize + 8) * csr.nnz
+        if copied > (default_memory() if max_memory is None else max_memory):
+            return None  # it is then taken as it is
         mean, skew = np.empty_like(csr.data), np.empty(csr.nnz)
         defect = kernel.split(csr.indptr, csr.indices, csr.data, level, limit, mean, skew)
         if defect != kernel.NO_MIRROR:
@@ -47,6 +80,7 @@ def _hermitian_part(matrix: StoredMatrix, level: float) -> StoredMatrix | None:
     parts = [sp.csr_array((data, csr.indices, csr.indptr), csr.shape) for data in (mean, skew)]
     hermitian = StoredMatrix(*_surveyed(parts[0], hermitian=True), defect)
     hermitian.original, hermitian.removed, hermitian.eps = matrix, parts[1], matrix.eps
+    hermitian.copied = copied
     return hermitian
 
 
@@ -157,7 +191,9 @@ def _check_structure(A: Any, name: str) -> None:
             raise ValueError(f"{name} is malformed: it has an index out of range")
 
 
-def _surveyed(csr: sp.csr_array, hermitian: bool = False) -> tuple[sp.csr_array, Survey]:
+def _surveyed(
+    csr: sp.csr_array, hermitian: bool = False, max_memory: float | None = np.inf
+) -> tuple[sp.csr_array, Survey]:
     csr = frozen(csr)
     n = csr.shape[0]
     marks = np.zeros(2 * n + 1, dtype=bool)
@@ -170,6 +206,7 @@ def _surveyed(csr: sp.csr_array, hermitian: bool = False) -> tuple[sp.csr_array,
         *execution.on_threads(kernel.survey, tasks), strict=True
     )
     if kernel.OUT_OF_RANGE in status or kernel.UNTIDY in status:
+        require_memory(_COPY, csr.data.nbytes + csr.indices.nbytes, max_memory, _AS_IT_IS)
         return _surveyed(_tidied(csr, "A"), hermitian)
     if kernel.NOT_FINITE in status:
         raise ValueError(_not_finite(csr, row[status.index(kernel.NOT_FINITE)]))

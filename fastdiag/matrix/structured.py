@@ -1,10 +1,9 @@
 """A `Toeplitz` as a checked matrix, which stores its entries only if a method asks for them."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import require_memory
 from fastdiag.matrix.base import Matrix, StoredMatrix, frozen
 from fastdiag.matrix.runs import Runs

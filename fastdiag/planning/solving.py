@@ -1,5 +1,6 @@
 """A `Problem` to its `Result`, with a warning if it misses the tolerance, or to its `Plan`."""
 
+import contextvars
 import sys
 import warnings
 
@@ -13,6 +14,11 @@ from fastdiag.quantities.base import V
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import threads
+
+# A list here takes the shortfalls of this thread's calls, which the filters of `warnings` cannot.
+shortfalls: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "shortfalls", default=None
+)
 
 
 def plan(problem: Problem) -> Plan:
@@ -75,6 +81,8 @@ def _shortfall(problem: Problem, method: str, outcome: Outcome, tolerance: np.nd
 
 def _warn(message: str) -> None:
     """A `ConvergenceWarning` that points at the caller's line."""
+    if (listener := shortfalls.get()) is not None:
+        return listener.append(message)
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastdiag."):
         level, frame = level + 1, frame.f_back

@@ -1,13 +1,13 @@
 """The products of f(A) with some vectors."""
 
 import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.matrix.balancing import scaled
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors

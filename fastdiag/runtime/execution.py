@@ -8,6 +8,8 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
+import itertools
+import pickle
 import sys
 import threading
 import time
@@ -21,7 +23,7 @@ from fastdiag.runtime import threads
 
 _LEAST_WORK = 4e6  # operations that pay for handing a chunk to a thread
 _MOST_WORK = 2e9  # operations in about a quarter of a second, so that Ctrl-C is heard
-_LOST_DATA_RETRIES = 3
+_PARCEL = 2**23  # bytes
 _T = TypeVar("_T")
 _local = threading.local()
 
@@ -64,7 +66,7 @@ def on_threads(
         count, "fastdiag", lambda: setattr(_local, "abandoned", abandoned)
     )
     try:
-        yield from _in_order(lambda task: pool.submit(function, *task), tasks, 4 * count)
+        yield from _in_order(lambda task: pool.submit(function, *task), tasks, lambda: 4 * count)
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
@@ -120,7 +122,7 @@ class Runner:
         self._progress = options.progress
         self._label = label
         self._shared = shared
-        self._scattered: Any = None
+        self._sent: Any = None
 
     @property
     def local(self) -> bool:
@@ -141,26 +143,68 @@ class Runner:
         elif hasattr(self._executor, "scatter"):
             results = self._on_cluster(function, tasks)
         else:
-            results = _in_order(
-                lambda task: self._executor.submit(function, self._shared, *task),
-                tasks,
-                2 * getattr(self._executor, "_max_workers", 64),
-            )
+            results = self._on_pool(function, tasks, most_threads)
         return with_progress(results, count, self._label, self._progress)
 
-    def _on_cluster(self, function: Callable[..., _T], tasks: Iterable[tuple]) -> Iterator[_T]:
-        client = self._executor
+    def _on_pool(
+        self, function: Callable[..., _T], tasks: Iterable[tuple], most: int | None
+    ) -> Iterator[_T]:
+        """A pool that has lost a worker takes nothing more, so this process finishes the call."""
+        pool, rest = self._executor, iter(tasks)
+        unanswered: collections.deque[tuple] = collections.deque()
 
         def submit(task: tuple) -> Any:
-            if self._scattered is None or self._scattered.status != "finished":
-                # Sealed, or Dask would look for futures inside a tuple and rebuild it.
-                (self._scattered,) = client.scatter(
-                    [_Sealed(self._shared)], broadcast=True, hash=False
-                )
-            return client.submit(_call_sealed, function, self._scattered, _Sealed(task), pure=False)
+            unanswered.append(task)
+            return pool.submit(function, self._shared, *task)
 
-        window = 4 * max(sum(client.nthreads().values()), 1)
-        return _in_order(submit, tasks, window, _LOST_DATA_RETRIES)
+        try:
+            window = 2 * getattr(pool, "_max_workers", 64)
+            for result in _in_order(submit, rest, lambda: window):
+                unanswered.popleft()
+                yield result
+        except concurrent.futures.BrokenExecutor:
+            left = itertools.chain(unanswered, rest)
+            while some := [
+                (self._shared, *one) for one in itertools.islice(left, 8 * threads.count())
+            ]:
+                yield from on_threads(function, some, most)
+
+    def _on_cluster(self, function: Callable[..., _T], tasks: Iterable[tuple]) -> Iterator[_T]:
+        """`shared` is a task's result. Unlike scattered data, that needs no living worker."""
+        client, slots = self._executor, list[str]()
+        if self._sent is None:
+            self._sent = client.submit(_joined, *_parcels(client, self._shared), pure=False)
+
+        def window() -> int:
+            if not slots:  # workers come and go
+                slots.extend(
+                    name for name, count in client.nthreads().items() for _ in range(count)
+                )
+                sizes.append(len(slots))
+            return 4 * max(sizes[-1], 4)
+
+        def submit(task: tuple) -> Any:
+            window()  # without a hint, all would queue where `shared` lies
+            hint = {"workers": [slots.pop()], "allow_other_workers": True} if slots else {}
+            return client.submit(
+                _call_sealed, function, self._sent, _Sealed(task), pure=False, **hint
+            )
+
+        sizes = [0]
+        return _in_order(submit, tasks, window)
+
+
+def _parcels(client: Any, shared: object) -> Iterator[Any]:
+    """Futures of pieces of the pickle, each too small for Dask to warn of its size."""
+    import cloudpickle
+
+    content = cloudpickle.dumps(shared)
+    for start in range(0, len(content), _PARCEL):
+        yield client.submit(_Sealed.opened, _Sealed(content[start : start + _PARCEL]), pure=False)
+
+
+def _joined(*parcels: bytes) -> "_Sealed":
+    return _Sealed(pickle.loads(b"".join(parcels)))
 
 
 def _quietly(function: Callable[..., _T], *arguments: object) -> _T:
@@ -170,8 +214,13 @@ def _quietly(function: Callable[..., _T], *arguments: object) -> _T:
 
 
 class _Sealed:
+    """Dask would look for futures inside a tuple, and rebuild it."""
+
     def __init__(self, content: Any) -> None:
         self.content = content
+
+    def opened(self) -> Any:
+        return self.content
 
 
 def _call_sealed(function: Callable[..., _T], shared: _Sealed, task: _Sealed) -> _T:
@@ -179,30 +228,21 @@ def _call_sealed(function: Callable[..., _T], shared: _Sealed, task: _Sealed) ->
 
 
 def _in_order(
-    submit: Callable[[tuple], Any], tasks: Iterable[tuple], window: int, retries: int = 0
-) -> Iterator[_T]:
-    """Keep `window` tasks under way. One that loses its input with a worker is sent again."""
+    submit: Callable[[tuple], Any], tasks: Iterable[tuple], window: Callable[[], int]
+) -> Iterator[Any]:
+    """Keep ``window()`` tasks under way."""
     pending: collections.deque = collections.deque()
-
-    def oldest() -> Any:
-        for _ in range(retries):
-            with contextlib.suppress(concurrent.futures.CancelledError):
-                pending[0][1].result()
-                break
-            pending[0][1] = submit(pending[0][0])
-        result = pending[0][1].result()
-        pending.popleft()
-        return result
-
     try:
         for task in tasks:
-            pending.append([task, submit(task)])
-            if len(pending) >= window:
-                yield oldest()
+            pending.append(submit(task))
+            while len(pending) >= window():
+                yield pending[0].result()
+                pending.popleft()
         while pending:
-            yield oldest()
+            yield pending[0].result()
+            pending.popleft()
     finally:
-        for _, future in pending:
+        for future in pending:
             future.cancel()
 
 

@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 import numba
 
+from fastdiag.core import machine
+
 _T = TypeVar("_T")
 _WORTH_A_LAUNCH = 2e7  # operations; below this the threads cost more than they save
 
@@ -42,7 +44,7 @@ def _is_closing() -> bool:
 
 
 def count() -> int:
-    """Threads that the calling thread may use: numba's setting, unless `limit` lowers it."""
+    """Threads that the calling thread may use: numba's, within its cores and its `limit`."""
     if _is_closing():
         return 1
     try:
@@ -51,6 +53,8 @@ def count() -> int:
         available = numba.config.NUMBA_NUM_THREADS
     else:
         available = numba.get_num_threads()
+    if "NUMBA_NUM_THREADS" not in os.environ:
+        available = min(available, machine.cores())
     return min(available, getattr(_local, "limit", available))
 
 

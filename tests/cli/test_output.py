@@ -1,7 +1,9 @@
 """Output files hold the value, appear whole, and never replace an input or each other."""
 
+import csv
 import errno
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -152,3 +154,32 @@ def test_a_density_goes_to_csv_and_to_a_picture(run, matrices):
     for wrong in "--energies 1 0 5", "--broadening 0", "--plot d.csv", "-o d.npz":
         assert run(f"{line} {wrong}").status == 2
     assert "not Hermitian" in run("density b.npz --broadening 1").err
+
+
+def test_csv_has_the_names_and_no_formula(run):
+    Path("g.txt").write_text('=1+1,@x\n-2,"Zo\xeb, +"\n+3,@x\n', "utf-8")
+    names = ["'+3", "'-2", "'=1+1", "'@x", "Zo\xeb, +"]
+    A = np.zeros((5, 5))
+    A[[2, 1, 0], [3, 4, 3]] = 1
+
+    def table(line):
+        assert run(f"{line} g.txt -f exp -o r.csv").status == 0
+        with open("r.csv", encoding="utf-8-sig", newline="") as file:
+            return list(zip(*csv.reader(file), strict=True))
+
+    first, second = table("diagonal --undirected")
+    assert first == ("name", *names) and second[0] == "exp"
+    np.testing.assert_allclose(np.array(second[1:], float), expm(A + A.T).diagonal(), rtol=1e-5)
+    rows, columns, real, imaginary = table("entries --directed --rows 2 --cols 3 --scale 2j")
+    assert (rows, columns) == (("row", names[2]), ("column", names[3]))
+    assert float(imaginary[1]) == pytest.approx(2) and real[0] == "exp real"
+    assert [column[0] for column in table("trace --directed")] == ["function", "value", "error"]
+    assert set(table("funm --directed")[1][1:]) == set(names)
+    assert "--undirected" in run("trace g.txt -f exp").err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_not_utf8(run, matrices):
+    os.rename("a.mtx", name := os.fsdecode(b"\xe4.mtx"))
+    assert run(f"diagonal {name} -f exp -o {{name}}.txt --json").records[0]["file"] == name
+    np.testing.assert_allclose(np.loadtxt(name[0] + ".txt"), expm(matrices[0]).diagonal(), 1e-5)

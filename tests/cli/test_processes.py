@@ -64,16 +64,27 @@ def test_a_killed_worker_costs_only_its_own_file(matrices):
 
 
 @posix
-@pytest.mark.parametrize("count", [1, 2])
-def test_ctrl_c_keeps_what_was_finished(matrices, count):
+@pytest.mark.parametrize(
+    ("count", "name", "words", "status"),
+    [
+        (1, "SIGINT", "fastdiag: interrupted\n", 130),
+        (2, "SIGINT", "fastdiag: interrupted\n", 130),
+        (2, "SIGTERM", "fastdiag: terminated\n", 143),
+        (2, "SIGKILL", "", -9),
+    ],
+)
+def test_a_signal_ends_the_workers_and_keeps_what_was_finished(
+    matrices, count, name, words, status
+):
     os.mkfifo("stuck.mtx")
     line = f"diagonal a.mtx stuck.mtx -f exp -o {{name}}.npy --json --jobs {count}"
     with started(line) as process:
         assert json.loads(process.stdout.readline())["file"] == "a.mtx"
-        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        send = os.killpg if name == "SIGINT" else os.kill  # as a terminal does, and as kill
+        send(process.pid, getattr(signal, name))
         # Workers inherit these pipes, so their end shows that none is left.
-        assert process.communicate(timeout=60) == ("", "fastdiag: interrupted\n")
-    assert process.returncode == 130
+        assert process.communicate(timeout=60) == ("", words)
+    assert process.returncode == status
     assert sorted(os.listdir()) == ["a.mtx", "a.npy", "b.npz", "stuck.mtx"]
     assert np.load("a.npy").shape == (6,)
 
@@ -116,3 +127,12 @@ def test_a_missing_extra_gets_the_command_that_installs_it(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     outcome = run("trace a.mtx -f exp --scheduler unused")
     assert outcome.status == 2 and 'pip install ".[dask]"' in outcome.err
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_full_standard_output_gives_one_line(matrices):
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONUNBUFFERED"}
+    command = [sys.executable, "-m", "fastdiag", "diagonal", "a.mtx", "b.npz", "-f", "exp"]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, env=environment)
+    assert done.returncode == 2 and done.stderr.count(b"\n") == 1 and b"No space" in done.stderr

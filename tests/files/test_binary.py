@@ -73,7 +73,7 @@ def test_a_malformed_npz_is_refused(tmp_path, change, message):
 
 
 def test_an_npz_of_other_arrays_lists_them(tmp_path):
-    np.savez(tmp_path / "A.npz", weights=A)
+    np.savez(tmp_path / "A.npz", weights=A, more=A)
     with pytest.raises(ValueError, match="save_npz.*weights"):
         fd.load(tmp_path / "A.npz")
 

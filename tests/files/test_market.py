@@ -128,7 +128,7 @@ def test_line_numbers_count_blank_lines_across_blocks(load, small_blocks, end, e
     ("content", "message"),
     [
         ("", "the file is empty"),
-        ("1 1 2.0\n", "line 1: .*banner"),
+        ("matrix\n", "line 1: .*banner"),
         (market("coordinate real"), "line 1: .*four words"),
         (market("coordinate real symetric", "1 1 0"), "line 1: unknown symmetry 'symetric'"),
         (market("array pattern general", "1 1"), "line 1: .*pattern"),
@@ -146,7 +146,7 @@ def test_line_numbers_count_blank_lines_across_blocks(load, small_blocks, end, e
         (gzip.compress(CLEAN.encode())[:-9], "truncated or damaged"),
         (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "truncated or damaged"),
         (bz2.compress(CLEAN.encode())[:-9], "truncated or damaged"),
-        (gzip.compress(b"A/A.mtx".ljust(257, b"\0") + b"ustar"), "tar archive"),
+        (gzip.compress(b"A/A.mtx".ljust(257, b"\0") + b"ustar"), "archive is truncated"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
@@ -250,7 +250,7 @@ def test_a_value_is_read_as_python_reads_it_or_refused(load, word, field):
 @pytest.mark.parametrize("chunk", [1, 7, 10, 2**20])
 def test_a_clean_file_goes_straight_to_scipy(load, monkeypatch, end, chunk):
     monkeypatch.setattr(market_clean, "_CHUNK", chunk)
-    monkeypatch.delattr(loading, "read_market")
+    monkeypatch.delattr(loading, "read_any")
     np.testing.assert_array_equal(load(CLEAN.replace("\n", end)), DENSE)
 
 

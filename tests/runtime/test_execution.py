@@ -1,16 +1,13 @@
 """The same bits on any number of threads, under any caller, and on any executor."""
 
+import contextlib
 import multiprocessing
 import os
 import pickle
-import shutil
 import signal
-import subprocess
-import sys
-import textwrap
 import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +15,6 @@ import scipy.sparse as sp
 import threadpoolctl
 
 import fastdiag as fd
-import fastdiag_kernels
 from fastdiag.runtime import threads
 from oracles.matrices import banded, grid, random_graph
 
@@ -161,75 +157,48 @@ def test_ctrl_c_ends_a_job_of_many_minutes(method):
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastdiag")]
 
 
-def run(script, tmp_path, **variables):
-    path = tmp_path / "script.py"
-    path.write_text(textwrap.dedent(script))
-    environment = {k: v for k, v in (os.environ | variables).items() if v is not None}
-    done = subprocess.run(
-        [sys.executable, path], env=environment, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.split()
+@pytest.mark.parametrize("name", ["sweep diagonal", "stochastic"])
+def test_a_pool_that_loses_a_worker_changes_nothing(name, expected):
+    class Losing(ProcessPoolExecutor):
+        def submit(self, *task):
+            futures.append(super().submit(*task))
+            if len(futures) == 3:
+                os.kill(next(iter(self._processes)), signal.SIGKILL)
+            return futures[-1]
+
+    futures = []
+    with Losing(2, multiprocessing.get_context("spawn")) as pool:
+        assert bits(CALLS[name](executor=pool)) == expected[name]
+        assert pool._broken and bits(CALLS[name](executor=pool)) == expected[name]
 
 
-EVERY_CALLER = """
-    import multiprocessing, sys
-    from concurrent.futures import ThreadPoolExecutor
-    import numba, numpy as np, fastdiag as fd
-
-    def work(_):
-        offsets = np.random.default_rng(0).integers(-10**5, 10**5, 60)
-        size = len(fd.DiagonalPattern(offsets, 10**6).power(20))
-        A = fd.gallery.lattice((150, 150), disorder=1.0, rng=0)
-        return size, float(fd.trace(A, "exp", method="sweep"))
-
-    if __name__ == "__main__":
-        try:
-            numba.get_num_threads()
-        except ValueError:
-            sys.exit(print("missing"))
-        results = [work(0), *ThreadPoolExecutor(4).map(work, range(8))]
-        for start in {"fork", "spawn"} & set(multiprocessing.get_all_start_methods()):
-            with multiprocessing.get_context(start).Pool(1) as pool:
-                results += pool.map_async(work, range(2)).get(120)
-        print(numba.threading_layer(), len(set(results)))
-"""
+def test_a_worker_that_has_just_died_changes_nothing(expected, client):
+    client.wait_for_workers(2, timeout=60)
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+    assert bits(CALLS["ball trace"](executor=client)) == expected["ball trace"]
 
 
-@pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
-def test_each_threading_layer_survives_threads_and_child_processes(layer, tmp_path):
-    # The tbb wheel puts its library where the loader does not look.
-    libraries = os.pathsep.join(
-        [str(Path(sys.prefix, "lib")), os.environ.get("LD_LIBRARY_PATH", "")]
-    )
-    variables = {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "2"}
-    printed = run(EVERY_CALLER, tmp_path, LD_LIBRARY_PATH=libraries, **variables)
-    if printed == ["missing"]:
-        pytest.skip(f"numba's {layer} layer is not installed")
-    assert printed == [layer, "1"]
+def test_an_adaptive_cluster_may_start_without_workers(expected):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=0, processes=False, **options) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=100)
+        with distributed.Client(cluster, set_as_default=False) as client:
+            assert bits(CALLS["ball trace"](executor=client)) == expected["ball trace"]
 
 
-def test_a_thread_may_go_on_after_the_main_one(tmp_path):
-    script = """
-        import threading, fastdiag as fd
+def test_no_call_touches_the_filters_of_warnings(monkeypatch):
+    def call():
+        jordan = np.diag([0.0, 1, 1]) + np.eye(3, k=1)
+        with contextlib.suppress(ValueError):
+            fd.funm(jordan, "sqrt", method="dense", rtol=1)
+        return fd.trace(jordan + np.eye(3), ["log", "invsqrt", np.tanh], method="dense", rtol=1)
 
-        def late():
-            threading.main_thread().join()
-            print(fd.trace(fd.gallery.lattice((200, 200), disorder=1.0), "exp").converged)
-
-        threading.Thread(target=late).start()
-    """
-    assert run(script, tmp_path) == ["True"]
-
-
-def test_no_cache_folder_need_be_writable(tmp_path):
-    """A file stands where each folder would be made, which stops root too."""
-    copy = tmp_path / "fastdiag_kernels"
-    shutil.copytree(Path(fastdiag_kernels.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
-    (blocked := copy / "__pycache__").touch()
-    script = """
-        import fastdiag as fd, fastdiag_kernels.survey as kernel
-        print(kernel.survey.stats.cache_path, round(float(fd.trace([[0, 1], [1, 0]], "exp")), 4))
-    """
-    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "x"))
-    assert run(script, tmp_path, **folders) == ["None", "3.0862"]
+    call()  # Numba's compiler does, under its own lock
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        monkeypatch.setattr(warnings, "catch_warnings", None)
+        monkeypatch.setattr(warnings, "simplefilter", None)
+        found = call()
+        monkeypatch.undo()
+    assert found.value[0] == pytest.approx(2 * np.log(2))

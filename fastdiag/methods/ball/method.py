@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import require_memory
 from fastdiag.matrix.clusters import Clusters
 from fastdiag.methods import weights as weighing
@@ -57,7 +58,7 @@ class _Ball:
         growth = problem.matrix.shared(Growth)
         self.price = functools.cache(functools.partial(_price, problem, growth, self.count))
 
-    @functools.cached_property
+    @cached_property
     def order(self) -> np.ndarray:
         """The rows that are asked for, cluster by cluster."""
         if self.rows is not None and 100 * len(self.rows) < self.n:
@@ -65,7 +66,7 @@ class _Ball:
         order = self.clusters.order
         return order if self.rows is None else order[np.isin(order, self.rows)]
 
-    @functools.cached_property
+    @cached_property
     def view(self) -> tuple[sp.csr_array, np.ndarray]:
         """A^T, for columns of f(A^T) are rows of f(A), and `order` in the numbering of that."""
         if self.clusters.scattered and self.problem.need.on_diagonal:

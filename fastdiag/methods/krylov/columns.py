@@ -1,11 +1,11 @@
 """The vectors that f(A) is applied to, in blocks, and how the products make up the answer."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.matrix.base import Matrix, transposed
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.quantities.outcome import magnitudes

@@ -17,7 +17,6 @@ from fastdiag.runtime.prices import price
 
 _T = TypeVar("_T")
 _CACHED = 2**15  # numbers in a block of short vectors
-_SHORT = 1024  # rows, below which a call for each vector costs more than stripes save
 
 
 def step_work(problem: Problem, count: int) -> float:
@@ -93,7 +92,7 @@ def _compute(problem: Problem, columns: Columns, degree: int) -> Outcome:
             coefficients[j, last + 1 :] = 0
         error = 1.001 * error
     recurrence = Recurrence(columns.matrix, approximation.enclosure)
-    shared = columns.count > 1 == len(coefficients) and (n < _SHORT or not recurrence.striped)
+    shared = columns.count > 1 == len(coefficients) and (n < engine.SHORT or not recurrence.striped)
     width = 4 * int(np.clip(_CACHED / 4 / n, 1, 16)) if shared else 1
     pieces = each_block(problem, columns, width, _product, recurrence, coefficients)
     value, scale = columns.assemble(pieces)

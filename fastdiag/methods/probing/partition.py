@@ -1,10 +1,10 @@
 """The parts for a degree k: by Algorithm 1, or by graph distance where that gives too many."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.matrix.base import Matrix
 from fastdiag.pattern import colouring
 from fastdiag.pattern.algorithm1 import algorithm1

@@ -1,13 +1,13 @@
 """Price quadratic forms, and have them computed in blocks."""
 
 import copy
-from functools import cached_property
 
 import numpy as np
 
 from fastdiag.approximation import ritz
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.errors import NearSingular, Unsuitable
+from fastdiag.core.lazy import cached_property
 from fastdiag.matrix.base import Matrix
 from fastdiag.methods.offer import Outbid
 from fastdiag.methods.probing import blocks

@@ -1,7 +1,5 @@
 """The price of `rational`, and its runs until the tolerance is met."""
 
-import functools
-
 import numpy as np
 
 from fastdiag.approximation import fractions, sampling
@@ -9,6 +7,7 @@ from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.fractions import Fractions
 from fastdiag.approximation.region import Region
 from fastdiag.core.errors import FLAT, Unsuitable
+from fastdiag.core.lazy import cached_property
 from fastdiag.methods import direct, factorising
 from fastdiag.methods.offer import Offer, Outbid
 from fastdiag.methods.rational import inverted, spectrum, terms
@@ -122,7 +121,7 @@ class _Run:
         need = self.problem.need
         return need.outputs(0) + len(need.rows) + need.vectors.size
 
-    @functools.cached_property
+    @cached_property
     def region(self) -> Region:
         problem = self.problem
         if not problem.matrix.hermitian:
@@ -132,7 +131,7 @@ class _Run:
         counter = Counter(problem.matrix, self.one.tree, problem.options.max_memory)
         return spectrum.region(problem, counter)
 
-    @functools.cached_property
+    @cached_property
     def guess(self) -> np.ndarray:
         """The sampled rows miss a peak of f, which as a rule holds an eigenvalue."""
         problem, region, n = self.problem, self.region, self.problem.matrix.n
@@ -149,7 +148,7 @@ class _Run:
             rest = np.maximum(rest, peaks / np.sqrt(n))
         return problem.quantity.guess(diagonal, rest)
 
-    @functools.cached_property
+    @cached_property
     def first(self) -> Fractions:
         return self._fit(self.guess)
 

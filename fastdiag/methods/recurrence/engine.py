@@ -19,6 +19,7 @@ from fastdiag_kernels import stripes as striping
 
 _FILL = 3.5  # numbers in the stripes over those in A, up to which they beat CSR
 _DISTINCT = 1.3  # the same for those that are stored
+SHORT = 1024  # rows, below which a call for each vector costs more than stripes save
 _ENTRIES_PER_CHUNK = 2**19
 _WORTH_SPLITTING = 2e5  # entries, in one step that threads share
 _NEAR_CACHE, _FAR_CACHE = 2**19, 2**22  # bytes that one core can count on
@@ -35,7 +36,7 @@ def looks_striped(matrix: Matrix) -> bool:
 
 def step_work(matrix: Matrix, vectors: int) -> float:
     """The price of one step on so many vectors of A's dtype."""
-    if looks_striped(matrix):
+    if looks_striped(matrix) and (vectors == 1 or matrix.n >= SHORT):
         one = price(vector=2 * len(matrix.offsets) * matrix.n, streamed=3 * matrix.n)
         passes = float(vectors)
     else:
@@ -46,7 +47,7 @@ def step_work(matrix: Matrix, vectors: int) -> float:
 
 
 def setup_work(matrix: Matrix) -> float:
-    return price(calls=100, scalar=2 * matrix.nnz + 4 * matrix.n)
+    return price(calls=100, scalar=6 * matrix.nnz + 20 * matrix.n)
 
 
 def memory(matrix: Matrix) -> float:

@@ -1,0 +1,98 @@
+"""Tell a format from the first bytes, and hand the stream to its reader."""
+
+import io
+import itertools
+import re
+from importlib import import_module
+
+from fastdiag.files import archives, boeing, petsc, streams, text
+from fastdiag.files.checks import Named, Wish, finished, from_dense, require_size
+from fastdiag.files.market import read_market
+from fastdiag.files.market_header import BANNER
+from fastdiag.files.matlab import read_matlab
+from fastdiag.files.npz import read_npy
+from fastdiag.files.tables import read_table
+
+_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY|\x17rE)": "bz2", rb"\xfd7zXZ": "lzma"}
+_MOST_LAYERS = 4
+_START = 2**14  # bytes of text that show the format
+_UNPACK, _CONVERT = "unpack it first", "write it as Matrix Market, or as an edge list"
+_BINARY = [
+    (rb"\x89HDF", "HDF5", _CONVERT),
+    (rb"CDF[\x01\x02\x05]", "NetCDF", _CONVERT),
+    (rb"PAR1", "Parquet", "write it as CSV"),
+    (rb"ARROW1|FEA1", "Arrow or Feather", "write it as CSV"),
+    (rb"SQLite format", "SQLite", "write the table as CSV"),
+    (rb"\xd0\xcf\x11\xe0", "Excel's .xls", "save the sheet as CSV"),
+    (rb"RD[XA]\d\n|X\n\0\0\0", "R's own format", "write it with Matrix::writeMM"),
+    (rb"\x80[\x02-\x05]", "a pickle", "write it with scipy.sparse.save_npz"),
+    (rb"\x28\xb5\x2f\xfd", "Zstandard", _UNPACK),
+    (rb"7z\xbc\xaf", "7-Zip", _UNPACK),
+    (rb"Rar!\x1a", "RAR", _UNPACK),
+    (rb"\x04\x22\x4d\x18", "LZ4", _UNPACK),
+    (rb"\x1f\x9d", "compress's .Z", _UNPACK),
+    (rb"(\0{4})?" + re.escape(petsc.VECTOR), "a PETSc vector", "pass the matrix"),
+    (
+        rb"[\0-\x02]\0\0\0(...\0){2}[\0\1]\0\0\0[\x02-\x40]\0\0\0\w",
+        "MATLAB's format 4",
+        "save it with -v7",
+    ),
+]
+_TEXTUAL = [
+    (rb"\s*<(\?xml|graphml|gexf)", "XML, such as GraphML or GEXF"),
+    (rb"\s*<(!doctype|html)", "HTML, perhaps from a failed download"),
+    (rb"(\s*(creator|version|#).*\n)*\s*graph\s*\[", "GML"),
+    (rb"(\s*%.*\n)*\s*\*(vertices|network)", "Pajek"),
+    (rb"\s*(strict\s+)?(di)?graph\s*\S*\s*\{\s*\n", "Graphviz's DOT"),
+    (rb"\s*(\{\s*\"|\[\s*[\[{])", "JSON"),
+    (rb"(c( .*)?\n)*p [a-z]+ \d+ \d+", "DIMACS"),
+    (rb"# Created by Octave", "Octave's text format"),
+    (rb"version https://git-lfs", "a pointer of Git LFS"),
+]
+
+
+def read_any(stream: io.BufferedReader, wish: Wish) -> Named:
+    start, inner = stream.peek(streams.START), wish._replace(layers=wish.layers + 1)
+    if wish.layers > _MOST_LAYERS:
+        raise ValueError(f"it is packed more than {_MOST_LAYERS} times over")
+    for mark, module in _COMPRESSIONS.items():
+        if re.match(mark, start):
+            unpacked = streams.buffered(import_module(module).open(stream))
+            return read_any(unpacked, inner._replace(size=4 * wish.size))
+    if start.startswith((b"PK\3\4", b"PK\5\6")):
+        return archives.read_zip(stream, inner, read_any)
+    if start[257:262] == b"ustar":
+        return archives.read_tar(stream, inner, read_any)
+    if start.startswith(b"MATLAB ") or start[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return Named(read_matlab(stream, wish.max_memory))
+    if start.startswith(petsc.STARTS):
+        return Named(petsc.read_petsc(stream, wish.max_memory))
+    if start.startswith(b"\x93NUMPY"):
+
+        def check(shape: tuple[int, ...], size: int) -> None:
+            require_size(shape, shape[0] ** 2 if shape else 0, wish.max_memory)
+
+        return Named(finished(from_dense(read_npy("A", stream, check))))
+    for mark, name, remedy in _BINARY:
+        if re.match(mark, start, re.DOTALL):
+            raise ValueError(f"this is {name}, which is not read; {remedy}")
+    return _read_text(stream, wish)
+
+
+def _read_text(stream: io.BufferedReader, wish: Wish) -> Named:
+    size = wish.size if stream.seekable() else None
+    rest = text.blocks(stream, size)
+    first: list[bytes] = []
+    while sum(map(len, first)) < _START and (block := next(rest, b"")):
+        first.append(block)
+    start, blocks = b"".join(one[:_START] for one in first), itertools.chain(first, rest)
+    if BANNER.search(start) or re.match(rb"\s*%.*matrix +(coordinate|array) ", start, re.I):
+        return Named(read_market(blocks, wish.max_memory, size))
+    if top := boeing.START.match(start):
+        return Named(boeing.read_boeing(top[0].splitlines(), blocks, wish.max_memory))
+    for mark, name in _TEXTUAL:
+        if re.match(mark, start[: streams.START], re.IGNORECASE):
+            raise ValueError(f"this is {name}, which is not read; {_CONVERT}")
+    if b"\0" in start:
+        raise ValueError("the file is not text, nor in a binary format that is read")
+    return read_table(blocks, wish)

@@ -1,0 +1,43 @@
+"""The binary matrices of PETSc. Its own reader comes only with PETSc."""
+
+import io
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.files import checks
+from fastdiag.files.streams import read_up_to
+
+MATRIX, VECTOR = (number.to_bytes(4, "big") for number in (1211216, 1211214))
+STARTS = MATRIX, bytes(4) + MATRIX  # with indices of 32 bits, and of 64
+
+
+def read_petsc(stream: io.BufferedReader, max_memory: float) -> sp.csr_array:
+    """The width of a value shows only in where the file ends, or a vector follows."""
+    index = np.dtype(">i4" if stream.peek(4).startswith(MATRIX) else ">i8")
+
+    def integers(count: int) -> np.ndarray:
+        if len(content := read_up_to(stream, count * index.itemsize)) < count * index.itemsize:
+            raise ValueError("the file is truncated: it ends before its values")
+        return np.frombuffer(content, index)
+
+    _, height, width, entries = integers(4).tolist()
+    dense, count = entries == -1, height * width if entries == -1 else entries
+    n = checks.require_size((height, width), count, max_memory)
+    if count < 0:
+        raise ValueError(f"the matrix is malformed: it promises {entries} entries")
+    lengths, columns = integers(0 if dense else n), integers(0 if dense else count)
+    rest, vector = read_up_to(stream, 16 * count + 8), VECTOR.rjust(index.itemsize, b"\0")
+    for dtype in map(np.dtype, (">f8", ">c16", ">f4")):
+        if len(rest) == (end := count * dtype.itemsize) or rest.startswith(vector, end):
+            break
+    else:
+        raise ValueError(f"the file is truncated, or holds more than one matrix of {count} entries")
+    values = np.frombuffer(rest, dtype, count)
+    if dense:
+        return checks.finished(checks.from_dense(values.reshape(n, n)))
+    pointers = np.append(0, np.cumsum(lengths, dtype=np.int64))
+    if pointers[-1] != count:
+        raise ValueError("the matrix is malformed: its rows do not add up to its entries")
+    arrays = checks.compressed_arrays(values, columns, pointers, (n, n))
+    return checks.finished(sp.csr_array(arrays, shape=(n, n)))

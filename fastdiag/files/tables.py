@@ -1,0 +1,121 @@
+"""A table of text is an edge list, or a dense matrix."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fastdiag.files import edges
+from fastdiag.files.checks import Named, Wish, finished, from_dense, require_size
+from fastdiag.files.layout import Layout, is_number, named_ends, read_layout
+from fastdiag.files.rows import Numbers, read_rows
+from fastdiag.files.text import decoded
+
+_WIDEST_EDGES = 4  # columns, without a header that names the ends
+
+
+def read_table(blocks: Iterator[bytes], wish: Wish) -> Named:
+    layout, body = read_layout(blocks)
+    if wish.dense or wish.directed is None and _is_dense(layout):
+        return _read_dense(body, layout, wish)
+    return edges.read_edges(body, layout, wish)
+
+
+def _is_labelled(layout: Layout) -> bool:
+    """Whether the first column of a dense table names the rows."""
+    if not is_number(layout.sample[0][0]) or layout.header[:1] == [""]:
+        return True
+    firsts = [row[0] for row in layout.sample]
+    names = layout.header[len(layout.header) == layout.columns :]
+    return len(names) == layout.columns - 1 > 1 and names[: len(firsts)] == firsts
+
+
+def _is_dense(layout: Layout) -> bool:
+    sample, columns = layout.sample, layout.columns
+    ends = named_ends(layout.header or layout.hint, sample)
+    if ends or layout.konect:
+        return False
+    if columns > _WIDEST_EDGES or columns == 1:
+        return True
+    labelled = _is_labelled(layout)
+    if len(sample) != columns - labelled or labelled and not layout.header:
+        _require_no_size_line(layout)
+        return False
+    cells = list(itertools.chain.from_iterable(row[labelled:] for row in sample))
+    if not all(map(is_number, cells)) or layout.directed is not None and columns < _WIDEST_EDGES:
+        return False
+    if (
+        labelled
+        or columns == _WIDEST_EDGES
+        or not all(_is_name(word) for row in sample for word in row[:2])
+    ):
+        return True
+    raise ValueError(
+        f"these {columns} rows of {columns} numbers may be a dense matrix, or a list of {columns} "
+        f"edges. For the matrix pass dense=True (--dense), and for the edges {edges.DIRECTIONS}"
+    )
+
+
+def _is_name(word: str) -> bool:
+    try:
+        return float(word.replace(",", ".")) % 1 == 0 and word[0] != "-"
+    except ValueError:
+        return False
+
+
+def _require_no_size_line(layout: Layout) -> None:
+    first, *rest = layout.sample
+    if layout.header or layout.directed is not None or len(first) != 3 or first[0] != first[1]:
+        return
+    if all(
+        word.isdecimal() and len(word) < 19
+        for word in first + [word for row in rest for word in row[:2]]
+    ):
+        counted = int(first[2]) == len(rest) or int(first[2]) > len(rest) > 100
+        if counted and all(int(word) <= int(first[0]) for row in rest for word in row[:2]):
+            raise ValueError(
+                f"line {layout.line} may be the size line of a file that lacks its %%MatrixMarket "
+                f"banner, or an edge. Add the banner, or pass {edges.DIRECTIONS}"
+            )
+
+
+def _read_dense(blocks: Iterable[bytes], layout: Layout, wish: Wish) -> Named:
+    labelled, numbers = _is_labelled(layout), Numbers(layout)
+    n, count, pieces, names = layout.columns - labelled, 0, [], []
+    if not n:
+        raise ValueError(
+            f"line {layout.line}: {layout.sample[0][0][:60]!r} is not a %%MatrixMarket banner, "
+            "an edge or a row of numbers, and the file is in no binary format that is read"
+        )
+    for rows in read_rows(blocks, layout, layout.columns):
+        if (count := count + len(rows.lines)) > n + 1:
+            break
+        require_size((n, n), n * count, wish.max_memory)
+        pieces.append(numbers.of(rows, slice(labelled, None)).reshape(-1, n))
+        names += [rows.word(field) for field in rows.fields[:, 0]] * labelled
+    numbers.require_one_way()
+    dense = np.concatenate(pieces) if count <= n + 1 else np.zeros((0, n))
+    if (
+        len(dense) == n + 1
+        and not layout.header
+        and not labelled
+        and (dense[0] == np.arange(n)).all()
+    ):
+        dense = dense[1:]  # the header that pandas writes
+    if len(dense) != n:
+        raise ValueError(
+            f"a dense matrix must be square, but this table has {n} columns of numbers, and "
+            f"{count if count <= n + 1 else 'more'} rows. Edges need a header that names them"
+        )
+    return _with_names(dense, [decoded(name).replace('""', '"') for name in names], layout.header)
+
+
+def _with_names(dense: np.ndarray, rows: list[str], header: list[str]) -> Named:
+    columns = header[-len(dense) :] * (len(header) >= len(dense))
+    if rows != columns and sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
+        places = {name: at for at, name in enumerate(columns)}
+        dense = dense[:, [places[name] for name in rows]]
+    names = rows or columns
+    whole = all(name.isdecimal() and len(name) < 19 and name == str(int(name)) for name in names)
+    labels = np.array(list(map(int, names))) if whole else np.array(names, object)
+    return Named(finished(from_dense(dense)), labels if names else None)
