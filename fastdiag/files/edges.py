@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from fastdiag.files.checks import Named, Wish, finished, require_size
 from fastdiag.files.layout import Layout, is_number, named_ends
 from fastdiag.files.names import Names
-from fastdiag.files.rows import Numbers, read_rows
+from fastdiag.files.rows import Numbers, Rows, read_rows
+from fastdiag.runtime import execution
 
 DIRECTIONS = "directed=True (--directed) or directed=False (--undirected)"
 _WEIGHT = re.compile(r"(edge.?)?weights?|w|wt|value|val", re.I)
@@ -24,6 +25,8 @@ def _columns(layout: Layout) -> tuple[list[int], int | None]:
     ends = list(named_ends(header, layout.sample) or (indexed, indexed + 1))
     rest = [at for at in range(indexed, layout.columns) if at not in ends]
     if header:
+        if any(len(header[at]) > 1 and _WEIGHT.fullmatch(header[at]) for at in ends):
+            raise ValueError("an edge needs two names, but the header calls one of them a weight")
         cells = [dict(enumerate(row)) for row in layout.sample]
         numeric = [at for at in rest if any(is_number(row.get(at, "")) for row in cells)]
         named = [at for at in rest if _WEIGHT.fullmatch(header[at])]
@@ -39,42 +42,49 @@ def _columns(layout: Layout) -> tuple[list[int], int | None]:
 def read_edges(blocks: Iterable[bytes], layout: Layout, wish: Wish) -> Named:
     if layout.columns < 2:
         raise ValueError(f"line {layout.line}: an edge needs two names, but this line has one")
-    (ends, weight), names, numbers = (
-        _columns(layout),
-        Names(max(wish.size // 6, 2**16)),
-        Numbers(layout),
-    )
-    codes, weights, count, comments = [], [], 0, 0
-    least = max(*ends, weight or 0) + 1 if layout.header or layout.konect else layout.columns
-    for rows in read_rows(blocks, layout, least):
-        count, comments = count + len(rows.lines), comments + rows.comments
-        wish.reserve(f"a list of {count} edges or more", 36.0 * count + names.memory)
-        codes.append(names.codes(rows.text, rows.column(ends)))
-        if weight is not None:
-            weights.append(numbers.of(rows, [weight]))
-    numbers.require_one_way()
-    labels, places = names.ordered(codes)
-    if comments and labels.dtype == object and any(name[0] in "#%" for name in labels):
-        raise ValueError(
-            "names start with # or %, and so do lines that may be comments; quote such names"
-        )
+    pairs, values, labels = _listed(blocks, layout, wish)
     n = require_size((len(labels),) * 2, 0, wish.max_memory)
-    pairs = np.empty((2, count), np.int32)
-    del names
-    while codes:
-        some = places[codes.pop()].reshape(-1, 2).T
-        pairs[:, count - some.shape[1] : count], count = some, count - some.shape[1]
-    values = np.ones(pairs.shape[1], bool) if weight is None else np.concatenate(weights)
-    del weights, places
     matrix = sp.coo_array((values, tuple(pairs)), shape=(n, n)).tocsr()
     del values, pairs
     directed = layout.directed if wish.directed is None else wish.directed
     if not directed:
         wish.reserve("the undirected graph", 60.0 * matrix.nnz)
         matrix = _both_ways(matrix, labels, directed is None)
-    if weight is None:
+    if matrix.dtype == bool:
         matrix.data = np.ones(matrix.nnz)
     return Named(finished(matrix), labels)
+
+
+def _listed(blocks: Iterable[bytes], layout: Layout, wish: Wish) -> tuple[np.ndarray, ...]:
+    """The rows and the columns of the edges, their weights or else True, and the sorted names."""
+    ends, weight = _columns(layout)
+    names, numbers = Names(max(wish.size // 6, 2**16)), Numbers(layout)
+    least = max(*ends, weight or 0) + 1 if layout.header or layout.konect else layout.columns
+
+    def take(rows: Rows) -> tuple:
+        values = np.ones(len(rows.lines), bool) if weight is None else numbers.of(rows, [weight])
+        return names.keyed(rows.text, rows.column(ends)), values, rows.comments
+
+    codes, weights, count, comments = [], [], 0, 0
+    for keyed, values, own in read_rows(blocks, layout, least, take):
+        count, comments = count + len(values), comments + own
+        wish.reserve(f"a list of {count} edges or more", 36.0 * count + names.memory)
+        codes.append(names.codes(*keyed))
+        weights.append(values)
+    numbers.require_one_way()
+    labels, places = names.ordered(codes)
+    if comments and labels.dtype == object and any(name[0] in "#%" for name in labels):
+        raise ValueError(
+            "names start with # or %, as do lines that may be comments; quote such names"
+        )
+    pairs, stops = np.empty((2, count), np.int32), np.cumsum([len(some) for some in weights])
+
+    def place(some: np.ndarray, stop: int) -> None:
+        pairs[:, stop - len(some) // 2 : stop] = places.take(some).reshape(-1, 2).T
+
+    list(execution.on_threads(place, list(zip(codes, stops, strict=True))))
+    codes.clear()
+    return pairs, np.concatenate(weights), labels
 
 
 def _both_ways(listed: sp.csr_array, labels: np.ndarray, unsaid: bool) -> sp.csr_array:

@@ -13,7 +13,8 @@ from fastdiag.files.text import decoded
 _SAMPLE = 200  # rows
 _LINE = re.compile(rb"^(?![\s,;|\x1a\"]*$).*", re.MULTILINE)
 _NUMBER = re.compile(
-    r"\(?[-+]?(\d+(\.\d*|,\d+)?|\.\d+|nan|inf)([ed][-+]?\d+)?([-+][\d.]+(e[-+]?\d+)?)?[ij]?\)?", re.I
+    r"\(?[-+−]?(\d+(\.\d*|,\d+)?|\.\d+|nan|inf)([ed][-+]?\d+)?([-+][\d.]+(e[-+]?\d+)?)?[ij]?\)?",
+    re.I,
 )
 _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 _DIRECTION = re.compile(
@@ -156,13 +157,15 @@ def _first_row(rows: list[list[str]], columns: int) -> int:
         if not row[margin:] or not row[margin]:
             continue
         is_data = is_number(row[margin])
+        names = {word for one in later for word in one[margin : margin + 2]}
+        labelled = len(numeric) == columns - margin - 1 > 1 and margin not in numeric
+        is_edge = not labelled and bool(names & set(row[margin : margin + 2]))
         if len(row) == columns:
-            worded = [not is_number(row[column]) for column in numeric]
-            titled = not any(map(is_number, later[0])) and bool(numeric)
-            is_data = not (numeric and all(worded) or titled and not is_data)
-        elif not is_data and abs(len(row) - columns) == 1 and margin not in numeric:
-            names = [one[margin] for one in later if len(one) > margin]
-            is_data = row[margin] in names and len(numeric) < columns - margin - 1
+            worded = numeric and not any(is_number(row[column]) for column in numeric)
+            titled = numeric and not is_data and not any(map(is_number, later[0]))
+            is_data = is_edge or not (worded or titled)
+        elif abs(len(row) - columns) == 1 and margin not in numeric:
+            is_data |= is_edge and row[margin] in names
         if is_data:
             return at
     return len(rows) - 1

@@ -1,6 +1,7 @@
 """The names of a graph's nodes: a code for each as it comes, and in the end their order."""
 
 import re
+import unicodedata
 from decimal import Decimal
 
 import numpy as np
@@ -24,9 +25,15 @@ class Names:
         """With what sorting them will take."""
         return 2.0 * (self._slots.nbytes + self._pool.nbytes) + 100 * self._count + 5 * self._top
 
-    def codes(self, text: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        codes, keys = np.empty(len(fields), np.int32), np.zeros(len(fields), np.uint64)
-        if others := kernel.keys(text, fields, self._small, codes, keys):
+    def keyed(self, text: np.ndarray, fields: np.ndarray) -> tuple:
+        """The arguments of `codes`. Any thread may make them."""
+        codes, keys = np.empty(len(fields), np.int32), np.empty(len(fields), np.uint64)
+        return text, fields, keys, codes, kernel.keys(text, fields, self._small, codes, keys)
+
+    def codes(
+        self, text: np.ndarray, fields: np.ndarray, keys: np.ndarray, codes: np.ndarray, others: int
+    ) -> np.ndarray:
+        if others:
             self._make_room(self._count + others, self._ends[self._count] + len(text) + 1)
             names = self._slots, self._pool, self._ends
             self._count = kernel.number(text, fields, keys, codes, names, self._count)
@@ -34,6 +41,8 @@ class Names:
         return codes
 
     def _make_room(self, count: int, length: int) -> None:
+        if count >= 2**31 or length >= 2**33:
+            raise ValueError("the names are beyond the limit of 2^31, or of 8 GiB")
         if 1.4 * count > len(self._slots):
             old, self._slots = (
                 self._slots,
@@ -56,8 +65,8 @@ class Names:
         ranks: np.ndarray = np.arange(len(small))
         if count and others.dtype == object:
             words = [*map(str, small.tolist()), *others]
-            order = sorted(range(len(words)), key=words.__getitem__)
-            small, ranks = np.array(words, object)[order], np.argsort(order)
+            places = {word: at for at, word in enumerate(sorted(set(words)))}
+            small, ranks = np.array(list(places), object), np.array([places[one] for one in words])
         elif count:
             small, ranks = np.unique(np.append(small, others), return_inverse=True)
         rows = np.zeros(len(seen), np.int32)
@@ -70,7 +79,8 @@ class Names:
         kernel.wholes(self._pool, self._ends, values)
         if (values >= 0).all():
             return values
-        words = decoded(self._pool[: self._ends[self._count] - 1].tobytes()).split("\n")
+        text = decoded(self._pool[: self._ends[self._count] - 1].tobytes())
+        words = unicodedata.normalize("NFC", text).split("\n")  # an accent has two spellings
         for at in np.flatnonzero(values < 0):
             value = Decimal(words[at]) if _WHOLE.fullmatch(words[at]) else None
             if value is None or abs(value) >= 2**63 or value != int(value):

@@ -8,7 +8,7 @@ import numpy as np
 from fastdiag.files import edges
 from fastdiag.files.checks import Named, Wish, finished, from_dense, require_size
 from fastdiag.files.layout import Layout, is_number, named_ends, read_layout
-from fastdiag.files.rows import Numbers, read_rows
+from fastdiag.files.rows import Numbers, Rows, read_rows
 from fastdiag.files.text import decoded
 
 _WIDEST_EDGES = 4  # columns, without a header that names the ends
@@ -41,6 +41,8 @@ def _is_dense(layout: Layout) -> bool:
     if len(sample) != columns - labelled or labelled and not layout.header:
         _require_no_size_line(layout)
         return False
+    if labelled and layout.header[1 - columns :] == [row[0] for row in sample]:
+        return True
     cells = list(itertools.chain.from_iterable(row[labelled:] for row in sample))
     if not all(map(is_number, cells)) or layout.directed is not None and columns < _WIDEST_EDGES:
         return False
@@ -87,12 +89,17 @@ def _read_dense(blocks: Iterable[bytes], layout: Layout, wish: Wish) -> Named:
             f"line {layout.line}: {layout.sample[0][0][:60]!r} is not a %%MatrixMarket banner, "
             "an edge or a row of numbers, and the file is in no binary format that is read"
         )
-    for rows in read_rows(blocks, layout, layout.columns):
-        if (count := count + len(rows.lines)) > n + 1:
+
+    def take(rows: Rows) -> tuple[np.ndarray, list[bytes]]:
+        words = [rows.word(field) for field in rows.fields[:, 0]] if labelled else []
+        return numbers.of(rows, range(labelled, layout.columns)).reshape(-1, n), words
+
+    for values, words in read_rows(blocks, layout, layout.columns, take):
+        if (count := count + len(values)) > n + 1:
             break
         require_size((n, n), n * count, wish.max_memory)
-        pieces.append(numbers.of(rows, slice(labelled, None)).reshape(-1, n))
-        names += [rows.word(field) for field in rows.fields[:, 0]] * labelled
+        pieces.append(values)
+        names += words
     numbers.require_one_way()
     dense = np.concatenate(pieces) if count <= n + 1 else np.zeros((0, n))
     if (

@@ -73,10 +73,11 @@ def launch(driver: Callable[..., _T], worker: Callable[..., _T], work: float, *a
     """Call the ``parallel=True`` driver where that is safe and pays, and its serial twin if not.
 
     GNU OpenMP kills a forked child at its first launch, and numba's workqueue layer aborts when
-    two threads launch at once.
+    two threads launch at once. On one core TBB starts no worker, and so after a fork or a launch
+    from another thread it waits at exit for a task that nobody runs.
     """
     in_child = _process.forked or multiprocessing.parent_process() is not None
-    threads = count() if work >= _WORTH_A_LAUNCH and not in_child else 1
+    threads = count() if work >= _WORTH_A_LAUNCH and not in_child and machine.cores() > 1 else 1
     if threads == 1 or not _process.launching.acquire(blocking=False):
         return worker(*args)
     before = numba.get_num_threads()

@@ -14,6 +14,7 @@ BLANKS = 32  # as a separator, any run of spaces and tabs
 OPEN_QUOTE = -1  # as a count of fields
 POINT, COMMA, GROUPED, PLAIN = 1, 2, 4, 8  # how numbers are written; GROUPED is as in 1,234
 _END, _QUOTE, _ZERO = 10, 34, 48
+_TENS = np.array([float(10**k) for k in range(23)])
 
 
 @inline
@@ -112,19 +113,22 @@ def keys(
 ) -> int:
     """The code of a whole number below `small` is itself. Any other field gets -1, and a key.
 
-    An even key holds all the bytes of its field, and an odd one is a hash. Returns their count.
+    An even key holds all of its field, and an odd one is a hash. Returns their count.
     """
     count = 0
     for k in range(len(fields)):
         start, stop = fields[k, 0], fields[k, 1]
         value = _whole(text, start, stop)
         codes[k] = value if 0 <= value < small else -1
-        if codes[k] < 0:
+        count += codes[k] < 0
+        if value >= 0:
+            out[k] = 2 * value + 2**61
+        else:
             key, short = np.uint64(stop - start), stop - start < 8
             for at in range(start, stop):
                 mixed = key << np.uint64(8) if short else key * np.uint64(0x100000001B3)
                 key = mixed ^ np.uint64(item(text, at))
-            out[k], count = key << np.uint64(1) | np.uint64(not short), count + 1
+            out[k] = key << np.uint64(1) | np.uint64(not short)
     return count
 
 
@@ -145,22 +149,25 @@ def number(
 ) -> int:
     """Change each code of -1 to -1 less the number of its name. Returns the new count of names.
 
-    `names` has the slots of a table, as rows of a key and a number from 1, then the names with a
-    line feed after each, and where each starts. All must have room.
+    `names` has the slots of a table, the names with a line feed after each, and where each starts.
+    All must have room. A slot has a key, and its name's start above 31 bits of its number from 1.
     """
     slots, pool, ends = names
+    last, low = len(keys) - 1, np.uint64(2**31 - 1)
     for k in range(len(fields)):
         if codes[k] >= 0:
             continue
-        prefetch(slots, 2 * _home(keys[min(k + 12, len(keys) - 1)], len(slots)))
+        prefetch(slots, 2 * _home(keys[min(k + 16, last)], len(slots)))
+        if keys[k] & np.uint64(1):
+            prefetch(pool, slots[_home(keys[min(k + 8, last)], len(slots)), 1] >> np.uint64(31))
         start, length, slot = fields[k, 0], fields[k, 1] - fields[k, 0], _home(keys[k], len(slots))
         while slots[slot, 1]:
-            found = np.int64(slots[slot, 1])
-            same = slots[slot, 0] == keys[k]
+            same, place = slots[slot, 0] == keys[k], wide(slots[slot, 1] >> np.uint64(31))
             if same and keys[k] & np.uint64(1):
-                same = ends[found] - ends[found - 1] == length + 1
-                for at in range(length * same):
-                    same &= item(pool, ends[found - 1] + at) == item(text, start + at)
+                at = 0
+                while at < length and item(pool, place + at) == item(text, start + at):
+                    at += 1
+                same = at == length and item(pool, place + at) == _END
             if same:
                 break
             slot = slot + 1 & len(slots) - 1
@@ -168,9 +175,9 @@ def number(
             for at in range(length):
                 pool[ends[count] + at] = item(text, start + at)
             pool[ends[count] + length], ends[count + 1] = _END, ends[count] + length + 1
+            slots[slot, 0], slots[slot, 1] = keys[k], np.uint64(ends[count] << 31 | count + 1)
             count += 1
-            slots[slot, 0], slots[slot, 1] = keys[k], count
-        codes[k] = -np.int64(slots[slot, 1])
+        codes[k] = -wide(slots[slot, 1] & low)
     return count
 
 
@@ -182,6 +189,48 @@ def rehash(old: np.ndarray, new: np.ndarray) -> None:
             while new[slot, 1]:
                 slot = slot + 1 & len(new) - 1
             new[slot, 0], new[slot, 1] = old[k, 0], old[k, 1]
+
+
+@serial
+def select(fields: np.ndarray, columns: np.ndarray, out: np.ndarray) -> int:
+    """Copy these columns, row by row. Returns the place of the first empty field, or -1."""
+    for row in range(len(fields)):
+        for k in range(len(columns)):
+            at, first = row * len(columns) + k, 2 * (row * fields.shape[1] + columns[k])
+            out[at, 0], out[at, 1] = item(fields, first), item(fields, first + 1)
+            if out[at, 0] == out[at, 1]:
+                return at
+    return -1
+
+
+@inline
+def _digits(text: np.ndarray, at: int, value: int) -> tuple[int, int]:
+    while _ZERO <= item(text, at) <= _ZERO + 9:
+        value, at = 10 * value + wide(item(text, at)) - _ZERO, at + 1
+    return value, at
+
+
+@serial
+def short_numbers(text: np.ndarray, out: np.ndarray) -> bool:
+    """Lines of up to 15 digits and an exact power of ten, so one rounding each. Or else False."""
+    at = wide(0)
+    for k in range(len(out)):
+        start = at + (item(text, at) == 45)
+        negative = start > at
+        whole, point = _digits(text, start, wide(0))
+        first = point + (item(text, point) == 46)
+        whole, at = _digits(text, first, whole)
+        digits, power = point - start + at - first, first - at
+        if item(text, at) in (69, 101):
+            first = at + 1 + (item(text, at + 1) in (43, 45))
+            exponent, at = _digits(text, first, wide(0))
+            power += -exponent if item(text, first - 1) == 45 else exponent
+            digits *= 0 < at - first < 5
+        if not 0 < digits <= 15 or abs(power) > 22 or item(text, at) != _END:
+            return False
+        size = whole * _TENS[power] if power > 0 else whole / _TENS[-power]
+        out[k], at = -size if negative else size, at + 1
+    return True
 
 
 @serial

@@ -138,6 +138,10 @@ def test_other_dense_tables(load):
     assert load("4\n")[0] == [[4]]
 
 
+def test_both_spellings_of_an_accent_are_one_name(load):
+    assert load("Zo\xeb Zoe\u0308 3\n") == ([[3]], ["Zo\xeb"])
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
@@ -151,6 +155,8 @@ def test_other_dense_tables(load):
         ("a b\nb a 1\na a 1\nb b 1\n", "line 1: .*2 fields"),
         ("1 2 x\n2 1 1\n4 4 1\n5 5 1\n", "line 1: 'x' is not a finite number"),
         ("a,b,1\nb,a,1\nc,c,nan\nd,d,1\n", "line 3: 'nan'"),
+        ("a,b,1\nb,a,1\nc,c,(2)\nd,d,1\n", "line 3: '.2.' is not"),
+        ("target,weight\na,1\nb,2\nc,3\n", "calls one of them a weight"),
         ("a,b,1\nb,a,1\nc,,1\nd,d,1\n", "line 3: field 2 is empty"),
         ('a,b\nb,a\n"c,d\ne,e\nf,f\n', "line 3: .*quotation mark"),
         ("a;a;1.234\nb;b;0,5\n", "line 2 has a comma.* line 1 a point"),
@@ -172,3 +178,15 @@ def test_a_late_fault_has_its_line(load):
         load("# directed\n" + "10 20 1.5\n" * 300_000 + "1 2 1.5x\n")
     with pytest.raises(fd.LimitError, match="edges or more"):
         load("1 1\n" * 300_000, max_memory=10**6)
+
+
+@given(st.from_regex(r"[-+]?[0-9]{0,9}\.?[0-9]{0,9}([eE][-+]?[0-9]{0,2})?", fullmatch=True))
+def test_a_weight_is_read_as_python_reads_it_or_refused(load, word):
+    content = f"from,to,weight\na,a,{word}\nb,b,1\n"
+    try:
+        expected = float(word)
+    except ValueError:
+        with pytest.raises(ValueError, match="line 2"):
+            load(content)
+    else:
+        assert load(content)[0][0][0] == expected

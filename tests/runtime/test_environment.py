@@ -31,7 +31,7 @@ def run(script, tmp_path, **variables):
 
 
 EVERY_CALLER = """
-    import multiprocessing, sys
+    import multiprocessing, os, sys
     from concurrent.futures import ThreadPoolExecutor
     import numba, numpy as np, fastdiag as fd
 
@@ -42,29 +42,33 @@ EVERY_CALLER = """
         return size, float(fd.trace(A, "exp", method="sweep"))
 
     if __name__ == "__main__":
+        if "PIN" in os.environ:
+            os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         try:
-            numba.get_num_threads()
-        except ValueError:
-            sys.exit(print("missing"))
-        results = [work(0), *ThreadPoolExecutor(4).map(work, range(8))]
+            results = [work(0), *ThreadPoolExecutor(4).map(work, range(8))]
+        except ValueError as error:
+            sys.exit(print("missing") if "threading layer" in str(error) else str(error))
         for start in {"fork", "spawn"} & set(multiprocessing.get_all_start_methods()):
             with multiprocessing.get_context(start).Pool(1) as pool:
                 results += pool.map_async(work, range(2)).get(120)
-        print(numba.threading_layer(), len(set(results)))
+        print(numba.np.ufunc.parallel._threading_layer, len(set(results)))
 """
 
 
-@pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
-def test_each_threading_layer_survives_threads_and_child_processes(layer, tmp_path):
+@pytest.mark.parametrize(
+    ("layer", "pin"),
+    [("workqueue", None), ("omp", None), ("tbb", None), pytest.param("tbb", "1", marks=linux)],
+)
+def test_each_threading_layer_survives_threads_and_child_processes(layer, pin, tmp_path):
     # The tbb wheel puts its library where the loader does not look.
     libraries = os.pathsep.join(
         [str(Path(sys.prefix, "lib")), os.environ.get("LD_LIBRARY_PATH", "")]
     )
-    variables = {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "2"}
+    variables = {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "2", "PIN": pin}
     printed = run(EVERY_CALLER, tmp_path, LD_LIBRARY_PATH=libraries, **variables)
     if printed == ["missing"]:
         pytest.skip(f"numba's {layer} layer is not installed")
-    assert printed == [layer, "1"]
+    assert printed == ["None" if pin or machine.cores() == 1 else layer, "1"]
 
 
 def test_a_thread_may_go_on_after_the_main_one(tmp_path):
