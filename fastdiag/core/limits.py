@@ -25,6 +25,9 @@ class Remainder(float):
         left.taken = taken
         return left
 
+    def __reduce__(self) -> tuple:
+        return float, (float(self),)
+
 
 def require_memory(what: str, needed: float, max_memory: float | None, remedy: str = "") -> None:
     """Raise `LimitError` if `needed` bytes exceed the cap. `remedy` says what would fit."""

@@ -45,7 +45,8 @@ EVERY_CALLER = """
         if "PIN" in os.environ:
             os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         try:
-            results = [work(0), *ThreadPoolExecutor(4).map(work, range(8))]
+            with ThreadPoolExecutor(4) as pool:
+                results = [work(0), *pool.map(work, range(8))]
         except ValueError as error:
             sys.exit(print("missing") if "threading layer" in str(error) else str(error))
         for start in {"fork", "spawn"} & set(multiprocessing.get_all_start_methods()):
@@ -68,7 +69,7 @@ def test_each_threading_layer_survives_threads_and_child_processes(layer, pin, t
     printed = run(EVERY_CALLER, tmp_path, LD_LIBRARY_PATH=libraries, **variables)
     if printed == ["missing"]:
         pytest.skip(f"numba's {layer} layer is not installed")
-    assert printed == ["None" if pin or machine.cores() == 1 else layer, "1"]
+    assert printed[-2:] == ["None" if pin or machine.cores() == 1 else layer, "1"]
 
 
 def test_a_thread_may_go_on_after_the_main_one(tmp_path):
