@@ -22,11 +22,14 @@ SERVES = {
     "stochastic-full": ("trace",),
     "stochastic-split": ("trace",),
     "deflated": ("trace",),
+    "stochastic-diagonal": (),
     "direct": (),
     "rational": ("trace", "diagonal", "entries", "apply"),
 }
 FORMS = ("trace_product", "quadratic_forms")
 SERVES = {method: served + FORMS * ("entries" in served) for method, served in SERVES.items()}
+# These reach only a few digits on most matrices, and `test_networks.py` has their cases.
+SAMPLED = {"deflated": ("diagonal", "entries", *FORMS), "stochastic-diagonal": ("diagonal",)}
 TOEPLITZ = ("defective", "toeplitz", "ring", "one by one", "identity", "zero")
 
 
@@ -132,7 +135,8 @@ def test_a_list_of_functions_gains_a_first_axis(method, quantity, kind):
 
 
 @pytest.mark.parametrize(
-    ("method", "quantity"), [(m, q) for m in SERVES for q in SERVES["auto"] if q not in SERVES[m]]
+    ("method", "quantity"),
+    [(m, q) for m in SERVES for q in SERVES["auto"] if q not in SERVES[m] + SAMPLED.get(m, ())],
 )
 def test_a_method_that_cannot_serve_names_one_that_can(method, quantity):
     with pytest.raises(ValueError, match=f"'{method}' cannot serve: .*Method '.*' can serve"):

@@ -21,7 +21,7 @@ ENTRYWISE = ["dense", "toeplitz", "sweep", "ball"]
 METHODS = {
     "trace": [*ENTRYWISE, "full", "split", "stochastic-split", "deflated", "direct"]
     + ["stochastic-full"] * 3,
-    "diagonal": [*ENTRYWISE, "submatrix", "full"],
+    "diagonal": [*ENTRYWISE, "submatrix", "full", "stochastic-diagonal", "deflated"],
     "entries": [*ENTRYWISE, "submatrix", "krylov"],
     "funm": [*ENTRYWISE, "full"],
     "apply": ["dense", "toeplitz", "krylov", "krylov"],
@@ -85,7 +85,7 @@ def question(rng, quantity, n):
 
 def options(rng, quantity):
     method = "auto" if rng.random() < 0.35 else str(rng.choice(METHODS[quantity]))
-    loose = method in ("stochastic-full", "deflated")
+    loose = method in ("stochastic-full", "stochastic-diagonal", "deflated")
     chosen = {"method": method, "rtol": 10.0 ** -int(rng.integers(1, 5 if loose else 12))}
     if rng.random() < 0.12:
         chosen["degree"] = int(rng.choice([0, 1, 2, 5, 12, 40]))

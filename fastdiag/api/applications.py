@@ -74,13 +74,18 @@ def estrada_index(
 
 @public
 def subgraph_centrality(
-    G: MatrixLike, *, weight: str | None = None, **options: Unpack[Keywords]
+    G: MatrixLike,
+    *,
+    weight: str | None = None,
+    normalized: bool = False,
+    **options: Unpack[Keywords],
 ) -> Problem[np.ndarray | dict[Hashable, float]]:
     """The diagonal of the exponential of a graph's adjacency matrix.
 
     The value is a dict by node for a networkx graph, and an array for a matrix. `rtol` is relative
-    to each node's own value, and ``info["relative_error"]`` is the error in that sense. The
-    arguments are those of `estrada_index`.
+    to each node's own value, and ``info["relative_error"]`` is the error in that sense.
+    `normalized` divides by the exponential of the largest eigenvalue. If that is beyond 600,
+    `rtol` is relative to the largest value. The other arguments are those of `estrada_index`.
 
     Examples
     --------
@@ -89,7 +94,8 @@ def subgraph_centrality(
     2.1782
     """
     nodes = list(cast(dict, G)) if is_graph(G) else None
-    return stated(lambda matrix: Centrality(matrix, nodes), G, "exp", options, weight)
+    normalized = checks.flag("normalized", normalized)
+    return stated(lambda matrix: Centrality(matrix, nodes, normalized), G, "exp", options, weight)
 
 
 def _density(graph: MatrixLike, weight: str | None) -> sp.csr_array:

@@ -80,7 +80,7 @@ def trace(A: MatrixLike, f: Functions, **options: Unpack[Keywords]) -> Problem[N
 def diagonal(A: MatrixLike, f: Functions, **options: Unpack[Keywords]) -> Problem[np.ndarray]:
     """The diagonal of f(A), with shape (n,), or one row for each function in a list.
 
-    The arguments are those of `trace`, but A must have entries.
+    The arguments are those of `trace`.
 
     Examples
     --------

@@ -1,12 +1,13 @@
 """Polynomials that stand in for f at A: their coefficients, their error, and the degree to use."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation.rounding import Rounding
 from fastdiag.approximation.series import Series
+from fastdiag.matrix.base import Matrix
 
 
 class Approximation:
@@ -77,21 +78,23 @@ class Approximation:
         return int((self._tails + self._roundings <= goal[:, None]).argmax(axis=1).max())
 
     def times(
-        self, matrix: np.ndarray | sp.csr_array, vectors: np.ndarray, degree: int
+        self, matrix: np.ndarray | sp.csr_array | Matrix, vectors: np.ndarray, degree: int
     ) -> np.ndarray:
         """p_k(matrix) @ vectors for each function, by the recurrence in plain products."""
         center, radius = self.enclosure.center, self.enclosure.radius
         coefficients = self.coefficients(min(degree, self.last_degree))
-        if center:  # shifted first, so that rounding follows the spread and not the center
-            matrix = _shifted(matrix, center)
+        product = _shifted(matrix, center)
         previous, current = vectors, vectors
         total = np.multiply.outer(coefficients[:, 0], vectors)
         for k, weight in enumerate(self.enclosure.recall(coefficients.shape[1] - 1), 1):
-            previous, current = current, matrix @ current / radius - weight * previous
+            previous, current = current, product(current) / radius - weight * previous
             total = total + np.multiply.outer(coefficients[:, k], current)
         return total
 
 
-def _shifted(matrix: np.ndarray | sp.csr_array, center: complex) -> np.ndarray | sp.csr_array:
+def _shifted(matrix: np.ndarray | sp.csr_array | Matrix, center: complex) -> Callable:
+    """Entries are shifted first, so that rounding follows the spread and not the center."""
+    if isinstance(matrix, Matrix):
+        return lambda vectors: matrix.multiply(vectors) - center * vectors
     identity = sp.identity if sp.issparse(matrix) else np.identity
-    return matrix - center * identity(matrix.shape[0])
+    return (matrix - center * identity(matrix.shape[0]) if center else matrix).dot

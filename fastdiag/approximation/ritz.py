@@ -11,6 +11,7 @@ from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.prices import price
 
+FEW_ROWS = 500
 _FIRST_LOOK = 60  # steps, after which the margin below is about 1% of the width
 
 
@@ -47,6 +48,32 @@ def step_work(matrix: Matrix) -> float:
 
 def is_affordable(matrix: Matrix, max_work: float) -> bool:
     return _FIRST_LOOK * step_work(matrix) <= max_work
+
+
+def largest(matrix: Matrix, accuracy: float, max_work: float) -> tuple[float, float]:
+    """The largest eigenvalue and its error, which is an estimate beyond `FEW_ROWS`."""
+    if matrix.n <= FEW_ROWS:
+        values = np.linalg.eigvalsh(matrix.csr.toarray())
+        return float(values[-1]), float(
+            (matrix.n + 16) * EPS * np.abs(values).max() + matrix.defect
+        )
+    start = np.random.default_rng(0).standard_normal(matrix.n).astype(matrix.dtype) + 1
+    alphas, betas, look, tops = [], [], _FIRST_LOOK, [-np.inf] * 2
+    for step, (_, alpha, beta) in enumerate(lanczos(matrix.multiply, start), 1):
+        alphas.append(alpha)
+        betas.append(beta)
+        if step == look:
+            tops, look = [*tops, _top(alphas, betas)], look + look // 2
+            noise = 64 * EPS * np.abs(alphas + betas).max()
+            if (doubt := 2 * (tops[-1] - tops[-3])) <= max(accuracy, noise) or look * step_work(
+                matrix
+            ) > max_work:
+                return tops[-1], float(max(doubt, noise) + matrix.defect)
+    return _top(alphas, betas), float(64 * EPS * np.abs(alphas + betas).max() + matrix.defect)
+
+
+def _top(alphas: list[float], betas: list[float]) -> float:
+    return float(_extremes(alphas, betas, len(alphas))[1])
 
 
 def estimated_interval(

@@ -8,7 +8,7 @@ from typing import Any
 
 from fastdiag.approximation.peaks import KERNELS
 from fastdiag.cli import words
-from fastdiag.cli.request import QUANTITIES, Peaks, Request
+from fastdiag.cli.request import QUANTITIES, WITHOUT_F, Peaks, Request
 from fastdiag.core.options import checked_options
 from fastdiag.files.loading import load_vectors
 from fastdiag.planning import planner
@@ -21,6 +21,7 @@ _COMMANDS = {
     "apply": "f(T*A + S*I) times the vectors in a file",
     "logdet": "the log determinant of a positive definite T*A + S*I",
     "density": "the density of states of a Hermitian T*A + S*I",
+    "centrality": "the subgraph centrality of each node of a graph, from exp(T*A + S*I)",
     "plan": "the method, work and memory that a command would take",
 }
 _EPILOG = "exit status: 0 converged, 1 not converged, 2 bad input"
@@ -89,14 +90,14 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
         help=text.format("both", "s"),
     )
     table("--dense", action="store_true", help="a table of text is a dense matrix")
-    if name not in ("logdet", "density"):
+    if name not in WITHOUT_F:
         text = f"{words.FUNCTIONS}; repeat -f for several"
         each: dict[str, Any] = {"action": "append", "type": words.function_name, "metavar": "F"}
         add("-f", dest="functions", required=name != "plan", help=text, **each)
     add("--scale", type=words.number, default=1.0, metavar="T", help="real or complex (default 1)")
     add("--shift", type=words.number, default=0.0, metavar="S", help="real or complex (default 0)")
     command.set_defaults(quantity=name, rows=None, cols=None, output=None, scheduler=None)
-    command.set_defaults(functions=None, vectors=None, pseudo=False)
+    command.set_defaults(functions=None, vectors=None, pseudo=False, normalized=False)
     if name == "plan":
         add("--quantity", choices=QUANTITIES, default="trace", help="what to plan (default trace)")
     command.set_defaults(energies=None, broadening=None, kernel=None, picture=None)
@@ -109,6 +110,8 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
         add(
             "-b", dest="vectors", metavar="VECTORS", help="the columns of a .npy, .mtx or text file"
         )
+    if name == "centrality":
+        add("--normalized", action="store_true", help="divide by exp of the largest eigenvalue")
     if name in ("logdet", "plan"):
         add("--pseudo", action="store_true", help="leave out the null space of a graph Laplacian")
 
@@ -159,7 +162,7 @@ def as_request(given: argparse.Namespace) -> Request:
     options = {name: getattr(given, name) for name in _OPTIONS}
     options |= {"spectrum": given.spectrum, "rng": given.seed}
     planner.require_known(checked_options(options).method)
-    if bool(given.functions) == (given.quantity in ("logdet", "density")):
+    if bool(given.functions) == (given.quantity in WITHOUT_F):
         raise ValueError(f"{given.quantity} takes no -f" if given.functions else "-f is required")
     if (given.vectors is None) == (given.quantity == "apply"):
         raise ValueError("-b goes with --quantity apply" if given.vectors else "apply needs -b")
@@ -168,11 +171,11 @@ def as_request(given: argparse.Namespace) -> Request:
     return Request(
         quantity=given.quantity,
         plan_only=given.command == "plan",
-        functions=tuple(given.functions or ["log" if given.quantity == "logdet" else "density"]),
+        functions=tuple(given.functions or [WITHOUT_F[given.quantity]]),
         scale=given.scale,
         shift=given.shift,
         indices=_indices(given),
-        options=options | {"pseudo": True} if given.pseudo else options,
+        options=options | {flag: True for flag in ("pseudo", "normalized") if getattr(given, flag)},
         threads=given.threads,
         scheduler=given.scheduler,
         vectors=None if given.vectors is None else load_vectors(given.vectors, given.max_memory),

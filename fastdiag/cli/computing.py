@@ -12,7 +12,7 @@ import fastdiag
 from fastdiag.api.preview import plan
 from fastdiag.approximation.function import Function
 from fastdiag.cli import words
-from fastdiag.cli.request import Peaks, Report, Request
+from fastdiag.cli.request import WITHOUT_F, Peaks, Report, Request
 from fastdiag.core.errors import import_extra
 from fastdiag.core.options import Cluster
 from fastdiag.core.result import Result
@@ -87,15 +87,20 @@ def _answer(
     scale, shift = request.scale, request.shift
     options: dict[str, Any] = request.options | {"executor": executor}
     is_complex = bool(scale.imag or shift.imag)
-    if is_complex and scale and not any(f.cut or f.pseudo for f in functions):
+    if (
+        is_complex
+        and scale
+        and request.quantity not in WITHOUT_F
+        and not any(f.cut or f.pseudo for f in functions)
+    ):
         functions = [_composed(function, scale, shift) for function in functions]
     else:
         A = _transformed(A, request, options)
-    quantity = getattr(fastdiag, request.quantity)
+    quantity = getattr(fastdiag, request.quantity.replace("centrality", "subgraph_centrality"))
     arguments: list[Any] = [A, functions if len(functions) > 1 else functions[0], *request.indices]
     if request.vectors is not None:
         arguments.append(request.vectors)
-    elif request.quantity == "logdet":
+    elif request.quantity in WITHOUT_F:
         arguments = [A]
     if request.plan_only:
         return plan(quantity, *arguments, **options)

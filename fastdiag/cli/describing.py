@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.cli.request import Report, Request
+from fastdiag.cli.request import WITHOUT_F, Report, Request
 from fastdiag.core.result import Result, rounded_up
 from fastdiag.planning.plan import Plan
 
@@ -33,7 +33,7 @@ def in_words(report: Report, request: Request) -> str:
 
 
 def _title(request: Request, functions: str) -> str:
-    alone = request.quantity in ("logdet", "density")
+    alone = request.quantity in WITHOUT_F
     return request.quantity if alone else f"{request.quantity} of {functions}"
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from fastdiag.core.result import Result
 from fastdiag.planning.plan import Plan
 
-QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet", "density")
+QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet", "density", "centrality")
+WITHOUT_F = {"logdet": "log", "density": "density", "centrality": "exp"}
 
 
 class Peaks(NamedTuple):

@@ -18,6 +18,7 @@ PICTURES = ".png", ".pdf", ".svg"
 _SUFFIXES = {
     "trace": (".txt", ".csv", ".npy"),
     "diagonal": (".txt", ".csv", ".npy", ".mtx"),
+    "centrality": (".txt", ".csv", ".npy"),
     "entries": (".txt", ".csv", ".npy", ".mtx"),
     "funm": (".txt", ".csv", ".npz", ".mtx"),
     "apply": (".txt", ".csv", ".npy", ".mtx"),

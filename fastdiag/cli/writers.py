@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from fastdiag import plot
 from fastdiag.cli.describing import in_words
-from fastdiag.cli.request import Peaks, Report, Request
+from fastdiag.cli.request import WITHOUT_F, Peaks, Report, Request
 from fastdiag.cli.targets import PICTURES
 from fastdiag.core.result import Result
 
@@ -43,7 +43,8 @@ def write(file: BinaryIO, suffix: str, report: Report, request: Request) -> None
 def _csv(report: Report, request: Request) -> Iterator[str]:
     """With a header, and with the rows' names. A mark tells spreadsheets that those are UTF-8."""
     result, names = cast(Result, report.answer), cast(np.ndarray, report.names)
-    titles, value = list(report.functions), result.value
+    titles = [request.quantity] if request.quantity in WITHOUT_F else list(report.functions)
+    value = result.value
     if request.is_number:
         keys = {"function": np.array(titles, object)}
         titles, values = ["value"], [np.ravel(value)]

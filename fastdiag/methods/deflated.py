@@ -11,11 +11,13 @@ from fastdiag.approximation import ritz
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
+from fastdiag.methods import dominant
 from fastdiag.methods.offer import Offer
 from fastdiag.methods.probing.lanczos import LANES
 from fastdiag.methods.probing.sampler import Sampler
 from fastdiag.methods.probing.sequential import QUANTILE, Sample, Upgrade, pursue
-from fastdiag.quantities.diagonal import Trace
+from fastdiag.quantities.diagonal import Diagonal, Trace
+from fastdiag.quantities.entries import Entries
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution
@@ -27,9 +29,11 @@ _WORTH_DOUBLING = 0.7  # the deviation that a doubled rank must leave for the ne
 
 
 def offer(problem: Problem, ceiling: float) -> Offer:
-    problem.require(Trace)
+    problem.require(Trace, Diagonal, Entries)
     if not problem.matrix.hermitian:
         raise Unsuitable("it needs a Hermitian A")
+    if not problem.need.summed:
+        return dominant.offer(problem, ceiling)
     sampler = Sampler(problem, ceiling, "deflated")
     work = _work(sampler, _FIRST_RANK) + _work(sampler, 2 * _FIRST_RANK) + _plain_work(sampler)
     memory = _memory(sampler, _FIRST_RANK)

@@ -13,7 +13,13 @@ from fastdiag.methods import deflated, dense, direct, krylov, rational, toeplitz
 from fastdiag.methods.ball import method as ball
 from fastdiag.methods.bracketing import bracketed
 from fastdiag.methods.offer import Method, Offer, Outbid
-from fastdiag.methods.probing import full, split, stochastic_full, stochastic_split
+from fastdiag.methods.probing import (
+    full,
+    split,
+    stochastic_diagonal,
+    stochastic_full,
+    stochastic_split,
+)
 from fastdiag.methods.submatrix import method as submatrix
 from fastdiag.methods.sweep import method as sweep
 from fastdiag.planning.plan import Plan
@@ -32,6 +38,7 @@ METHODS: dict[str, Method] = {
     "submatrix": submatrix.offer,
     "stochastic-split": stochastic_split.offer,
     "stochastic-full": stochastic_full.offer,
+    "stochastic-diagonal": stochastic_diagonal.offer,
     "split": split.offer,
     "full": full.offer,
     "deflated": deflated.offer,
@@ -39,7 +46,7 @@ METHODS: dict[str, Method] = {
 # Their analysis is dear if it is wasted. Each names the work up to which it is sure to win.
 _FACTORISING = {"direct": direct.sure_win, "rational": rational.sure_win}
 _WITH_DEGREE = ("toeplitz", "sweep", "ball", "krylov", "submatrix")
-_WITH_SAMPLES = ("stochastic-split", "stochastic-full")
+_WITH_SAMPLES = ("stochastic-split", "stochastic-full", "stochastic-diagonal")
 # Where others see a singularity or an overflow, these can tell whether it is only bad scaling.
 _FREE_OF_NORMS: tuple[str, ...] = ("dense", *_FACTORISING)
 _HANDICAP = {"bound": 1.0, "confidence": 1.4, "estimate": 1.4}

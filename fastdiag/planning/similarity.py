@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.matrix import balancing
-from fastdiag.planning import planner
+from fastdiag.planning import jacobi, planner
 from fastdiag.planning.plan import Plan
 from fastdiag.quantities.base import Restore
 from fastdiag.quantities.outcome import Outcome
@@ -21,6 +21,7 @@ class Form(NamedTuple):
 
     problem: Problem
     back: Restore = lambda outcome: outcome
+    final: bool = False  # whether no later form would sample better
 
 
 def solve(problem: Problem) -> tuple[str, Outcome]:
@@ -33,7 +34,7 @@ def solve(problem: Problem) -> tuple[str, Outcome]:
             refusals.append(refusal)
             continue
         outcome = form.back(outcome)
-        if problem.is_settled_by(outcome):
+        if problem.is_settled_by(outcome) or outcome.error_kind == "confidence" and form.final:
             return name, outcome
         found.append((name, outcome))
     if not found:
@@ -47,6 +48,8 @@ def plan(problem: Problem) -> Plan:
 
 def _forms(problem: Problem) -> Iterator[Form]:
     """The most promising first."""
+    if unit := jacobi.restated(problem):
+        yield Form(unit, unit.reduced, True)
     problem = _without_couplings(problem)
     if balanced := _balanced(problem, _PLAIN_GAIN):
         yield balanced

@@ -25,15 +25,18 @@ class Quantity(Generic[V]):
         What a method must compute for it.
     gain
         How many times the error of that enters it.
+    shares
+        For a diagonal, the share of `gain` that holds for each row. A method may count an error so.
     takes_lists, takes_moments
         Whether f may be a list of functions, and whether A may be a `Moments`.
-    relative
-        Whether `rtol` holds for each number on its own.
+    relative, normalized
+        Whether `rtol` holds for each number on its own, and whether A's top eigenvalue is removed.
     """
 
     name: str
     gain = 1.0
-    takes_lists = takes_moments = relative = False
+    shares: float | np.ndarray = 1.0
+    takes_lists = takes_moments = relative = normalized = False
 
     @property
     def need(self) -> "Need":

@@ -28,9 +28,11 @@ class Centrality(Diagonal[np.ndarray | dict[Hashable, float]]):
 
     relative = True
 
-    def __init__(self, matrix: Matrix, nodes: Iterable[Hashable] | None) -> None:
+    def __init__(self, matrix: Matrix, nodes: Iterable[Hashable] | None, normalized: bool) -> None:
         super().__init__(matrix)
-        self._nodes = nodes
+        self._nodes, self.normalized = nodes, normalized
+        if normalized and not matrix.hermitian:
+            raise ValueError("normalized=True needs an undirected graph, or a Hermitian matrix")
 
     def present(self, value: np.ndarray) -> np.ndarray | dict[Hashable, float]:
         return value if self._nodes is None else dict(zip(self._nodes, value.tolist(), strict=True))

@@ -52,7 +52,7 @@ def with_entry(value):
         (TypeError, "rows.*integers", lambda: fd.entries(A, "exp", [0.5], [0])),
         (ValueError, r"b must have shape \(120,\)", lambda: fd.apply(A, "exp", np.ones(7))),
         (ValueError, "b must be finite", lambda: fd.apply(A, "exp", np.full(120, np.nan))),
-        (ValueError, "LinearOperator", lambda: fd.diagonal(aslinearoperator(A), "exp")),
+        (ValueError, "LinearOperator", lambda: fd.funm(aslinearoperator(A), "exp")),
         (TypeError, "first argument of plan", lambda: fd.plan("trace", A, "exp")),
     ],
 )

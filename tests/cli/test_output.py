@@ -183,3 +183,11 @@ def test_a_name_that_is_not_utf8(run, matrices):
     os.rename("a.mtx", name := os.fsdecode(b"\xe4.mtx"))
     assert run(f"diagonal {name} -f exp -o {{name}}.txt --json").records[0]["file"] == name
     np.testing.assert_allclose(np.loadtxt(name[0] + ".txt"), expm(matrices[0]).diagonal(), 1e-5)
+
+
+def test_centrality_goes_to_csv_by_name(run):
+    Path("edges.txt").write_text("# undirected\nb a\nb c\n")
+    assert run("centrality edges.txt -o ranks.csv --normalized").status == 0
+    table = np.genfromtxt("ranks.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+    assert list(table["name"]) == ["a", "b", "c"]
+    assert table["centrality"][1] == pytest.approx(np.cosh(2**0.5) / np.exp(2**0.5))

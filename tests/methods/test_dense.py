@@ -192,8 +192,10 @@ def test_small_operator(A):
     product = fd.apply(operator, "exp", [1, 2], method="dense")
     assert abs(trace.value - exact.trace()) <= trace.error
     assert np.abs(product.value - exact @ [1, 2]).max() <= product.error
+    diagonal = fd.diagonal(operator, "exp", method="dense")
+    assert np.abs(diagonal.value - exact.diagonal()).max() <= diagonal.error
     with pytest.raises(ValueError, match="LinearOperator"):
-        fd.diagonal(operator, "exp", method="dense")
+        fd.funm(operator, "exp", method="dense")
 
 
 def test_far_entry_converges_by_the_diagonal():

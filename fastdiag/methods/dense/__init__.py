@@ -18,7 +18,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     problem.require(Trace, Diagonal, Entries, Whole, Products)
     matrix = problem.matrix
     if not matrix.has_entries:
-        if not problem.need.summed and not problem.need.vectors.size:
+        if not problem.need.on_diagonal and not problem.need.vectors.size:
             matrix.require_entries()
     elif matrix.nnz <= matrix.n and not matrix.offsets.any():
         return Offer(None, *diagonal.cost(problem), "bound", lambda _: diagonal.solve(problem))

@@ -103,7 +103,7 @@ def _compute(problem: Problem, columns: Columns, degree: int) -> Outcome:
 def _product(recurrence: Recurrence, coefficients: np.ndarray, block: Block) -> np.ndarray:
     vectors = block.vectors(recurrence.n)
     if block.width > 1:
-        return block.read(recurrence.series_of_fours(vectors, coefficients[0]))[None]
+        return block.read(recurrence.block_series(vectors, coefficients[0]))[None]
     if len(coefficients) == 1:
         return block.read(recurrence.series(vectors[:, 0], coefficients[0])[:, None])[None]
     if block.picks is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdiag.approximation import means
 from fastdiag.methods.offer import Offer, Outbid
-from fastdiag.methods.probing.sequential import BEST_EFFORT
+from fastdiag.methods.probing.sequential import BEST_EFFORT, beyond
 from fastdiag.methods.recurrence import engine, moments
 from fastdiag.quantities.diagonal import Trace
 from fastdiag.quantities.outcome import Outcome
@@ -57,9 +57,7 @@ def _run(problem: Problem, degree: int, fixed: int | None, first: int, budget: f
         if wanted <= samples:
             return outcome
         if wanted * one > budget:
-            cause = (
-                f"it would take about {wanted * one:.1g} operations; raise max_work, or loosen rtol"
-            )
+            cause = beyond(wanted * one)
             # A budget below max_work is the price of another method, which now takes over.
             wanted = (budget >= problem.options.max_work) * min(budget, BEST_EFFORT) / one
             if wanted < 2 * samples:

@@ -166,6 +166,10 @@ def _beyond(work: float, estimate: Estimate) -> str:
         return "the value cannot be told from 0 within max_work; pass atol, or raise max_work"
     if np.isinf(work):
         return "that is all that these samples give; raise samples, or loosen rtol"
+    return beyond(work)
+
+
+def beyond(work: float) -> str:
     return f"it would take about {work:.1g} operations; raise max_work, or loosen rtol"
 
 

@@ -166,8 +166,14 @@ class Recurrence:
             kernel.interleave(totals)
         return total[: self.n]
 
-    def series_of_fours(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The same for the columns of an array, which share each load of A."""
+    def block_series(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The same for the columns of an array."""
+        if self.striped and self.n >= SHORT:
+            return np.column_stack([self.series(vector, coefficients) for vector in vectors.T])
+        return self._by_fours(vectors, coefficients)
+
+    def _by_fours(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The columns share each load of A."""
         count = vectors.shape[1]
         terms = np.zeros((2, self.n, -(-count // 4), 4), np.result_type(self.dtype, vectors))
         terms[0].reshape(self.n, -1)[:, :count] = vectors

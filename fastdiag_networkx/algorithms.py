@@ -1,0 +1,206 @@
+"""networkx's functions, with its arguments, its results and its exceptions.
+
+None calls a function of networkx, since that could be dispatched again.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+import fastdiag as fd
+
+_Values = dict[Hashable, float]
+_NO_NODE = "Graph G must contain at least one node."
+
+
+def _options() -> dict[str, Any]:
+    """The seed is fixed, since networkx's functions give the same answer each time."""
+    return {"rtol": nx.config.backends.fastdiag.rtol, "rng": 0}
+
+
+def _adjacency(G: Any, weight: Hashable, invert: bool = False) -> sp.csr_array:
+    """An edge of weight 0 is stored, and parallel edges add up."""
+    place, rows = {node: i for i, node in enumerate(G)}, dict(G.adjacency())
+    indices = np.array([place[other] for node in G for other in rows[node]], np.int64)
+    indptr = np.cumsum([0] + [len(rows[node]) for node in G])
+    edges = (edge for node in G for edge in rows[node].values())
+
+    def value(edge: Mapping) -> float:
+        return 1 if weight is None else 1 / edge[weight] if invert else edge.get(weight, 1)
+
+    data: Any = np.ones(len(indices))
+    if G.is_multigraph():
+        data = [sum(map(value, edge.values())) for edge in edges]
+    elif weight is not None:
+        data = list(map(value, edges))
+    return sp.csr_array((np.array(data, float), indices, indptr), shape=(len(G),) * 2)
+
+
+def _pattern(A: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array((np.ones(A.nnz), A.indices.copy(), A.indptr.copy()), A.shape)
+
+
+def _is_connected(A: sp.csr_array) -> bool:
+    return bool(csgraph.connected_components(_pattern(A), directed=False)[0] == 1)
+
+
+def _laplacian(A: sp.csr_array) -> sp.csr_array:
+    """By the weights that come in. Loops are left out first, so that they cost no digit."""
+    A = A - sp.diags_array(A.diagonal())
+    return sp.csr_array(sp.diags_array(A.sum(axis=0)) - A)
+
+
+def _joined(A: sp.csr_array) -> sp.csr_array:
+    if not _is_connected(A != 0):
+        raise NotImplementedError("only edges of weight 0 connect the graph")
+    return A
+
+
+def _require_simple(G: Any) -> None:
+    for kind, found in ("multigraph", G.is_multigraph()), ("directed", G.is_directed()):
+        if found:
+            raise nx.NetworkXNotImplemented(f"not implemented for {kind} type")
+
+
+def subgraph_centrality(G: Any, *, normalized: bool = False) -> Any:
+    _require_simple(G)
+    return fd.subgraph_centrality(G, normalized=bool(normalized), **_options()).value
+
+
+subgraph_centrality_exp = subgraph_centrality
+
+
+def estrada_index(G: Any) -> float:
+    _require_simple(G)
+    return float(fd.estrada_index(G, **_options())) if len(G) else 0
+
+
+def katz_centrality(
+    G: Any,
+    alpha: float = 0.1,
+    beta: Any = 1.0,
+    max_iter: int = 1000,
+    tol: float = 1e-6,
+    nstart: Mapping | None = None,
+    normalized: bool = True,
+    weight: Hashable = None,
+) -> _Values:
+    """The arguments define the iteration and when it fails, so it is that iteration."""
+    if not len(G):
+        return {}
+    try:
+        base = np.full(len(G), float(beta))
+    except (TypeError, ValueError, AttributeError) as error:
+        if set(beta) != set(G):
+            raise nx.NetworkXError("beta dictionary must have a value for every node") from error
+        base = np.array([beta[node] for node in G], float)
+    step = sp.csr_array(_adjacency(G, weight).T)
+    x = np.zeros(len(G)) if nstart is None else np.array([nstart[node] for node in G], float)
+    with np.errstate(all="ignore"):
+        for _ in range(max_iter):
+            x, last = alpha * (step @ x) + base, x
+            if np.abs(x - last).sum() < len(G) * tol:
+                length = np.hypot.reduce(x, initial=0) if normalized else 1
+                return dict(zip(G, (x / (length or 1)).tolist(), strict=True))
+    raise nx.PowerIterationFailedConvergence(max_iter)
+
+
+def resistance_distance(
+    G: Any,
+    nodeA: Hashable = None,
+    nodeB: Hashable = None,
+    weight: Hashable = None,
+    invert_weight: bool = True,
+) -> Any:
+    if not len(G):
+        raise nx.NetworkXError(_NO_NODE)
+    if not _is_connected(_adjacency(G, None)):
+        raise nx.NetworkXError("Graph G must be strongly connected.")
+    for name, node in ("A", nodeA), ("B", nodeB):
+        if node is not None and node not in G:
+            raise nx.NetworkXError(f"Node {name} is not in graph G.")
+    L, nodes, options = _laplacian(_adjacency(G, weight, invert_weight)), list(G), _options()
+    units = [np.eye(1, len(G), nodes.index(node))[0] for node in (nodeA, nodeB) if node is not None]
+    if len(units) == 2:
+        return float(fd.quadratic_forms(L, "pinv", [units[0] - units[1]], **options).value[0])
+    if not units:
+        inverse = fd.apply(L, "pinv", np.identity(len(G)), **options).value
+        table = inverse.diagonal() + inverse.diagonal()[:, None] - (inverse + inverse.T)
+        return {
+            node: dict(zip(G, row.tolist(), strict=True))
+            for node, row in zip(G, table, strict=True)
+        }
+    F = fd.factor(L)
+    own, column = (
+        fd.diagonal(F, "pinv", **options).value,
+        fd.apply(F, "pinv", units[0], **options).value,
+    )
+    return dict(
+        zip(G, ((own + own @ units[0] - 2 * column) * (1 - units[0])).tolist(), strict=True)
+    )
+
+
+def effective_graph_resistance(
+    G: Any, weight: Hashable = None, invert_weight: bool = True
+) -> float:
+    if not len(G):
+        raise nx.NetworkXError(_NO_NODE)
+    if not _is_connected(A := _adjacency(G, None)):
+        return float("inf")
+    A = A if weight is None else _joined(_adjacency(G, weight, invert_weight))
+    return len(G) * float(fd.trace(_laplacian(A), "pinv", **_options())) if len(G) > 1 else 0.0
+
+
+def kemeny_constant(G: Any, *, weight: Hashable = None) -> float:
+    if not len(G):
+        raise nx.NetworkXError(_NO_NODE)
+    if not _is_connected(A := _adjacency(G, weight)):
+        raise nx.NetworkXError("Graph G must be connected.")
+    if weight is not None and any(value < 0 for *_, value in G.edges(data=weight, default=0)):
+        raise nx.NetworkXError("The weights of graph G must be nonnegative.")
+    if len(G) == 1:
+        return 0.0
+    roots, L = np.sqrt(_joined(A).sum(axis=1)), _laplacian(A)
+    L.data /= np.repeat(roots, np.diff(L.indptr)) * roots[L.indices]
+    return float(fd.trace(L, "pinv", null=roots, **_options()))
+
+
+def number_of_spanning_trees(G: Any, *, root: Hashable = None, weight: Hashable = None) -> float:
+    if not len(G):
+        raise nx.NetworkXPointlessConcept(_NO_NODE)
+    if G.is_directed() and root is None:
+        raise nx.NetworkXError("Input `root` must be provided when G is directed")
+    if G.is_directed() and root not in G:
+        raise nx.NetworkXError("The node root is not in the graph G.")
+    if not _is_connected(A := _adjacency(G, weight)):
+        return 0
+    first = list(G).index(root) if G.is_directed() else 0
+    if len(csgraph.breadth_first_order(_pattern(A != 0), first, return_predecessors=False)) < len(
+        G
+    ):
+        return 0.0
+    others = np.delete(np.arange(len(G)), first)
+    sign, modulus = fd.slogdet(
+        _laplacian(A)[others][:, others], rtol=1e-3 * _options()["rtol"], atol=_options()["rtol"]
+    )
+    with np.errstate(over="ignore"):
+        return float(sign * np.exp(modulus.value))
+
+
+def current_flow_closeness_centrality(
+    G: Any, weight: Hashable = None, dtype: type = float, solver: str = "lu"
+) -> _Values:
+    """Every `dtype` and `solver` gets the same factorisation in doubles."""
+    if not len(G):
+        raise nx.NetworkXPointlessConcept("Connectivity is undefined for the null graph.")
+    if not _is_connected(A := _adjacency(G, weight)):
+        raise nx.NetworkXError("Graph not connected.")
+    if solver not in ("full", "lu", "cg"):
+        raise KeyError(solver)
+    own = fd.diagonal(_laplacian(_joined(A)), "pinv", **_options()).value
+    sums = (len(G) * own + own.sum()).tolist()  # of the resistances to all others
+    return {node: 1 / total for node, total in zip(G, sums, strict=True)}
