@@ -17,6 +17,7 @@ from fastdiag.api.calls import (
     trace_product,
 )
 from fastdiag.api.factors import factor, slogdet
+from fastdiag.api.gradients import gradient
 from fastdiag.api.preview import plan
 from fastdiag.api.spectra import density, moments
 from fastdiag.core.errors import ConvergenceWarning, LimitError
@@ -49,6 +50,7 @@ __all__ = [
     "funm",
     "functions",
     "gallery",
+    "gradient",
     "load",
     "logdet",
     "moments",

@@ -22,7 +22,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(fd.__path__, "fastdiag.")
-    if not module.name.endswith("__main__")
+    if not module.name.endswith(("__main__", ".torch", ".jax"))
 ]
 
 
@@ -43,7 +43,12 @@ def run(*words):
     assert done.returncode == 0 and "ConvergenceWarning" not in done.stderr, done.stderr
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+# The page on gradients needs extras, and runs in `frameworks`.
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if blocks(p, "python") and p.stem != "gradients"],
+    ids=lambda p: p.name,
+)
 def test_the_python_of_a_page_runs_as_one_script(page):
     Path("page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
     run("page.py")

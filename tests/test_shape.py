@@ -21,7 +21,7 @@ LAYERS = [
     "methods",
     "planning",
     "files",
-    "api functions gallery plot",
+    "api functions gallery plot torch jax",
     "__init__ cli __main__",
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
@@ -66,5 +66,5 @@ def test_importing_loads_no_extra():
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
-    extras = {"matplotlib", "networkx", "distributed", "dask", "pyfftw", "tqdm"}
+    extras = {"matplotlib", "networkx", "distributed", "dask", "pyfftw", "tqdm", "torch", "jax"}
     assert not extras & set(loaded.stdout.split())

@@ -40,6 +40,8 @@ class Function:
         If it is not 0, the function is the exponential of this times x.
     frequency
         If it is not 0, the function is made of waves up to this frequency, as far as doubles show.
+    derivative
+        Gives a number and a function whose product is the derivative, if that is known.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Function:
     jump: bool = field(default=False, repr=False)
     rate: complex = field(default=0.0, repr=False)
     frequency: float = field(default=0.0, repr=False)
+    derivative: Callable[[], tuple[complex, "Function"]] | None = field(default=None, repr=False)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Values as float64 or complex128. NaN and infinity are left for the caller to judge."""

@@ -1,6 +1,7 @@
 """The functions that fastdiag knows by name, and the lookup of whatever a caller passes as f."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,6 +28,7 @@ def exp(t: complex = 1.0) -> Function:
         recipe=(exp, (t,)),
         rate=t,
         frequency=0.0 if t.real else abs(t),
+        derivative=lambda: (t, exp(t)),
     )
 
 
@@ -49,6 +51,7 @@ def power(p: float) -> Function:
         dense=lambda B: algorithms.power(B, p),
         recipe=(power, (p,)),
         residue=float(p == -1),
+        derivative=lambda: (p, power(p - 1 if p else 0)),
     )
 
 
@@ -69,6 +72,18 @@ def resolvent(z: complex) -> Function:
         dense=lambda B: np.linalg.inv(z * np.eye(len(B)) - B),
         recipe=(resolvent, (z,)),
         residue=-1.0,
+        derivative=lambda: (1.0, _squared(resolvent(z))),
+    )
+
+
+def _squared(function: Function) -> Function:
+    scalar, dense = function.scalar, function.dense or np.asarray
+    return Function(
+        f"({function.name})^2",
+        lambda x: scalar(x) ** 2,
+        function.poles,
+        dense=lambda B: np.linalg.matrix_power(dense(B), 2),
+        monotone=function.monotone,
     )
 
 
@@ -87,8 +102,15 @@ def fermi(mu: float, beta: float) -> Function:
         small = np.exp(np.where(y.real > 0, -y, y))  # never overflows
         return np.where(y.real > 0, small, 1) / (1 + small)
 
+    def peak(x: np.ndarray) -> np.ndarray:
+        y = beta * (x - mu)
+        small = np.exp(np.where(y.real > 0, -y, y))
+        return small / (1 + small) ** 2
+
+    name = f"fermi({mu:g}, {beta:g})"
     poles = (mu + 1j * np.pi / beta, mu - 1j * np.pi / beta) if beta else ()
-    return Function(f"fermi({mu:g}, {beta:g})", scalar, poles=poles, recipe=(fermi, (mu, beta)))
+    slope = -beta, Function(name, peak, poles)
+    return Function(name, scalar, poles, recipe=(fermi, (mu, beta)), derivative=lambda: slope)
 
 
 def step(mu: float) -> Function:
@@ -111,15 +133,40 @@ def step(mu: float) -> Function:
     )
 
 
+def _times(factor: float, f: object) -> tuple[float, Function]:
+    return factor, as_function(f)
+
+
+_INV = Function(
+    "inv",
+    lambda x: 1 / x,
+    (0.0,),
+    dense=np.linalg.inv,
+    monotone=True,
+    residue=1.0,
+    derivative=partial(_times, -1.0, power(-2)),
+)
 _LOG = Function("log", np.log, (0.0,), True, algorithms.logm, monotone=True, logarithm=True)
-_INV = Function("inv", lambda x: 1 / x, (0.0,), dense=np.linalg.inv, monotone=True, residue=1.0)
-PSEUDO_LOG = replace(_LOG, pseudo=True)
-NAMED = {
+_ONE_PLUS_LOG = replace(
+    _LOG,
+    scalar=lambda x: 1 + np.log(x),
+    dense=lambda B: np.identity(len(B)) + algorithms.logm(B),
+    logarithm=False,
+)
+PSEUDO_LOG = replace(_LOG, pseudo=True, derivative=partial(_times, 1.0, "pinv"))
+NAMED: dict[str, Function] = {
     function.name: function
     for function in (
         exp(),
-        _LOG,
-        Function("sqrt", np.sqrt, cut=True, dense=algorithms.sqrtm, monotone=True),
+        replace(_LOG, derivative=partial(_times, 1.0, "inv")),
+        Function(
+            "sqrt",
+            np.sqrt,
+            cut=True,
+            dense=algorithms.sqrtm,
+            monotone=True,
+            derivative=partial(_times, 0.5, "invsqrt"),
+        ),
         Function(
             "invsqrt",
             lambda x: 1 / np.sqrt(x),
@@ -127,17 +174,29 @@ NAMED = {
             cut=True,
             monotone=True,
             dense=lambda B: np.linalg.inv(algorithms.sqrtm(B)),
+            derivative=partial(_times, -0.5, power(-1.5)),
         ),
         _INV,
-        replace(_INV, name="pinv", pseudo=True),
-        Function("cos", np.cos, dense=lambda B: algorithms.euler(B)[0]),
-        Function("sin", np.sin, dense=lambda B: algorithms.euler(B)[1]),
+        replace(_INV, name="pinv", pseudo=True, derivative=None),
+        Function(
+            "cos",
+            np.cos,
+            dense=lambda B: algorithms.euler(B)[0],
+            derivative=partial(_times, -1.0, "sin"),
+        ),
+        Function(
+            "sin",
+            np.sin,
+            dense=lambda B: algorithms.euler(B)[1],
+            derivative=partial(_times, 1.0, "cos"),
+        ),
         Function(
             "entropy",
             lambda x: -x * np.log(np.where(x == 0, 1, x)),
             cut=True,
             monotone=True,
             dense=lambda B: -B @ algorithms.logm(B),
+            derivative=partial(_times, -1.0, _ONE_PLUS_LOG),
         ),
     )
 }
@@ -158,7 +217,7 @@ def as_function(f: object) -> Function:
     if isinstance(f, np.ufunc) and f in _UFUNCS:
         return NAMED[_UFUNCS[f]]
     if f is np.log2 or f is np.log10:
-        return Function(f.__name__, f, poles=(0.0,), cut=True)
+        return Function(f.__name__, f, (0.0,), True, derivative=partial(_times, f(np.e), "inv"))
     if isinstance(f, str):
         if f not in NAMED:
             raise ValueError(

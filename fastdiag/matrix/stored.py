@@ -172,19 +172,23 @@ def _to_csr(A: Any, name: str) -> sp.csr_array:
     return sp.csr_array(A if A.dtype == dtype else A.astype(dtype))
 
 
+def require_structure(indptr: np.ndarray, rows: int, entries: int, name: str) -> None:
+    if (
+        len(indptr) != rows + 1
+        or indptr[0] != 0
+        or indptr[-1] > entries
+        or (indptr[1:] < indptr[:-1]).any()
+    ):
+        raise ValueError(f"{name} is malformed: its indptr does not describe its indices and data")
+
+
 def _check_structure(A: Any, name: str) -> None:
     """Refuse index arrays that would send compiled code outside its memory."""
     indptr = A.indptr
     rows, columns = np.floor_divide(A.shape, A.blocksize if A.format == "bsr" else 1)
     if A.format == "csc":
         rows, columns = columns, rows
-    if (
-        len(indptr) != rows + 1
-        or indptr[0] != 0
-        or indptr[-1] > min(len(A.indices), len(A.data))
-        or (indptr[1:] < indptr[:-1]).any()
-    ):
-        raise ValueError(f"{name} is malformed: its indptr does not describe its indices and data")
+    require_structure(indptr, rows, min(len(A.indices), len(A.data)), name)
     if A.format != "csr" or A.indices.dtype != np.int32:  # the survey checks the rest
         used = A.indices[: indptr[-1]]
         if len(used) and not (used.min() >= 0 and used.max() < columns):

@@ -108,7 +108,7 @@ def analysed(problem: Problem, ceiling: float, times: float, name: str) -> Tree:
     require_work(what, least, max_work)
     if not matrix.stored:
         require_memory(what, 300.0 * matrix.n + 30.0 * matrix.nnz, problem.options.max_memory)
-    found = matrix.shared(_trees)
+    found = matrix.shared(analyses)
     try:
         if not found:
             most = ceiling / times if ceiling < max_work else max_work
@@ -120,7 +120,7 @@ def analysed(problem: Problem, ceiling: float, times: float, name: str) -> Tree:
     return found[0]
 
 
-def _trees(matrix: Matrix) -> list[Tree]:
+def analyses(matrix: Matrix) -> list[Tree]:
     """Holds the analysis once one has succeeded."""
     return []
 

@@ -176,6 +176,10 @@ def least_work(problem: Problem, only: Collection[str] = ()) -> float:
         return np.inf
 
 
+def chosen(problem: Problem) -> str:
+    return _auction(problem, ()).best()[0]
+
+
 def plan(problem: Problem, only: Collection[str] = ()) -> Plan:
     """The choice of `solve`, with prices for the methods that it did not need to price."""
     auction = _auction(problem, only)

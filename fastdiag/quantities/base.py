@@ -74,10 +74,14 @@ class Need(Quantity[V]):
         Whether it takes all entries that matter.
     signed
         Whether it is a determinant of any sign, which no function of the spectrum gives.
+    on_pattern
+        Whether each entry that it lists is stored in A or its transpose, or is on the diagonal.
+    with_determinant
+        Whether a method that has Cholesky's factors should put log det A in the info, as "value".
     """
 
     rows = cols = vectors = _NONE
-    on_diagonal = summed = everything = signed = False
+    on_diagonal = summed = everything = signed = on_pattern = with_determinant = False
 
     def __init__(self, matrix: Matrix) -> None:
         self.n, self.dtype = matrix.n, matrix.dtype

@@ -11,9 +11,10 @@ from fastdiag.quantities.outcome import Outcome, magnitudes
 
 class Scaled(Quantity):
     def __init__(self, need: Need, scales: np.ndarray) -> None:
-        self.name, self._need = need.name, need
+        self.name, self._need = need.name, copy.copy(need)
+        self._need.with_determinant = False  # that of M is another
         if need.vectors.size:
-            self._need, self._factors = copy.copy(need), scales[:, None]
+            self._factors = scales[:, None]
             vars(self._need).pop("_norms", None)
             self._need.vectors = self._factors * need.vectors
         else:

@@ -74,6 +74,10 @@ class _Source:
         if self._need.signed:
             sign = inverse.sign()
             self.info |= {"sign_real": sign.real, "sign_imag": sign.imag}
+        if self._need.with_determinant and inverse.positive:
+            tolerance = self._problem.tolerance
+            found = inverse.log_modulus(lambda one: bool(one.error <= tolerance(np.abs(one.value))))
+            self.info |= {"value": np.float64(found.value), "value_error": float(found.error)}
         answer = reading.log_modulus() if self._function.logarithm else reading.answer()
         miss = 0.0 if self._accepts(answer) else np.nan_to_num(answer.error, nan=np.inf)
         return self._scaled(answer), miss

@@ -1,0 +1,183 @@
+"""What `fastdiag.torch` and `fastdiag.jax` share: calls on NumPy arrays, with their derivatives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.api.gradients import stated_gradient, with_value
+from fastdiag.api.signatures import stated
+from fastdiag.approximation.function import Function
+from fastdiag.approximation.named import PSEUDO_LOG, as_function
+from fastdiag.core import checks
+from fastdiag.core.lazy import cached_property
+from fastdiag.core.options import checked_options
+from fastdiag.factorization.factor import Factor, tree_for
+from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.stored import require_square, require_structure
+from fastdiag.methods.factorising import analyses
+from fastdiag.planning import adjoints, solving
+from fastdiag.quantities.diagonal import LogDeterminant, LogModulus, Trace
+from fastdiag.quantities.problem import Problem
+from fastdiag.quantities.products import Products
+from fastdiag.runtime import threads
+
+SECOND_DERIVATIVE = "fastdiag has no second derivative: its gradients cannot be differentiated"
+
+
+def missing(extra: str, name: str) -> ImportError:
+    return ImportError(
+        f'fastdiag.{extra} needs {name}; install it with pip install "fastdiag[{extra}]"'
+    )
+
+
+def off_the_cpu(name: str, device: object, remedy: str) -> ValueError:
+    return ValueError(
+        f"{name} is on the device {device}, and fastdiag has no GPU code; use {remedy}"
+    )
+
+
+class Stored:
+    """A framework's values as CSR. They may repeat a place, or be padding beyond the last row."""
+
+    def __init__(
+        self, n: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, compressed: bool
+    ) -> None:
+        self._places: np.ndarray | None = None
+        if compressed:
+            require_structure(rows, n, min(len(cols), len(values)), "A")
+            self.csr = sp.csr_array((values, cols, rows), (n, n))
+            if self.csr.nnz == len(values) and self.csr.has_canonical_format:
+                return
+            rows = np.repeat(np.arange(n + 1), np.diff(rows, append=len(values)))
+        if len(values) and min(rows.min(), cols.min()) < 0:
+            raise ValueError("A is malformed: it has a negative index")
+        keys = np.where((rows < n) & (cols < n), rows.astype(np.int64) * n + cols, n * n)
+        if (keys[1:] <= keys[:-1]).any() or n * n in keys[-1:]:
+            keys, self._places = np.unique(keys, return_inverse=True)
+            keys = keys[keys < n * n]
+            cols = keys % max(n, 1)
+        indptr = np.searchsorted(keys, n * np.arange(n + 1))
+        self.csr = sp.csr_array((self._added(values, len(keys)), cols, indptr), (n, n))
+
+    def _added(self, values: np.ndarray, count: int) -> np.ndarray:
+        if self._places is None:
+            return values
+        sums = np.zeros(count + 1, values.dtype)
+        np.add.at(sums, self._places, values)
+        return sums[:count]
+
+    def with_values(self, values: np.ndarray) -> sp.csr_array:
+        csr = self.csr
+        return sp.csr_array((self._added(values, csr.nnz), csr.indices, csr.indptr), csr.shape)
+
+    def by_value(self, gradient: np.ndarray) -> np.ndarray:
+        """From a gradient by the entries of `csr`."""
+        return gradient if self._places is None else np.append(gradient, 0)[self._places]
+
+
+@dataclass(frozen=True)
+class Call:
+    """All arguments but the arrays. A `determinant` is real, and any other value holomorphic."""
+
+    function: Function
+    like: Factor | None
+    options: Mapping[str, Any]
+    determinant: bool = False
+
+    @classmethod
+    def of(cls, shape: tuple, f: object, like: Factor | None, options: Mapping[str, Any]) -> "Call":
+        require_square(tuple(shape))
+        checked_options(options)
+        if like is not None and not isinstance(like, Factor):
+            raise TypeError(f"like must be a Factor from fd.factor, not {type(like).__name__}")
+        return cls(as_function(f), like, options)
+
+    @classmethod
+    def of_logdet(
+        cls, shape: tuple, pseudo: bool, like: Factor | None, options: Mapping[str, Any]
+    ) -> "Call":
+        f = PSEUDO_LOG if checks.flag("pseudo", pseudo) else "log"
+        return replace(cls.of(shape, f, like, options), determinant=True)
+
+    def dtype(self, *given: np.dtype) -> np.dtype:
+        """That of the value."""
+        dtype = np.result_type(*(one if one.kind in "fc" else float for one in given))
+        if self.determinant:
+            return np.finfo(dtype).dtype
+        return (
+            np.result_type(dtype, np.complex64)
+            if isinstance(self.function.at(1.0), complex)
+            else dtype
+        )
+
+    def problem(self, A: Stored, b: np.ndarray | None = None) -> Problem:
+        def quantity(matrix: Matrix) -> Any:
+            if not self.determinant:
+                return Trace(matrix) if b is None else Products(matrix, b)
+            return (LogDeterminant if matrix.hermitian or self.function.pseudo else LogModulus)(
+                matrix
+            )
+
+        problem = stated(quantity, A.csr, self.function, self.options)  # type: ignore[arg-type]
+        if self.like and (tree := tree_for(problem.matrix, None, self.like, np.inf)):
+            return replace(problem, matrix=problem.matrix.knowing(analyses, [tree]))
+        return problem
+
+    def value(self, A: Stored) -> np.ndarray:
+        return narrowed(solving.solve(self.problem(A)).value, self.dtype(A.csr.dtype))
+
+    def value_and_gradient(self, A: Stored) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient is complex if A or the value is."""
+        problem, dtype = stated_gradient(self.problem(A), A.csr), self.dtype(A.csr.dtype)
+        found = with_value(problem, solving.solve(problem))
+        slope = narrowed(A.by_value(found.value.data), np.result_type(dtype, A.csr.dtype))
+        return narrowed(found.info["value"], dtype), slope
+
+
+class Product:
+    """f(A) b with its derivative, as in `adjoints`. `known` is its value, if that is at hand."""
+
+    def __init__(
+        self, call: Call, A: Stored, b: np.ndarray, known: np.ndarray | None = None
+    ) -> None:
+        self._A, self._problem = A, call.problem(A, b)
+        with threads.serial_blas(), np.errstate(all="ignore"):
+            self._problem = adjoints.factorised(self._problem)
+        self._exact = solving.solve(self._problem).value if known is None else known
+        self.value = narrowed(self._exact, call.dtype(A.csr.dtype, b.dtype))
+
+    def _columns(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors.reshape(self._problem.need.vectors.shape).astype(
+            np.result_type(vectors, float)
+        )
+
+    @cached_property
+    def _linear(self) -> adjoints.Linear:
+        return adjoints.linearised(self._problem, self._A.csr, self._columns(self._exact))
+
+    def push(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        with threads.serial_blas(), np.errstate(all="ignore"):
+            change = self._linear.push(self._A.with_values(values), self._columns(vectors))
+        return narrowed(change.reshape(vectors.shape), self.value.dtype)
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with threads.serial_blas(), np.errstate(all="ignore"):
+            values, vectors = self._linear.pull(self._columns(weights))
+        found = self._A.by_value(values), vectors.reshape(weights.shape)
+        return narrowed(found[0], self.value.dtype), narrowed(found[1], self.value.dtype)
+
+
+def narrowed(numbers: Any, dtype: np.dtype) -> np.ndarray:
+    numbers = np.asarray(numbers)
+    if numbers.dtype.kind == "c" and dtype.kind != "c":
+        if np.abs(numbers.imag).max(initial=0) > 1e-6 * np.abs(numbers.real).max(initial=0):
+            raise ValueError("f(A) is complex for this real A; pass A with a complex dtype")
+        numbers = numbers.real
+    with np.errstate(over="ignore"):
+        result = numbers.astype(dtype, copy=False)
+    if result is not numbers and (np.isinf(result) > np.isinf(numbers)).any():
+        raise ValueError(f"the result overflows {dtype}; pass A in double precision")
+    return result

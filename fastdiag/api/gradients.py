@@ -1,0 +1,68 @@
+"""The gradient of a trace, with the trace itself."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, public_as
+from fastdiag.core.result import Result
+from fastdiag.planning import solving
+from fastdiag.quantities.gradient import Gradient, gradient_of
+from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import threads
+
+_TRACES = "trace", "logdet", "entropy", "estrada_index"
+
+
+def with_value(problem: Problem, result: Result) -> Result[sp.csr_array]:
+    """From a pass of its own, unless the gradient's has given it within the tolerance."""
+    assert isinstance(problem.quantity, Gradient)
+    trace, info = problem.quantity.of, dict(result.info)
+    options = dataclasses.replace(trace.options, method="auto", samples=None)
+    if not info.get("value_error", np.inf) <= trace.tolerance(np.abs(info.get("value", 0))):
+        found = solving.solve(dataclasses.replace(trace, options=options))
+        info |= {"value": found.value, "value_error": float(found.error)}
+        result = dataclasses.replace(result, converged=result.converged and found.converged)
+    return dataclasses.replace(result, info=info)
+
+
+def stated_gradient(trace: Problem, A: Any) -> Problem[sp.csr_array]:
+    pattern = None
+    if sp.issparse(A) and A.nnz != (trace.matrix.original or trace.matrix).nnz:
+        listed = sp.coo_array(A)
+        pattern = sp.csr_array((np.ones(listed.nnz, bool), (listed.row, listed.col)), A.shape)
+    with threads.serial_blas(), np.errstate(all="ignore"):
+        return gradient_of(trace, pattern)
+
+
+@public_as(with_value)
+def gradient(
+    quantity: Callable[..., Result], A: MatrixLike, *args: Any, **options: Unpack[Keywords]
+) -> Problem[sp.csr_array]:
+    """The derivative of ``quantity(A, *args, **options)`` by each stored entry of A.
+
+    `quantity` is `trace`, `logdet`, `entropy` or `estrada_index`. The value is a ``csr_array`` on
+    the pattern of A, with any zeros that a sparse A stores. Entry (i, j) is the derivative by
+    ``A[i, j]`` alone, so it is ``f'(A)[j, i]``. The tolerance is as for `entries`.
+    ``info["value"]`` is the quantity itself, within ``info["value_error"]``.
+
+    Examples
+    --------
+    >>> import fastdiag as fd
+    >>> result = gradient(fd.logdet, np.array([[2.0, 1.0], [1.0, 2.0]]))
+    >>> result.value.toarray().round(4), round(float(result.info["value"]), 4)
+    (array([[ 0.6667, -0.3333],
+           [-0.3333,  0.6667]]), 1.0986)
+    """
+    if not hasattr(quantity, "states") or quantity.__name__ not in _TRACES:
+        name = getattr(quantity, "__name__", repr(quantity))
+        raise TypeError(
+            f"the first argument of gradient must be fd.{', fd.'.join(_TRACES[:-1])} or "
+            f"fd.{_TRACES[-1]}, not {name}"
+            + "; there is no second derivative"
+            * (name == "gradient")
+        )
+    return stated_gradient(quantity.states(A, *args, **options), A)

@@ -1,0 +1,158 @@
+"""`trace`, `logdet` and `apply` for JAX's BCSR and BCOO. They work in jit, grad, jvp and vmap."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fastdiag.api import differentiable
+from fastdiag.api.differentiable import Call, Product, Stored
+from fastdiag.api.signatures import FunctionLike, Keywords, Unpack
+from fastdiag.factorization.factor import Factor
+
+try:
+    import jax
+    import jax.numpy as jnp
+    from jax.experimental.sparse import BCOO, BCSR
+except ImportError as error:
+    raise differentiable.missing("jax", "JAX") from error
+
+__all__ = ["apply", "logdet", "trace"]
+
+
+def trace(
+    A: BCSR | BCOO, f: FunctionLike, *, like: Factor | None = None, **options: Unpack[Keywords]
+) -> jax.Array:
+    """The trace of f(A), with a gradient by ``A.data``.
+
+    `like` is a `Factor` whose pattern holds that of A; its analysis is used again. A callable f
+    maps NumPy arrays. The options are those of `fastdiag.trace`.
+    """
+    return _scalar(*_arrays(A), Call.of(A.shape, f, like, options))
+
+
+def logdet(
+    A: BCSR | BCOO, *, pseudo: bool = False, like: Factor | None = None, **options: Unpack[Keywords]
+) -> jax.Array:
+    """The real number log |det A|. A Hermitian A must be positive definite, as for `fd.logdet`."""
+    return _scalar(*_arrays(A), Call.of_logdet(A.shape, pseudo, like, options))
+
+
+def apply(
+    A: BCSR | BCOO,
+    f: FunctionLike,
+    b: jax.Array,
+    *,
+    like: Factor | None = None,
+    **options: Unpack[Keywords],
+) -> jax.Array:
+    """The product f(A) b, for `b` of shape (n,) or (n, m), with gradients by ``A.data`` and `b`."""
+    stored, arrays = _arrays(A)
+    call, b = Call.of(A.shape, f, like, options), _on_the_cpu("b", jnp.asarray(b))
+    b = b.astype(_canonical(call.dtype(A.dtype, b.dtype if b.dtype.kind in "fc" else A.dtype)))
+
+    def value(b: np.ndarray, *arrays: np.ndarray) -> tuple:
+        return (Product(call, stored(*arrays), b).value,)
+
+    count, shape = len(A.data), b.shape
+
+    # JAX takes a linear map with its transpose as a square one. Both act on values and b, joined.
+    def push(joined: np.ndarray, y: np.ndarray, b: np.ndarray, *arrays: np.ndarray) -> tuple:
+        change = Product(call, stored(*arrays), b, y).push(joined[:count], joined[count:])
+        return (np.append(np.zeros(count), change),)
+
+    def pull(joined: np.ndarray, y: np.ndarray, b: np.ndarray, *arrays: np.ndarray) -> tuple:
+        return (np.concatenate(Product(call, stored(*arrays), b, y).pull(joined[count:])),)
+
+    @jax.custom_jvp
+    def product(*primals: jax.Array) -> jax.Array:
+        return _on_host(value, primals[:1], *primals)[0]
+
+    @product.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        point = _final(_on_host(value, primals[:1], *_final(primals)) + primals)
+        joined = jnp.concatenate([tangents[1], tangents[0].ravel()])
+        maps = [lambda _, x, one=one: _on_host(one, [x], x, *point)[0] for one in (push, pull)]
+        change = jax.lax.custom_linear_solve(lambda x: x, joined, *maps)
+        return point[0], change[count:].reshape(shape)
+
+    return product(b, *arrays)
+
+
+def _scalar(stored: Callable[..., Stored], arrays: tuple, call: Call) -> jax.Array:
+    data = arrays[0]
+    value = jax.ShapeDtypeStruct((), _canonical(call.dtype(data.dtype)))
+    slope = jax.ShapeDtypeStruct(data.shape, jnp.result_type(value.dtype, data.dtype))
+
+    @jax.custom_jvp
+    def scalar(*primals: jax.Array) -> jax.Array:
+        return _on_host(lambda *given: (call.value(stored(*given)),), [value], *primals)[0]
+
+    @scalar.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        found, gradient = _on_host(
+            lambda *given: call.value_and_gradient(stored(*given)), [value, slope], *_final(primals)
+        )
+        change = jnp.sum(gradient * tangents[0])
+        return found, change.real if call.determinant else change
+
+    return scalar(*arrays)
+
+
+@jax.custom_jvp
+def _final(arrays: tuple) -> tuple:
+    """The same arrays, which may no more be differentiated."""
+    return arrays
+
+
+@_final.defjvp
+def _refuse(*_: object) -> Any:
+    raise NotImplementedError(differentiable.SECOND_DERIVATIVE)
+
+
+def _on_host(function: Callable[..., tuple], like: Any, *arrays: Any) -> tuple:
+    """Outside a trace the call is direct, so that its exceptions keep their types."""
+    shapes = tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in like)
+
+    def typed(*given: Any) -> tuple:
+        found = function(*map(np.asarray, given))
+        return tuple(
+            differentiable.narrowed(a, s.dtype) for a, s in zip(found, shapes, strict=True)
+        )
+
+    if any(isinstance(one, jax.core.Tracer) for one in arrays):
+        return tuple(jax.pure_callback(typed, shapes, *arrays, vmap_method="sequential"))
+    return tuple(map(jnp.asarray, typed(*arrays)))
+
+
+def _arrays(A: BCSR | BCOO) -> tuple[Callable[..., Stored], tuple]:
+    """What makes a `Stored` of the arrays, which start with the values."""
+    if not isinstance(A, BCSR | BCOO):
+        raise TypeError(f"A must be a BCSR or a BCOO, not {type(A).__name__}; see BCSR.fromdense")
+    if A.n_batch or A.n_dense:
+        raise ValueError("A must be one sparse matrix, with no batch or dense axes; use jax.vmap")
+    data, n = _on_the_cpu("A", A.data), A.shape[0]
+    if isinstance(A, BCSR):
+        return partial(_compressed, n), (data, A.indptr, A.indices)
+    return partial(_listed, n), (data, A.indices)
+
+
+def _compressed(n: int, data: np.ndarray, indptr: np.ndarray, indices: np.ndarray) -> Stored:
+    return Stored(n, indptr, indices, data, True)
+
+
+def _listed(n: int, data: np.ndarray, indices: np.ndarray) -> Stored:
+    return Stored(n, indices[:, 0], indices[:, 1], data, False)
+
+
+def _on_the_cpu(name: str, array: Any) -> Any:
+    if not isinstance(array, jax.core.Tracer):
+        for device in getattr(array, "devices", tuple)():
+            if device.platform != "cpu":
+                raise differentiable.off_the_cpu(name, device, "jax.device_put")
+    return array
+
+
+def _canonical(dtype: np.dtype) -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))

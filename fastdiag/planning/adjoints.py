@@ -1,0 +1,184 @@
+"""The derivative of y = f(A) b by A and by b, as a linear map and as its transpose.
+
+``push(E, d)`` is the change of y for the changes E and d. ``pull(w)`` is the gradient of the sum of
+w * y: values on the pattern, and vectors. Nothing is conjugated. Vectors have shape (n, m).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.approximation.derivatives import smooth_series
+from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import require_memory, require_work
+from fastdiag.factorization.factor import Factor, known, matrix_of
+from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.stored import stored_matrix
+from fastdiag.methods import factorising
+from fastdiag.planning import planner, solving
+from fastdiag.quantities.diagonal import Diagonal
+from fastdiag.quantities.entries import Whole
+from fastdiag.quantities.gradient import require_differentiable, without_derivative
+from fastdiag.quantities.problem import Problem
+from fastdiag.quantities.products import Products
+from fastdiag.runtime.prices import price
+from fastdiag_kernels.outer import add_outer
+
+_MOST_DENSE = 500  # rows
+
+
+class Linear(Protocol):
+    def push(self, change: sp.csr_array, vectors: np.ndarray) -> np.ndarray: ...
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+def factorised(problem: Problem) -> Problem:
+    """With the factors kept, if the solve would make them, so that its derivative has them too."""
+    function = problem.functions[0]
+    if problem.need.is_empty or not function.residue or function.poles[0] or function.pseudo:
+        return problem
+    if planner.chosen(problem) != "direct":
+        return problem
+    tree = factorising.analysed(problem, np.inf, 1, "direct")
+    return replace(problem, matrix=matrix_of(Factor(problem.matrix, tree, problem.options)))
+
+
+def linearised(problem: Problem, pattern: sp.csr_array, product: np.ndarray) -> Linear:
+    require_differentiable(problem)
+    if problem.functions[0].residue or not problem.matrix.n:
+        return _Solve(problem, pattern, product)
+    try:
+        return _Recurrence(problem, pattern, product)
+    except Unsuitable as refusal:
+        if problem.matrix.n > _MOST_DENSE or not problem.functions[0].named:
+            raise without_derivative(problem, refusal) from None
+    return _Blocks(problem, pattern)
+
+
+def _times(problem: Problem, matrix: Matrix, vectors: np.ndarray) -> np.ndarray:
+    return solving.solve(problem.about(matrix, Products(matrix, vectors))).value
+
+
+def _transposed_times(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    matrix, rtol = problem.matrix, problem.options.rtol
+    if matrix.hermitian and not matrix.is_complex:
+        return _times(problem, matrix, vectors)
+    if (given := matrix.shared(known)) and vectors.any():
+        found = given.inverse.products(vectors, lambda one: one.error <= rtol * one.scale, True)
+        return problem.functions[0].residue * found.value
+    return _times(problem, stored_matrix(matrix.csr.T), vectors)
+
+
+def _outer(pattern: sp.csr_array, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    arrays = (np.require(one, out.dtype, ["C", "W"]) for one in (left, right))
+    add_outer(pattern.indptr, pattern.indices, *arrays, out)
+
+
+class _Solve:
+    """For f = r / (x - z), whose change is -f(A) E f(A) / r."""
+
+    def __init__(self, problem: Problem, pattern: sp.csr_array, product: np.ndarray) -> None:
+        self._problem, self._pattern = problem, pattern
+        self._image = -product / (problem.functions[0].residue or 1)
+
+    def push(self, change: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
+        return _times(self._problem, self._problem.matrix, vectors + change @ self._image)
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        solved = _transposed_times(self._problem, weights)
+        values = np.zeros(self._pattern.nnz, np.result_type(solved, self._image))
+        _outer(self._pattern, solved, self._image, values)
+        return values, solved
+
+
+class _Recurrence:
+    """For the sum of c_k v_k, where v_k+1 = B v_k - r_k v_k-1."""
+
+    def __init__(self, problem: Problem, pattern: sp.csr_array, product: np.ndarray) -> None:
+        matrix, options, b = problem.matrix, problem.options, problem.need.vectors
+        scale, length = np.abs(product).max(initial=0), np.linalg.norm(b)
+        seen = replace(problem, seen=np.array([scale]))
+        enclosure = (
+            seen if scale else problem.about(matrix, Diagonal(matrix))
+        ).approximation.enclosure
+        enclosure, series = smooth_series(problem.functions[0], enclosure)
+        sizes = np.abs(series.coefficients)
+        gain = min(sizes.sum(), np.linalg.norm(product) / length if scale else np.inf)
+        slopes = sizes * np.arange(len(sizes)) ** 2  # by Markov's inequality
+        allowed = max(options.rtol * min(gain, slopes.sum()), options.atol / (length or np.inf))
+        if series.remainder > max(allowed, 1e-9 * gain):
+            raise Unsuitable(f"f(A) b is lost in the rounding of a polynomial on {enclosure}")
+        terms = int(np.count_nonzero(np.cumsum(slopes[::-1]) > allowed))
+        self._coefficients = series.coefficients[: max(terms, 2, (options.degree or 0) + 1)]
+        degree, self._pattern, self._b = len(self._coefficients) - 1, pattern, b
+        self._recall, self._radius = enclosure.recall(degree + 2), enclosure.radius
+        self._stride = math.isqrt(2 * degree) + 1
+        what, held = "the derivative of f(A) b", 2 * self._stride + 8
+        require_work(what, degree * b.shape[1] * price(streamed=100 * matrix.nnz), options.max_work)
+        require_memory(what, held * product.nbytes, options.max_memory, "take fewer vectors")
+        self._B = (matrix.csr - enclosure.center * sp.eye_array(matrix.n)).tocsr() / self._radius
+
+    def _walk(self, pair: tuple, steps: range) -> Iterator[tuple]:
+        """Yield v_k-1 and v_k for each k, from the first such pair."""
+        for k in steps:
+            yield pair
+            if k + 1 < steps.stop:
+                pair = pair[1], self._B @ pair[1] - self._recall[k] * pair[0]
+
+    def push(self, change: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
+        previous, current, total = 0 * vectors, vectors, 0 * vectors
+        for k, (_, term) in enumerate(self._walk((0.0, self._b), range(len(self._coefficients)))):
+            total = total + self._coefficients[k] * current
+            following = self._B @ current + change @ term / self._radius
+            previous, current = current, following - self._recall[k] * previous
+        return total
+
+    def _backward(self, degree: int) -> Iterator[np.ndarray]:
+        """v_k from k = degree - 1 down. Each stretch is made again from a pair that was kept."""
+        pairs = enumerate(self._walk((0.0, self._b), range(degree)))
+        kept = [(k, pair) for k, pair in pairs if not k % self._stride]
+        while kept:
+            first, pair = kept.pop()
+            stretch = self._walk(pair, range(first, min(first + self._stride, degree)))
+            yield from reversed([term for _, term in stretch])
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Clenshaw's recurrence on the transpose gives the gradient by each v_k."""
+        c, degree, transposed = self._coefficients, len(self._coefficients) - 1, self._B.T
+        values = np.zeros(self._pattern.nnz, np.result_type(c, weights, self._b, self._B.dtype))
+        later, current = 0.0, c[degree] * weights
+        for k, term in zip(range(degree - 1, -1, -1), self._backward(degree), strict=True):
+            _outer(self._pattern, current, term, values)
+            earlier = transposed @ current + c[k] * weights - self._recall[k + 1] * later
+            later, current = current, earlier
+        return values / self._radius, current
+
+
+class _Blocks:
+    """For a small A without a polynomial. f([[A, E], [0, A]]) has the change in its corner."""
+
+    def __init__(self, problem: Problem, pattern: sp.csr_array) -> None:
+        self._problem, self._pattern, self._b = problem, pattern, problem.need.vectors
+
+    def _corner(self, A: sp.sparray, change: np.ndarray | sp.csr_array) -> np.ndarray:
+        n, unit = A.shape[0], float(abs(change).max() / (abs(A).max() or 1)) * 8 or 1.0
+        block = stored_matrix(sp.block_array([[A, sp.csr_array(change / unit)], [None, A]]))
+        stated = self._problem.about(block, Whole(block), method="dense", spectrum=None)
+        try:
+            return unit * solving.solve(stated).value.toarray()[:n, n:]
+        except ValueError as refusal:
+            raise without_derivative(self._problem, refusal) from None
+
+    def push(self, change: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
+        matrix = self._problem.matrix
+        return self._corner(matrix.csr, change) @ self._b + _times(self._problem, matrix, vectors)
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        listed = self._pattern.tocoo()
+        whole = self._corner(self._problem.matrix.csr.T, weights @ self._b.T)
+        return whole[listed.row, listed.col], _transposed_times(self._problem, weights)

@@ -1,0 +1,95 @@
+"""JAX's finite differences and its dense algebra are the oracles."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO, BCSR
+from jax.test_util import check_grads
+
+import fastdiag as fd
+import fastdiag.jax as fj
+from oracles.differentiable import FUNCTIONS, MATRICES
+
+jax.config.update("jax_enable_x64", True)
+
+
+def parts(A, layout=BCSR):
+    """The values, and what makes a matrix of them."""
+    pattern = (A.indices, A.indptr) if layout is BCSR else (np.column_stack(A.tocoo().coords),)
+    return jnp.asarray(A.data), lambda v: layout((v, *pattern), shape=A.shape)
+
+
+@pytest.mark.parametrize("layout", [BCSR, BCOO])
+@pytest.mark.parametrize("kind", MATRICES)
+def test_check_grads_of_logdet(kind, layout):
+    values, make = parts(MATRICES[kind], layout)
+    check_grads(jax.jit(lambda v: fj.logdet(make(v))), (values,), 1)
+    assert fj.logdet(make(values)) == pytest.approx(np.linalg.slogdet(make(values).todense())[1])
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("kind", MATRICES)
+def test_check_grads_of_trace_and_apply(kind, name):
+    (values, make), f = parts(MATRICES[kind]), FUNCTIONS[name]
+    b = jnp.asarray(np.random.default_rng(0).random((7, 2)) * (1j if kind == "symmetric" else 1))
+    check_grads(lambda v: fj.trace(make(v), f), (values,), 1)
+    check_grads(lambda v, b: fj.apply(make(v), f, b), (values, b), 1)
+
+
+def test_a_matrix_far_from_normal():
+    A = BCOO.fromdense(jnp.array([[1.0, 9.0], [0.01, 2.0]]))
+    given = A.data, jnp.array([1.0, -2.0])
+    check_grads(
+        lambda v, b: fj.apply(BCOO((v, A.indices), shape=(2, 2)), "log", b), given, 1, eps=1e-6
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_jit_grad_and_vmap_agree_with_dense_algebra(dtype):
+    values, make = parts(MATRICES["unsymmetric"].astype(dtype))
+    like = fd.factor(MATRICES["unsymmetric"])
+
+    def ours(v, b):
+        A = make(v)
+        return fj.logdet(A, like=like) + fj.trace(A, "exp") + fj.apply(A, "inv", b) @ b
+
+    def dense(v, b):
+        A = make(v).todense()
+        return (
+            jnp.linalg.slogdet(A)[1] + jax.scipy.linalg.expm(A).trace() + jnp.linalg.solve(A, b) @ b
+        )
+
+    batch = jnp.stack([values, 0.5 * values]), jnp.arange(14, dtype=dtype).reshape(2, 7) / 7
+    found, exact = (jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(*batch) for f in (ours, dense))
+    for one, other in zip(*map(jax.tree.leaves, (found, exact)), strict=True):
+        assert one.dtype == dtype
+        np.testing.assert_allclose(one, other, 1e-4, 1e-5)
+
+
+def test_padding_repeats_and_disorder():
+    places = np.array([[1, 1], [0, 0], [2, 2], [1, 0], [0, 1], [1, 1]])
+    values = jnp.array([1.0, 3.0, 7.0, 0.0, 0.5, 2.0])
+    check_grads(lambda v: fj.logdet(BCOO((v, places), shape=(2, 2))), (values,), 1)
+    assert fj.logdet(BCOO((values, places), shape=(2, 2))) == pytest.approx(np.log(9))
+    pattern = np.array([1, 0, 1, 1, 0, 0]), np.array([0, 2, 5])
+    check_grads(lambda v: fj.apply(BCSR((v, *pattern), shape=(2, 2)), "exp", v[:2]), (values,), 1)
+
+
+def test_what_is_refused_is_named():
+    (values, make), b = parts(MATRICES["symmetric"]), jnp.ones(7)
+    for call in fj.logdet, lambda A: fj.apply(A, "exp", b).sum():
+        with pytest.raises(NotImplementedError, match="second derivative"):
+            jax.hessian(lambda v, call=call: call(make(v)))(values)
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.grad(lambda v: fj.trace(make(v), fd.functions.step(1.5)))(values)
+    with pytest.raises(ValueError, match="not positive definite"):
+        fj.logdet(make(-values))
+    with pytest.raises(TypeError, match="BCSR or a BCOO"):
+        fj.logdet(jnp.eye(3))
+    elsewhere = make(values)
+    elsewhere.data = SimpleNamespace(devices=lambda: [SimpleNamespace(platform="gpu")], ndim=1)
+    with pytest.raises(ValueError, match="GPU"):
+        fj.logdet(elsewhere)

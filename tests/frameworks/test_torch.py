@@ -1,0 +1,140 @@
+"""PyTorch's finite differences and its dense algebra are the oracles."""
+
+import runpy
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from torch.autograd import grad, gradcheck
+
+import fastdiag as fd
+import fastdiag.torch as ft
+from fastdiag.factorization import ordering
+from oracles.differentiable import FUNCTIONS, MATRICES
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
+
+
+def parts(A, layout="coo"):
+    """The values, and what makes a tensor of them."""
+    if layout == "csr" and A.dtype == complex:  # PyTorch's constructor has no complex gradient
+        values, listed = parts(A)
+        return values, lambda v: listed(v).to_sparse_csr()
+    if layout == "csr":
+        pattern, make = map(torch.tensor, (A.indptr, A.indices)), torch.sparse_csr_tensor
+    else:
+        pattern, make = [torch.tensor(np.array(A.tocoo().coords))], torch.sparse_coo_tensor
+    pattern = list(pattern)
+    return torch.tensor(A.data, requires_grad=True), lambda v: make(*pattern, v, A.shape)
+
+
+@pytest.mark.parametrize("layout", ["csr", "coo"])
+@pytest.mark.parametrize("kind", MATRICES)
+def test_gradcheck_of_logdet(kind, layout):
+    values, make = parts(MATRICES[kind], layout)
+    assert gradcheck(lambda v: ft.logdet(make(v)), values)
+    exact = np.linalg.slogdet(MATRICES[kind].toarray())[1]
+    assert ft.logdet(make(values)).item() == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("kind", MATRICES)
+def test_gradcheck_of_trace_and_apply(kind, name):
+    (values, make), f = parts(MATRICES[kind], "csr" if len(name) > 3 else "coo"), FUNCTIONS[name]
+    b = torch.tensor(np.random.default_rng(0).random((7, 2)) * (1j if kind == "symmetric" else 1))
+    assert gradcheck(lambda v: ft.trace(make(v), f), values, fast_mode=True)
+    given = values, b.requires_grad_()
+    assert gradcheck(lambda v, b: ft.apply(make(v), f, b), given, fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_the_inverse_keeps_its_factors_for_the_way_back(kind):
+    values, make = parts(MATRICES[kind])
+    b = torch.ones(7, dtype=values.dtype, requires_grad=True)
+    given = values, b
+    assert gradcheck(lambda v, b: ft.apply(make(v), "inv", b, method="direct"), given)
+
+
+@pytest.mark.parametrize(
+    ("array", "f"),
+    [
+        ([[1.0, 9.0], [0.01, 2.0]], "log"),
+        ([[0.0, 0.0], [0.0, 0.0]], "exp"),
+        ([[2.0, 0], [0, 2]], "log"),
+    ],
+)
+def test_matrices_far_from_normal_and_multiples_of_the_identity(array, f):
+    values, (_, make) = torch.tensor(array).double().ravel(), parts(sp.csr_array(np.ones((2, 2))))
+    given = values.requires_grad_(), torch.tensor([1.0, -2.0], dtype=float, requires_grad=True)
+    assert gradcheck(lambda v, b: ft.apply(make(v), f, b), given)
+    assert gradcheck(lambda v: ft.trace(make(v), f), values)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+@pytest.mark.parametrize("layout", [torch.sparse_csr, torch.sparse_coo])
+def test_a_sparse_leaf_gets_a_sparse_gradient_in_its_own_precision(layout, dtype):
+    dense = torch.tensor(MATRICES["unsymmetric"].toarray()).to(dtype).requires_grad_()
+    A, b = dense.detach().to_sparse(layout=layout).requires_grad_(), torch.ones(7, dtype=dtype)
+    ours = ft.trace(A, "exp") + ft.logdet(A) + ft.apply(A, "exp", b)[0]
+    theirs = dense.matrix_exp().trace() + dense.logdet() + (dense.matrix_exp() @ b)[0]
+    (ours + theirs).real.backward()
+    assert ours.dtype == A.grad.dtype == dtype and A.grad.layout == layout
+    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(A.grad.to_dense(), dense.grad * (dense != 0), rtol=1e-5, atol=1e-5)
+
+
+def test_repeated_and_unsorted_entries_add_up():
+    places = torch.tensor([[1, 0, 1, 0, 1], [1, 0, 0, 1, 1]])
+    values = torch.tensor([1.0, 3.0, 0.0, 0.5, 2.0], dtype=float, requires_grad=True)
+    assert gradcheck(lambda v: ft.logdet(torch.sparse_coo_tensor(places, v)), values)
+
+
+def test_a_large_csr_never_becomes_dense_and_like_saves_the_analysis(monkeypatch):
+    A = fd.gallery.lattice(200_000, shift=2.001)
+    (values, make), like, other = parts(A, "csr"), fd.factor(A), fd.factor(sp.identity(200_000))
+    monkeypatch.delattr(ordering, "analysed")
+    (found,) = grad(ft.logdet(make(2 * values), like=like), values)
+    assert (found @ values).item() == pytest.approx(200_000)  # it is homogeneous
+    with pytest.raises(ValueError, match="outside the pattern"):
+        ft.logdet(make(values), like=other)
+
+
+def test_the_memory_of_the_way_back_grows_with_the_root_of_the_degree():
+    values, make = parts(fd.gallery.lattice(20_000))
+    b, peaks = torch.tensor(np.random.default_rng(0).standard_normal(20_000)), []
+    for t in 25, 25, 400:
+        y = ft.apply(make(values), fd.functions.exp(1j * t), b)
+        tracemalloc.start()
+        (found,) = grad(y[7].real, values)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        image = torch.sparse.mm(make(values).detach().to(y.dtype), y.detach()[:, None])
+        assert (found @ values).item() == pytest.approx((1j * t * image[7, 0]).real.item(), 1e-4)
+    assert peaks[2] < 4 * peaks[1]
+
+
+def test_what_is_refused_is_named():
+    values, make = parts(MATRICES["symmetric"])
+    b = torch.ones(7, dtype=float)
+    for call in ft.logdet, lambda A: ft.apply(A, "exp", b).sum():
+        with pytest.raises(NotImplementedError, match="second derivative"):
+            torch.autograd.functional.hessian(lambda v, call=call: call(make(v)), values)
+    with pytest.raises(ValueError, match="meta.*GPU"):
+        ft.apply(make(values), "exp", b.to("meta"))
+    with pytest.raises(ValueError, match="meta.*GPU"):
+        ft.logdet(make(values).to("meta"))
+    with pytest.raises(TypeError, match="CSR or COO"):
+        ft.logdet(torch.eye(3))
+    for f in fd.functions.step(1.5), lambda x: abs(x - 1.5):
+        with pytest.raises(ValueError, match="no derivative"):
+            ft.apply(make(values), f, b).sum().backward()
+    with pytest.raises(ValueError, match="overflows float32"):
+        ft.trace(make(100 * values.float()), "exp")
+
+
+def test_the_example_recovers_its_parameters():
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "matern_fit.py")
+    assert example["fit"](side=100) == pytest.approx(example["TRUTH"], rel=0.1)
