@@ -15,6 +15,7 @@ from fastdiag.factorization import errors
 from fastdiag.factorization.system import System
 from fastdiag.factorization.triangles import VECTORS, Triangles
 from fastdiag.matrix.balancing import strong_components
+from fastdiag_kernels.frontal.scaling import scale_entries
 
 _REFINEMENTS = 3
 _LONG = float(np.finfo(np.longdouble).eps) / EPS  # 1 on some machines
@@ -179,22 +180,23 @@ class Inverse:
         scaled, tree, listed = self.triangles.scaled, self.triangles.tree, bool(len(rows))
         if not listed and self.rows is not None:
             rows = cols = np.arange(self.system.n)
-        diagonal, values, largest = self.triangles.invert(tree.locate(rows, self.columns(cols)))
+        diagonal, values, largest = self.triangles.invert(*tree.locate(rows, self.columns(cols)))
         bound = self.errors.inverse_bound(diagonal, largest)
         diagonal *= scaled.left * scaled.right
+        sizes, n, gather = np.abs(diagonal), self.system.n, np.sum if summed else np.max
         if len(rows):
-            values *= scaled.right[rows] * scaled.left[self.columns(cols)]
+            left = scaled.left if self._moved is None else scaled.left[self._moved]
+            reach = scale_entries(rows, cols, scaled.right, left, np.sqrt(sizes), values)
         else:
-            values, rows = diagonal, np.arange(self.system.n)
+            values, rows = diagonal, np.arange(n)
             cols = rows
         values = self._projected(values, rows, cols)
-        sizes = np.abs(diagonal)
         scale = np.abs(values).max()
         if listed and self.rows is None:
-            scale = max(scale, np.abs(self._projected(diagonal[rows], rows, rows)).max())
-        gather = np.sum if summed else np.max
-        rounding = summed * (np.log2(len(rows)) + 16) * EPS * np.abs(values).sum()
-        error = bound * gather(np.sqrt(sizes[rows]) * np.sqrt(sizes[cols]) if listed else sizes)
+            every = np.arange(n)
+            scale = max(scale, np.abs(self._projected(diagonal, every, every))[rows].max())
+        rounding = (np.log2(n) + 16) * EPS * np.abs(values).sum() if summed else 0.0
+        error = bound * (reach if listed else gather(sizes))
         bounded = Answer(values, np.nan_to_num(error, nan=np.inf, posinf=np.inf) + rounding, scale)
         if summed:
             bounded = bounded._replace(value=values.sum(), scale=abs(values.sum()))

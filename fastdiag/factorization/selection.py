@@ -15,15 +15,21 @@ _INVERSION = 1.5  # its work over that of the factorisation
 
 
 def route(
-    tree: Tree, rows: np.ndarray, cols: np.ndarray, factorised: bool
+    tree: Tree, rows: np.ndarray, cols: np.ndarray, factorised: bool, inside: bool
 ) -> tuple[Tree | None, float]:
-    """The tree to invert on, or None for solves, and the work, with any factorisation."""
-    lines = min(int(np.count_nonzero(np.bincount(one))) for one in (rows, cols))
+    """The tree to invert on, or None for solves, and the work, with any factorisation.
+
+    `inside` says that the entries are known to lie on the tree.
+    """
     before = tree.work * (not factorised)
+    if inside:
+        return tree, before + _INVERSION * tree.work
+    lines = min(int(np.count_nonzero(np.bincount(one))) for one in (rows, cols))
     solves, inversion = before + solve_work(tree, lines), before + _INVERSION * tree.work
     if inversion < solves:
-        missing = tree.locate(rows, cols)[0] < 0
-        if not missing.any():
+        found = tree.locate(rows, cols)[1]
+        missing = found[(found[:, 1] | found[:, 2]) < 0, 0]
+        if not len(missing):
             return tree, inversion
         graph = ordering.with_entries(tree.graph, rows[missing], cols[missing])
         with contextlib.suppress(TooDear):
@@ -34,13 +40,13 @@ def route(
 
 
 def holding(
-    inverse: Inverse, rows: np.ndarray, cols: np.ndarray, options: Options
+    inverse: Inverse, rows: np.ndarray, cols: np.ndarray, options: Options, inside: bool
 ) -> Inverse | None:
     """Factors whose tree holds these entries, or else the diagonal. None if solves are cheaper."""
     if not len(rows):
         return inverse
     old = inverse.triangles
-    tree, work = route(old.tree, rows, inverse.columns(cols), True)
+    tree, work = route(old.tree, rows, inverse.columns(cols), True, inside and inverse.rows is None)
     require_work("the inversion", work, options.max_work)
     if tree is None or tree is old.tree:
         return None if tree is None else inverse

@@ -102,11 +102,13 @@ class Tree:
         rows[np.arange(len(rows)) + moves] = self.order.rows
         return Tree(self.graph, Order(rows, np.append(np.sort(first[opens]), len(rows))))
 
-    def locate(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """The front of each entry, or -1 if it is in none, and its row and column there."""
-        found = np.empty((3, len(rows)), np.int32)
-        symbolic.locate(self.fronts, rows.astype(np.int32), cols.astype(np.int32), found)
-        return found
+    def locate(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each front's entries end, and the entries as `symbolic.locate` sorts them."""
+        ends, found = np.zeros(len(self.parent) + 1, np.int64), np.empty((len(rows), 3), np.int32)
+        if len(rows):
+            sides = (np.require(one, np.int64, ["C", "A", "W"]) for one in (rows, cols))
+            symbolic.locate(self.fronts, *sides, ends, found)
+        return ends, found
 
     @cached_property
     def live(self) -> float:

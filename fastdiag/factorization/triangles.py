@@ -102,22 +102,14 @@ class Triangles:
                 if failed:
                     raise Breakdown(int(fronts.order[min(failed)]))
 
-    def invert(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def invert(self, ends: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Of H^-1: the diagonal, the entries that `Tree.locate` found, and `Wanted.largest`."""
-        parent, by_front = self.tree.parent, np.argsort(found[0], kind="stable")
-        wanted = inversion.Wanted(
-            np.append(0, np.cumsum(np.bincount(found[0], minlength=len(parent)))),
-            found[1, by_front],
-            found[2, by_front],
-            np.empty(len(by_front), self.dtype),
-            np.empty(len(self.tree.terms), self.dtype),
-            np.empty(len(parent)),
-        )
+        parent = self.tree.parent
+        values, diagonal = (np.empty(len(one), self.dtype) for one in (found, self.tree.terms))
+        wanted = inversion.Wanted(ends, found, values, diagonal, np.empty(len(parent)))
         children = np.bincount(parent + 1, minlength=len(parent) + 1)[1:]
         self._pass(inversion.invert, False, wanted, children)
-        values = np.empty_like(wanted.values)
-        values[by_front] = wanted.values
-        return wanted.diagonal, values, float(wanted.largest.max())
+        return diagonal, values, float(wanted.largest.max())
 
     def solve(
         self,

@@ -135,7 +135,7 @@ class Inversion(NamedTuple):
     @classmethod
     def of(cls, need: Need, tree: Tree, factorised: bool = False) -> "Inversion":
         if need.listed:
-            widened, work = selection.route(tree, need.rows, need.cols, factorised)
+            widened, work = selection.route(tree, need.rows, need.cols, factorised, need.on_pattern)
             return cls(widened or tree, work, 8 if widened else 72)
         if need.on_diagonal:
             return cls(tree, (2.5 - factorised) * tree.work, 8)
@@ -178,7 +178,7 @@ class Reading(NamedTuple):
 
     def entries(self) -> Answer:
         rows, cols = (self.need.rows, self.need.cols)[:: -1 if self.twin else 1]
-        inverse = selection.holding(self.inverse, rows, cols, self.options)
+        inverse = selection.holding(self.inverse, rows, cols, self.options, self.need.on_pattern)
         if inverse is None:
             return self.inverse.by_columns(rows, cols)
         return inverse.selected(rows, cols, self.need.summed, self.accepts)

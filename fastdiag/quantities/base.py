@@ -5,6 +5,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from fastdiag.core.lazy import cached_property
 from fastdiag.matrix.base import Matrix
 from fastdiag.quantities.outcome import Outcome
 
@@ -94,6 +95,16 @@ class Need(Quantity[V]):
     def listed(self) -> bool:
         return bool(len(self.rows))
 
+    @cached_property
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct rows and the distinct columns that it lists."""
+        return _distinct(self.rows), _distinct(self.cols)
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """The distinct diagonals on which it lists entries."""
+        return _distinct(self.cols - self.rows)
+
     @property
     def is_empty(self) -> bool:
         """Whether it has no numbers, or is f(A) times 0. No method sees such a need."""
@@ -132,3 +143,13 @@ class Need(Quantity[V]):
     def balanced(self, powers: np.ndarray) -> "tuple[Need, Restore] | None":
         """Its like for D^-1 A D with D = 2^powers, and the way back; None if doubles cannot."""
         return None
+
+
+def _distinct(values: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which takes seconds for millions."""
+    low, high = int(values.min(initial=0)), int(values.max(initial=0))
+    if high - low > 20 * len(values):
+        return np.unique(values)
+    marks = np.zeros(high - low + 1, bool)
+    marks[values - low if low else values] = True
+    return np.flatnonzero(marks) + low

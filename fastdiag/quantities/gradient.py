@@ -28,7 +28,7 @@ class Gradient(Entries):
         self.gain, self.with_determinant = abs(factor) or 1.0, of.functions[0].logarithm
         self.rows = np.repeat(np.arange(self.n), np.diff(pattern.indptr))
         self.cols = pattern.indices.astype(np.int64)
-        self.on_pattern = pattern.nnz == (matrix.original or matrix).nnz
+        self.on_pattern = pattern.nnz == matrix.nnz == (matrix.original or matrix).nnz
         self._main = None
         if of.functions[0].rate and self.listed:
             self._main = np.flatnonzero(self.rows == self.cols)
@@ -36,8 +36,13 @@ class Gradient(Entries):
                 bare = np.delete(np.arange(self.n), self.rows[self._main])
                 self._main = np.append(self._main, pattern.nnz + np.arange(len(bare)))
                 self.rows, self.cols = np.append(self.rows, bare), np.append(self.cols, bare)
-        if matrix.is_complex or matrix.original or not matrix.hermitian:
+        swapped = matrix.is_complex or matrix.original or not matrix.hermitian
+        if swapped:
             self.rows, self.cols = self.cols, self.rows
+        if self.on_pattern and self.listed:  # these spare passes over the list
+            self.offsets = np.union1d(-matrix.offsets if swapped else matrix.offsets, 0)
+            if self._main is not None or matrix.hermitian and np.diff(pattern.indptr).all():
+                self.lines = np.arange(self.n), np.arange(self.n)
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
         return self.gain * super().guess(diagonal, rest)

@@ -146,6 +146,34 @@ def combinations(
 
 
 @serial
+def pick(
+    values: np.ndarray,
+    tiles: np.ndarray,
+    offsets: np.ndarray,
+    n: int,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """From ``values[f, tile, w, lane]``, write entry p to ``out[0, f, p]``, and the diagonal entry
+    of its row to ``out[1, f, p]``. `rows` are sorted, and `offsets` too, modulo n."""
+    count, lanes, main = len(offsets), values.shape[3], np.searchsorted(offsets, 0)
+    for f in range(len(values)):
+        tile = w = 0
+        for p in range(np.uint64(len(rows))):
+            while rows[p] >= item(tiles, tile) + lanes:
+                tile += 1
+            offset = cols[p] - rows[p]
+            offset += n if 2 * offset <= -n else -n if 2 * offset > n else 0
+            w = w + 1 if w + 1 < count else 0
+            if item(offsets, w) != offset:
+                w = min(np.searchsorted(offsets, offset), count - 1)
+            first = (f * len(tiles) + tile) * count * lanes + rows[p] - item(tiles, tile)
+            out[0, f, p] = item(values, first + w * lanes) if item(offsets, w) == offset else 0
+            out[1, f, p] = item(values, first + main * lanes)
+
+
+@serial
 def write_rows(
     values: np.ndarray,
     offsets: np.ndarray,

@@ -20,10 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
 def parts(A, layout="coo"):
     """The values, and what makes a tensor of them."""
-    if layout == "csr" and A.dtype == complex:  # PyTorch's constructor has no complex gradient
-        values, listed = parts(A)
-        return values, lambda v: listed(v).to_sparse_csr()
-    if layout == "csr":
+    if layout == "csr" and A.dtype != complex:  # PyTorch makes no complex CSR with a gradient
         pattern, make = map(torch.tensor, (A.indptr, A.indices)), torch.sparse_csr_tensor
     else:
         pattern, make = [torch.tensor(np.array(A.tocoo().coords))], torch.sparse_coo_tensor

@@ -53,7 +53,7 @@ class _Ball:
         self.problem, self.n = problem, problem.matrix.n
         self.clusters = problem.matrix.shared(Clusters)
         self.lanes = (0,) * self.clusters.size
-        self.rows = np.unique(problem.need.rows) if problem.need.listed else None
+        self.rows = problem.need.lines[0] if problem.need.listed else None
         self.count = -(-(self.n if self.rows is None else len(self.rows)) // len(self.lanes))
         growth = problem.matrix.shared(Growth)
         self.price = functools.cache(functools.partial(_price, problem, growth, self.count))

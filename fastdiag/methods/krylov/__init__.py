@@ -20,7 +20,6 @@ from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.quantities.products import Products
 
-_GLANCE = 256  # entries that show whether too many columns are asked for
 _NEAR_MISS = 30  # the guess of the scale may be this much too low
 
 
@@ -29,10 +28,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     matrix = problem.matrix
     if problem.need.listed:
         matrix.require_entries()
-        fewest = min(
-            len(np.unique(side[:_GLANCE])) for side in (problem.need.rows, problem.need.cols)
-        )
-        if faber.step_work(problem, fewest) > ceiling:
+        if faber.step_work(problem, min(map(len, problem.need.lines))) > ceiling:
             raise Outbid
     columns = Columns(problem)
     if problem.has_peaks:

@@ -44,7 +44,7 @@ class Columns:
             self.count = problem.need.vectors.shape[1]
             return
         # The scale needs diagonal entries of the rows, so at least one row is among the sources.
-        rows, cols = np.unique(problem.need.rows), np.unique(problem.need.cols)
+        rows, cols = problem.need.lines
         shared = np.intersect1d(rows, cols, assume_unique=True)
         if not len(shared):
             shared, cols = rows[:1], np.union1d(cols, rows[:1])

@@ -36,9 +36,11 @@ def with_scale(problem: Problem) -> Need:
     need = problem.need
     if not need.listed:
         return need
-    own = np.unique(need.rows)
-    own = own if len(own) <= 2 * len(np.unique(need.cols)) else own[:1]
-    return Entries(problem.matrix, np.append(need.rows, own), np.append(need.cols, own))
+    own, cols = need.lines
+    own = own if len(own) <= 2 * len(cols) else own[:1]
+    longer = Entries(problem.matrix, np.append(need.rows, own), np.append(need.cols, own))
+    longer.on_pattern = need.on_pattern
+    return longer
 
 
 def mirrors(problem: Problem) -> bool:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdiag.matrix.bands import Layout, wrapped
-from fastdiag.methods.sweep import supports
+from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep.schedule import Schedule
 from fastdiag.methods.weights import Weights
+from fastdiag.quantities.outcome import magnitudes
 from fastdiag.runtime import execution
 from fastdiag.runtime import lanes as machine
 from fastdiag_kernels import sweep as kernel
@@ -64,10 +64,9 @@ def _values(job: Job, rows: Rows, chosen: np.ndarray | None = None) -> Iterator[
     lanes = machine.tile(bands.dtype)
     size, count = len(lanes), schedule.table.shape[1]
     view, work = _window(bands, size), machine.aligned_zeros(schedule.cells * size, bands.dtype)
-    if chosen is None:
-        starts = np.arange(rows.start, rows.stop, size)
-    else:
-        starts = rows.start + np.unique((chosen - rows.start) // size) * size
+    starts = np.arange(rows.start, rows.stop, size)
+    if chosen is not None:
+        starts = starts[np.diff(np.searchsorted(chosen, starts), append=len(chosen)) > 0]
     batch = min(_CALL_WORK / (schedule.work + 1), _CALL_NUMBERS / (len(schedule.wanted) + 1))
     batch = int(batch // size) + 1
     for first in range(0, len(starts), batch):
@@ -92,16 +91,17 @@ def trace(job: Job, rows: Rows) -> np.ndarray:
         return np.array([values.sum() for values in diagonal(job, rows)])
 
 
-def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """For each function, a row of the entries (i, j) and one of (i, i), for sorted i."""
-    wanted, pieces = job.schedule.wanted, []
-    slots = supports.places(wanted, wrapped(np.array([j - i, 0 * i]), job.layout.n))
+def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each function, the entries (i, j) for sorted i, and the largest with those at (i, i)."""
+    wanted, pieces, scale = job.schedule.wanted, [], np.zeros(1)
+    i, j = (np.require(one, requirements=["C", "A", "W"]) for one in (i, j))
     for tiles, values in _values(job, rows, i):
         part = slice(*np.searchsorted(i, [tiles[0], tiles[-1] + values.shape[-1]]))
-        tile = np.searchsorted(tiles, i[part], "right") - 1
-        found = values[:, tile, slots[:, part], i[part] - tiles[tile]]
-        pieces.append(np.where(slots[:, part] >= 0, found, 0))
-    return np.concatenate(pieces, axis=2)
+        found = np.empty((2, len(values), part.stop - part.start), values.dtype)
+        kernel.pick(values, tiles, wanted, job.layout.n, i[part], j[part], found)
+        pieces.append(found[0])
+        scale = np.maximum(scale, np.maximum(*map(magnitudes, found)))
+    return np.concatenate(pieces, axis=1), scale
 
 
 def funm(job: Job, rows: Rows, indices: np.ndarray, data: np.ndarray) -> tuple:

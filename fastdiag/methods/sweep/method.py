@@ -135,7 +135,7 @@ def _active(problem: Problem, sizes: np.ndarray) -> np.ndarray:
         return sizes
     if problem.paired:
         return sizes * (0.7 if problem.need.summed else 1)
-    wanted = len(np.unique(wrapped(problem.need.cols - problem.need.rows, problem.matrix.n)))
+    wanted = len(np.unique(wrapped(problem.need.offsets, problem.matrix.n)))
     return np.minimum(sizes, np.sqrt(wanted + 1) * sizes[::-1] + wanted)
 
 

@@ -40,7 +40,7 @@ def _used(problem: Problem, steps: list[Step], weights: Weights, mirrored: bool)
     if problem.need.everything:
         return [np.ones(len(step.offsets), bool) for step in steps]
     if not weights.quadratic:
-        wanted = np.unique(np.append(wrapped(problem.need.cols - problem.need.rows, n), 0))
+        wanted = np.unique(np.append(wrapped(problem.need.offsets, n), 0))
         return [supports.places(wanted, step.offsets) >= 0 for step in steps]
     used = [counts(step, n, mirrored) > 0 for step in steps]
     if not weights.table[-1, :, 0].any():  # an odd degree takes only <v_s, v_s-1> of the last step

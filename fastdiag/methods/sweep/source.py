@@ -54,14 +54,18 @@ class Source(NamedTuple):
         return value, self.error, scale
 
     def entries(self) -> tuple:
-        order = np.argsort(self.problem.need.rows, kind="stable")
-        i, j = self.problem.need.rows[order], self.problem.need.cols[order]
+        problem, order = self.problem, slice(None)
+        i, j = problem.need.rows, problem.need.cols
+        if (i[1:] < i[:-1]).any():
+            order = np.argsort(i, kind="stable")  # type: ignore[assignment]
+            i, j = i[order], j[order]
         spans = [(a, b) for a, b in np.searchsorted(i, self.cuts) if a < b]
         tasks = [(int(i[a]), int(i[b - 1]) + 1, i[a:b], j[a:b]) for a, b in spans]
-        both = np.concatenate(list(self._run(chunks.entries, tasks)), axis=2)
-        value = np.empty_like(both[:, 0])
-        value[:, order] = both[:, 0]
-        return value, self.error, magnitudes(both)
+        value, scale = np.empty((len(problem.functions), len(i)), weighing.value_dtype(problem)), 0
+        for (part, largest), (a, b) in zip(self._run(chunks.entries, tasks), spans, strict=True):
+            value[:, slice(a, b) if isinstance(order, slice) else order[a:b]] = part
+            scale = np.maximum(scale, largest)
+        return value, self.error, scale
 
     def whole(self) -> tuple:
         """Each chunk writes into its own slab of the output, and the gaps are then closed."""

@@ -45,15 +45,14 @@ Sides = tuple[Block, Block]
 
 
 class Wanted(NamedTuple):
-    """Entries of Z by front: those of front s are ``ends[s]:ends[s + 1]``, with places in it.
+    """Entries of Z by front: as `symbolic.locate` gives `ends` and `found`.
 
     The diagonal is always written, by the matrix's own rows. `largest` gets the greatest magnitude
     in each front's own rows and columns.
     """
 
     ends: np.ndarray
-    rows: np.ndarray
-    cols: np.ndarray
+    found: np.ndarray
     values: np.ndarray
     diagonal: np.ndarray
     largest: np.ndarray
@@ -120,7 +119,7 @@ def _read(Z: Sides, fronts: Fronts, s: int, wanted: Wanted, last: int) -> None:
     for k in range(w):
         wanted.diagonal[fronts.order[fronts.starts[s] + k]] = at(Z[0], k, k)[0][0]
     for p in range(wanted.ends[s], wanted.ends[s + 1]):
-        wanted.values[p] = at(Z[0], wanted.rows[p], wanted.cols[p])[0][0]
+        wanted.values[wanted.found[p, 0]] = at(Z[0], wanted.found[p, 1], wanted.found[p, 2])[0][0]
     largest = 0.0
     for side in range(last + 1):
         for k in range(w):

@@ -29,3 +29,24 @@ def equilibrate(
                     moved = True
         if not moved:
             return
+
+
+@serial
+def scale_entries(
+    rows: np.ndarray,
+    cols: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    sizes: np.ndarray,
+    values: np.ndarray,
+) -> float:
+    """Multiply each value by `across` at its row and `down` at its column.
+
+    Returns the largest product of the `sizes` at a row and a column.
+    """
+    largest = 0.0
+    for p in range(np.uint64(len(values))):
+        i, j = np.uint64(rows[p]), np.uint64(cols[p])
+        values[p] *= across[i] * down[j]
+        largest = max(largest, sizes[i] * sizes[j])
+    return largest

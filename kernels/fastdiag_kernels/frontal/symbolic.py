@@ -5,6 +5,7 @@ import numpy as np
 from fastdiag_kernels.compiler import serial
 from fastdiag_kernels.frontal.layout import Fronts
 from fastdiag_kernels.frontal.memory import fetch_row, pointer
+from fastdiag_kernels.simd import item
 
 
 @serial
@@ -142,17 +143,37 @@ def assign(
 
 
 @serial
-def locate(fronts: Fronts, rows: np.ndarray, cols: np.ndarray, found: np.ndarray) -> None:
-    """Write each entry's front, or -1, and its row and column there, in the rows of `found`."""
-    for p in range(len(rows)):
-        i, j = fronts.place[rows[p]], fronts.place[cols[p]]
-        s = np.searchsorted(fronts.starts, min(i, j), "right") - 1
-        start, stop, far = fronts.starts[s], fronts.starts[s + 1], max(i, j)
-        found[0, p] = s
-        if far >= stop:
-            below = fronts.rows[fronts.ends[s] : fronts.ends[s + 1]]
-            k = np.searchsorted(below, far, "right") - 1
-            if k < 0 or below[k] != far:
-                found[0, p] = -1
-            far = stop + k
-        found[1, p], found[2, p] = (i if i < j else far) - start, (far if i < j else j) - start
+def locate(
+    fronts: Fronts, rows: np.ndarray, cols: np.ndarray, ends: np.ndarray, found: np.ndarray
+) -> None:
+    """Sort the entries by their fronts: those of front s are ``found[ends[s]:ends[s + 1]]``.
+
+    Each gets its number in the list, and its row and column in the front, or -1 where it has none.
+    `ends` holds zeros. Costs three visits to each entry, and one to each row of a front.
+    """
+    starts, place, local = fronts.starts, fronts.place, np.empty_like(fronts.place)
+    for s in range(len(ends) - 1):
+        for k in range(starts[s], starts[s + 1]):
+            local[np.uint64(k)] = s
+    for p in range(np.uint64(len(rows))):
+        ends[item(local, min(item(place, rows[p]), item(place, cols[p]))) + 1] += 1
+    for s in range(len(ends) - 1):
+        ends[s + 1] += ends[s]
+    cursors = ends.copy()
+    for p in range(np.uint64(len(rows))):
+        i, j = item(place, rows[p]), item(place, cols[p])
+        front = np.uint64(item(local, min(i, j)))
+        at = np.uint64(cursors[front])
+        found[at, 0], found[at, 1], found[at, 2] = p, i, j
+        cursors[front] += 1
+    for k in range(len(local)):
+        local[k] = -1
+    for s in range(len(ends) - 1):
+        first, width, below = starts[s], starts[s + 1] - starts[s], fronts.ends[s]
+        height = (width + fronts.ends[s + 1] - below) * (ends[s] < ends[s + 1])
+        for k in range(height):
+            local[np.uint64(first + k if k < width else item(fronts.rows, below + k - width))] = k
+        for p in range(np.uint64(ends[s]), np.uint64(ends[s + 1])):
+            found[p, 1], found[p, 2] = item(local, found[p, 1]), item(local, found[p, 2])
+        for k in range(width, height):
+            local[np.uint64(item(fronts.rows, below + k - width))] = -1
