@@ -25,6 +25,7 @@ from fastdiag.matrix.toeplitz import Toeplitz
 from fastdiag.planning import planner, solving
 from fastdiag.quantities.base import Quantity, V
 from fastdiag.quantities.problem import Problem
+from fastdiag.runtime import notice
 
 if sys.version_info >= (3, 11):
     from typing import Unpack
@@ -76,6 +77,7 @@ def _call(
 ) -> Callable[_P, _R]:
     @functools.wraps(state)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        notice.begin_call()
         problem = state(*args, **kwargs)
         return finish(problem, solving.solve(problem))
 
@@ -102,6 +104,8 @@ def checked(A: MatrixLike, options: Options, weight: str | None = "weight") -> M
 
 def beside(matrix: Matrix, options: Options) -> Options:
     """With the memory that intake has left."""
+    if not matrix.copied:
+        return options
     return dataclasses.replace(options, max_memory=Remainder.of(options.max_memory, matrix.copied))
 
 

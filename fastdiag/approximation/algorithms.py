@@ -9,6 +9,8 @@ import math
 import numpy as np
 import scipy.linalg
 
+from fastdiag.runtime.blas import product
+
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(1, 13)]).reshape(3, 4)  # for a norm of 1/4
 _MOST_ROOTS = 100
 
@@ -18,15 +20,15 @@ def expm(B: np.ndarray) -> np.ndarray:
     squarings = max(int(np.frexp(4 * np.linalg.norm(B, 1))[1]), 0)
     powers = [B * 0.5**squarings]
     for _ in range(3):
-        powers.append(powers[-1] @ powers[0])
+        powers.append(product(powers[-1], powers[0]))
     low, middle, high = np.tensordot(_TAYLOR, powers, 1)
-    result = low + powers[-1] @ (middle + powers[-1] @ high)
+    result = low + product(powers[-1], middle + product(powers[-1], high))
     excess = result.diagonal().copy()
     np.fill_diagonal(result, 1 + excess)
     for _ in range(squarings):
         loops = result * result.T
         np.fill_diagonal(loops, 0)
-        result, excess = result @ result, excess * (2 + excess) + loops.sum(axis=1)
+        result, excess = product(result, result), excess * (2 + excess) + loops.sum(axis=1)
         near = np.abs(excess) < 0.5
         excess = np.where(near, excess, result.diagonal() - 1)
         np.fill_diagonal(result, np.where(near, 1 + excess, result.diagonal()))

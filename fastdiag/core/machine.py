@@ -47,6 +47,8 @@ def _group_cores() -> float:
 
 def _slurm_memory() -> float:
     """Not every cluster puts a job into a control group. 0 stands for the whole node."""
+    if "SLURM_MEM_PER_NODE" not in os.environ and "SLURM_MEM_PER_CPU" not in os.environ:
+        return math.inf
     each_node, each_core, cores = (
         int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")

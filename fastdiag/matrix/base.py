@@ -200,13 +200,33 @@ class StoredMatrix(Matrix):
         return Margins._make([diagonal, *sums, int(np.diff(columns[0]).max(initial=0))])
 
 
+_EMPTY = sp.csr_array((1, 1))
+
+
+def _unchecked(shape: tuple[int, int]) -> sp.csr_array:
+    """To be given its arrays. scipy's constructor would scan them, and may copy them."""
+    result = object.__new__(sp.csr_array)
+    vars(result).update(vars(_EMPTY), _shape=shape)
+    return result
+
+
+def tidy(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> sp.csr_array:
+    """A square matrix from arrays that are known to be valid."""
+    result = _unchecked((len(indptr) - 1, len(indptr) - 1))
+    index = np.int32 if indptr[-1] < 2**31 else np.int64
+    result.data, result.indices, result.indptr = data, indices.astype(index), indptr.astype(index)
+    return result
+
+
 def frozen(csr: sp.csr_array) -> sp.csr_array:
     """The same matrix behind read-only views, so that one compiled kernel serves all callers."""
-    index = np.int32 if csr.indptr[-1] < 2**31 else np.int64
-    result = copy.copy(csr)  # the constructor would scan, and may copy, the arrays
+    count, result = int(csr.indptr[-1]), _unchecked(csr.shape)
+    index = np.int32 if count < 2**31 else np.int64
     for name, dtype in ("data", csr.dtype), ("indices", index), ("indptr", index):
-        array = np.require(getattr(csr, name), dtype, ["C", "A", "E"])
-        view = array[: None if name == "indptr" else csr.indptr[-1]]
-        view.flags.writeable = False
+        array = np.ascontiguousarray(getattr(csr, name), dtype)
+        view = (array if array.flags.aligned else array.copy())[
+            : None if name == "indptr" else count
+        ]
+        view.setflags(write=False)
         setattr(result, name, view)
     return result

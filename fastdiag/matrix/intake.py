@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from fastdiag.core.errors import NOT_BY_MOMENTS
 from fastdiag.core.limits import require_memory
-from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.base import Matrix, tidy
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.operator import Operator
 from fastdiag.matrix.stored import require_square, stored_matrix
@@ -24,9 +24,7 @@ def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = N
     if isinstance(A, Moments):
         raise TypeError(NOT_BY_MOMENTS)
     if is_graph(A):
-        entries = sum(len(row) for _, row in A.adjacency())
-        require_memory("the graph's matrix", 100.0 * entries, max_memory)
-        matrix = stored_matrix(_adjacency(A, weight), max_memory=max_memory)
+        matrix = stored_matrix(_adjacency(A, weight, max_memory), max_memory=max_memory)
         matrix.copied = max(matrix.copied, 12 * matrix.nnz)
         return matrix
     if _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
@@ -44,21 +42,24 @@ def _is_instance(A: object, module: str, name: str) -> bool:
     return isinstance(A, getattr(sys.modules.get(module), name, ()))
 
 
-def _adjacency(graph: Any, weight: str | None) -> sp.csr_array:
+def _adjacency(graph: Any, weight: str | None, max_memory: float | None) -> sp.csr_array:
     """Rows in the graph's order of nodes.
 
     Without `weight`, parallel edges count once, and as in networkx not if their weights add to 0.
     """
-    if weight is not None and len(graph):
+    rows = list(map(dict(graph.adjacency()).__getitem__, graph))
+    ends = [0, *itertools.accumulate(map(len, rows))]
+    require_memory("the graph's matrix", 100.0 * ends[-1], max_memory)
+    if weight is not None and rows:
         return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=weight)
-    place = {node: i for i, node in enumerate(graph)}
-    neighbours = dict(graph.adjacency())
-    indices = np.array([place[other] for node in graph for other in neighbours[node]], np.int64)
-    indptr = np.cumsum([0] + [len(neighbours[node]) for node in graph])
-    edges = list(itertools.chain.from_iterable(neighbours[node].values() for node in graph))
+    place = dict(zip(graph, itertools.count()))
+    indices = np.fromiter(map(place.get, itertools.chain(*rows)), np.int32, ends[-1])
+    edges = [edge for row in rows for edge in row.values()]
     present: Any = np.ones(len(edges))
     if graph.is_multigraph():
         present = [sum(one.get("weight", 1) for one in edge.values()) != 0 for edge in edges]
-    elif any(edges):
-        present = [edge.get("weight", 1) != 0 for edge in edges]
-    return sp.csr_array((np.array(present, float), indices, indptr), shape=(len(graph),) * 2)
+    elif any(edges) and 0 in (weights := [edge.get("weight") for edge in edges]):
+        present = [one != 0 for one in weights]
+    csr = tidy(np.asarray(present, float), indices, np.array(ends))
+    csr.sort_indices()
+    return csr

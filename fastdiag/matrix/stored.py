@@ -33,11 +33,15 @@ def stored_matrix(
     csr, survey = _surveyed(_to_csr(A, "A"), max_memory=max_memory)
     matrix = StoredMatrix(csr, survey)
     matrix.eps = max(eps, _eps(A.dtype))
-    level = max(rounding_level(A.dtype), 16 * eps, 4 * precision)
-    own = (one for one in (csr.data, csr.indices) if not _is_callers(one, A))
-    matrix.copied = sum(one.nbytes for one in own)
+    for name in "data", "indices":
+        own, theirs = (
+            getattr(csr, name),
+            getattr(A, name) if getattr(A, "format", "") == "csr" else (),
+        )
+        matrix.copied += 0 if np.may_share_memory(own, theirs) else own.nbytes
     if survey.hermitian:
         return matrix
+    level = max(rounding_level(A.dtype), 16 * eps, 4 * precision)
     return _hermitian_part(matrix, level, max_memory) or matrix
 
 
@@ -52,11 +56,6 @@ def _conversion(A: Any, entry: int) -> float:
         return float(A.nnz * (widened + 4 * (A.indices.itemsize > 4)))
     spare = {"csc": widened, "coo": entry - 4}.get(A.format, 2 * entry)
     return float(A.nnz * (entry + spare) + 4 * A.shape[0])
-
-
-def _is_callers(array: np.ndarray, A: Any) -> bool:
-    theirs = (getattr(A, name) for name in ("data", "indices") if getattr(A, "format", "") == "csr")
-    return any(np.may_share_memory(array, one) for one in theirs)
 
 
 def _hermitian_part(
@@ -126,7 +125,7 @@ def rounding_level(dtype: np.dtype) -> float:
 
 
 def _eps(dtype: np.dtype) -> float:
-    return max(EPS, float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0.0)
+    return max(EPS, float(np.finfo(dtype).eps)) if dtype.char in "efF" else EPS
 
 
 def require_unmasked(name: str, given: object) -> None:
@@ -161,6 +160,8 @@ def _to_csr(A: Any, name: str) -> sp.csr_array:
     dtype = working_dtype(A.dtype, name)
     if sp.issparse(A) and A.format in ("csr", "csc", "bsr"):
         _check_structure(A, name)
+    if type(A) is sp.csr_array and A.dtype == dtype and A.data.ndim == A.indices.ndim == 1:
+        return A
     if sp.issparse(A) and A.dtype == bool:  # added as booleans, repeated entries are one
         A = sp.csr_array(A, copy=True)
         A.sum_duplicates()
@@ -185,7 +186,7 @@ def require_structure(indptr: np.ndarray, rows: int, entries: int, name: str) ->
 def _check_structure(A: Any, name: str) -> None:
     """Refuse index arrays that would send compiled code outside its memory."""
     indptr = A.indptr
-    rows, columns = np.floor_divide(A.shape, A.blocksize if A.format == "bsr" else 1)
+    rows, columns = np.floor_divide(A.shape, A.blocksize) if A.format == "bsr" else A.shape
     if A.format == "csc":
         rows, columns = columns, rows
     require_structure(indptr, rows, min(len(A.indices), len(A.data)), name)
@@ -215,7 +216,7 @@ def _surveyed(
     if kernel.NOT_FINITE in status:
         raise ValueError(_not_finite(csr, row[status.index(kernel.NOT_FINITE)]))
     return csr, Survey(
-        offsets=np.flatnonzero(marks) - n,
+        offsets=marks.nonzero()[0] - n,
         hermitian=sum(unmatched) == 0 and sum(balance) == 0,
         longest_row=max(longest),
         gershgorin=(min(low), max(high)),

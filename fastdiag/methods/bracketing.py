@@ -183,7 +183,10 @@ def _on_interval(
     if (margin * rules(degree).gap + floor > allowed(degree)).any():  # rounding takes a share
         higher = range(degree + 1, degrees.stop if (floor < 0.8 * allowed(degree)).all() else 0)
         return _on_interval(problem, measure, higher[:3], margin, scale, interval)
-    both = dataclasses.replace(problem, functions=2 * functions, polynomials=pairs, exact=True)
+    spare = np.tile(allowed(degree) - margin * rules(degree).gap - floor, 2) / 3
+    both = dataclasses.replace(
+        problem, functions=2 * functions, polynomials=pairs, exact=True, spare=spare
+    )
     return _Bracket(rules(degree), both)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastdiag.core.errors import ConvergenceWarning, Unsuitable
 from fastdiag.core.result import Result
+from fastdiag.methods.dense import tiny
 from fastdiag.planning import centrality, similarity, spectra
 from fastdiag.planning.plan import Plan
 from fastdiag.quantities.base import V
@@ -31,6 +32,8 @@ def plan(problem: Problem) -> Plan:
 
 
 def solve(problem: Problem[V]) -> Result[V]:
+    if found := tiny.attempt(problem):
+        return _result(problem, "dense", problem.reduced(found), True)
     with threads.serial_blas(), np.errstate(all="ignore"):
         method, found = _found(problem)
         outcome, options = problem.reduced(found), problem.options
@@ -41,6 +44,10 @@ def solve(problem: Problem[V]) -> Result[V]:
     converged = bool((outcome.error <= tolerance).all())
     if not converged and options.degree is None:
         _warn(_shortfall(problem, method, outcome, tolerance))
+    return _result(problem, method, outcome, converged)
+
+
+def _result(problem: Problem[V], method: str, outcome: Outcome, converged: bool) -> Result[V]:
     info = dict(outcome.info)
     if problem.matrix.products:  # it has seen those of intake and planning too
         info["matvecs"] = max(info.get("matvecs", 0), problem.matrix.products)

@@ -102,7 +102,7 @@ class Need(Quantity[V]):
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        """The distinct diagonals on which it lists entries."""
+        """The distinct diagonals on which it lists entries, in any order."""
         return _distinct(self.cols - self.rows)
 
     @property
@@ -148,7 +148,7 @@ class Need(Quantity[V]):
 def _distinct(values: np.ndarray) -> np.ndarray:
     """As `np.unique`, which takes seconds for millions."""
     low, high = int(values.min(initial=0)), int(values.max(initial=0))
-    if high - low > 20 * len(values):
+    if high - low > 200 * len(values):
         return np.unique(values)
     marks = np.zeros(high - low + 1, bool)
     marks[values - low if low else values] = True

@@ -40,7 +40,9 @@ class Gradient(Entries):
         if swapped:
             self.rows, self.cols = self.cols, self.rows
         if self.on_pattern and self.listed:  # these spare passes over the list
-            self.offsets = np.union1d(-matrix.offsets if swapped else matrix.offsets, 0)
+            self.offsets = np.append(matrix.offsets[matrix.offsets != 0], 0) * (
+                -1 if swapped else 1
+            )
             if self._main is not None or matrix.hermitian and np.diff(pattern.indptr).all():
                 self.lines = np.arange(self.n), np.arange(self.n)
 

@@ -73,4 +73,6 @@ def magnitudes(values: np.ndarray) -> np.ndarray:
         if flat.shape[1] >= _LONG:
             return np.array([largest(np.ascontiguousarray(row)) for row in flat])
         return np.abs(flat).max(axis=1, initial=0)
+    if flat.size < _LONG:
+        return np.maximum.reduce(np.abs(flat), 1, float, initial=0)
     return np.maximum(flat.max(axis=1, initial=0), 0.0 - flat.min(axis=1, initial=0))

@@ -33,6 +33,8 @@ class Problem(Generic[V]):
         If not None, they stand for the functions, and none are fitted.
     exact
         Whether `polynomials` are themselves what is wanted, at their full degree.
+    spare
+        The error of each entry that a method may add to that of exact polynomials.
     seen
         The scale, if a run has shown it.
     effort
@@ -46,6 +48,7 @@ class Problem(Generic[V]):
     several: bool = False
     polynomials: Approximation | None = None
     exact: bool = False
+    spare: np.ndarray | float = 0.0
     seen: np.ndarray | None = None
     effort: float = np.inf
     _learned: dict[object, Any] = field(default_factory=dict, init=False)

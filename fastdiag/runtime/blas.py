@@ -1,9 +1,13 @@
-"""scipy's BLAS, for kernels."""
+"""scipy's BLAS for kernels, and large products on all cores."""
 
 import ctypes
 import functools
 
 import numpy as np
+
+from fastdiag.runtime import execution, threads
+
+_PANEL = 192  # rows
 
 
 @functools.cache
@@ -16,3 +20,18 @@ def gemm_address(dtype: np.dtype) -> int:
     name = kind(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
     kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     return kind(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name)
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By panels of rows. Unlike BLAS's own threads, their number changes no bit."""
+    if len(left) < 2 * _PANEL:
+        return left @ right
+    dtype = np.result_type(left, right)
+    out, right = np.empty((len(left), right.shape[1]), dtype), right.astype(dtype, copy=False)
+
+    def panel(start: int, stop: int) -> None:
+        with np.errstate(all="ignore"), threads.serial_blas():
+            np.matmul(left[start:stop], right, out=out[start:stop])
+
+    list(execution.on_threads(panel, execution.ranges(len(left), len(left) // _PANEL // 2 * 2)))
+    return out

@@ -10,7 +10,6 @@ import contextlib
 import functools
 import itertools
 import pickle
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,6 +19,7 @@ import numpy as np
 
 from fastdiag.core.options import Options
 from fastdiag.runtime import threads
+from fastdiag.runtime.notice import is_watched
 
 _LEAST_WORK = 4e6  # operations that pay for handing a chunk to a thread
 _MOST_WORK = 2e9  # operations in about a quarter of a second, so that Ctrl-C is heard
@@ -57,7 +57,7 @@ def on_threads(
     function: Callable[..., _T], tasks: Sequence[tuple], most: int | None = None
 ) -> Iterator[_T]:
     """Yield ``function(*task)`` for each task, from at most `most` threads of this process."""
-    count = min(threads.count(), len(tasks), most or len(tasks))
+    count = len(tasks) > 1 and min(threads.count(), len(tasks), most or len(tasks))
     if count <= 1:
         yield from (function(*task) for task in tasks)
         return
@@ -248,7 +248,7 @@ def _in_order(
 
 def with_progress(items: Iterable[_T], count: int, label: str, wanted: bool | None) -> Iterator[_T]:
     """Pass `items` on, with a bar on standard error if it is wanted or a person waits."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = is_watched()
     due = time.monotonic() + (0 if wanted else 1)
     bar = None
     try:

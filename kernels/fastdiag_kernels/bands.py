@@ -82,8 +82,19 @@ def largest(
 
     The last of `sizes` is for the rows that store no diagonal entry.
     """
+    has_main = False
+    for offset in offsets:
+        has_main |= offset == 0
     for i in range(start, stop):
         t, bare = 0, True
+        if item(indptr, i + 1) - item(indptr, i) == len(offsets):  # a full row needs no search
+            for t in range(len(offsets)):
+                size = abs(item(data, item(indptr, i) + t) - (0 if item(offsets, t) else center))
+                if size > item(sizes, t):
+                    sizes[t] = size
+            if sizes[-1] or has_main:
+                continue
+            t = 0
         for at in range(item(indptr, i), item(indptr, i + 1)):
             offset, value = item(indices, at) - i, item(data, at)
             while item(offsets, t) != offset:

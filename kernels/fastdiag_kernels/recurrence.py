@@ -15,10 +15,22 @@ import numpy as np
 from fastdiag_kernels.compiler import helper, inline, serial, wide
 from fastdiag_kernels.frontal.blocks import PLAIN
 from fastdiag_kernels.frontal.memory import gemm, pointer
-from fastdiag_kernels.simd import add_to, fma, fma_parts, item, load, store, sum_parts, zeros
+from fastdiag_kernels.simd import (
+    add_to,
+    fma,
+    fma_parts,
+    item,
+    load,
+    prefetch,
+    store,
+    sum_parts,
+    zeros,
+)
 from fastdiag_kernels.stripes import Stripes
 
 _PANEL = 520  # rows of one product, in step with no cache
+_AHEAD = 16  # entries by which a prefetch leads
+GROUP = (0,) * 8
 
 
 class Steps(NamedTuple):
@@ -175,40 +187,43 @@ def interleave(totals: np.ndarray) -> None:
 
 
 @serial
-def advance_fours(
+def advance_block(
     steps: Steps, terms: np.ndarray, sums: Sums, front: np.ndarray, height: int, lanes: tuple
 ) -> None:
-    """For vectors in groups of four on CSR, which share each load of A and each cache line.
+    """For vectors on CSR in groups of `GROUP`, which share each load of A and each cache line.
 
-    `terms` has shape (2, n, groups, 4), and the one total that of a term.
+    `terms` has shape (2, n, vectors), and ``sums.totals[p]`` that of a term.
     """
-    indptr, indices, data = steps.csr
-    zero, total, width = terms.dtype.type(0), sums.totals, len(lanes)
+    (indptr, indices, data), (n, count) = steps.csr, terms.shape[1:]
+    zero, planes, last = zeros(terms, GROUP), len(sums.totals), len(indices) - 1
     for head in range(front[:, 1].min(), (front[:, 2] + front[:, 3]).max(), height):
         for k, start, stop, behind in front:
-            current, previous = terms[k & 1], terms[1 - (k & 1)]
-            weight, coefficient = steps.weights[k], sums.coefficients[k, 0]
-            first = max(head - behind, start) * width
-            end = max(min(min(head - behind + height, stop) * width, len(total)), 0)
-            for i in range(np.uint64(first), np.uint64(end)):
-                for group in range(np.uint64(total.shape[1])):
-                    a, b, c, d, shifted = zero, zero, zero, zero, -steps.center
-                    for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
-                        j, value = np.uint64(indices[at]), data[at]
+            current, previous = (
+                pointer(terms, (k & 1) * n * count),
+                pointer(terms, (~k & 1) * n * count),
+            )
+            first, end = max(head - behind, start), min(head - behind + height, stop)
+            for i in range(first * len(lanes), min(end * len(lanes), n)):
+                for lane in range(0, count, len(GROUP)):
+                    product, shifted, own = zero, -steps.center, i * count + lane
+                    for at in range(item(indptr, i), item(indptr, i + 1)):
+                        prefetch(current, item(indices, min(at + _AHEAD, last)) * count + lane)
+                        j, value = item(indices, at), item(data, at)
                         if j == i:
                             shifted += value
                         else:
-                            a, b = (
-                                a + value * current[j, group, 0],
-                                b + value * current[j, group, 1],
-                            )
-                            c, d = (
-                                c + value * current[j, group, 2],
-                                d + value * current[j, group, 3],
-                            )
-                    for lane, product in enumerate((a, b, c, d)):
-                        own = i, group, lane
-                        following = steps.scale * (product + shifted * current[own])
-                        following -= weight * previous[own]
-                        previous[own] = following
-                        total[own] += coefficient * following
+                            product = fma(load(zero, current, j * count + lane), value, product)
+                    product = fma(load(zero, current, own), shifted, product)
+                    term = fma(
+                        product,
+                        steps.scale,
+                        fma(load(zero, previous, own), -steps.weights[k], zero),
+                    )
+                    store(previous, own, term)
+                    for p in range(planes):
+                        add_to(
+                            sums.totals,
+                            p * n * count + own,
+                            term,
+                            item(sums.coefficients, k * planes + p),
+                        )

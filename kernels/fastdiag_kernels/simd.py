@@ -1,7 +1,7 @@
 """Explicit vectors for numba. LLVM splits each into the registers of the host CPU.
 
-A vector holds float64 or interleaved complex128 lanes, so one kernel source serves both. Its
-width travels as the length of a tuple, which numba knows at compile time. No access is checked,
+A vector holds float64, float32 or interleaved complex128 lanes, so one kernel source serves all.
+Its width travels as the length of a tuple, which numba knows at compile time. No access is checked,
 and a pointer serves wherever an array does.
 """
 
@@ -23,12 +23,13 @@ class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype = dtype
         self.is_complex = isinstance(dtype, types.Complex)
+        self.bits = 64 if self.is_complex else dtype.bitwidth
         self.doubles = lanes * (2 if self.is_complex else 1)
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
     @property
     def llvm(self) -> Any:
-        return ir.VectorType(ir.DoubleType(), self.doubles)
+        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.doubles)
 
 
 @register_model(Vector)
@@ -54,8 +55,9 @@ def _splat(builder: Any, vector: Vector, scalar: Any) -> Any:
 
 def _muladd(builder: Any, *operands: Any) -> Any:
     kind = operands[0].type
+    name = f"llvm.fmuladd.v{kind.count}{kind.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
+        builder.module, ir.FunctionType(kind, [kind] * 3), name
     )
     return builder.call(function, operands)
 
@@ -78,6 +80,18 @@ def register(_: Any, array: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.Tuple([vector, types.int64])(array), emit
+
+
+@intrinsic
+def converted(_: Any, x: Any, array: Any) -> Any:
+    """The lanes of x in the precision of `array`."""
+    vector = Vector(array.dtype, x.doubles >> x.is_complex)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        change = builder.fpext if vector.bits > x.bits else builder.fptrunc
+        return args[0] if vector.bits == x.bits else change(args[0], vector.llvm)
+
+    return vector(x, array), emit
 
 
 @intrinsic
@@ -139,12 +153,24 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def items(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """A tuple as long as `like`, from ``array.flat[index:]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _address(context, builder, array, *args[:2])
+        parts = [builder.load(builder.gep(first, [_INDEX(k)])) for k in range(len(like))]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(array.dtype, len(like))(array, types.int64, like), emit
+
+
+@intrinsic
 def load(_: Any, like: Any, array: Any, index: Any) -> Any:
     """A vector of the type of `like`, from ``array.flat[index:]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, array, *args[1:])
-        return builder.load(builder.bitcast(address, like.llvm.as_pointer()), align=8)
+        return builder.load(builder.bitcast(address, like.llvm.as_pointer()), align=like.bits // 8)
 
     return like(like, array, types.int64), emit
 
@@ -153,7 +179,8 @@ def load(_: Any, like: Any, array: Any, index: Any) -> Any:
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, array, *args[:2])
-        builder.store(args[2], builder.bitcast(address, vector.llvm.as_pointer()), align=8)
+        place = builder.bitcast(address, vector.llvm.as_pointer())
+        builder.store(args[2], place, align=vector.bits // 8)
 
     return types.void(array, types.int64, vector), emit
 
@@ -165,6 +192,7 @@ def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left, right, total = args
         if isinstance(y, types.Float):
+            right = context.cast(builder, right, y, types.float64 if x.bits == 64 else x.dtype)
             return _muladd(builder, left, _splat(builder, x, right), total)
         if not x.is_complex:
             return _muladd(builder, left, right, total)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fastdiag_kernels.compiler import inline, serial
-from fastdiag_kernels.simd import prefetch
+from fastdiag_kernels.compiler import inline, serial, wide
+from fastdiag_kernels.simd import item, prefetch
 
 CLEAN, UNTIDY, NOT_FINITE, OUT_OF_RANGE = range(4)
 NO_MIRROR = -1.0
+_SHORTEST_RUN, _RUN = 8, 256  # rows
 
 
 @inline
@@ -32,6 +33,74 @@ def largest(values: np.ndarray) -> float:
     return best
 
 
+@inline
+def _alike(indptr: np.ndarray, indices: np.ndarray, row: int, most: int) -> int:
+    """How many rows from this one on have the offsets of the checked row before it."""
+    first = wide(item(indptr, row))
+    length, rows = first - item(indptr, row - 1), 0
+    if not length or not most or item(indptr, row + 1) - first != length:
+        return 0
+    if item(indices, first) != item(indices, first - length) + 1:
+        return 0
+    most = min(most, len(indptr) - 2 - item(indices, first - 1))  # so that all stay in range
+    while rows < most and item(indptr, row + rows + 1) == first + (rows + 1) * length:
+        rows += 1
+    differs = False
+    for at in range(first, first + rows * length):
+        differs |= np.int32(item(indices, at) - item(indices, at - length)) != 1
+    at = first
+    while differs and item(indices, at) == item(indices, at - length) + 1:
+        at += 1
+    return (at - first) // length if differs else rows
+
+
+@inline
+def _run(
+    csr: tuple,
+    row: int,
+    rows: int,
+    corner: complex,
+    mirrored: bool,
+    centers: np.ndarray,
+    radii: np.ndarray,
+) -> int:
+    """Gershgorin's discs of rows that are alike, and how many lack `corner`. Negative if an entry
+    is 0 or not finite, or if `mirrored` and its mirror is not seen to be its conjugate."""
+    indptr, indices, data = csr
+    first = np.int64(item(indptr, row))
+    length, odd, others = item(indptr, row + 1) - first, False, rows * (corner != 0)
+    for k in range(np.uint64(rows)):
+        centers[k] = radii[k] = 0.0
+    for at in range(first, first + rows * length):
+        odd |= not 0 < abs(item(data, at).real) + abs(item(data, at).imag) < 1e290
+    for at in range(first, first + length):
+        j = np.int64(item(indices, at))
+        if j == row:
+            others = 0
+            for k in range(rows):
+                value = item(data, at + k * length)
+                centers[np.uint64(k)], others = value.real, others + (value != corner)
+                radii[np.uint64(k)] += abs(value.imag)
+                odd |= mirrored and value.imag != 0
+            continue
+        for k in range(rows):
+            radii[np.uint64(k)] += _size(item(data, at + k * length))
+        if j > row and mirrored:
+            place = 0
+            for k in range(rows):
+                left, right = np.int64(item(indptr, j + k)), np.int64(item(indptr, j + k + 1))
+                if left + place >= right or item(indices, left + place) != row + k:
+                    place = 0
+                    while left + place < right and item(indices, left + place) != row + k:
+                        place += 1
+                        if place > _RUN:
+                            return -1
+                    if left + place == right:
+                        return -1
+                odd |= item(data, left + place) != item(data, at + k * length).conjugate()
+    return -1 if odd else others
+
+
 @serial
 def survey(
     indptr: np.ndarray,
@@ -50,14 +119,15 @@ def survey(
     longest row, the rows whose diagonal entry is not `corner`, Gershgorin's two ends, and the sums
     over the rows of those ends.
     Costs one visit per entry and one search per entry above the diagonal, unless the matrix
-    is known to be `hermitian`.
+    is known to be `hermitian`. Rows with the offsets of the row before go by runs.
     """
     n = len(indptr) - 1
     unmatched = balance = longest = varied = 0
     low, high, low_sum, high_sum = np.inf, -np.inf, 0.0, 0.0
-    for i in range(start, stop):
+    centers, radii, i, careful = np.empty(_RUN), np.empty(_RUN), start, start
+    while i < stop:
         center = radius = 0.0
-        last, differs = -1, corner != 0
+        last, differs, before = -1, corner != 0, balance
         first, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         for at in range(first, end):
             j, value = indices[at], data[at]
@@ -93,6 +163,24 @@ def survey(
         low, high = min(low, center - radius), max(high, center + radius)
         low_sum += center - radius
         high_sum += center + radius
+        i += 1
+        rows = _alike(indptr, indices, i, min(stop - i, _RUN)) if i >= careful else 0
+        if rows < _SHORTEST_RUN:
+            careful = max(careful, i + rows + (i >= careful and not rows) * 2)
+            continue
+        csr, mirrored = (indptr, indices, data), not unmatched and not hermitian
+        others = _run(csr, i, rows, corner, mirrored, centers, radii)
+        if others < 0:  # something is to be reported, so these rows go one by one
+            careful = i + rows
+            continue
+        for k in range(rows):
+            left_end, right_end = (
+                item(centers, k) - item(radii, k),
+                item(centers, k) + item(radii, k),
+            )
+            low, high = min(low, left_end), max(high, right_end)
+            low_sum, high_sum = low_sum + left_end, high_sum + right_end
+        i, varied, balance = i + rows, varied + others, balance + rows * (balance - before)
     return CLEAN, 0, unmatched, balance, longest, varied, low, high, low_sum, high_sum
 
 

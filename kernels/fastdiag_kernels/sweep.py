@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastdiag_kernels.compiler import inline, serial
-from fastdiag_kernels.simd import add_to, fma, fma_parts, item, load, store, zeros
+from fastdiag_kernels.frontal.memory import pointer
+from fastdiag_kernels.simd import add_to, converted, fma, fma_parts, item, items, load, store, zeros
 
 PLACE, TARGET, OWN, BEFORE, TERMS_END = range(5)
+EIGHTHS = 8  # a stencil counts in such parts of a cell, which spares each address a shift
 
 
 class Program(NamedTuple):
@@ -23,7 +25,8 @@ class Program(NamedTuple):
         uint32, one row a slot: its place in a band relative to the tile, its cell, the cells of
         the same offset one and two steps earlier, and where its terms end.
     terms
-        uint32, one row a product: a cell of the step before, and a band.
+        uint32, one row a product: a cell of the step before, and a band. A stencil's has instead
+        one row a slot: its first four numbers again, and a cell for each band but the main one.
     ends
         Where each segment of slots ends, after a leading 0. A segment lies within one step.
     recall
@@ -43,18 +46,54 @@ class Program(NamedTuple):
 
 
 class Window(NamedTuple):
-    """See `fastdiag_kernels.bands`. Where `regular` is set, `usual` saves loading the bands."""
+    """See `fastdiag_kernels.bands`. Where `regular` is set, `usual` saves loading the bands.
+
+    `stencil` has an item for each band of a stencil but the main one, so that its loop is unrolled.
+    For any other program it has one item.
+    """
 
     bands: np.ndarray
     usual: np.ndarray
     regular: np.ndarray
+    stencil: tuple
 
 
 @inline
-def _advance(
+def _stencil(
+    program: Program,
+    window: Window,
+    row: int,
+    segment: int,
+    work: np.ndarray,
+    lanes: tuple,
+    main: bool,
+) -> tuple[Any, Any]:
+    terms, bands, count = program.terms, window.bands, len(window.stencil)
+    unit, width, recall = len(lanes) // EIGHTHS, bands.shape[1], item(program.recall, segment)
+    zero = square = cross = zeros(work, lanes)
+    usual = items(window.usual, 1, window.stencil)  # loaded here, they stay in registers
+    for slot in range(item(program.ends, segment), item(program.ends, segment + 1)):
+        line = pointer(terms, slot * (count + TERMS_END))
+        place, own = row + line[PLACE], load(zero, work, unit * line[OWN])
+        value = fma(load(zero, work, unit * line[BEFORE]), recall, zero)
+        if main:
+            value = fma(own, load(zero, bands, place), value)
+        if item(window.regular, place):
+            for b in range(count):
+                value = fma(load(zero, work, unit * line[TERMS_END + b]), usual[b], value)
+        else:
+            for b in range(count):
+                entries = load(zero, bands, place + width * (b + 1))
+                value = fma(load(zero, work, unit * line[TERMS_END + b]), entries, value)
+        store(work, unit * line[TARGET], value)
+        square, cross = fma_parts(value, value, square), fma_parts(value, own, cross)
+    return square, cross
+
+
+@inline
+def _listed(
     program: Program, window: Window, row: int, segment: int, work: np.ndarray, lanes: tuple
 ) -> tuple[Any, Any]:
-    """Compute one segment; return its inner products with itself and with the step before."""
     slots, terms, bands = program.slots, program.terms, window.bands
     size, width, recall = len(lanes), bands.shape[1], item(program.recall, segment)
     zero = square = cross = zeros(work, lanes)
@@ -84,9 +123,30 @@ def _advance(
 
 
 @inline
+def _advance(
+    program: Program, window: Window, row: int, segment: int, work: np.ndarray, lanes: tuple
+) -> tuple[Any, Any]:
+    """Compute one segment; return its inner products with itself and with the step before."""
+    if len(window.stencil) == 1:
+        return _listed(program, window, row, segment, work, lanes)
+    if program.main:
+        return _stencil(program, window, row, segment, work, lanes, True)
+    return _stencil(program, window, row, segment, work, lanes, False)
+
+
+@inline
 def _start(program: Program, work: np.ndarray, lanes: tuple) -> None:
     for lane in range(len(lanes)):
         work[np.uint64(program.origin * len(lanes) + lane)] = 1.0
+
+
+@inline
+def _weigh(products: tuple, weights: np.ndarray, segment: int, out: np.ndarray, first: int) -> None:
+    square, cross = converted(products[0], out), converted(products[1], out)
+    for r in range(len(out)):
+        place, at = r * out.shape[1] * out.shape[3] + first, 2 * (segment * len(out) + r)
+        total = fma(square, item(weights, at), load(square, out, place))
+        store(out, place, fma(cross, item(weights, at + 1), total))
 
 
 @serial
@@ -99,20 +159,54 @@ def inner_products(
     lanes: tuple,
     out: np.ndarray,
 ) -> None:
-    """Add to ``out[r, tile, lane]`` the two inner products of each segment, times
+    """Add to ``out[r, tile, 0, lane]`` the two inner products of each segment, times
     ``weights[segment, r]``. `tiles` holds each tile's first row within the window.
 
     Costs one multiply-add per term and four per slot, for each row.
     """
-    count = len(out)
     for tile in range(len(tiles)):
         _start(program, work, lanes)
         for segment in range(len(program.recall)):
-            square, cross = _advance(program, window, tiles[tile], segment, work, lanes)
-            for r in range(count):
-                place, at = (r * len(tiles) + tile) * len(lanes), 2 * (segment * count + r)
-                total = fma(square, item(weights, at), load(square, out, place))
-                store(out, place, fma(cross, item(weights, at + 1), total))
+            products = _advance(program, window, tiles[tile], segment, work, lanes)
+            _weigh(products, weights, segment, out, tile * len(lanes))
+
+
+class Single(NamedTuple):
+    """The segments from `first` on run in float32, from the cells that are `handed` to them."""
+
+    first: int
+    handed: np.ndarray
+    window: Window
+    work: np.ndarray
+    half: tuple
+
+
+@serial
+def in_two_precisions(
+    program: Program,
+    window: Window,
+    tiles: np.ndarray,
+    weights: np.ndarray,
+    work: np.ndarray,
+    lanes: tuple,
+    out: np.ndarray,
+    single: Single,
+) -> None:
+    """As `inner_products`. In float64 a tile goes by halves, so that both take two registers."""
+    size, half, zero = len(lanes), len(single.half), zeros(work, single.half)
+    for tile in range(len(tiles)):
+        for lane in range(0, size, half):
+            _start(program, work, single.half)
+            for segment in range(single.first):
+                products = _advance(program, window, tiles[tile] + lane, segment, work, single.half)
+                _weigh(products, weights, segment, out, tile * size + lane)
+            for k in range(len(single.handed)):
+                cell = item(single.handed, k)
+                rounded = converted(load(zero, work, cell * half), single.work)
+                store(single.work, cell * size + lane, rounded)
+        for segment in range(single.first, len(program.recall)):
+            narrow = _advance(program, single.window, tiles[tile], segment, single.work, lanes)
+            _weigh(narrow, weights, segment, out, tile * size)
 
 
 @serial

@@ -196,3 +196,26 @@ def test_edge_of_weight_zero_is_no_edge(kind):
     expected = [1, (1 + np.cosh(2**0.5)) / 2, np.cosh(2**0.5), (1 + np.cosh(2**0.5)) / 2]
     assert np.asarray(fd.subgraph_centrality(G)) == pytest.approx(expected)
     assert float(fd.estrada_index(G)) == pytest.approx(sum(expected))
+
+
+@pytest.mark.parametrize("place", [0, 1, 700, 701, 702, 703, 704, -1])
+@pytest.mark.parametrize("value", [0.0, np.nan, np.inf, 7.0, 2j, "index", "beyond"])
+def test_a_flaw_inside_a_run_of_like_rows_is_seen(place, value):
+    A = grid(60, 12, disorder=1).astype(np.result_type(0.0 if isinstance(value, str) else value))
+    A.sort_indices()
+    if isinstance(value, str):
+        A.indices[place] = 720 if value == "beyond" else A.indices[place] // 2
+    else:
+        A.data[place] = value
+    if value == "beyond" or not np.isfinite(A.data).all():
+        with pytest.raises(ValueError, match="out of range|finite"):
+            stored_matrix(A)
+        return
+    array, survey = A.toarray(), stored_matrix(A).survey
+    rows, cols = array.nonzero()
+    radii = np.abs(array - np.diag(array.diagonal().real)).sum(axis=1)
+    assert survey.hermitian == np.array_equal(array, array.conj().T)
+    assert set(survey.offsets) == set(cols - rows)
+    ends = array.diagonal().real + np.outer([-1, 1], radii)
+    assert survey.gershgorin == pytest.approx((ends[0].min(), ends[1].max()))
+    assert survey.mean_row == pytest.approx(ends.mean(axis=1))

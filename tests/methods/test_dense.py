@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import fastdiag as fd
+from oracles.dense import assert_covers, exponential, taylor
 
 SCALARS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "inv": lambda x: 1 / x, "cos": np.cos}
 quiet = pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
@@ -207,3 +208,21 @@ def test_far_entry_converges_by_the_diagonal():
 def test_large_matrix_is_refused_before_it_is_made_dense():
     with pytest.raises(fd.LimitError, match="max_memory"):
         fd.trace(sp.eye(10**4, k=1), "exp", method="dense", max_memory=1e8)
+
+
+@pytest.mark.parametrize("t", [1.0, -0.3, 1e-9, 6.0])
+@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("n", [2, 16, 17, 64])
+def test_the_short_way_for_tiny_exponentials_keeps_its_bound(n, positive, t):
+    array = np.random.default_rng(n).uniform(positive - 1, 1, (n, n)) / n * 3
+    exact = taylor(array, t, np.identity(n)).real
+    for call, read in (fd.funm, np.asarray), (fd.trace, np.trace), (fd.diagonal, np.diag):
+        result = call(array, fd.functions.exp(t), rtol=1e-9)
+        assert_covers(result, read(exact))
+        assert result.method == "dense" and result.error_kind == "bound"
+
+
+def test_products_by_panels_agree_with_lapack():
+    A = sp.csr_array(sp.diags([0.3, -1.0, 0.9], [-1, 0, 1], shape=(400, 400)))
+    for one in A, A + A.T:
+        assert_covers(fd.funm(one, "exp", method="dense"), exponential(one))

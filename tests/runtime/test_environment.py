@@ -7,6 +7,7 @@ import sys
 import textwrap
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 import fastdiag as fd
 import fastdiag_kernels
 from fastdiag.core import machine
+from fastdiag.runtime import notice
 from oracles.matrices import grid
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, affinity and /proc")
@@ -215,3 +217,16 @@ def test_the_copies_of_intake_count(form):
     assert fd.diagonal(A, "exp", method="sweep", max_memory=needed).converged
     with pytest.raises(fd.LimitError, match="a copy of A"):
         fd.diagonal(form(A), "exp", method="sweep", max_memory=needed)
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_a_long_compilation_is_announced_once_in_a_terminal(terminal, monkeypatch, capsys):
+    def kernel(x):
+        return x + 1
+
+    kernel.__module__ = "fastdiag_kernels.new"
+    monkeypatch.setattr(notice, "_PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    notice.begin_call()
+    assert [numba.njit(kernel)(x) for x in (1, 2.0)] == [2, 3]
+    assert capsys.readouterr().err.count("compiling") == terminal

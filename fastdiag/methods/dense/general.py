@@ -30,7 +30,7 @@ def cost(problem: Problem) -> tuple[float, float]:
         work += price(blas=(50 + 4 * squarings if entire else 250) * n**3 * matrix.real_terms)
         work += price(calls=400, scalar=(500 if function.dense else 5000) * n**2)
     outputs = len(problem.functions) * problem.need.vectors.size
-    memory = 16 * (12 + 2 * len(problem.functions)) * n**2 + 80 * outputs
+    memory = 16 * (18 + 2 * len(problem.functions)) * n**2 + 80 * outputs
     return work + price(blas=n * outputs), memory
 
 

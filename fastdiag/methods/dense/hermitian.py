@@ -17,6 +17,7 @@ from fastdiag.methods.dense import graded, reading
 from fastdiag.quantities.base import Need
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
+from fastdiag.runtime.blas import product
 from fastdiag.runtime.prices import price
 
 
@@ -118,7 +119,7 @@ class _Source(NamedTuple):
         return self._whole(self.values[0])[None]
 
     def _whole(self, values: np.ndarray) -> np.ndarray:
-        return (self.vectors * values) @ self.vectors.conj().T
+        return product(self.vectors * values, self.vectors.conj().T)
 
     def products(self) -> np.ndarray:
         coordinates = self.vectors.conj().T @ self.need.vectors

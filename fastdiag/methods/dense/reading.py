@@ -1,8 +1,8 @@
 """What the dense solvers share: reading an answer off f(A)."""
 
 import numpy as np
-import scipy.sparse as sp
 
+from fastdiag.matrix.base import tidy
 from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.problem import Problem
 
@@ -20,9 +20,14 @@ def outcome(
         return Outcome(value, error, scale, kind, None)
     # Entries below the error are noise, and would only fill the sparse result.
     sizes = np.abs(value[0])
-    noise = sizes <= min(error[0], (problem.tolerance(scale)[0] - error[0]) / 2)
-    error = error + sizes.max(where=noise, initial=0)
-    return Outcome([sp.csr_array(np.where(noise, 0, value[0]))], error, scale, kind, None)
+    level = min(error[0], (problem.tolerance(scale)[0] - error[0]) / 2)
+    places = np.flatnonzero(~(sizes <= max(level, 0)))
+    n = len(sizes)
+    arrays = value.take(places), places % n, places.searchsorted(np.arange(0, n * n + 1, n))
+    if len(places) < n * n:
+        sizes.put(places, 0)
+        error = error + sizes.max()
+    return Outcome([tidy(*arrays)], error, scale, kind, None)
 
 
 def real_if_possible(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ so show when a triangular or a graded matrix is far less sensitive than its norm
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from fastdiag.approximation.function import Function
 from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.core.limits import EPS
 from fastdiag.methods.dense.reading import AN_EIGENVALUE
+from fastdiag.runtime import execution, threads
 
 _BASES = 3
+_WORTH_THREADS = 150  # rows
 _SAFETY = 16  # empirical: the scatter of so few results may be small by chance
 
 
@@ -43,9 +46,19 @@ def estimated_function(
         return whole[back], error
     eigenvalues = np.linalg.eigvals(array).astype(complex)
     _require_defined(function, array, eigenvalues, where, doubt, entrywise)
-    others = _rescaled(function, array) if entrywise else _rotated(function, array, doubt)
+    other_basis = _rescaled if entrywise else functools.partial(_rotated, doubt)
+
+    def evaluated(number: int) -> np.ndarray:
+        with np.errstate(all="ignore"), threads.serial_blas(), threads.limit(share):
+            if not number:
+                return scipy_function(function, array, False)
+            return other_basis(function, array, np.random.default_rng(number))
+
+    # A caller's f may not bear threads. The price has the memory for two.
+    most = 2 if len(array) >= _WORTH_THREADS and function.named else 1
+    share = max(threads.count() // most, 1)
+    wholes = list(execution.on_threads(evaluated, [(k,) for k in range(_BASES + 1)], most))
     with np.errstate(all="ignore"):
-        wholes = [scipy_function(function, array, False), *others]
         own, other = (np.max([size(one - wholes[at]) for one in wholes[1:]]) for at in (0, 1))
         # Its own basis is the best, unless the algorithm has failed in it. A stable one has not
         # just because the others agree: a tiny eigenvalue has few doubles to land on.
@@ -66,25 +79,23 @@ def distance_to_eigenvalue(array: np.ndarray, point: complex) -> float:
     return float(np.linalg.svd(array - point * np.identity(len(array)), compute_uv=False)[-1])
 
 
-def _rotated(function: Function, array: np.ndarray, doubt: float) -> Iterator[np.ndarray]:
-    rng = np.random.default_rng(0)
+def _rotated(
+    doubt: float, function: Function, array: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     # The nudge parts equal eigenvalues, on which scipy's `funm` fails in every basis alike.
     nudge = 2 * EPS * np.abs(array).max() + doubt / np.sqrt(len(array))
-    for _ in range(_BASES):
-        basis = np.linalg.qr(rng.standard_normal(array.shape))[0]
-        turned = basis.T @ array @ basis + nudge * rng.standard_normal(array.shape)
-        yield basis @ scipy_function(_nudged(function, rng), turned, False) @ basis.T
+    basis = np.linalg.qr(rng.standard_normal(array.shape))[0]
+    turned = basis.T @ array @ basis + nudge * rng.standard_normal(array.shape)
+    return basis @ scipy_function(_nudged(function, rng), turned, False) @ basis.T
 
 
-def _rescaled(function: Function, array: np.ndarray) -> Iterator[np.ndarray]:
-    rng = np.random.default_rng(0)
-    for _ in range(_BASES):
-        scales = rng.uniform(1, 2, len(array))
-        ratios = scales / scales[:, None]
-        nudged = array * ratios * (1 + 4 * EPS * rng.standard_normal(array.shape))
-        if function.dense is None:
-            nudged += np.diag(EPS * np.abs(array).max(axis=1) * rng.standard_normal(len(array)))
-        yield scipy_function(_nudged(function, rng), nudged, False) / ratios
+def _rescaled(function: Function, array: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    scales = rng.uniform(1, 2, len(array))
+    ratios = scales / scales[:, None]
+    nudged = array * ratios * (1 + 4 * EPS * rng.standard_normal(array.shape))
+    if function.dense is None:
+        nudged += np.diag(EPS * np.abs(array).max(axis=1) * rng.standard_normal(len(array)))
+    return scipy_function(_nudged(function, rng), nudged, False) / ratios
 
 
 def _nudged(function: Function, rng: np.random.Generator) -> Function:

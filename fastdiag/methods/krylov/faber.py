@@ -30,7 +30,7 @@ def step_work(problem: Problem, count: int) -> float:
 def memory(problem: Problem, columns: Columns, at_once: int = 1) -> float:
     matrix = problem.matrix
     terms = engine.held_terms(len(problem.functions), 2**30)
-    vectors = terms if columns.count == 1 else terms + 14
+    vectors = terms + (4 if columns.count == 2 else 30) * (columns.count > 1)
     return (
         columns.memory
         + engine.memory(matrix)
@@ -92,8 +92,10 @@ def _compute(problem: Problem, columns: Columns, degree: int) -> Outcome:
             coefficients[j, last + 1 :] = 0
         error = 1.001 * error
     recurrence = Recurrence(columns.matrix, approximation.enclosure)
-    shared = columns.count > 1 == len(coefficients) and (n < engine.SHORT or not recurrence.striped)
-    width = 4 * int(np.clip(_CACHED / 4 / n, 1, 16)) if shared else 1
+    shared = len(coefficients) == 1 and (
+        columns.count > 2 and not recurrence.striped or n < engine.SHORT
+    )
+    width = 8 * int(np.clip(_CACHED / 8 / n, 1, 8)) if shared else 1
     pieces = each_block(problem, columns, width, _product, recurrence, coefficients)
     value, scale = columns.assemble(pieces)
     info = {"matvecs": taken * columns.count}

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -41,7 +42,7 @@ def step_work(matrix: Matrix, vectors: int) -> float:
         passes = float(vectors)
     else:
         one = price(streamed=8 * matrix.nnz + 20 * matrix.n)
-        passes = 1 if vectors == 1 else 2 * -(-vectors // 4)
+        passes = min(vectors, 3 * -(-vectors // 8))
     alone = matrix.nnz * vectors < _WORTH_SPLITTING
     return price(calls=0.1) + (1 + alone) * passes * matrix.real_terms * one
 
@@ -70,7 +71,7 @@ class Recurrence:
         self._blocks = -(-self.n // self._width)
         self._csr = csr.indptr, csr.indices, csr.data
         self._shift = csr.dtype.type(enclosure.center), 1 / float(enclosure.radius)
-        self._stripes, reach = self._striped(csr, len(np.union1d(matrix.offsets, 0)))
+        self._stripes, reach = self._striped(csr, np.count_nonzero(matrix.offsets) + 1)
         self.striped = bool(len(self._stripes.spans))
         if not self.striped:
             sizes = np.abs(matrix.offsets)
@@ -170,17 +171,23 @@ class Recurrence:
         """The same for the columns of an array."""
         if self.striped and self.n >= SHORT:
             return np.column_stack([self.series(vector, coefficients) for vector in vectors.T])
-        return self._by_fours(vectors, coefficients)
+        if vectors.dtype.kind == "c" and self.dtype.kind != "c":
+            both = self._by_groups(np.hstack([vectors.real, vectors.imag]), coefficients)
+            return both[:, : vectors.shape[1]] + 1j * both[:, vectors.shape[1] :]
+        return self._by_groups(vectors, coefficients)
 
-    def _by_fours(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def _by_groups(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The columns share each load of A."""
-        count = vectors.shape[1]
-        terms = np.zeros((2, self.n, -(-count // 4), 4), np.result_type(self.dtype, vectors))
-        terms[0].reshape(self.n, -1)[:, :count] = vectors
-        total = coefficients[0] * terms[0]
-        sums = self._sums(coefficients[1:, None].copy(), total)
-        self._run(kernel.advance_fours, terms, sums, range(len(coefficients) - 1))
-        return total.reshape(self.n, -1)[:, :count]
+        count, group = vectors.shape[1], len(kernel.GROUP)
+        shape = 2, self.n, -(-count // group) * group
+        terms = aligned_zeros(math.prod(shape), self.dtype).reshape(shape)
+        terms[0, :, :count] = vectors
+        planes = self._planes(coefficients, np.result_type(self.dtype, coefficients))
+        totals = np.multiply.outer(planes[0], terms[0])
+        self._run(
+            kernel.advance_block, terms, self._sums(planes[1:], totals), range(len(planes) - 1)
+        )
+        return (totals[0] if len(totals) == 1 else totals[0] + 1j * totals[1])[:, :count]
 
     def many_series(
         self, vector: np.ndarray, coefficients: np.ndarray, rows: np.ndarray | None = None

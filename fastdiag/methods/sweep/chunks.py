@@ -42,14 +42,22 @@ class Rows(NamedTuple):
         return self._replace(source=job.layout.bands(self.source, self.start - before, width))
 
 
-def _window(bands: np.ndarray, lanes: int) -> kernel.Window:
+def _window(bands: np.ndarray, lanes: int, stencil: bool) -> kernel.Window:
     """The bands, with the places marked where a constant can stand in for them."""
     voters = bands[:, (_VOTERS * bands.shape[1]).astype(int)]
     usual = np.ascontiguousarray(np.sort(voters)[:, len(_VOTERS) // 2])
     regular = np.zeros(bands.shape[1], np.uint8)
     if (voters[1:] == usual[1:, None]).all(axis=0).sum() > 1:
         mark_regular(bands, usual, lanes, regular)
-    return kernel.Window(bands, usual, regular)
+    return kernel.Window(bands, usual, regular, (0,) * (len(bands) - 1 if stencil else 1))
+
+
+def _single(schedule: Schedule, window: kernel.Window, lanes: tuple) -> kernel.Single:
+    used = slice(None if len(schedule.handed) else 0)
+    bands, usual = window.bands[:, used].astype(np.float32), window.usual.astype(np.float32)
+    narrow = window._replace(bands=bands, usual=usual)
+    work = machine.aligned_zeros(schedule.cells * len(lanes), bands.dtype)
+    return kernel.Single(schedule.double, schedule.handed, narrow, work, lanes[::2])
 
 
 def _values(job: Job, rows: Rows, chosen: np.ndarray | None = None) -> Iterator[tuple]:
@@ -63,7 +71,9 @@ def _values(job: Job, rows: Rows, chosen: np.ndarray | None = None) -> Iterator[
     )
     lanes = machine.tile(bands.dtype)
     size, count = len(lanes), schedule.table.shape[1]
-    view, work = _window(bands, size), machine.aligned_zeros(schedule.cells * size, bands.dtype)
+    view = _window(bands, size, schedule.stencil)
+    work = machine.aligned_zeros(schedule.cells * size, bands.dtype)
+    single = _single(schedule, view, lanes) if schedule.stencil and job.weights.quadratic else None
     starts = np.arange(rows.start, rows.stop, size)
     if chosen is not None:
         starts = starts[np.diff(np.searchsorted(chosen, starts), append=len(chosen)) > 0]
@@ -74,7 +84,9 @@ def _values(job: Job, rows: Rows, chosen: np.ndarray | None = None) -> Iterator[
         tiles = starts[first : first + batch]
         sums = np.zeros((count, len(tiles), len(schedule.wanted), size), bands.dtype)
         shared = schedule.program, view, tiles - rows.start, schedule.table
-        if job.weights.quadratic:
+        if single:
+            kernel.in_two_precisions(*shared, work, lanes, sums, single)
+        elif job.weights.quadratic:
             kernel.inner_products(*shared, work, lanes, sums)
         else:
             kernel.combinations(*shared, schedule.picks, schedule.pick_ends, work, lanes, sums)
@@ -86,9 +98,14 @@ def diagonal(job: Job, rows: Rows) -> np.ndarray:
     return np.hstack(pieces)[:, : rows.stop - rows.start]
 
 
-def trace(job: Job, rows: Rows) -> np.ndarray:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.array([values.sum() for values in diagonal(job, rows)])
+def trace(job: Job, rows: Rows, again: tuple[int, int, int]) -> np.ndarray:
+    """The rows from ``again[0]`` to ``again[1]`` count ``again[2]`` times more."""
+    sums = []
+    for tiles, values in _values(job, rows):
+        own = values.reshape(len(values), -1)[:, : rows.stop - tiles[0]]
+        first, end = (max(row - tiles[0], 0) for row in again[:2])
+        sums.append([line.sum() + again[2] * line[first:end].sum() for line in own])
+    return np.array([line.sum() for line in np.transpose(sums)])
 
 
 def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from fastdiag.matrix.bands import Layout, wrapped
+from fastdiag.matrix.periods import period
 from fastdiag.methods import weights as weighing
 from fastdiag.methods.offer import Offer, Outbid, polynomial_offer
 from fastdiag.methods.sweep import chunks, pruning, supports
@@ -22,6 +23,7 @@ from fastdiag.runtime.prices import price
 _CACHED_OFFSETS = 400  # with more, a tile's vectors fall out of the first cache
 
 _WORTH_TUNING = 2e9  # operations that pay for a pilot, and for a look at the sizes of the bands
+_WORTH_COMPILING = 4e8
 _MOST_ZEROS = 40  # for each entry
 _SHARE = 0.25  # of the truncation error, that leaving out slots may add to it
 _PILOT_ROWS = 512
@@ -57,14 +59,18 @@ class _Sweep:
     def job(self, degree: int, budget: np.ndarray | None = None) -> tuple[Job, np.ndarray]:
         """With the error of each entry that leaving out slots has added, within `budget`."""
         weights = weighing.weights(self.problem, degree)
-        schedule, error = pruning.schedule(self.problem, self.layout, weights, degree, budget)
+        work = self.price(degree)[0]
+        large, prune = work >= _WORTH_COMPILING, work >= _WORTH_TUNING
+        schedule, error = pruning.schedule(
+            self.problem, self.layout, weights, degree, budget, large, prune
+        )
         return Job(self.layout, schedule, weights), error
 
     def pilot(self, degree: int) -> np.ndarray | None:
         """The scale as a few rows in the middle suggest it."""
         problem = self.problem
         large = self.price(degree)[0] >= _WORTH_TUNING and self.n >= 64 * _PILOT_ROWS
-        if not large or not problem.need.on_diagonal:
+        if not large or not problem.need.on_diagonal or problem.exact:
             return None
         start = int(0.38 * self.n)
         rows = Rows(start, start + max(_PILOT_ROWS, self.n // 400), problem.matrix.csr)
@@ -74,37 +80,52 @@ class _Sweep:
         return scale
 
     def budget(self, degree: int) -> np.ndarray | None:
-        """For leaving out slots: a share of the truncation, or what the tolerance has to spare."""
+        """For fewer slots and digits: a share of the truncation, or what the tolerance spares."""
         problem, approximation = self.problem, self.problem.approximation
-        worthwhile = problem.need.everything or self.price(degree)[0] >= _WORTH_TUNING
+        worthwhile = problem.need.everything or self.price(degree)[0] >= min(
+            _WORTH_TUNING, _WORTH_COMPILING
+        )
         if not worthwhile or problem.options.degree is not None:
             return None
-        spare = self.allowed - approximation.error(degree)
+        spare = np.maximum(self.allowed - approximation.error(degree), problem.spare)
         return np.maximum(_SHARE * approximation.truncation(degree), spare)
 
     def compute(self, degree: int) -> Outcome:
         problem = self.problem
         job, error = self.job(degree, self.budget(degree))
         error = error + problem.approximation.error(degree)
-        value, error, scale = problem.need.ask(
-            Source(problem, job, degree, self._cut(job, degree), error)
-        )
         schedule = job.schedule
+        copies = _copies(problem, self.layout, max(schedule.halo))
+        source = Source(problem, job, degree, self._cut(job, degree, copies), error, copies)
+        value, error, scale = problem.need.ask(source)
         info = {"submatrix_size": schedule.cells // 2, "operations_per_row": schedule.work}
         return Outcome(value, error, scale, problem.approximation.error_kind, degree, info)
 
-    def _cut(self, job: Job, degree: int) -> list[tuple[int, int]]:
+    def _cut(self, job: Job, degree: int, copies: range) -> list[tuple[int, int]]:
         """Chunks that stay in cache if they can, and whose work outweighs their halo."""
-        size = min(self.n / execution.chunk_count(self.price(degree)[0]), _CHUNK_ROWS)
+        rows = self.n - len(copies) * copies.step
+        size = min(rows / execution.chunk_count(self.price(degree)[0]), _CHUNK_ROWS)
         halo = sum(job.schedule.halo)
         halo_work = _setup_work(len(self.layout.shifts) * halo)
         worth_its_halo = min(2 * halo, _HALO_RETURN * halo_work / (job.schedule.work + 1))
         size = max(size, min(worth_its_halo, self.n / 16))
         size = int(-(-size // MOST_LANES)) * MOST_LANES
+        if copies:
+            spans = (0, copies[0]), (copies[-1] + copies.step, self.n)
+            return [
+                (a, min(a + size, end)) for first, end in spans for a in range(first, end, size)
+            ]
         starts = list(range(0, self.n, size))
         if len(starts) > 8 and size > _CHUNK_ROWS / 2:  # short last chunks end the threads together
             starts[-2:] = range(starts[-2], self.n, size // 3 // MOST_LANES * MOST_LANES)
         return list(zip(starts, [*starts[1:], self.n], strict=True))
+
+
+def _copies(problem: Problem, layout: Layout, halo: int) -> range:
+    """The starts of the periods of the diagonal that repeat the one before, for this halo."""
+    if not problem.need.on_diagonal:
+        return range(0)
+    return problem.matrix.shared(period).within(halo + int(np.abs(layout.shifts).max()))
 
 
 def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]:
@@ -112,15 +133,18 @@ def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
     steps = weighing.step_count(problem, degree)
     sizes = supports.support_sizes(layout, weighing.recall(problem, steps))
     reach = min(sizes[-1] if layout.main else sizes[-2:].sum(), n)
-    active, rows = _active(problem, sizes), _row_count(problem)
+    halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
+    copies, active = _copies(problem, layout, int(halo / 2)), _active(problem, sizes)
+    rows = _row_count(problem) - len(copies) * copies.step
     per_row = bands * np.minimum(active[:-1], active[1:]).sum() + 2 * active.sum()
     per_row *= (1.5 if active.max() > _CACHED_OFFSETS else 1) * problem.matrix.real_terms
     per_row += 4 * steps * len(problem.functions)
-    halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
     pairs = bands * sizes[:-1].sum() + sizes.sum()
     outputs = (problem.need.outputs(reach) + len(problem.need.rows)) * len(problem.functions)
     work = price(vector=rows * per_row, scalar=3 * outputs + 35 * (bands + 8) * sizes.sum())
-    work += _setup_work(bands * (n + min(16, n / 1000) * halo), steps)
+    work += _setup_work(
+        bands * ((2 * rows if copies else n) + min(4 if copies else 16, n / 1000) * halo), steps
+    )
     window = bands * itemsize * (halo + min(max(_CHUNK_ROWS, 2 * halo), n))
     memory = threads.count() * (window + 2 * reach * 8 * MOST_LANES) + 32 * pairs
     memory += (8 * bands + 64) * sizes.sum() + outputs * (

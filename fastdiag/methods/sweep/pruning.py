@@ -1,38 +1,67 @@
 """Choose the slots of a schedule: those that the answer uses, less the negligible ones."""
 
+import functools
+
 import numpy as np
 
 from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.methods import weights as weighing
-from fastdiag.methods.sweep import supports
+from fastdiag.methods.sweep import precision, supports
 from fastdiag.methods.sweep.schedule import Schedule, compile_schedule, counts
 from fastdiag.methods.sweep.supports import Step
 from fastdiag.methods.weights import Weights
 from fastdiag.quantities.problem import Problem
 
 _MOST_STEPS = 60  # beyond this the majorants are too loose to show anything negligible
+_MOST_BANDS, _LEAST_FILL = 12, 0.4  # of a stencil; both are empirical
 
 
 def schedule(
-    problem: Problem, layout: Layout, weights: Weights, degree: int, budget: np.ndarray | None
+    problem: Problem,
+    layout: Layout,
+    weights: Weights,
+    degree: int,
+    budget: np.ndarray | None,
+    large: bool,
+    prune: bool,
 ) -> tuple[Schedule, np.ndarray]:
-    """The schedule, and the error that it adds to each entry, within each function's `budget`."""
+    """The schedule, and the error that it adds to each entry, within each function's `budget`.
+
+    A `large` job pays for compiling a stencil. With `prune` it pays for a pass over A too.
+    """
     recall = weighing.recall(problem, weighing.step_count(problem, degree))
     steps = supports.build(layout, recall, problem.options.max_memory)
     mirrored = weights.quadratic and problem.need.summed
     used = _used(problem, steps, weights, mirrored)
     kept, spent = [np.ones(len(mask), bool) for mask in used], 0.0
+    double = len(steps) if large and _is_stencil(problem, steps) else None
     if budget is not None and budget.all():
-        bands = layout.largest(problem.matrix.csr)
         table = _relative_table(weights, budget)
         if problem.need.everything:
             ceiling = problem.approximation.enclosure.faber_bound
-            used, spent = _large_diagonals(steps, supports.majorants(steps, bands, ceiling), table)
+            sizes = supports.majorants(steps, layout.largest(problem.matrix.csr), ceiling)
+            used, spent = _large_diagonals(steps, sizes, table)
         elif len(steps) <= _MOST_STEPS and not weights.alarm:
-            times = [counts(step, layout.n, mirrored) for step in steps] if table.ndim > 1 else used
-            kept, spent = _large_slots(steps, bands, table, times)
+            costs = functools.partial(precision.costs, problem, (1 + mirrored) * table)
+            single, dropped = double and weights.quadratic, np.zeros(len(steps))
+            if prune:
+                room = 1 - 1.2 * precision.first_within(costs(dropped), 0.8)[1] if single else 1
+                times = (
+                    [counts(one, layout.n, mirrored) for one in steps] if table.ndim > 1 else used
+                )
+                bands = layout.largest(problem.matrix.csr)
+                kept, spent, dropped = _large_slots(steps, bands, table, times, room)
+            if single:
+                double, cost = precision.first_within(costs(dropped), 1 - spent)
+                spent += cost
     error = np.zeros(1) if budget is None else spent * budget
-    return compile_schedule(layout, steps, used, kept, weights, mirrored), error
+    return compile_schedule(layout, steps, used, kept, weights, mirrored, double), error
+
+
+def _is_stencil(problem: Problem, steps: list[Step]) -> bool:
+    sources = np.concatenate([step.sources[:, 1:] for step in steps[1:]])
+    few = 2 <= sources.shape[1] <= _MOST_BANDS and not problem.matrix.is_complex
+    return few and bool((sources >= 0).mean() > _LEAST_FILL)
 
 
 def _used(problem: Problem, steps: list[Step], weights: Weights, mirrored: bool) -> list:
@@ -68,9 +97,12 @@ def _large_diagonals(
 
 
 def _large_slots(
-    steps: list[Step], bands: np.ndarray, table: np.ndarray, times: list[np.ndarray]
-) -> tuple[list[np.ndarray], float]:
-    """All slots but the least important, whose shares of the budget add up to at most 1."""
+    steps: list[Step], bands: np.ndarray, table: np.ndarray, times: list[np.ndarray], room: float
+) -> tuple[list[np.ndarray], float, np.ndarray]:
+    """All slots but the least important, whose shares of the budget add up to at most `room`.
+
+    Then that sum, and for each step a bound on the norm of what it leaves out.
+    """
     sizes = supports.majorants(steps, bands)
     if table.ndim == 1:
         direct = [weight * count for weight, count in zip(table, times, strict=True)]
@@ -80,11 +112,12 @@ def _large_slots(
     shares = np.minimum(np.concatenate(sizes), 2) * np.concatenate(influences)
     shares[0] = np.inf  # F_0 is not computed, so it cannot be left out
     order = np.argsort(shares, kind="stable")
-    dropped = order[np.cumsum(shares[order]) <= 1]
+    dropped = order[np.cumsum(shares[order]) <= room]
     kept = np.ones(len(shares), bool)
     kept[dropped] = False
-    ends = np.cumsum([len(size) for size in sizes])
-    return np.split(kept, ends[:-1]), float(shares[dropped].sum())
+    masks = np.split(kept, np.cumsum([len(size) for size in sizes])[:-1])
+    norms = [np.linalg.norm(size[~mask]) for size, mask in zip(sizes, masks, strict=True)]
+    return masks, float(shares[dropped].sum()), np.array(norms)
 
 
 def _slopes(

@@ -8,7 +8,9 @@ from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep import supports
 from fastdiag.methods.sweep.supports import Step
 from fastdiag.methods.weights import Weights
-from fastdiag_kernels.sweep import Program
+from fastdiag_kernels.sweep import EIGHTHS, Program
+
+SINGLE_SUM = 256  # slots whose products are added up in float32
 
 
 class Schedule(NamedTuple):
@@ -24,6 +26,10 @@ class Schedule(NamedTuple):
         How many columns before and after its own a tile reads.
     cells
         The vectors in the work array.
+    stencil
+        Whether each slot has a term for each band. Few bands that are mostly used are quicker so.
+    double, handed
+        How many segments run in float64, and the cells that those in float32 take from them.
     """
 
     program: Program
@@ -33,13 +39,16 @@ class Schedule(NamedTuple):
     pick_ends: np.ndarray
     halo: tuple[int, int]
     cells: int
+    stencil: bool
+    double: int
+    handed: np.ndarray
 
     @property
     def work(self) -> int:
         """Multiply-adds for each row."""
         per_slot = 4 if self.table.ndim == 3 else 2
         picked = len(self.picks) * self.table.shape[1]
-        return len(self.program.terms) + per_slot * len(self.program.slots) + picked
+        return int(self.program.slots[-1:, -1].sum()) + per_slot * len(self.program.slots) + picked
 
 
 def counts(step: Step, n: int, mirrored: bool) -> np.ndarray:
@@ -59,8 +68,12 @@ def compile_schedule(
     kept: list[np.ndarray],
     weights: Weights,
     mirrored: bool,
+    double: int | None,
 ) -> Schedule:
-    """`used` marks the slots that enter the answer, and `kept` those that are not negligible."""
+    """`used` marks the slots that enter the answer, and `kept` those that are not negligible.
+
+    `double` is None, or for a stencil the number of steps in float64.
+    """
     needed = supports.needed(steps, used, kept)
     offsets = [step.offsets[mask] for step, mask in zip(steps, needed, strict=True)]
     reach = np.unique(np.concatenate(offsets))
@@ -69,11 +82,14 @@ def compile_schedule(
         (1 + 2 * np.searchsorted(reach, step.offsets) + s % 2) * mask
         for s, (step, mask) in enumerate(zip(steps, needed, strict=True))
     ]
-    slots, terms = _slots_and_terms(steps, cells, np.concatenate(offsets[1:]) - reach[0])
+    slots, terms = _slots_and_terms(
+        steps, cells, np.concatenate(offsets[1:]) - reach[0], double is not None
+    )
+    stencil, double = double is not None, len(steps) if double is None else double
     sizes = [len(own) for own in offsets[1:]]
     if weights.quadratic:
         times = [counts(steps[s], layout.n, mirrored)[needed[s]] for s in range(1, len(steps))]
-        ends, owner, table = _segments(sizes, np.concatenate(times), weights.table)
+        ends, owner, table = _segments(sizes, np.concatenate(times), weights.table, double)
         wanted, picks, pick_ends = _picks(steps[:1], cells[:1], [np.ones(1, bool)])
     else:
         ends, owner, table = np.cumsum([0, *sizes]), np.arange(len(sizes)), weights.table
@@ -81,11 +97,13 @@ def compile_schedule(
     recall = np.array([step.recall for step in steps[1:]], dtype=float)[owner]
     program = Program(slots, terms, ends, recall, int(cells[0][0]), layout.main)
     halo = int(-reach[0]), int(reach[-1])
-    return Schedule(program, table, wanted, picks, pick_ends, halo, 2 * len(reach) + 1)
+    handed = np.concatenate(cells[max(double - 1, 0) : double + 1]) * (double < len(steps) - 1)
+    precisions = stencil, int(np.count_nonzero(owner < double)), handed[handed > 0]
+    return Schedule(program, table, wanted, picks, pick_ends, halo, 2 * len(reach) + 1, *precisions)
 
 
 def _slots_and_terms(
-    steps: list[Step], cells: list[np.ndarray], places: np.ndarray
+    steps: list[Step], cells: list[np.ndarray], places: np.ndarray, stencil: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     slots, terms = [], []
     for s, step in enumerate(steps[1:], 1):
@@ -95,16 +113,24 @@ def _slots_and_terms(
         slot, band = np.nonzero(operands[:, 1:])
         lengths = np.bincount(slot, minlength=len(before))
         slots.append(np.array([cells[s][mask], operands[:, 0], before, lengths], np.uint32))
-        terms.append(np.array([operands[slot, band + 1], band + 1], np.uint32))
+        own = operands[:, 1:].T if stencil else [operands[slot, band + 1], band + 1]
+        terms.append(np.array(own, np.uint32))
     table = np.vstack([places.astype(np.uint32), np.hstack(slots)])
     table[-1] = np.cumsum(table[-1])
-    return np.ascontiguousarray(table.T), np.ascontiguousarray(np.hstack(terms).T)
+    listed = np.hstack(terms)
+    if stencil:
+        listed = np.vstack([table[:1], EIGHTHS * table[1:-1], EIGHTHS * listed])
+    return np.ascontiguousarray(table.T), np.ascontiguousarray(listed.T)
 
 
-def _segments(sizes: list[int], times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, ...]:
+def _segments(
+    sizes: list[int], times: np.ndarray, table: np.ndarray, double: int
+) -> tuple[np.ndarray, ...]:
     """Runs of slots with one step and one count: their ends, their step, their weights."""
     owner = np.repeat(np.arange(len(sizes)), sizes)
-    starts = np.flatnonzero(np.diff(3 * owner + times, prepend=-1))
+    pieces = (np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]) // SINGLE_SUM
+    keys = np.array([owner, times, pieces * (owner >= double)])
+    starts = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
     scaled = table[owner[starts]] * times[starts, None, None]
     return np.append(starts, len(owner)), owner[starts], scaled
 

@@ -17,13 +17,17 @@ from fastdiag.runtime import execution
 
 
 class Source(NamedTuple):
-    """The value, the error and the scale of each need. `error` is that of one entry."""
+    """The value, the error and the scale of each need. `error` is that of one entry.
+
+    The `cuts` leave out the periods of the diagonal that start at `copies`, each like the last.
+    """
 
     problem: Problem
     job: Job
     degree: int
     cuts: list[tuple[int, int]]
     error: np.ndarray
+    copies: range
 
     def _run(self, function: Callable, tasks: list[tuple]) -> Iterator:
         """Each task is a range of rows, and further arguments."""
@@ -39,7 +43,10 @@ class Source(NamedTuple):
         return runner.map(function, (prepared(*task) for task in tasks), len(tasks))
 
     def trace(self) -> tuple:
-        sums = self._run(chunks.trace, self.cuts)
+        copies = self.copies
+        # The rows of the period before the copies count once more for each of them.
+        again = copies.start - copies.step, copies.start, len(copies)
+        sums = self._run(chunks.trace, [(*cut, again) for cut in self.cuts])
         value, rounding = weighing.summed(self.problem, self.degree, sums)
         return value, self.job.layout.n * self.error + rounding, np.abs(value)
 
@@ -51,6 +58,8 @@ class Source(NamedTuple):
             self._run(chunks.diagonal, self.cuts), self.cuts, strict=True
         ):
             value[:, start:stop], scale = part, np.maximum(scale, magnitudes(part))
+        for start in (copies := self.copies):
+            value[:, start : start + copies.step] = value[:, start - copies.step : start]
         return value, self.error, scale
 
     def entries(self) -> tuple:
