@@ -13,7 +13,8 @@ import fastdiag as fd
 
 from .matrices import KINDS, mp
 
-PER_MATRIX = 30
+PER_MATRIX = 34
+GRADIENTS = range(30, 34)
 FORCED = dict.fromkeys(range(20, 24), "direct") | dict.fromkeys(range(24, 30), "rational")
 MAX_WORK = 2e9
 ALLOWED = {"bound": 0.0, "estimate": 0.001, "confidence": 0.01}
@@ -119,6 +120,8 @@ def audit_problem(known, kind, seed, number):
         choices = [
             one for one in choices if one[0].partition("(")[0] in ("inv", "resolvent", "log")
         ]
+    if number in GRADIENTS:
+        return audit_gradient(known, f"{seed}:{number} {kind}", rng, choices)
     name, f, exact_f = choices[rng.integers(len(choices))]
     quantity = "trace" if direct and f == "log" else str(rng.choice(["trace", "trace", *METHODS]))
     quantity = "apply" if forced == "rational" and quantity == "funm" else quantity
@@ -149,6 +152,38 @@ def audit_problem(known, kind, seed, number):
     )
 
 
+def audit_gradient(known, label, rng, choices):
+    """Against mpmath's numerical derivative. The value beside the gradient must hold too."""
+    name, f, exact_f = choices[rng.integers(len(choices))]
+    method = "auto" if rng.random() < 0.5 else str(rng.choice([*METHODS["entries"], "rational"]))
+    chosen = {"method": method, "rtol": 10.0 ** -int(rng.integers(1, 11))}
+    label += f" n={known.A.shape[0]} gradient {name} {chosen}"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", fd.ConvergenceWarning)
+        try:
+            result = fd.gradient(fd.trace, known.A, f, rng=0, max_work=MAX_WORK, **chosen)
+        except ValueError as error:
+            return Finding(f"{label}: {error}", "refused")
+    found = result.value.tocoo()
+    some = rng.permutation(found.nnz)[:30]
+    rows, cols = found.row[some], found.col[some]
+    exact, doubt = (
+        known.function(
+            lambda x: mp.diff(exact_f, x), lambda R, L, *_: (R[cols] * L.T[rows]).sum(axis=1)
+        )
+        if len(some)
+        else (0, 0)
+    )
+    true_error = max(float(np.abs(found.data[some] - exact).max(initial=0)) - doubt, 0)
+    trace, doubt = known.function(exact_f, lambda R, L, *_: (R * L.T).sum())
+    if abs(result.info["value"] - trace) - doubt > result.info["value_error"]:
+        label, true_error = f"{label} (its value)", np.inf
+    return Finding(
+        f"{label}: {result}", result.error_kind, result.error, true_error, result.converged
+    )
+
+
 def audit(count, first_seed=0, run=map):
     """Findings for whole matrices, until `count` problems have had an answer."""
     findings, seeds = [], itertools.count(first_seed)
@@ -166,8 +201,13 @@ def report(findings):
         ratios = [one.error / one.true_error for one in own if one.true_error and one.converged]
         counts = len(own), sum(one.converged for one in own), sum(one.understates for one in own)
         yield "| {} | {:,} | {:,} | {:,} | {:,.0f} |".format(kind, *counts, np.median(ratios))
-    for method in sorted(set(FORCED.values())):
-        own = [one.understates for one in findings if f"), {method}" in one.label]
+    answered = [one for one in findings if one.error_kind != "refused"]
+    for method, word in (
+        ("direct", "), direct"),
+        ("rational", "), rational"),
+        ("gradient", " gradient "),
+    ):
+        own = [one.understates for one in answered if word in one.label]
         yield f"\nOf these `{method}` gave {len(own):,}, and {sum(own):,} of those understate."
     yield f"\n{sum(one.error_kind == 'refused' for one in findings):,} further calls were refused."
 

@@ -1,7 +1,6 @@
 """Time evolution and densities of states, in scipy's products and beside their peers."""
 
 import argparse
-import importlib
 from functools import partial
 from pathlib import Path
 
@@ -69,15 +68,11 @@ def rows(folder):
         call = partial(fd.apply, L, exp(size / norm), b, rtol=1e-8)
         peer = partial(expm_multiply, size / norm * L, b)
         yield f"Lindbladian of 8 spins, t‖A‖ = {size}", call, "`expm_multiply`", peer, 1
-    if importlib.util.find_spec("pybinding"):
-        peer = importlib.import_module("peers").pybinding(700, 0.01, 8)
-        call = partial(fd.moments, made.graphene(700), peer(), samples=8, rng=0)
-        yield f"{call.args[1]:,} moments of that graphene, 8 samples", call, "pybinding", peer, 1
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="that holds workloads.py and peers.py")
+    parser.add_argument("folder", type=Path, help="that holds workloads.py")
     parser.add_argument("only", nargs="*", default=[""], help="words in the names of some rows")
     given = parser.parse_args()
     print("| problem | seconds | beside | ours over that |\n" + "|---" * 4 + "|")

@@ -1,12 +1,10 @@
-"""Gradients beside diagonals, beside matfree, and through PyTorch and JAX."""
+"""Gradients beside diagonals, and through PyTorch and JAX."""
 
 import argparse
 import importlib.util
 import warnings
 from functools import partial
 from pathlib import Path
-
-import numpy as np
 
 import fastdiag as fd
 
@@ -42,33 +40,6 @@ def through_jax(A, name, *arguments, **options):
     return lambda: jax.block_until_ready(call(*arrays))
 
 
-def matfree_seconds(A, exact, error):
-    """Projected from one sample to an RMS error of each entry, at the fewest steps that serve."""
-    import jax
-    from jax.experimental.sparse import BCSR
-    from matfree import decomp, funm
-
-    jax.config.update("jax_enable_x64", True)
-    data, *pattern = jax.device_put((A.data, A.indices, A.indptr))
-    probe = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0])
-
-    def sampler(steps):
-        form = funm.integrand_funm_sym(
-            funm.dense_funm_sym_eigh(jax.numpy.exp), decomp.tridiag_sym(steps, reortho="none")
-        )
-        call = jax.jit(
-            jax.grad(lambda v, z, *p: form(lambda x, v: BCSR((v, *p), shape=A.shape) @ x, z, v))
-        )
-        return lambda: np.asarray(call(data, probe, *pattern))
-
-    limit = sampler(20)()
-    call = next(one for one in map(sampler, range(4, 21)) if np.std(one() - limit) < error)
-    # A is symmetric, so the mean of a mirrored pair is the better sample.
-    sample = type(A)((limit, A.indices, A.indptr))
-    deviation = np.sqrt(((sample + sample.T) / 2 - exact).power(2).sum() / A.nnz)
-    return side_by_side(call)[0] * (deviation / error) ** 2
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="that holds workloads.py")
@@ -88,13 +59,6 @@ def main():
         ours, diagonal, *others = side_by_side(*calls, seconds=20)
         ratios = "; ".join(f"{one / ours:.2f}" for one in others)
         print(f"| {title} | {ours:.2f} | {ours / diagonal:.2f} | {ratios} |", flush=True)
-    if not importlib.util.find_spec("matfree"):
-        return print("matfree is not installed")
-    call = partial(fd.gradient, fd.trace, lattice, "exp")
-    exact = call(rtol=1e-9).value
-    error = np.sqrt(np.mean((call(rtol=1e-3).value.data - exact.data) ** 2))
-    ours, theirs = side_by_side(partial(call, rtol=1e-3))[0], matfree_seconds(lattice, exact, error)
-    print(f"at an RMS error of {error:.2g}: {ours:.2f} s, and matfree {theirs:.2g} s (projected)")
 
 
 if __name__ == "__main__":

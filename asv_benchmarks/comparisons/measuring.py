@@ -110,3 +110,30 @@ def primate_sampling(A, name: str, steps: int, samples: int) -> Sampling:
     values = function.quad(probes)
     seconds = (time.perf_counter() - start) / samples / threads.count()
     return Sampling(seconds, float(np.std(values, ddof=1)), steps)
+
+
+def matfree_seconds(A, exact, error):
+    """Projected from one sample to an RMS error of each entry, at the fewest steps that serve."""
+    import jax
+    from jax.experimental.sparse import BCSR
+    from matfree import decomp, funm
+
+    jax.config.update("jax_enable_x64", True)
+    data, *pattern = jax.device_put((A.data, A.indices, A.indptr))
+    probe = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0])
+
+    def sampler(steps):
+        form = funm.integrand_funm_sym(
+            funm.dense_funm_sym_eigh(jax.numpy.exp), decomp.tridiag_sym(steps, reortho="none")
+        )
+        call = jax.jit(
+            jax.grad(lambda v, z, *p: form(lambda x, v: BCSR((v, *p), shape=A.shape) @ x, z, v))
+        )
+        return lambda: np.asarray(call(data, probe, *pattern))
+
+    limit = sampler(20)()
+    call = next(one for one in map(sampler, range(4, 21)) if np.std(one() - limit) < error)
+    # A is symmetric, so the mean of a mirrored pair is the better sample.
+    sample = type(A)((limit, A.indices, A.indptr))
+    deviation = np.sqrt(((sample + sample.T) / 2 - exact).power(2).sum() / A.nnz)
+    return side_by_side(call)[0] * (deviation / error) ** 2

@@ -1,7 +1,6 @@
 """Graphs with hubs, beside `eigsh`, networkit and networkx."""
 
 import argparse
-import importlib
 import warnings
 from functools import partial
 from pathlib import Path
@@ -24,16 +23,13 @@ def calls(made, G):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="that holds workloads.py, peers.py and matrices")
+    parser.add_argument("folder", type=Path, help="that holds workloads.py and matrices")
     folder = parser.parse_args().folder
     warnings.filterwarnings("ignore", "Note: conversions")
     made = workloads(folder)
     G, power = made.scale_free(10**5), nx.Graph(fd.load(folder / "matrices" / "power.mtx"))
     small, large = calls(made, G), calls(made, made.scale_free(10**6))
     rows = [("centrality", small[0], "`eigsh`", partial(eigsh, G, 64, which="LA"))]
-    if importlib.util.find_spec("networkit"):
-        peer = importlib.import_module("peers").networkit(G, 0.1)
-        rows.append(("(I + L)⁻¹", small[1], "networkit", peer))
     for call in nx.effective_graph_resistance, nx.kemeny_constant:
         ours = partial(call, power, backend="fastdiag")
         rows.append((f"`{call.__name__}`", ours, "networkx", partial(call, power)))

@@ -121,3 +121,52 @@ class Planning(_Call):
 
     def prepare(self, n, pattern):
         return partial(fd.plan, fd.trace, matrix(pattern, n), "exp")
+
+
+class Gradient(_Call):
+    param_names = ["n", "pattern", "f"]
+    params = [4096, 46_656], ["square", "mesh", "unsymmetric"], ["exp", "log"]
+
+    def prepare(self, n, pattern, f):
+        return partial(fd.gradient, fd.trace, matrix(pattern, n) + 12 * sp.identity(n), f)
+
+
+class Stencil(_Call):
+    """Large enough at its last size for float32 steps, and for layers that repeat."""
+
+    param_names = ["side", "disorder", "rtol"]
+    params = [16, 100], [1.0, 0.0], [1e-3, 1e-6]
+
+    def prepare(self, side, disorder, rtol):
+        A = fd.gallery.lattice((side,) * 3, disorder=disorder, rng=0)
+        return partial(fd.diagonal, A, "exp", rtol=rtol, method="sweep")
+
+
+class Hubs(_Call):
+    param_names = ["n", "method"]
+    params = [2000, 50_000], ["deflated", "stochastic-diagonal"]
+
+    def prepare(self, n, method):
+        ends = (n * np.random.default_rng(0).random((2, 4 * n)) ** 2).astype(int)
+        G = sp.csr_array((np.ones(4 * n), tuple(ends)), (n, n))
+        G = (G + G.T).astype(bool).astype(float)
+        if method == "deflated":
+            return partial(fd.diagonal, G, "exp", rtol=1e-2, method=method, rng=0)
+        shifted = sp.diags_array(1 + G.sum(axis=1)) - G
+        return partial(fd.diagonal, shifted, "inv", atol=0.02, method=method, rng=0)
+
+
+class Moments(_Call):
+    param_names = ["n", "pattern"]
+    params = SIZES, ["square", "mesh"]
+
+    def prepare(self, n, pattern):
+        return partial(fd.moments, matrix(pattern, n), 200, samples=4, rng=0)
+
+
+class Tiny(_Call):
+    param_names = ["n", "f"]
+    params = [30, 64], ["exp", "cos"]
+
+    def prepare(self, n, f):
+        return partial(fd.funm, matrix("chain", n), f)

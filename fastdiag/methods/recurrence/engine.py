@@ -71,7 +71,7 @@ class Recurrence:
         self._blocks = -(-self.n // self._width)
         self._csr = csr.indptr, csr.indices, csr.data
         self._shift = csr.dtype.type(enclosure.center), 1 / float(enclosure.radius)
-        self._stripes, reach = self._striped(csr, np.count_nonzero(matrix.offsets) + 1)
+        self._stripes, reach = self._striped(csr, len(matrix.offsets) + (0 not in matrix.offsets))
         self.striped = bool(len(self._stripes.spans))
         if not self.striped:
             sizes = np.abs(matrix.offsets)

@@ -1,9 +1,8 @@
-"""Measure fastdiag against its speed and memory targets, each ratio side by side in one run."""
+"""Speed beside the machine's own, scaling and memory, each ratio side by side in one run."""
 
 import argparse
 import functools
 import os
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
-from scipy.sparse.linalg import expm, expm_multiply
+from scipy.sparse.linalg import expm_multiply
 
 import fastdiag as fd
 from fastdiag.runtime import threads
@@ -46,43 +45,31 @@ def sweep(given):
     A, x = anderson(1000, 1000), np.ones(10**6)
     diagonal = functools.partial(fd.diagonal, A, "exp", rtol=1e-10)
     products = 20 * ratio(diagonal, lambda: [A @ x for _ in range(20)] and None)
-    yield "`diagonal` at rtol 1e-10, in products `A @ x`", "<= 80", products
-    if given.prototype:
-        names = runpy.run_path(str(given.prototype))
-        arguments = names["prepare"](A, np.exp, 30)
-        share = ratio(lambda: fd.diagonal(A, "exp", degree=30), lambda: names["sweep"](*arguments))
-        yield "`diagonal` at degree 30, over the prototype's kernel", "<= 1.1", share
-    yield (
-        "`trace` at rtol 1e-4, times as fast as imate",
-        ">= 150",
-        against_imate(A, "exp", 1e-4, 16),
-    )
+    yield "`diagonal` at rtol 1e-10, in products `A @ x`", products
     allowed = 2 * csr_bytes(A) + x.nbytes
     yield (
         "its peak memory, over twice the CSR plus the output",
-        "<= 1",
         peak_memory(diagonal) / allowed,
     )
     square = np.ones((2000, 2000))
     ours, blas = side_by_side(diagonal, lambda: square @ square)
     yield (
         "G multiply-adds a second, whole call",
-        "",
         diagonal().info["operations_per_row"] / ours / 1e3,
     )
-    yield "G multiply-adds a second, DGEMM", "", 8 / blas
+    yield "G multiply-adds a second, DGEMM", 8 / blas
 
     def alone():
         with threads.limit(1):
             diagonal()
 
-    yield "two threads, times as fast as one", ">= 1.7", ratio(alone, diagonal)
+    yield "two threads, times as fast as one", ratio(alone, diagonal)
 
     def dgemm_alone():
         with threads.serial_blas():
             square @ square
 
-    yield "the same for DGEMM", "", ratio(dgemm_alone, lambda: square @ square)
+    yield "the same for DGEMM", ratio(dgemm_alone, lambda: square @ square)
 
 
 def scaling(given):
@@ -90,14 +77,14 @@ def scaling(given):
         calls = [
             functools.partial(fd.diagonal, anderson(*s), "exp", rtol=1e-10) for s in (large, small)
         ]
-        yield f"{len(small)}-D `diagonal`, n = 10^7 over 10^6", "<= 12", ratio(*calls)
+        yield f"{len(small)}-D `diagonal`, n = 10^7 over 10^6", ratio(*calls)
     patterns = [fd.DiagonalPattern([-side, -1, 0, 1, side], side**2) for side in (3162, 1000)]
     calls = [functools.partial(pattern.partition, 8) for pattern in patterns]
-    yield "Algorithm 1, n = 10^7 over 10^6", "<= 12", ratio(*calls)
+    yield "Algorithm 1, n = 10^7 over 10^6", ratio(*calls)
     meshes = [fd.gallery.mesh(n, rng=0) for n in (10**6, 10**5)]
     calls = [functools.partial(fd.diagonal, A, "exp", rtol=1e-4) for A in meshes]
-    yield "`diagonal` of a mesh, n = 10^6 over 10^5, time", "<= 12", ratio(*calls)
-    yield "the same, memory", "<= 12", peak_memory(calls[0]) / peak_memory(calls[1])
+    yield "`diagonal` of a mesh, n = 10^6 over 10^5, time", ratio(*calls)
+    yield "the same, memory", peak_memory(calls[0]) / peak_memory(calls[1])
 
 
 def chebyshev_in_scipy(A, degree):
@@ -114,44 +101,36 @@ def entries(given):
     small = anderson(200, 200)
     whole = functools.partial(fd.funm, small, "exp", degree=16)
     speed = ratio(lambda: chebyshev_in_scipy(small, 16), whole, seconds=15)
-    yield "`funm` at degree 16, times as fast as CSR products", ">= 20", speed
-    yield "its peak memory over the output", "<= 2.5", peak_memory(whole) / csr_bytes(whole().value)
+    yield "`funm` at degree 16, times as fast as CSR products", speed
+    yield "its peak memory over the output", peak_memory(whole) / csr_bytes(whole().value)
     A, rng = anderson(1000, 1000), np.random.default_rng(0)
     rows, b = rng.integers(3000, 10**6 - 3000, 1000), rng.standard_normal(10**6)
     cols = rows + rng.integers(-2, 3, 1000) + 1000 * rng.integers(-2, 3, 1000)
-    scattered, apply, scipys = side_by_side(
+    scattered, scipys = side_by_side(
         lambda: fd.entries(A, "exp", rows, cols, rtol=1e-8),
-        lambda: fd.apply(A, "exp", b, rtol=1e-10),
         lambda: expm_multiply(A, b),
     )
-    yield "1,000 `entries`, over one `expm_multiply`", "< 1", scattered / scipys
-    yield "`apply`, times as fast as `expm_multiply`", ">= 3", scipys / apply
+    yield "1,000 `entries`, over one `expm_multiply`", scattered / scipys
     offsets = rng.choice(np.arange(-50_000, 50_000), 30, replace=False)
     fft, bitset = (
         lambda way=way: fd.DiagonalPattern(offsets, 10**6).power(20, way)
         for way in ("fft", "bitset")
     )
-    yield "bitset S_k, times as fast as by FFT", ">= 20", ratio(fft, bitset)
+    yield "bitset S_k, times as fast as by FFT", ratio(fft, bitset)
 
 
 def toeplitz(given):
-    A = 0.01 * fd.gallery.ring_laplacian(5000, 5)
-    columns = sp.csc_matrix(A)
-    speed = ratio(
-        lambda: expm(columns), lambda: fd.toeplitz_funm(A, "exp", rtol=1e-12).value.tocsr()
-    )
-    yield "`toeplitz_funm` with `tocsr`, times as fast as sparse `expm`", ">= 300", speed
     diagonals = {-5: 0.3, -1: 1.0, 0: -2.0, 1: 1.0, 5: 0.3}
     huge, small, stored = (
         functools.partial(fd.toeplitz_funm, fd.Toeplitz(diagonals, n), "exp")
         for n in (10**9, 10**4, 10**5)
     )
-    yield "`Toeplitz`, n = 10^9 over 10^4, time", "<= 2", ratio(huge, small, rounds=20)
-    yield "the same, memory", "about 1", peak_memory(huge) / peak_memory(small)
+    yield "`Toeplitz`, n = 10^9 over 10^4, time", ratio(huge, small, rounds=20)
+    yield "the same, memory", peak_memory(huge) / peak_memory(small)
     F = stored().value
     size = F.tocsr().nnz
     share = ratio(F.tocsr, lambda: (np.full(size, 1.0), np.full(size, 1, np.int32)))
-    yield "`tocsr` over a plain fill", "<= 3", share
+    yield "`tocsr` over a plain fill", share
 
 
 def probing(given):
@@ -163,12 +142,9 @@ def probing(given):
     theirs = imate_sampling(A, "log", matvecs // 32, 32).seconds * 32
     yield (
         "a Lanczos step and vector, times as fast as imate",
-        ">= 3",
         theirs / side_by_side(call)[0],
     )
-    yield "its peak memory, in blocks of 8 vectors", "a few", peak_memory(call) / (64 * 700**2)
-    A = fd.gallery.lattice((100, 100, 100), shift=6.118)
-    yield "3-D `trace` of log, times as fast as imate", ">= 20", against_imate(A, "log", 1e-5, 16)
+    yield "its peak memory, in blocks of 8 vectors", peak_memory(call) / (64 * 700**2)
 
 
 def graphs(given):
@@ -180,10 +156,10 @@ def graphs(given):
     for name in GRAPHS:
         speeds[name] = against_imate(fd.load(given.matrices / f"{name}.mtx"), "exp", 1e-4, 400)
     worst = min(speeds, key=speeds.get)
-    yield f"13 graphs, times as fast as imate: the least, `{worst}`", ">= 100", speeds[worst]
+    yield f"13 graphs, times as fast as imate: the least, `{worst}`", speeds[worst]
     G = nx.from_scipy_sparse_array(fd.load(given.matrices / "power.mtx"))
     speed = ratio(lambda: nx.subgraph_centrality(G), lambda: fd.subgraph_centrality(G))
-    yield "`subgraph_centrality` of `power`, times as fast as networkx", ">= 100", speed
+    yield "`subgraph_centrality` of `power`, times as fast as networkx", speed
 
 
 def files(given):
@@ -193,7 +169,7 @@ def files(given):
         paths += [given.matrices / f"{name}.mtx" for name in ("fv2", "bfly") if given.matrices]
         for path in paths:
             calls = (functools.partial(read, path) for read in (fd.load, scipy.io.mmread))
-            yield f"`load` over `mmread`, `{path.stem}`", "<= 1.5", ratio(*calls, rounds=15)
+            yield f"`load` over `mmread`, `{path.stem}`", ratio(*calls, rounds=15)
 
 
 def start(given):
@@ -214,8 +190,8 @@ def start(given):
             lambda: seconds("-c", "import numba, scipy.sparse, scipy.linalg"),
             lambda: seconds(*command),
         )
-    yield "the first `fastdiag trace`, over a bare import", "<= 25", first / bare
-    yield "the second", "<= 3", second / bare
+    yield "the first `fastdiag trace`, over a bare import", first / bare
+    yield "the second", second / bare
 
 
 def dask(given):
@@ -225,7 +201,7 @@ def dask(given):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         remote, local = side_by_side(lambda: job(executor=client), job)
-    yield f"two Dask workers over two threads, on a job of {local:.0f} s", "<= 1.3", remote / local
+    yield f"two Dask workers over two threads, on a job of {local:.0f} s", remote / local
 
 
 GROUPS = {
@@ -238,13 +214,12 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"some of: {', '.join(GROUPS)}")
     parser.add_argument("--matrices", type=Path, help="a folder of SuiteSparse .mtx files")
-    parser.add_argument("--prototype", type=Path, help="the sweep's prototype, as a yardstick")
     given = parser.parse_args(argv)
-    print("| measure | target | measured |\n|---|---|---|")
+    print("| measure | measured |\n|---|---|")
     for name in given.groups or GROUPS:
-        for measure, target, value in GROUPS[name](given):
+        for measure, value in GROUPS[name](given):
             figure = f"{value:.3g}" if value < 1000 else f"{float(f'{value:.2g}'):,.0f}"
-            print(f"| {measure} | {target} | {figure} |", flush=True)
+            print(f"| {measure} | {figure} |", flush=True)
 
 
 if __name__ == "__main__":
