@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numba
 
 from fastdiag.core import machine
+from fastdiag.runtime import forks
 
 _T = TypeVar("_T")
 _WORTH_A_LAUNCH = 2e7  # operations; below this the threads cost more than they save
@@ -35,6 +36,7 @@ class _Process:
 _process = _Process(forked=False)
 _local = threading.local()
 if hasattr(os, "register_at_fork"):
+    forks.guard()
     os.register_at_fork(after_in_child=lambda: _Process.__init__(_process, forked=True))
 
 

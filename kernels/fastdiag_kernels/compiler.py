@@ -3,14 +3,12 @@
 import contextlib
 import functools
 import hashlib
-import os
 import pkgutil
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from llvmlite.binding import ffi
 from numba import config, njit
 from numba.core.compiler_lock import global_compiler_lock
 
@@ -19,20 +17,6 @@ from fastdiag_kernels.cache import Cache
 Kernel = Callable[..., Any]
 # A literal or a narrow integer as a kernel's `int`, so that a callee is compiled only once.
 wide: Callable[[int], int] = np.int64  # type: ignore[assignment]
-
-
-def _wait_at_forks() -> None:
-    """A child would inherit the compiler's locks, but not the thread that is to release them."""
-    locks = [global_compiler_lock._lock, ffi.lib._lock._lock]
-    for lock in reversed(locks):  # they are taken in the order opposite to this
-        os.register_at_fork(
-            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-        )
-
-
-if hasattr(os, "register_at_fork"):
-    with contextlib.suppress(AttributeError):
-        _wait_at_forks()
 
 
 @contextlib.contextmanager

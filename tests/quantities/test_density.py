@@ -46,7 +46,8 @@ def test_a_clean_lattice_has_the_density_of_its_eigenvalues(sides, method, kerne
 
 @kernels
 def test_a_dear_density_is_sampled_to_a_hundredth(kernel):
-    result = fd.density(grid(400, 400), ENERGIES, 0.2, kernel=kernel, rng=0)
+    signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], 400**2))  # so no layer repeats
+    result = fd.density(signs @ grid(400, 400) @ signs, ENERGIES, 0.2, kernel=kernel, rng=0)
     exact = peaks(grid_eigenvalues(400, 400), 0.2, kernel).mean(axis=1)
     assert covers(result, exact) and result.error <= 0.011 * exact.max()
     assert result.error_kind == "confidence" and result.converged

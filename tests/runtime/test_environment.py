@@ -137,11 +137,11 @@ def test_an_import_from_a_zip_without_the_jit(tmp_path):
 @linux
 def test_a_fork_while_another_thread_compiles(tmp_path):
     script = """
-        import multiprocessing, threading, time, fastdiag as fd
+        import multiprocessing, os, threading, time, fastdiag as fd
         from numba.core.compiler_lock import global_compiler_lock as lock
 
         def work():
-            print(round(float(fd.trace([[0, 1j], [0, 1]], "exp")), 4), flush=True)
+            os.write(1, b"%.4f " % float(fd.trace([[0, 1j], [0, 1]], "exp")))
 
         (thread := threading.Thread(target=work)).start()
         while lock._lock.acquire(blocking=False):
@@ -151,6 +151,30 @@ def test_a_fork_while_another_thread_compiles(tmp_path):
         child.join(100)
     """
     assert run(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == ["3.7183"] * 2
+
+
+@linux
+def test_a_fork_while_another_thread_imports_for_us(tmp_path):
+    script = """
+        import multiprocessing, os, sys, threading, time, fastdiag as fd
+
+        class Slow(list):
+            def __iter__(self):
+                if sys._getframe(1).f_locals.get("name") == "threadpoolctl" and not begun.is_set():
+                    begun.set()
+                    time.sleep(0.5)
+                return super().__iter__()
+
+        def work():
+            os.write(1, b"%.4f " % float(fd.trace([[0, 1j], [0, 1]], "exp")))
+
+        begun, sys.meta_path = threading.Event(), Slow(sys.meta_path)
+        threading.Thread(target=work).start()
+        assert begun.wait(100)
+        (child := multiprocessing.get_context("fork").Process(target=work, daemon=True)).start()
+        child.join(20)
+    """
+    assert run(script, tmp_path) == ["3.7183"] * 2
 
 
 @linux
