@@ -216,7 +216,7 @@ def rounded(number):
 
 def line(label, method, ours, peer, theirs, projected):
     factor = theirs / ours
-    verdict = rounded(factor) if factor >= 1 else f"**{factor:.2g}, we lose**"
+    verdict = rounded(factor) if factor >= 1 else f"**{min(factor, 0.99):.2g}, we lose**"
     seconds = rounded(theirs) + " (projected)" * projected
     return f"| {label} | `{method}` | {rounded(ours)} | {peer} | {seconds} | {verdict} |"
 

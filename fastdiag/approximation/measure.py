@@ -13,6 +13,7 @@ from fastdiag_kernels.neighbourhoods import growth
 _NUMBERS = 12_000  # in the probes of a small matrix
 _SEEDS = 4
 _VISITS = 3000  # entries around each seed
+SHARE = 0.03
 _SHALLOW = 10
 _FEW_ENTRIES = 2**16
 
@@ -32,19 +33,25 @@ class Measure:
         return cls(matrix.csr, probes, np.inf)
 
     @classmethod
-    def of_sample(cls, matrix: Matrix) -> "Measure":
+    def of_share(cls, matrix: Matrix) -> "Measure":
+        """From balls that hold a fixed share of A."""
+        return cls.of_sample(matrix, max(int(SHARE * matrix.nnz / _SEEDS), _VISITS))
+
+    @classmethod
+    def of_sample(cls, matrix: Matrix, visits: int = _VISITS) -> "Measure":
         """From the inner rows of a few balls in the graph of A."""
         if matrix.nnz <= _FEW_ENTRIES:
             return cls.of_whole(matrix)
         csr, seen = matrix.csr, np.zeros(matrix.n, bool)
         balls, depths = [], []
         for seed in spread_out(matrix.n, _SEEDS):
-            queue, sizes = np.empty(_VISITS, np.int64), np.empty((_VISITS // 16, 2))
+            queue, sizes = np.empty(visits, np.int64), np.empty((_VISITS // 16, 2))
             depths.append(growth(csr.indptr, csr.indices, seed, seen, queue, sizes))
             balls.append(queue[: int(sizes[depths[-1] - 1, 0])])
         if max(depths) < _SHALLOW and matrix.nnz < 4 * _FEW_ENTRIES:  # a small world has no samples
             return cls.of_whole(matrix)
-        rows = np.unique(np.concatenate(balls))
+        rows = np.sort(np.concatenate(balls))
+        rows = rows[np.diff(rows, prepend=-1) > 0]
         inner = rows.searchsorted(np.concatenate([ball[: len(ball) // 3 + 1] for ball in balls]))
         probe = np.zeros(len(rows))
         probe[inner] = _signs(inner.shape)

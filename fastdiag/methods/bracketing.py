@@ -9,14 +9,14 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastdiag.approximation import fitting, ritz
 from fastdiag.approximation.bracket import Rules
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.measure import Measure
+from fastdiag.approximation.measure import SHARE, Measure
 from fastdiag.core.errors import LimitError, Unsuitable
 from fastdiag.core.limits import EPS
 from fastdiag.methods.offer import Method, Offer
@@ -86,7 +86,7 @@ def _margin(problem: Problem) -> float:
 
 
 def _run(method: Method, problem: Problem, first: Offer, budget: float) -> Outcome:
-    """Where the sample has misled, the whole matrix gives the measure, and at last the series."""
+    """A larger sample or the whole matrix mends a misleading measure, or else the series serves."""
     matrix, bracket = problem.matrix, problem.shared(_planned)
     assert bracket is not None
     margin, steps = _margin(problem), bracket.rules.degree / 2
@@ -98,16 +98,16 @@ def _run(method: Method, problem: Problem, first: Offer, budget: float) -> Outco
                 return offer
         return None
 
-    def retried(least: int, scale: np.ndarray | None) -> tuple[_Bracket, Offer] | None:
-        measure, degrees = matrix.shared(Measure.of_whole), range(least, _MOST_DEGREE + 1)
+    def retried(of: Callable, least: int, scale: Any = None) -> tuple[_Bracket, Offer] | None:
+        measure, degrees = matrix.shared(of), range(least, _MOST_DEGREE + 1)
         found = _least(problem, measure, degrees, margin, scale)
         return (found, offer) if found and (offer := affordable(found.problem)) else None
 
     attempt: tuple[_Bracket, Offer] | None = bracket, first
-    shallow = matrix.shared(Measure.of_sample).depth < steps
-    measuring = 8 * steps * ritz.step_work(matrix)
-    if shallow and measuring < first.work:
-        attempt = retried(1, None)
+    measuring, depth = 8 * steps * ritz.step_work(matrix), matrix.shared(Measure.of_sample).depth
+    for of, cost in (Measure.of_share, 10 * SHARE * measuring), (Measure.of_whole, measuring):
+        if attempt and 2 * depth < attempt[0].rules.degree and cost < attempt[1].work:
+            attempt, depth = retried(of, 1), matrix.shared(of).depth
     outcome = None
     for run in range(_MOST_RUNS):
         if attempt is None:
@@ -122,7 +122,7 @@ def _run(method: Method, problem: Problem, first: Offer, budget: float) -> Outco
                 margin, 2 * np.max(outcome.error / problem.need.weight(2) / bracket.rules.gap)
             )
         scale = problem.least_scale(outcome)
-        attempt = retried(bracket.rules.degree + bool(run), scale)
+        attempt = retried(Measure.of_whole, bracket.rules.degree + bool(run), scale)
     if series := affordable(problem):
         other = series.run(budget)
         return other if outcome is None or other.error.max() < outcome.error.max() else outcome
