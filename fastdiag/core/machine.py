@@ -70,12 +70,16 @@ def _address_space() -> float:
     return left
 
 
-def memory() -> float:
+@functools.cache
+def _physical_memory() -> float:
     try:
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, OSError, ValueError):
-        physical = 2**34
-    return min(physical, _group_memory(), _slurm_memory(), _address_space())
+        return 2**34
+
+
+def memory() -> float:
+    return min(_physical_memory(), _group_memory(), _slurm_memory(), _address_space())
 
 
 def cores() -> int:

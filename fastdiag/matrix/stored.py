@@ -33,12 +33,9 @@ def stored_matrix(
     csr, survey = _surveyed(_to_csr(A, "A"), max_memory=max_memory)
     matrix = StoredMatrix(csr, survey)
     matrix.eps = max(eps, _eps(A.dtype))
-    for name in "data", "indices":
-        own, theirs = (
-            getattr(csr, name),
-            getattr(A, name) if getattr(A, "format", "") == "csr" else (),
-        )
-        matrix.copied += 0 if np.may_share_memory(own, theirs) else own.nbytes
+    theirs = (A.data, A.indices) if getattr(A, "format", "") == "csr" else ((), ())
+    for own, other in zip((csr.data, csr.indices), theirs, strict=True):
+        matrix.copied += 0 if np.may_share_memory(own, other) else own.nbytes
     if survey.hermitian:
         return matrix
     level = max(rounding_level(A.dtype), 16 * eps, 4 * precision)

@@ -40,9 +40,8 @@ class Gradient(Entries):
         if swapped:
             self.rows, self.cols = self.cols, self.rows
         if self.on_pattern and self.listed:  # these spare passes over the list
-            self.offsets = np.append(matrix.offsets[matrix.offsets != 0], 0) * (
-                -1 if swapped else 1
-            )
+            offsets = np.append(matrix.offsets[matrix.offsets != 0], 0)
+            self.offsets = -offsets if swapped else offsets
             if self._main is not None or matrix.hermitian and np.diff(pattern.indptr).all():
                 self.lines = np.arange(self.n), np.arange(self.n)
 

@@ -82,9 +82,8 @@ class _Sweep:
     def budget(self, degree: int) -> np.ndarray | None:
         """For fewer slots and digits: a share of the truncation, or what the tolerance spares."""
         problem, approximation = self.problem, self.problem.approximation
-        worthwhile = problem.need.everything or self.price(degree)[0] >= min(
-            _WORTH_TUNING, _WORTH_COMPILING
-        )
+        least = min(_WORTH_TUNING, _WORTH_COMPILING)
+        worthwhile = problem.need.everything or self.price(degree)[0] >= least
         if not worthwhile or problem.options.degree is not None:
             return None
         spare = np.maximum(self.allowed - approximation.error(degree), problem.spare)
