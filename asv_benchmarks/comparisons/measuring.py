@@ -123,7 +123,7 @@ def matfree_seconds(A, exact, error):
     probe = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0])
 
     def sampler(steps):
-        form = funm.integrand_funm_sym(
+        form = funm.monte_carlo_funm_sym(
             funm.dense_funm_sym_eigh(jax.numpy.exp), decomp.tridiag_sym(steps, reortho="none")
         )
         call = jax.jit(

@@ -137,8 +137,8 @@ def physics(given):
     made = workloads(given.folder)
     for name, t in ("anderson(1000, 1000)", -20j), ("heisenberg(20)", -5j):
         A = eval(name, vars(made))
-        label, b = f"exp({t.imag:g}iH) b, `{name}`, rtol 1e-8", np.ones(A.shape[0])
-        call = functools.partial(fd.apply, A, fd.functions.exp(t), b, rtol=1e-8)
+        label, b = f"exp({t.imag:g}iH) b, `{name}`, rtol 1e-10", np.ones(A.shape[0])
+        call = functools.partial(fd.apply, A, fd.functions.exp(t), b, rtol=1e-10)
         yield from against_others(given, label, call, quspin=("quspin", name, repr(t)))
     words = "pybinding", "700", "0.01", "8"
     if peer := elsewhere(given, "pybinding", *words):
