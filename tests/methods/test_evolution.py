@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.fft import dstn
 from scipy.special import jv
 
 import fastdiag as fd
@@ -96,3 +97,35 @@ def test_sampling_takes_the_low_degrees_exactly(f):
     assert all(covers(one, exact) and one.converged for one in found)
     assert all(one.info["parts"] == 1 and one.degree >= 2 for one in found)
     assert len({one.value for one in found}) == 3
+
+
+def on_a_square(side, t, b):
+    """By the sine transform, in long doubles."""
+    angles = np.arange(1, side + 1) * np.arccos(np.longdouble(-1)) / (side + 1)
+    factors = np.exp(-2 * t * np.add.outer(np.cos(angles), np.cos(angles)))
+    waves = dstn(b.reshape(side, side).astype(np.longdouble), 1, norm="ortho")
+    return dstn(factors * waves, 1, norm="ortho").ravel()
+
+
+@pytest.mark.parametrize("times", [[-20j], [-3j, -20j]])
+def test_a_long_vector_meets_a_tolerance_below_the_bound_of_its_rounding(times):
+    b = np.random.default_rng(0).standard_normal(200**2)
+    result = fd.apply(grid(200, 200), [exp(t) for t in times], b, rtol=3e-12)
+    for value, error, t in zip(result.value, result.error, times, strict=True):
+        assert np.abs(value - on_a_square(200, t, b)).max() <= error
+    assert result.error_kind == "estimate" and result.info["matvecs"] < 300
+
+
+@pytest.mark.parametrize("t", np.linspace(0.5, 3, 8))
+def test_an_eigenvector_keeps_an_honest_estimate(t):
+    n = 2**15
+    ring = sp.diags([1.0] * 4, [1 - n, -1, 1, n - 1], shape=(n, n))
+    result = fd.apply(ring, exp(t), np.ones(n), rtol=1e-12)
+    assert covers(result, np.exp(2 * np.longdouble(t)))
+
+
+def test_lanczos_stops_where_its_estimate_is_noise():
+    A, b = grid(60, 60, disorder=1), np.ones(60**2)
+    with pytest.warns(fd.ConvergenceWarning, match="rounding"):
+        result = fd.apply(sp.linalg.aslinearoperator(A), exp(-40j), b, rtol=1e-15)
+    assert covers(result, taylor(A, -40j, b)) and result.info["matvecs"] < 1500

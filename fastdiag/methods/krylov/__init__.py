@@ -12,7 +12,7 @@ import numpy as np
 
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.errors import LimitError, Unsuitable
-from fastdiag.methods.krylov import faber, projection, stepping
+from fastdiag.methods.krylov import comparing, faber, projection, stepping
 from fastdiag.methods.krylov.columns import Columns
 from fastdiag.methods.offer import Offer, Outbid, one_by_one
 from fastdiag.quantities.entries import Entries
@@ -38,13 +38,13 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     approximation = _approximation(problem)
     if len(problem.functions) > 1:
         if approximation and _polynomial_serves(problem, approximation, 0.0):
-            return faber.offer(problem, columns)
+            return comparing.offer(problem, columns)
         return one_by_one(offer, problem, ceiling)
     adaptive = projection.offer(problem, columns, approximation)
     if approximation is None or not _polynomial_serves(problem, approximation, adaptive.work):
         proven = problem.shared(projection.proof) is not None
         return dataclasses.replace(adaptive, error_kind="bound") if proven else adaptive
-    return _first_of(problem, faber.offer(problem, columns), adaptive)
+    return _first_of(problem, comparing.offer(problem, columns), adaptive)
 
 
 def _with_steps(problem: Problem, columns: Columns) -> Offer:
@@ -82,6 +82,7 @@ def _polynomial_serves(problem: Problem, approximation: Approximation, rival: fl
     reasonable = np.clip(10 * problem.matrix.n, 500, 20000)
     reasonable = max(reasonable, rival / 4 / faber.step_work(problem, Columns(problem).count))
     floor = approximation.floor * problem.weight
+    floor = floor / (problem.matrix.n**0.5 if comparing.applies(problem) else 1)
     return bool(
         problem.degree() <= reasonable
         and (floor <= _NEAR_MISS * problem.tolerance(problem.scale)).all()

@@ -21,6 +21,7 @@ from fastdiag.methods.krylov.iteration import Iterate, Proof, Task
 from fastdiag.runtime import execution
 
 # All of these are empirical.
+_STALLED = 1000  # roundings
 _SAFETY = 2  # for the peaks of g between its samples
 _SETTLED = 0.8  # of its distance to a pole, that a Ritz value has kept since half of the steps
 _HIDDEN = 1 / 16  # of that distance, where an eigenvalue that b hardly sees may still lie
@@ -49,7 +50,7 @@ def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
 
 
 def _first_pass(task: Task, vector: np.ndarray) -> tuple[Iterate, int]:
-    alphas, betas, look = [], [], iteration.next_look(4, task.most)
+    alphas, betas, look, best = [], [], iteration.next_look(4, task.most), None
     for steps, (_, alpha, beta) in enumerate(ritz.lanczos(task.matrix.multiply, vector), 1):
         alphas.append(alpha)
         betas.append(beta)
@@ -65,8 +66,17 @@ def _first_pass(task: Task, vector: np.ndarray) -> tuple[Iterate, int]:
             iterate = _judged(task, np.array(alphas[:-1]), np.array(betas[:-1]))
         if not beta or steps == task.most or iterate.is_final(task):
             break
+        best = iterate if best is None or not best.error < iterate.error else best
+        if (task.relative or task.absolute) and _is_noise(best, iterate):
+            return best._replace(truncation=0.0, rounding=best.error), steps
         look = iteration.next_look(steps, task.most)
     return iterate, len(alphas)
+
+
+def _is_noise(best: Iterate, last: Iterate) -> bool:
+    """The estimate of the truncation has a rounding of its own, below which no step takes it."""
+    stalled = len(last.coordinates) >= 1.5 * len(best.coordinates)
+    return stalled and best.truncation < _STALLED * best.rounding < np.inf
 
 
 def _judged(task: Task, alphas: np.ndarray, betas: np.ndarray) -> Iterate:
