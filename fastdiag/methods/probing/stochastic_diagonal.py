@@ -80,8 +80,8 @@ def offer(problem: Problem, ceiling: float) -> Offer:
 def _probe_work(problem: Problem, degree: int) -> float:
     matrix, count = problem.matrix, len(problem.functions)
     step = price(scalar=2 * matrix.nnz, calls=10)
-    step = engine.step_work(matrix, LANES) / LANES if matrix.has_entries else step
-    return count * ((degree + 1) * step + price(calls=20, streamed=100 * matrix.n))
+    step = engine.step_work(matrix, 1) if matrix.has_entries else step
+    return count * ((degree + 1) * step + price(calls=20, streamed=300 * matrix.n))
 
 
 def _memory(problem: Problem, at_once: int) -> float:
