@@ -8,10 +8,13 @@ import scipy.sparse as sp
 from fastdiag.approximation import fitting
 from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.function import Function
+from fastdiag.approximation.noise import noise
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import Series, expand
 from fastdiag.core.errors import Unsuitable
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
+from fastdiag.runtime.execution import spread_out
 
 _VARIATION = 1e-2  # of f over its size; with less, the slope drowns in the rounding of the values
 _WIDENINGS = 40
@@ -44,7 +47,8 @@ def differentiated(
 ) -> tuple[Function, Approximation, float]:
     """The derivative of f's series, as a function and as a polynomial, and its distance from f'.
 
-    That is an estimate: Markov's inequality, as if the remainder had the degree of the series.
+    That is an estimate: Markov's inequality, as if the remainder had the degree of the series,
+    and what it misses at the diagonal of A.
     """
     enclosure, series = smooth_series(function, enclosure)
     degree = len(series.coefficients) - 1
@@ -58,4 +62,23 @@ def differentiated(
         lambda x: polynomial.times(sp.diags_array(x), np.ones(len(x)), degree)[0],
         dense=lambda B: polynomial.times(B, np.identity(len(B)), degree)[0],
     )
-    return slope, polynomial, series.remainder * (degree + 4) ** 2 / enclosure.radius
+    detail = enclosure.radius / (degree + 4) ** 2
+    missed = _missed(function, slope, matrix.diagonal[spread_out(matrix.n, 256)], detail)
+    return slope, polynomial, series.remainder / detail + missed
+
+
+def _missed(function: Function, slope: Function, points: np.ndarray, detail: float) -> float:
+    """How far short secants of f are from the slope. A feature can be too small for any sample
+    of a wide enclosure to show it, and still be steep."""
+    steps = 1e-4 * np.minimum(np.abs(points), detail)
+    points = points if points.imag.any() else points.real
+    ends = np.array([points - steps, points + steps])
+    try:
+        values, slopes = function(ends), slope(points)
+    except TypeError:  # it raises beyond its domain
+        return 0.0
+    with np.errstate(all="ignore"):
+        rounding = EPS * (np.abs(values) + np.abs(ends * slopes)) + noise(function, ends, values)
+        gaps = np.abs((values[1] - values[0]) / (ends[1] - ends[0]) - slopes)
+        seen = gaps > 1e-6 * np.abs(slopes).max() + 100 * rounding.max(axis=0) / steps
+    return 4 * float(gaps.max(where=seen, initial=0))

@@ -96,16 +96,28 @@ def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Seri
     misfit = max(
         np.abs(values - _on_boundary(coefficients, enclosure.q, size, 0.0)).max(),
         np.abs(between - _on_boundary(coefficients, enclosure.q, size, shift)).max(),
+        *(_misfit_beside(pole, function, enclosure, coefficients, unit) for pole in function.poles),
     )
-    for pole in function.poles if enclosure.is_interval else ():  # its peak may lie between samples
-        angle = np.arccos(np.clip((pole.real - enclosure.center) / (2 * enclosure.radius), -1, 1))
-        if pole.imag and np.abs(peak := function(pole.real) / unit) > 2 and 0 < angle < np.pi:
-            misfit = max(misfit, np.abs(peak))
     resolved = len(coefficients) < size // 5 and misfit <= 8 * noise * np.sqrt(16 + len(kept))
     remainder = enclosure.crouzeix * (2 * misfit + EPS * values.any()) * unit
     wide = enclosure.radius > 1e-12 * abs(enclosure.center) + 1e-280
     flat = wide and not function.named and (np.append(values, between) == values[0]).all()
     return Series(coefficients * unit, float(remainder), bool(resolved and not flat), bool(flat))
+
+
+def _misfit_beside(
+    pole: complex, function: Function, enclosure: Enclosure, coefficients: np.ndarray, unit: float
+) -> float:
+    """Where the boundary passes a pole, whose peak may lie between all other samples."""
+    (low, high), offset = enclosure.ends, complex(pole - enclosure.center)
+    if not low < pole.real < high:
+        return 0.0
+    angle = np.copysign(np.arccos(np.clip(2 * offset.real / (high - low), -1, 1)), offset.imag)
+    height = enclosure.boundary(angle).imag
+    k = np.arange(1, len(coefficients))
+    turn = np.exp(1j * angle * k)
+    fitted = coefficients[0] + np.sum(coefficients[1:] * (turn + enclosure.q**k / turn))
+    return float(abs(function(pole.real + (1j * height if height else 0)) / unit - fitted))
 
 
 def _samples(function: Function, enclosure: Enclosure, angles: np.ndarray) -> np.ndarray:

@@ -227,3 +227,14 @@ def test_products_by_panels_agree_with_lapack():
     A = sp.csr_array(sp.diags([0.3, -1.0, 0.9], [-1, 0, 1], shape=(400, 400)))
     for one in A, A + A.T:
         assert_covers(fd.funm(one, "exp", method="dense"), exponential(one))
+
+
+@pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["dense", "krylov"])
+def test_a_callable_that_is_analytic_only_on_the_axis_shows_its_slope_at_a_jordan_block(method):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        b, nilpotent = rng.standard_normal(2), rng.integers(1, 40) * np.array([[-1, 1], [-1, 1]])
+        A = 1.25 * np.identity(2) + nilpotent
+        result = fd.apply(A, lambda x: np.abs(x - 1), b, method=method)
+        assert np.abs(result.value - (b / 4 + nilpotent @ b)).max() <= result.error

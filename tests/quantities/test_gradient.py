@@ -137,3 +137,35 @@ def test_a_missing_extra_says_how_to_install_it(extra, monkeypatch):
     monkeypatch.delitem(sys.modules, f"fastdiag.{extra}", raising=False)
     with pytest.raises(ImportError, match=rf"pip install .*\[{extra}\]"):
         __import__(f"fastdiag.{extra}")
+
+
+@pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["auto", "sweep", "ball", "krylov", "rational"])
+@pytest.mark.parametrize("far", [1e4, 1e8, 1e15])
+@pytest.mark.parametrize("skew", [0.0, 1e-3])
+def test_the_peak_of_a_fermi_slope_is_seen_on_a_wide_spectrum(method, far, skew):
+    block = np.array([[0.3 * far, 0.1 + skew], [0.1, 0.3 * far]])
+    A = sp.block_diag([[[1.0]], block, [[far]]], format="csr")
+    gap = np.sqrt(0.1 * (0.1 + skew))  # the eigenvalues lie so far from mu, on both sides
+    exact = np.diag([0, -1, -1, 0]) * 10 / (2 * np.cosh(5 * gap)) ** 2
+    try:
+        result = fd.gradient(fd.trace, A, F.fermi(0.3 * far, 10), method=method, max_work=1e9)
+    except ValueError:
+        assert method != "auto" or far == 1e15
+    else:
+        assert_covers(result, exact)
+
+
+@pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "f, slope",
+    [
+        (lambda x: np.abs(x - 5), lambda x: np.sign(x - 5)),
+        (lambda x: x + np.tanh(x - 5), lambda x: 1 + (1 - np.tanh(x - 5) ** 2)),
+    ],
+)
+def test_a_slope_that_drowns_in_the_size_of_f_is_in_the_error(f, slope):
+    values = np.array([2.0, 4.5, 7.0, 6e15])
+    result = fd.gradient(fd.trace, sp.diags_array(values), f)
+    assert not result.converged
+    assert_covers(result, np.diag(slope(values)))

@@ -6,6 +6,7 @@ failed. Orthonormal bases test the most. Diagonal ones keep zeros and small entr
 so show when a triangular or a graded matrix is far less sensitive than its norm suggests.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -102,11 +103,26 @@ def _nudged(function: Function, rng: np.random.Generator) -> Function:
     """Two values that are equal by rounding would give the same wrong slope in every basis."""
 
     def scalar(points: np.ndarray) -> np.ndarray:
-        values = function(points)
+        values = function(points) if function.named else _continued(function, points)
         size = EPS * np.abs(values) + noise_of(function, points, values) / 4
         return values + size * rng.standard_normal(values.shape)
 
     return dataclasses.replace(function, scalar=scalar, named=True)
+
+
+def _continued(function: Function, points: np.ndarray) -> np.ndarray:
+    """Close to the real axis, by Taylor's series from it. Rounding moves a defective eigenvalue
+    off the axis, where a callable such as `abs` does not show its slope."""
+    values = function(points).copy()
+    near = (points.imag != 0) & (np.abs(points.imag) < 1e-5 * np.abs(points))
+    if near.any():
+        with contextlib.suppress(TypeError):
+            x, y = points.real[near], points.imag[near]
+            below, at, above = function([x - y, x, x + y])
+            series = 2 * at - (above + below) / 2 + 0.5j * (above - below)
+            values = values.astype(complex)
+            values[near] = np.where(np.isfinite(series), series, values[near])
+    return values
 
 
 def _is_eigenvalue(array: np.ndarray, point: complex, noise: float, entrywise: bool) -> bool:
