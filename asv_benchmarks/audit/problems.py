@@ -165,6 +165,8 @@ def audit_gradient(known, label, rng, choices):
             result = fd.gradient(fd.trace, known.A, f, rng=0, max_work=MAX_WORK, **chosen)
         except ValueError as error:
             return Finding(f"{label}: {error}", "refused")
+        except Exception as error:
+            raise RuntimeError(label) from error
     found = result.value.tocoo()
     some = rng.permutation(found.nnz)[:30]
     rows, cols = found.row[some], found.col[some]

@@ -48,7 +48,7 @@ def differentiated(
     """The derivative of f's series, as a function and as a polynomial, and its distance from f'.
 
     That is an estimate: Markov's inequality, as if the remainder had the degree of the series,
-    and what it misses at the diagonal of A.
+    and what it misses at the diagonal of A and at the ends of the enclosure.
     """
     enclosure, series = smooth_series(function, enclosure)
     degree = len(series.coefficients) - 1
@@ -63,8 +63,11 @@ def differentiated(
         dense=lambda B: polynomial.times(B, np.identity(len(B)), degree)[0],
     )
     detail = enclosure.radius / (degree + 4) ** 2
-    missed = _missed(function, slope, matrix.diagonal[spread_out(matrix.n, 256)], detail)
-    return slope, polynomial, series.remainder / detail + missed
+    ends = np.array(enclosure.ends) + 1j * enclosure.center.imag
+    ends += [2e-4, -2e-4] * np.minimum(np.abs(ends), detail)
+    points, doubt = matrix.diagonal[spread_out(matrix.n, 256)], series.remainder / detail
+    missed = _missed(function, slope, np.append(points, ends), detail)
+    return slope, polynomial, doubt + 4 * missed * (missed > doubt)
 
 
 def _missed(function: Function, slope: Function, points: np.ndarray, detail: float) -> float:
@@ -81,4 +84,4 @@ def _missed(function: Function, slope: Function, points: np.ndarray, detail: flo
         rounding = EPS * (np.abs(values) + np.abs(ends * slopes)) + noise(function, ends, values)
         gaps = np.abs((values[1] - values[0]) / (ends[1] - ends[0]) - slopes)
         seen = gaps > 1e-6 * np.abs(slopes).max() + 100 * rounding.max(axis=0) / steps
-    return 4 * float(gaps.max(where=seen, initial=0))
+    return float(gaps.max(where=seen, initial=0))

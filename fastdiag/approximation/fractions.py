@@ -105,6 +105,8 @@ def _poles(
     values = function(points)
     values = values.real if paired and region.outline is None else values
     unit, size = np.abs(values).max(), np.abs(points).max()
+    if not unit:  # all of f is a peak between these points
+        raise Unsuitable(f"f = {function.name} has features too fine for a rational function")
     turns = np.diff(values.real / unit)
     if np.count_nonzero(np.diff(turns[np.abs(turns) > 8 * goal / unit] > 0)) > MOST_POLES:
         raise Unsuitable(f"f = {function.name} oscillates too often for a rational function")

@@ -99,7 +99,8 @@ def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Seri
         *(_misfit_beside(pole, function, enclosure, coefficients, unit) for pole in function.poles),
     )
     resolved = len(coefficients) < size // 5 and misfit <= 8 * noise * np.sqrt(16 + len(kept))
-    remainder = enclosure.crouzeix * (2 * misfit + EPS * values.any()) * unit
+    distance = max(2 * misfit, inner.max() / unit)  # on a narrow enclosure, noise is no misfit
+    remainder = enclosure.crouzeix * (distance + EPS * values.any()) * unit
     wide = enclosure.radius > 1e-12 * abs(enclosure.center) + 1e-280
     flat = wide and not function.named and (np.append(values, between) == values[0]).all()
     return Series(coefficients * unit, float(remainder), bool(resolved and not flat), bool(flat))

@@ -238,3 +238,12 @@ def test_a_callable_that_is_analytic_only_on_the_axis_shows_its_slope_at_a_jorda
         A = 1.25 * np.identity(2) + nilpotent
         result = fd.apply(A, lambda x: np.abs(x - 1), b, method=method)
         assert np.abs(result.value - (b / 4 + nilpotent @ b)).max() <= result.error
+
+
+@pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["krylov", "sweep", "ball", "dense"])
+@pytest.mark.parametrize("value", [0.7, 0.7 - 0.1j])
+def test_the_rounding_in_a_callable_counts_where_the_spectrum_is_one_point(method, value):
+    A, x = value * np.identity(3), value / 2**30
+    result = fd.entries(A, lambda x: np.log(1 + x / 2**30), [0], [0], method=method)
+    assert abs(result.value[0] - (x - x * x / 2)) <= result.error < 1e-13

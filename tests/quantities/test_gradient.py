@@ -169,3 +169,16 @@ def test_a_slope_that_drowns_in_the_size_of_f_is_in_the_error(f, slope):
     result = fd.gradient(fd.trace, sp.diags_array(values), f)
     assert not result.converged
     assert_covers(result, np.diag(slope(values)))
+
+
+@pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
+def test_a_kink_below_the_whole_diagonal_is_in_the_error():
+    A = sp.block_diag([[[3.0, 2.0], [2.0, 3.0]], [[2e15]]], format="csr")
+    result = fd.gradient(fd.trace, A, lambda x: np.abs(x - 2))
+    assert_covers(result, np.array([[0, 1, 0], [1, 0, 0], [0, 0, 1]]))
+
+
+def test_a_peak_between_the_doubles_is_refused_by_the_rational_method():
+    A = sp.diags_array([[1.0, 2.0, 1e18], [0.5, 0.5], [0.5, 0.5]], offsets=[0, 1, -1])
+    with pytest.raises(ValueError, match="too fine for a rational"):
+        fd.gradient(fd.trace, A, F.fermi(1e18, 37), method="rational", rtol=0.1)
