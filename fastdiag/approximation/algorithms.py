@@ -86,11 +86,11 @@ def _triangular_log(triangle: np.ndarray) -> np.ndarray:
     logarithms = np.log(np.where(triangle.diagonal() == 0, 1e-300, triangle.diagonal()))
     identity, root = np.identity(len(triangle)), triangle.copy()
     for roots in range(_MOST_ROOTS):
-        np.fill_diagonal(root, np.exp(logarithms / 2**roots))
+        np.fill_diagonal(root, np.exp(logarithms / 2.0**roots))
         if not np.linalg.norm(root - identity, 1) > 0.25:
             break
         root = _triangular_root(root)
-    np.fill_diagonal(root, np.expm1(logarithms / 2**roots))
+    np.fill_diagonal(root, np.expm1(logarithms / 2.0**roots))
     nodes, weights = np.polynomial.legendre.leggauss(8)
     terms = [scipy.linalg.solve_triangular(identity + t * root, root) for t in (nodes + 1) / 2]
     return np.tensordot(2.0 ** (roots - 1) * weights, terms, 1)

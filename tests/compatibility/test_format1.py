@@ -34,6 +34,9 @@ def test_flags_and_json_keys_remain():
         assert set(PROMISED[command]) <= set(words), command
 
 
+@pytest.mark.skipif(
+    np.lib.NumpyVersion(np.__version__) < "1.26.1", reason="it cannot open arrays of NumPy 2"
+)
 @pytest.mark.parametrize("again", [False, True])
 def test_pickles_open_whole(again):
     old = pickle.loads((HERE / "format1.pickle").read_bytes())
