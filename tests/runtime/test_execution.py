@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -157,6 +158,7 @@ def test_ctrl_c_ends_a_job_of_many_minutes(method):
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastdiag")]
 
 
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="its broken pool hangs in shutdown")
 @pytest.mark.parametrize("name", ["sweep diagonal", "stochastic"])
 def test_a_pool_that_loses_a_worker_changes_nothing(name, expected):
     class Losing(ProcessPoolExecutor):
