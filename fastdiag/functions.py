@@ -1,6 +1,6 @@
 """Functions with parameters. Like the named ones, they know where they are singular."""
 
-from fastdiag.approximation.named import exp, fermi, power, resolvent, step
+from fastdiag.scalar.named import exp, fermi, power, resolvent, step
 
 __all__ = ["exp", "fermi", "power", "resolvent", "step"]
 

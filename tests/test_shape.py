@@ -13,6 +13,7 @@ import fastdiag_kernels
 LAYERS = [
     "core",
     "runtime",
+    "scalar",
     "matrix",
     "pattern",
     "factorization",

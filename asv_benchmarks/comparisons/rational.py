@@ -12,10 +12,10 @@ from scipy.sparse.linalg import expm_multiply
 
 import fastdiag as fd
 from fastdiag.approximation import fractions
-from fastdiag.approximation.named import as_function
 from fastdiag.approximation.region import Region
 from fastdiag.functions import exp, fermi, power, resolvent, step
 from fastdiag.runtime import threads
+from fastdiag.scalar.named import as_function
 
 from .measuring import side_by_side
 

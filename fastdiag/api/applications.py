@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, public, stated
-from fastdiag.approximation.named import PSEUDO_LOG
 from fastdiag.core import checks
 from fastdiag.matrix.intake import as_matrix, is_graph
 from fastdiag.quantities.base import Number
 from fastdiag.quantities.diagonal import Centrality, Entropy, LogDeterminant, Trace
 from fastdiag.quantities.problem import Problem
+from fastdiag.scalar.named import PSEUDO_LOG
 
 
 @public

@@ -9,8 +9,6 @@ import scipy.sparse as sp
 
 from fastdiag.api.gradients import stated_gradient, with_value
 from fastdiag.api.signatures import stated
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.named import PSEUDO_LOG, as_function
 from fastdiag.core import checks
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.options import checked_options
@@ -23,6 +21,8 @@ from fastdiag.quantities.diagonal import LogDeterminant, LogModulus, Trace
 from fastdiag.quantities.problem import Problem
 from fastdiag.quantities.products import Products
 from fastdiag.runtime import threads
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.named import PSEUDO_LOG, as_function
 
 SECOND_DERIVATIVE = "fastdiag has no second derivative: its gradients cannot be differentiated"
 

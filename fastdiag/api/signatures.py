@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from fastdiag.approximation.named import as_function
 from fastdiag.core.errors import NOT_BY_MOMENTS
 from fastdiag.core.limits import Remainder, require_memory
 from fastdiag.core.options import Keywords, Options, checked_options
@@ -26,6 +25,7 @@ from fastdiag.planning import planner, solving
 from fastdiag.quantities.base import Quantity, V
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import notice
+from fastdiag.scalar.named import as_function
 
 if sys.version_info >= (3, 11):
     from typing import Unpack

@@ -18,7 +18,6 @@ from fastdiag.api.signatures import (
     stated,
 )
 from fastdiag.approximation import means
-from fastdiag.approximation.peaks import KERNELS, Kernel
 from fastdiag.core import checks
 from fastdiag.core.limits import require_memory
 from fastdiag.core.options import Options, checked_options
@@ -29,6 +28,7 @@ from fastdiag.planning import planner, spectra
 from fastdiag.quantities.density import Density, spectral_need
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import threads
+from fastdiag.scalar.peaks import KERNELS, Kernel
 
 _RANDOM_NUMBERS = 2**23
 _SAMPLES = 8, 1024

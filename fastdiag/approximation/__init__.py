@@ -1,1 +1,1 @@
-"""Scalar functions, enclosures of the spectrum, and polynomials with known error."""
+"""Enclosures of the spectrum, and polynomials with known error."""

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.measure import Measure
 from fastdiag.approximation.series import Series
 from fastdiag.core.limits import EPS
+from fastdiag.scalar.function import Function
 
 
 class Rule(NamedTuple):

@@ -5,10 +5,10 @@ import scipy.sparse as sp
 
 from fastdiag.approximation import bounds, ritz
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import stored_matrix
+from fastdiag.scalar.function import Function
 
 _SHRINK_RATIOS = np.arange(5, 101) / 100  # the paper's
 _GRIDS = (128, 1024, 8192)  # nodes of the trapezoidal rule

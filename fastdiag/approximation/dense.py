@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.errors import broken_promise, no_gap
 from fastdiag.core.limits import EPS
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.noise import noise as noise_of
 
 _SPOTS = np.array([-1, -0.382, 0.618, 1])  # within the noise, in step with no wave
 

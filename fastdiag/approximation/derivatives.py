@@ -7,14 +7,14 @@ import scipy.sparse as sp
 
 from fastdiag.approximation import fitting
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.noise import noise
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import Series, expand
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.execution import spread_out
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.noise import noise
 
 _VARIATION = 1e-2  # of f over its size; with less, the slope drowns in the rounding of the values
 _WIDENINGS = 40

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastdiag.approximation.function import Function
+from fastdiag.scalar.function import Function
 
 
 @dataclass(frozen=True)

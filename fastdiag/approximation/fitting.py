@@ -7,7 +7,6 @@ import numpy as np
 
 from fastdiag.approximation import bounds, ritz
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.rounding import Rounding
 from fastdiag.approximation.sampling import Rows
@@ -16,6 +15,7 @@ from fastdiag.core.errors import Unsuitable, broken_promise
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 _MOST_UNSTORED = 1e10  # operations; a Toeplitz may be far too large for Lanczos
 _SHORT_SERIES = 200  # terms; above it, a tighter proven interval is worth its price

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.noise import noise
 from fastdiag.approximation.region import Region
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.noise import noise
 
 MOST_POLES = 120  # for one function, with both of a conjugate pair
 _TRIES = 4  # for each function, on ever more samples

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.fft
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import Series
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.moments import Moments
+from fastdiag.scalar.function import Function
 
 _RISK = 0.005  # the rest of the 1% is room for stopping on the samples themselves
 

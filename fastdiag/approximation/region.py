@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.noise import noise
 from fastdiag.core.errors import FLAT, Unsuitable
 from fastdiag.core.limits import EPS
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.noise import noise
 
 _NODES = 17
 _TAIL = np.linalg.inv(

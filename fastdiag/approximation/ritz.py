@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import scipy.linalg
 
-from fastdiag.approximation.function import Function
 from fastdiag.core.errors import NearSingular, Unsuitable
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 FEW_ROWS = 500
 _FIRST_LOOK = 60  # steps, after which the margin below is about 1% of the width

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.execution import spread_out
+from fastdiag.scalar.function import Function
 
 _SAMPLE = 64
 

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.fft
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.noise import noise as noise_of
 
 _FIRST_GRID = {True: 128, False: 8192}  # a callable may hide a narrow peak, so it is sampled finely
 _LAST_GRID = 2**18

@@ -6,12 +6,12 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from fastdiag.approximation.peaks import KERNELS
 from fastdiag.cli import words
 from fastdiag.cli.request import QUANTITIES, WITHOUT_F, Peaks, Request
 from fastdiag.core.options import checked_options
 from fastdiag.files.loading import load_vectors
 from fastdiag.planning import planner
+from fastdiag.scalar.peaks import KERNELS
 
 _COMMANDS = {
     "trace": "the trace of f(T*A + S*I)",

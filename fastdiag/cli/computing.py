@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 import fastdiag
 from fastdiag.api.preview import plan
-from fastdiag.approximation.function import Function
 from fastdiag.cli import words
 from fastdiag.cli.request import WITHOUT_F, Peaks, Report, Request
 from fastdiag.core.errors import import_extra
@@ -21,6 +20,7 @@ from fastdiag.matrix.intake import as_matrix
 from fastdiag.planning import solving
 from fastdiag.planning.plan import Plan
 from fastdiag.runtime import threads
+from fastdiag.scalar.function import Function
 
 _MOST_ENERGIES = 1001
 

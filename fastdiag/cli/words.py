@@ -5,8 +5,8 @@ import re
 from argparse import ArgumentTypeError
 
 from fastdiag import functions
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.named import NAMED
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.named import NAMED
 
 _WITH_PARAMETERS = {"exp": "T", "power": "P", "resolvent": "Z", "fermi": "MU,BETA", "step": "MU"}
 FUNCTIONS = ", ".join([*NAMED, *(f"'{name}({args})'" for name, args in _WITH_PARAMETERS.items())])

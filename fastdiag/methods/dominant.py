@@ -13,7 +13,6 @@ import scipy.linalg
 
 from fastdiag.approximation import fitting, ritz
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.series import expand
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
@@ -24,6 +23,7 @@ from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution, threads
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 _PROBES, _MOST_RANK = 16, 512
 _RISK = 0.001  # of each round

@@ -6,7 +6,6 @@ import numpy as np
 
 from fastdiag.approximation import sampling
 from fastdiag.approximation.dense import check_promise
-from fastdiag.approximation.function import Function
 from fastdiag.core.errors import LimitError, Unsuitable
 from fastdiag.core.limits import require_memory, require_work
 from fastdiag.core.options import Options
@@ -22,6 +21,7 @@ from fastdiag.methods.recurrence import engine
 from fastdiag.quantities.base import Need
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 _HIGH_DEGREE, _HIGH_FOR_TOEPLITZ, _HIGHEST_DEGREE = 40, 200, 10_000
 _PROBES = 32  # the least that an interval takes

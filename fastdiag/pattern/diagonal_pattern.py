@@ -153,6 +153,10 @@ class DiagonalPattern:
     def __reduce__(self) -> tuple:
         return type(self), (self._offsets, self._n)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Format 1 stored the attributes. The sets among them are computed again on demand."""
+        DiagonalPattern.__init__(self, state["_offsets"], state["_n"])
+
     def __repr__(self) -> str:
         offsets = np.array2string(
             self._offsets, 10**6, separator=", ", threshold=20, formatter={"int": str}

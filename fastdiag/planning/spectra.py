@@ -7,7 +7,6 @@ import numpy as np
 
 from fastdiag.approximation import fitting, means, ritz
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import Series, expand
 from fastdiag.core.errors import FLAT, Unsuitable
@@ -18,6 +17,7 @@ from fastdiag.planning import planner
 from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import threads
+from fastdiag.scalar.function import Function
 
 _MOST_EXACT = 1000  # the degree up to which a table of all the polynomials is small
 _CHEAP = 4e9  # operations that exact moments are always worth

@@ -9,13 +9,13 @@ import numpy as np
 
 from fastdiag.approximation import fitting, sampling
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.options import Options
 from fastdiag.matrix.base import Matrix
 from fastdiag.quantities.base import CAUTION, Need, Quantity, V
 from fastdiag.quantities.outcome import Outcome
+from fastdiag.scalar.function import Function
 
 _T = TypeVar("_T")
 _GUESS_DOUBT = 30  # how much too low a guess may be, before it is worth a tighter enclosure

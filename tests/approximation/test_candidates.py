@@ -7,8 +7,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from fastdiag import gallery
 from fastdiag.approximation.candidates import candidate_degrees, enclosing_circle
-from fastdiag.approximation.named import as_function
 from fastdiag.matrix.intake import as_matrix
+from fastdiag.scalar.named import as_function
 
 
 def candidates(A, f, accuracy=1e-8, **options):

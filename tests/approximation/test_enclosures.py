@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from fastdiag.approximation import bounds
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.named import NAMED
 from fastdiag.functions import resolvent
 from fastdiag.matrix.stored import stored_matrix
+from fastdiag.scalar.named import NAMED
 
 
 @st.composite

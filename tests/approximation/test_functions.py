@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from fastdiag.approximation.dense import at_eigenvalues, scipy_function
-from fastdiag.approximation.named import NAMED, as_function
 from fastdiag.functions import exp, fermi, power, resolvent
+from fastdiag.scalar.named import NAMED, as_function
 
 FORMULAS = [
     ("exp", cmath.exp),

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from fastdiag.approximation import bounds, fitting
 from fastdiag.approximation.dense import checked_function
-from fastdiag.approximation.named import as_function
 from fastdiag.approximation.series import expand
 from fastdiag.functions import exp, fermi, resolvent
 from fastdiag.matrix.stored import stored_matrix
+from fastdiag.scalar.named import as_function
 
 
 def fitted(A, *functions):

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fastdiag.approximation.named import NAMED
 from fastdiag.approximation.ritz import estimated_interval, lanczos
 from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix.stored import stored_matrix
+from fastdiag.scalar.named import NAMED
 
 
 def interval(eigenvalues, name, max_work=1e12):

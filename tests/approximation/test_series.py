@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.named import as_function
 from fastdiag.approximation.series import expand
 from fastdiag.core.errors import Unsuitable
 from fastdiag.functions import exp, fermi, resolvent
+from fastdiag.scalar.named import as_function
 
 UNIT = Enclosure.interval(-1.0, 1.0, True, 1.0)
 

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
-from fastdiag.approximation.function import Function
 from fastdiag.core.limits import EPS
 from fastdiag.methods.dense import reading
 from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 
 def cost(problem: Problem) -> tuple[float, float]:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
-from fastdiag.approximation.function import Function
 from fastdiag.core.limits import EPS
 from fastdiag.methods.dense import graded, reading
 from fastdiag.quantities.base import Need
@@ -19,6 +18,7 @@ from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.blas import product
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 
 class _Samples(NamedTuple):

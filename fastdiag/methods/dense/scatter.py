@@ -14,11 +14,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fastdiag.approximation.dense import scipy_function
-from fastdiag.approximation.function import Function
-from fastdiag.approximation.noise import noise as noise_of
 from fastdiag.core.limits import EPS
 from fastdiag.methods.dense.reading import AN_EIGENVALUE
 from fastdiag.runtime import execution, threads
+from fastdiag.scalar.function import Function
+from fastdiag.scalar.noise import noise as noise_of
 
 _BASES = 3
 _WORTH_THREADS = 150  # rows

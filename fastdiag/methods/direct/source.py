@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation.dense import check_promise
-from fastdiag.approximation.function import Function
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.factor import known
 from fastdiag.factorization.inverse import Answer, Inverse
@@ -14,6 +13,7 @@ from fastdiag.factorization.tree import Tree
 from fastdiag.methods.factorising import Reading
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
+from fastdiag.scalar.function import Function
 
 
 def outcome(problem: Problem, tree: Tree) -> Outcome:

@@ -5,7 +5,6 @@ import contextlib
 import numpy as np
 
 from fastdiag.approximation import fitting, ritz
-from fastdiag.approximation.function import Function
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.stored import stored_matrix
@@ -13,6 +12,7 @@ from fastdiag.methods.dense.scatter import distance_to_eigenvalue, estimated_fun
 from fastdiag.methods.krylov import iteration
 from fastdiag.methods.krylov.iteration import Iterate, Task, norm
 from fastdiag.runtime import execution
+from fastdiag.scalar.function import Function
 
 _SAFETY = 4  # empirical
 _OUTWARD = 0.5 ** np.arange(60, -1, -0.5)

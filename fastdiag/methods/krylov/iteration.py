@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.function import Function
 from fastdiag.matrix.base import Matrix
+from fastdiag.scalar.function import Function
 
 A_RITZ_VALUE = "a Ritz value of A"
 DIRECTIONS = np.array([1, 1j, -1, -1j])

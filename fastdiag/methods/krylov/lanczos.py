@@ -14,11 +14,11 @@ import scipy.linalg
 
 from fastdiag.approximation import ritz
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
-from fastdiag.approximation.function import Function
 from fastdiag.core.limits import EPS
 from fastdiag.methods.krylov import iteration
 from fastdiag.methods.krylov.iteration import Iterate, Proof, Task
 from fastdiag.runtime import execution
+from fastdiag.scalar.function import Function
 
 # All of these are empirical.
 _STALLED = 1000  # roundings

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation import bounds, ritz
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import expand
 from fastdiag.core.errors import FLAT, Unsuitable
@@ -19,6 +18,7 @@ from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution, threads
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 # Beyond these, f of the projected matrix takes minutes.
 _MOST_STEPS = {True: 10000, False: 1000}

@@ -14,7 +14,6 @@ import numpy as np
 
 from fastdiag.approximation import bounds, fitting
 from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.named import exp
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import expand
 from fastdiag.core.errors import Unsuitable
@@ -29,6 +28,7 @@ from fastdiag.methods.recurrence.engine import Recurrence
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.named import exp
 
 _EXCESSES = 6.0, 3.0, 1.5, 0.7  # of the exponent in one step, beyond where the diagonal ends
 _LONGEST = 300  # t times the enclosure's radius in one step; rounding grows with its square

@@ -5,7 +5,6 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
@@ -16,6 +15,7 @@ from fastdiag.methods.probing.partition import Partition
 from fastdiag.methods.probing.quadrature import Forms, Gauss, Goal
 from fastdiag.methods.recurrence.engine import Recurrence
 from fastdiag.runtime import execution, threads
+from fastdiag.scalar.function import Function
 from fastdiag_kernels.lanczos import fill_probes
 
 _MOST_ARNOLDI_STEPS = 300

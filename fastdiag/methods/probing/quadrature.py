@@ -7,11 +7,11 @@ import numpy as np
 
 from fastdiag.approximation import settling
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.limits import EPS
 from fastdiag.methods.probing.lanczos import BlockLanczos
 from fastdiag.runtime import execution
+from fastdiag.scalar.function import Function
 from fastdiag_kernels import quadrature as kernel
 
 FEWEST_STEPS = 6

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.measure import Measure
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.matrix.base import Matrix
@@ -25,6 +24,7 @@ from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution, threads
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 _FEWEST = 32  # samples whose variance is believed
 _RISK, _RISK_OF_THE_VARIANCE = 0.005, 0.002  # the rest is room for stopping on the samples

@@ -11,7 +11,6 @@ import numpy as np
 
 from fastdiag.approximation import bounds
 from fastdiag.approximation.dense import scipy_function
-from fastdiag.approximation.function import Function
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.limits import EPS
 from fastdiag.factorization import pivoting
@@ -27,6 +26,7 @@ from fastdiag.methods.offer import Method, Offer, one_by_one
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.prices import price
+from fastdiag.scalar.function import Function
 
 _DECAYED = 1e-8  # of f at the slow end. The shift lies as far outside as f takes to fall so low
 _USUAL_STEPS, _MOST_STEPS = 30, 300

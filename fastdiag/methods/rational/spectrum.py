@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.region import Region
 from fastdiag.core.errors import Unsuitable, no_gap
 from fastdiag.methods import factorising
 from fastdiag.methods.rational.inertia import Counter, Gap, NoGap
 from fastdiag.quantities.problem import Problem
+from fastdiag.scalar.function import Function
 
 _TOUCHING = 1e-9  # of the norm: a singularity so near a bound is worth a search for the true end
 _ROUNDING = 2.0**-44  # of the norm: an eigenvalue so far beyond a branch point lies on it

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.dense import checked_function
-from fastdiag.approximation.function import Function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.methods.submatrix.groups import Sets, Tariff
 from fastdiag.runtime import execution, threads
+from fastdiag.scalar.function import Function
 
 ROWS_PER_SCALE = 8  # that share one sparse submatrix in `largest_diagonal_entry`
 

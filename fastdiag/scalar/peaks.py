@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.function import Function
+from fastdiag.scalar.function import Function
 
 
 def _gaussian(energy: float, width: float, x: np.ndarray) -> np.ndarray:

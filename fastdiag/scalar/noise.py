@@ -6,7 +6,7 @@ values move, for log(1 + x) is a staircase at a tiny x.
 
 import numpy as np
 
-from fastdiag.approximation.function import Function
+from fastdiag.scalar.function import Function
 
 _PLACES = 96
 _SIDE = np.sqrt([0.02, 0.11, 0.23, 0.43, 0.71, 0.97])  # in step with no staircase

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from fastdiag.approximation import algorithms
-from fastdiag.approximation.function import Function
 from fastdiag.core import checks
+from fastdiag.scalar import algorithms
+from fastdiag.scalar.function import Function
 
 
 def exp(t: complex = 1.0) -> Function:
