@@ -26,7 +26,7 @@ PAPER = {
 
 def eigenvalues(A):
     """By LAPACK on a narrow band."""
-    order = reverse_cuthill_mckee(sp.csr_matrix(A))
+    order = reverse_cuthill_mckee(sp.csr_array(A))
     lower = min(
         (sp.tril(B).tocoo() for B in (A, A[order][:, order])), key=lambda L: (L.row - L.col).max()
     )
@@ -52,7 +52,7 @@ def main(argv=None):
         if not (path := given.folder / f"{name}.mtx").exists():
             parser.error(f"{path} is missing; get it from https://sparse.tamu.edu")
         A, shift = fd.load(path), 4.0 * (name == "G50")
-        spectrum, shifted = eigenvalues(A), A + shift * sp.identity(A.shape[0])
+        spectrum, shifted = eigenvalues(A), A + shift * sp.eye_array(A.shape[0])
         for label, B, f, exact in (
             ("exp(-x)", A, fd.functions.exp(-1), np.exp(-spectrum).sum()),
             (f"(x + {shift:g})^(-1/2)", shifted, "invsqrt", ((spectrum + shift) ** -0.5).sum()),

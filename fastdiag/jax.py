@@ -1,6 +1,6 @@
 """`trace`, `logdet` and `apply` for JAX's BCSR and BCOO. They work in jit, grad, jvp and vmap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,10 @@ from fastdiag.factorization.factor import Factor
 try:
     import jax
     import jax.numpy as jnp
+    from jax.experimental.buffer_callback import buffer_callback
     from jax.experimental.sparse import BCOO, BCSR
 except ImportError as error:
-    raise differentiable.missing("jax", "JAX") from error
+    raise differentiable.missing("jax", "JAX 0.6.2 or later") from error
 
 __all__ = ["apply", "logdet", "trace"]
 
@@ -112,17 +113,23 @@ def _refuse(*_: object) -> Any:
 
 
 def _on_host(function: Callable[..., tuple], like: Any, *arrays: Any) -> tuple:
-    """Outside a trace the call is direct, so that its exceptions keep their types."""
+    """Call a NumPy function. Outside a trace that is direct, so that exceptions keep their types.
+
+    Inside one it gets XLA's own buffers. ``pure_callback`` would copy them to new JAX arrays, which
+    waits for ever if XLA has only one thread, and ignores the caller's ``enable_x64`` block.
+    """
     shapes = tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in like)
 
-    def typed(*given: Any) -> tuple:
+    def typed(*given: Any) -> Iterator[np.ndarray]:
         found = function(*map(np.asarray, given))
-        return tuple(
-            differentiable.narrowed(a, s.dtype) for a, s in zip(found, shapes, strict=True)
-        )
+        return (differentiable.narrowed(a, s.dtype) for a, s in zip(found, shapes, strict=True))
+
+    def fill(_: object, outputs: tuple, *given: Any) -> None:
+        for output, found in zip(outputs, typed(*given), strict=True):
+            np.asarray(output)[...] = found
 
     if any(isinstance(one, jax.core.Tracer) for one in arrays):
-        return tuple(jax.pure_callback(typed, shapes, *arrays, vmap_method="sequential"))
+        return tuple(buffer_callback(fill, shapes, vmap_method="sequential")(*arrays))
     return tuple(map(jnp.asarray, typed(*arrays)))
 
 
@@ -133,6 +140,8 @@ def _arrays(A: BCSR | BCOO) -> tuple[Callable[..., Stored], tuple]:
     if A.n_batch or A.n_dense:
         raise ValueError("A must be one sparse matrix, with no batch or dense axes; use jax.vmap")
     data, n = _on_the_cpu("A", A.data), A.shape[0]
+    if not jnp.issubdtype(data.dtype, jnp.inexact):  # integers have tangents of no numeric type
+        data = jnp.asarray(data, _canonical(np.dtype(float)))
     if isinstance(A, BCSR):
         return partial(_compressed, n), (data, A.indptr, A.indices)
     return partial(_listed, n), (data, A.indices)

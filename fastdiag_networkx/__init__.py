@@ -4,6 +4,7 @@ networkx imports this at its own import. So it stands outside the package `fastd
 nothing until a function is called.
 """
 
+import operator
 from typing import Any
 
 _FUNCTIONS = (
@@ -38,6 +39,10 @@ class Graph:
 
     def __init__(self, graph: Any) -> None:
         self.graph = graph
+
+    def __reduce__(self) -> tuple:
+        """networkx caches this in the graph, whose pickle must load without fastdiag."""
+        return operator.getitem, ([self.graph], 0)
 
     def is_directed(self) -> bool:
         return bool(self.graph.is_directed())

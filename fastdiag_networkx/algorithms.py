@@ -3,6 +3,7 @@
 None calls a function of networkx, since that could be dispatched again.
 """
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy.sparse import csgraph
 import fastdiag as fd
 
 _Values = dict[Hashable, float]
+_VERSION = tuple(map(int, re.findall(r"\d+", nx.__version__)[:2]))
 _NO_NODE = "Graph G must contain at least one node."
 
 
@@ -76,7 +78,12 @@ subgraph_centrality_exp = subgraph_centrality
 
 def estrada_index(G: Any) -> float:
     _require_simple(G)
-    return float(fd.estrada_index(G, **_options())) if len(G) else 0
+    try:
+        return float(fd.estrada_index(G, **_options())) if len(G) else 0
+    except ValueError as refusal:
+        if "overflows" not in str(refusal):
+            raise
+        return float("inf")
 
 
 def katz_centrality(
@@ -195,12 +202,16 @@ def current_flow_closeness_centrality(
     G: Any, weight: Hashable = None, dtype: type = float, solver: str = "lu"
 ) -> _Values:
     """Every `dtype` and `solver` gets the same factorisation in doubles."""
+    if len(G) <= 1 and _VERSION >= (3, 7):
+        return dict.fromkeys(G, 1.0)
     if not len(G):
         raise nx.NetworkXPointlessConcept("Connectivity is undefined for the null graph.")
     if not _is_connected(A := _adjacency(G, weight)):
         raise nx.NetworkXError("Graph not connected.")
     if solver not in ("full", "lu", "cg"):
         raise KeyError(solver)
-    own = fd.diagonal(_laplacian(_joined(A)), "pinv", **_options()).value
+    own = np.zeros(1)
+    if len(G) > 1:
+        own = fd.diagonal(_laplacian(_joined(A)), "pinv", **_options()).value
     sums = (len(G) * own + own.sum()).tolist()  # of the resistances to all others
     return {node: 1 / total for node, total in zip(G, sums, strict=True)}

@@ -44,7 +44,7 @@ def ask(quantity, A, f, **options):
     cols[0] = np.minimum(rows[0] + 1, n - 1)
     b = rng.standard_normal((n, 2))
     B = sp.csr_array(
-        sp.eye(n) + sp.eye(n, k=-1) / 2 + sp.coo_array(([0.3], ([0], [n // 2])), (n, n))
+        sp.eye_array(n) + sp.eye_array(n, k=-1) / 2 + sp.coo_array(([0.3], ([0], [n // 2])), (n, n))
     )
     arguments, read = {
         "trace": ((), np.trace),

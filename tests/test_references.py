@@ -75,6 +75,6 @@ def test_the_estimators_gain_with_k_as_in_section_7_1(matrix, reference, name, m
     errors = [error(A, FUNCTIONS["exp(-x)"], known["exp(-x)"], k) for k in range(1, 11)]
     assert errors[9] < min(1e-4, errors[1] / 100)
     if name == "G50":
-        A, known = A + 4 * sp.identity(3000), {"invsqrt": known["invsqrt(x+4)"]}
+        A, known = A + 4 * sp.eye_array(3000), {"invsqrt": known["invsqrt(x+4)"]}
     errors = [error(A, "invsqrt", known["invsqrt"], k) for k in (2, 10)]
     assert errors[1] < errors[0]

@@ -196,7 +196,7 @@ def chain(rng):
     """Tridiagonal Toeplitz, with or without a drift."""
     n, main = int(rng.integers(30, 300)), rng.choice([0, 2, 2.0625, 2.5, -2])
     drift = 1 + 2.0 ** np.floor(np.log2(4 / n)) * (rng.random() < 0.4)
-    A = sp.diags([-drift, main, -1.0], [-1, 0, 1], shape=(n, n))
+    A = sp.diags_array([-drift, main, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     angles = [mp.pi * k / (n + 1) for k in range(2 * n + 2)]
     eigenvalues = [main - 2 * mp.sqrt(drift) * mp.cos(angle) for angle in angles[1 : n + 1]]
     k = np.arange(1, n + 1)

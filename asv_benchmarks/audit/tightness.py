@@ -38,7 +38,7 @@ def ratios(A, method):
     for (name, f, room), rtol in itertools.product(FUNCTIONS, (1e-3, 1e-6, 1e-9)):
         shift = 0 if room is None else radius + room
         trace = functools.partial(
-            fd.trace, A + shift * sp.identity(A.shape[0]), name, method=method
+            fd.trace, A + shift * sp.eye_array(A.shape[0]), name, method=method
         )
         result, exact = trace(rtol=rtol), f(eigenvalues + shift).sum()
         least = next(

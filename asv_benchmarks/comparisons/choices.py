@@ -44,7 +44,7 @@ def calls(A, shift):
     for rtol in 1e-3, 1e-8:
         yield "trace exp", fd.trace, (A, "exp"), rtol
         if shift is not None:
-            yield "trace log", fd.trace, (A + shift * sp.identity(n), "log"), rtol
+            yield "trace log", fd.trace, (A + shift * sp.eye_array(n), "log"), rtol
     yield "diagonal exp", fd.diagonal, (A, "exp"), 1e-6
     yield "200 entries", fd.entries, (A, "exp", rows, rows + 1), 1e-6
     yield "1 entry", fd.entries, (A, "exp", rows[:1], rows[:1] + 1), 1e-6
@@ -52,7 +52,7 @@ def calls(A, shift):
     if n < 20_000:
         yield "funm", fd.funm, (A, "exp"), 1e-3
     if shift is not None and n < 10**5:
-        b, barely = rng.standard_normal(n), A + (shift - 0.0999) * sp.identity(n)
+        b, barely = rng.standard_normal(n), A + (shift - 0.0999) * sp.eye_array(n)
         for beta in 3, 10, 100:
             yield f"diagonal fermi {beta}", fd.diagonal, (A, fd.functions.fermi(0.3, beta)), 1e-6
         yield "trace fermi 100", fd.trace, (A, fd.functions.fermi(0.3, 100)), 1e-3

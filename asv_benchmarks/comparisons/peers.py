@@ -126,7 +126,7 @@ def factors(given):
                 ("cholmod_again", name),
             )
             yield from against_others(given, f"factor again, {title}", call, CHOLMOD=peer)
-    A = sp.csr_array(sp.identity(100_000) - 0.9 * made["neighbours"](100_000))
+    A = sp.csr_array(sp.eye_array(100_000) - 0.9 * made["neighbours"](100_000))
     theirs = functools.partial(splu, A.tocsc())
     yield against(
         "slogdet, I - 0.9 `neighbours(100_000)`", lambda: fd.slogdet(A)[1], "`splu`", theirs

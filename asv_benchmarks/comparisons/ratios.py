@@ -89,7 +89,7 @@ def scaling(given):
 
 def chebyshev_in_scipy(A, degree):
     coefficients = np.polynomial.Chebyshev.interpolate(np.exp, degree, [-5, 5]).coef
-    previous, current = sp.identity(A.shape[0], format="csr"), A / 5
+    previous, current = sp.eye_array(A.shape[0], format="csr"), A / 5
     total, twice = coefficients[0] * previous + coefficients[1] * current, 2 * current
     for coefficient in coefficients[2:]:
         previous, current = current, twice @ current - previous

@@ -77,7 +77,7 @@ class Direct(_Call):
     def prepare(self, n, pattern, quantity):
         A = matrix(pattern, n)
         if quantity == "slogdet":
-            return partial(fd.slogdet, A + 20 * sp.identity(n))
+            return partial(fd.slogdet, A + 20 * sp.eye_array(n))
         return partial(fd.diagonal, A, fd.functions.resolvent(0.1j), method="direct")
 
 
@@ -128,7 +128,7 @@ class Gradient(_Call):
     params = [4096, 46_656], ["square", "mesh", "unsymmetric"], ["exp", "log"]
 
     def prepare(self, n, pattern, f):
-        return partial(fd.gradient, fd.trace, matrix(pattern, n) + 12 * sp.identity(n), f)
+        return partial(fd.gradient, fd.trace, matrix(pattern, n) + 12 * sp.eye_array(n), f)
 
 
 class Stencil(_Call):

@@ -29,7 +29,7 @@ SECOND_DERIVATIVE = "fastdiag has no second derivative: its gradients cannot be 
 
 def missing(extra: str, name: str) -> ImportError:
     return ImportError(
-        f'fastdiag.{extra} needs {name}; install it with pip install "fastdiag[{extra}]"'
+        f'fastdiag.{extra} needs {name}; in a checkout of fastdiag, run: pip install ".[{extra}]"'
     )
 
 
@@ -46,6 +46,7 @@ class Stored:
         self, n: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, compressed: bool
     ) -> None:
         self._places: np.ndarray | None = None
+        self.first_values: np.ndarray | None = None  # of each entry, unless they are in order
         if compressed:
             require_structure(rows, n, min(len(cols), len(values)), "A")
             self.csr = sp.csr_array((values, cols, rows), (n, n))
@@ -56,10 +57,10 @@ class Stored:
             raise ValueError("A is malformed: it has a negative index")
         keys = np.where((rows < n) & (cols < n), rows.astype(np.int64) * n + cols, n * n)
         if (keys[1:] <= keys[:-1]).any() or n * n in keys[-1:]:
-            keys, self._places = np.unique(keys, return_inverse=True)
-            keys = keys[keys < n * n]
+            keys, first, self._places = np.unique(keys, return_index=True, return_inverse=True)
+            keys, self.first_values = keys[keys < n * n], first[keys < n * n]
             cols = keys % max(n, 1)
-        indptr = np.searchsorted(keys, n * np.arange(n + 1))
+        indptr = np.searchsorted(keys, n * np.arange(n + 1, dtype=np.int64))
         self.csr = sp.csr_array((self._added(values, len(keys)), cols, indptr), (n, n))
 
     def _added(self, values: np.ndarray, count: int) -> np.ndarray:

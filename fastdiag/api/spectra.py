@@ -155,7 +155,7 @@ def _require_resolved(known: Moments, broadening: float, kernel: Kernel) -> None
     reach = kernel.coarse * np.ptp(known.interval) / 2
     if broadening * known.degree < reach:
         raise ValueError(
-            f"broadening={broadening:g} is too fine for moments of degree {known.degree}; take "
-            f"{rounded_up(reach / known.degree)} or more, or moments of degree "
+            f"broadening={broadening:g} is too fine for moments of degree {known.degree}, which "
+            f"resolve {rounded_up(reach / known.degree)} or more; make moments of degree "
             f"{math.ceil(reach / broadening)}"
         )

@@ -99,6 +99,26 @@ def reach(matrix: StoredMatrix) -> tuple[float, ...]:
     return (*ends[:, :, 1].min(axis=0), *-ends[:, :, 0].max(axis=0))
 
 
+def parabola(csr: sp.csr_array) -> tuple[float, float, float]:
+    """Numbers g, c and w such that x <= g - max(|y| - c, 0)^2 / w in the numerical range x + iy.
+
+    Write A = H + iK with Hermitian H and K. For each real t, Gershgorin's theorem bounds x + ty
+    by the row sums of |H + tK|. Split an entry k of K into the part a that has the phase of h and
+    the rest b. Then |h + tk| <= |h| + |t a| + (t b)^2 / 2|h|, and the best t gives the parabola.
+    """
+    adjoint = csr.conj().T
+    pattern = sp.coo_array(abs(csr) + abs(adjoint))
+    rows, cols, n = pattern.row, pattern.col, csr.shape[0]
+    entries, mirrors = csr[rows, cols], csr[cols, rows].conj()
+    h, k = entries / 2 + mirrors / 2, (entries / 2 - mirrors / 2) / 1j
+    curved = (np.abs(k) <= np.abs(h)) & (rows != cols)
+    ratios = np.divide(k, h, out=np.zeros_like(k), where=curved)
+    vertex = np.where(rows == cols, h.real, np.abs(h))
+    linear = np.where(curved, np.abs(ratios.real * h), np.abs(k))
+    sums = [np.bincount(rows, one, n).max() for one in (vertex, linear, ratios.imag**2 * abs(h))]
+    return float(sums[0]), float(sums[1]), 2 * float(sums[2])
+
+
 def _hull(centers: np.ndarray, radii: np.ndarray) -> tuple[float, float]:
     return float((centers - radii).min()), float((centers + radii).max())
 

@@ -20,7 +20,7 @@ def at_eigenvalues(
         if function.jump and (np.abs(eigenvalues - pole) <= noise).any():
             low = eigenvalues[eigenvalues <= pole].max(initial=-np.inf)
             high = eigenvalues[eigenvalues >= pole].min(initial=np.inf)
-            raise ValueError(no_gap(function.name, pole.real, low, high, True))
+            raise ValueError(no_gap(function.name, pole.real, low, high))
         if (np.abs(eigenvalues - pole) <= noise).any() and not (
             function.cut and (eigenvalues < -noise).any()
         ):

@@ -96,5 +96,5 @@ def _shifted(matrix: np.ndarray | sp.csr_array | Matrix, center: complex) -> Cal
     """Entries are shifted first, so that rounding follows the spread and not the center."""
     if isinstance(matrix, Matrix):
         return lambda vectors: matrix.multiply(vectors) - center * vectors
-    identity = sp.identity if sp.issparse(matrix) else np.identity
+    identity = sp.eye_array if sp.issparse(matrix) else np.identity
     return (matrix - center * identity(matrix.shape[0]) if center else matrix).dot

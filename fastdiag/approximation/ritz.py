@@ -1,5 +1,6 @@
 """An estimated interval around a Hermitian spectrum, where the proven ones are too wide."""
 
+import bisect
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from fastdiag.runtime.prices import price
 from fastdiag.scalar.function import Function
 
 FEW_ROWS = 500
+_RISK = 1e-4  # that the start vector is too nearly orthogonal to an extreme eigenvector
+_MOST_STEPS = 20_000
 _FIRST_LOOK = 60  # steps, after which the margin below is about 1% of the width
 
 
@@ -51,29 +54,53 @@ def is_affordable(matrix: Matrix, max_work: float) -> bool:
 
 
 def largest(matrix: Matrix, accuracy: float, max_work: float) -> tuple[float, float]:
-    """The largest eigenvalue and its error, which is an estimate beyond `FEW_ROWS`."""
+    """The largest eigenvalue and its error, which beyond `FEW_ROWS` is `_unseen_margin`."""
     if matrix.n <= FEW_ROWS:
         values = np.linalg.eigvalsh(matrix.csr.toarray())
-        return float(values[-1]), float(
-            (matrix.n + 16) * EPS * np.abs(values).max() + matrix.defect
-        )
-    start = np.random.default_rng(0).standard_normal(matrix.n).astype(matrix.dtype) + 1
-    alphas, betas, look, tops = [], [], _FIRST_LOOK, [-np.inf] * 2
-    for step, (_, alpha, beta) in enumerate(lanczos(matrix.multiply, start), 1):
+        rounding = (matrix.n + 16) * EPS * np.abs(values).max()
+        return float(values[-1]), float(rounding + matrix.defect)
+    alphas, betas, look = [], [], _FIRST_LOOK
+    for step, (_, alpha, beta) in enumerate(lanczos(matrix.multiply, _start(matrix)), 1):
         alphas.append(alpha)
         betas.append(beta)
-        if step == look:
-            tops, look = [*tops, _top(alphas, betas)], look + look // 2
-            noise = 64 * EPS * np.abs(alphas + betas).max()
-            if (doubt := 2 * (tops[-1] - tops[-3])) <= max(accuracy, noise) or look * step_work(
-                matrix
-            ) > max_work:
-                return tops[-1], float(max(doubt, noise) + matrix.defect)
-    return _top(alphas, betas), float(64 * EPS * np.abs(alphas + betas).max() + matrix.defect)
+        if step < look and beta:
+            continue
+        top, look = float(_extremes(alphas, betas, step)[1]), look + look // 4
+        noise = 64 * EPS * np.abs(alphas + betas).max()
+        margin = _unseen_margin(alphas, betas, top, noise, matrix.n)
+        margin = min(margin, matrix.surrogate.survey.gershgorin[1] - top)
+        if margin <= max(accuracy, 2 * noise) or look * step_work(matrix) > max_work:
+            break
+    return top, float(max(margin, noise) + matrix.defect)
 
 
-def _top(alphas: list[float], betas: list[float]) -> float:
-    return float(_extremes(alphas, betas, len(alphas))[1])
+def _start(matrix: Matrix) -> np.ndarray:
+    """Normal entries of mean 1, which favours the smooth vectors of a Laplacian or a graph."""
+    return np.random.default_rng(0).standard_normal(matrix.n).astype(matrix.dtype) + 1
+
+
+def _unseen_margin(
+    alphas: Sequence[float], betas: Sequence[float], top: float, noise: float, n: int
+) -> float:
+    """How far above the largest Ritz value `top` an eigenvalue may lie, at the risk `_RISK`.
+
+    The start vector's weight on an eigenvalue t is at most 1 / sum p_j(t)^2, for the orthonormal
+    Lanczos polynomials p_j. And its weight on any one eigenvector is below _RISK^2 / 2n only at
+    that risk. This follows van Dorsselaer, Hochstenbach and van der Vorst (SIAM J. Sci. Comput. 22,
+    2000). The p_j(t) are proportional to the solution of (t - T) x = e_k.
+    """
+    if not betas[-1]:
+        return noise
+    unit = max(np.abs(alphas).max(), max(betas))
+    bands, last = np.array([betas, alphas]) / -unit, np.eye(1, len(alphas), len(alphas) - 1)[0]
+
+    def is_excluded(margin: float) -> bool:
+        shifted = [bands[1] + (top + margin) / unit, bands[0]]
+        x = scipy.linalg.solveh_banded(shifted, last, lower=True, check_finite=False)
+        return bool(x[0] ** 2 <= _RISK**2 / (2 * n) * (x @ x))
+
+    margins = noise * 1.2 ** np.arange(np.log(1e3 * unit / noise) / np.log(1.2))
+    return float(margins[bisect.bisect(margins[:-1], False, key=is_excluded)])
 
 
 def estimated_interval(
@@ -83,19 +110,18 @@ def estimated_interval(
 
     Ritz values lie within the spectrum's hull, so one below a branch point is a ValueError.
     """
-    most = min(np.clip(2e10 / step_work(matrix), 600, 20000), max_work / step_work(matrix))
+    most = min(np.clip(2e10 / step_work(matrix), 600, _MOST_STEPS), max_work / step_work(matrix))
     if not is_affordable(matrix, max_work):
         raise Unsuitable("estimating the spectrum of A would cost too much")
-    # The offset favours the smooth vectors at the low end of a Laplacian's spectrum.
-    start = np.random.default_rng(0).standard_normal(matrix.n).astype(matrix.dtype) + 1
     alphas, betas, look = [], [], _FIRST_LOOK
-    for steps, (_, alpha, beta) in enumerate(lanczos(matrix.multiply, start), 1):
+    for steps, (_, alpha, beta) in enumerate(lanczos(matrix.multiply, _start(matrix)), 1):
         alphas.append(alpha)
         betas.append(beta)
         if steps < look and beta:
             continue
         look = int(1.3 * steps)
-        interval = _with_margins(alphas, betas, matrix, functions, last=look > most)
+        limits = look > most, look > min(max_work / step_work(matrix), _MOST_STEPS)
+        interval = _with_margins(alphas, betas, matrix, functions, *limits)
         if interval:
             return interval
     raise AssertionError("an invariant subspace always gives an interval")
@@ -126,9 +152,13 @@ def _with_margins(
     betas: list[float],
     matrix: Matrix,
     functions: Sequence[Function],
+    late: bool,
     last: bool,
 ) -> tuple[float, float] | None:
-    """The interval, or None while it cannot be told apart from a singularity."""
+    """The interval, or None while it cannot be told apart from a singularity.
+
+    Once it is `late`, only a Ritz value that has settled is worth more steps.
+    """
     steps = len(alphas)
     low, high = ends = _extremes(alphas, betas, steps)
     noise = max((64 * EPS + matrix.precision) * np.abs(ends).max(), 1e-290)
@@ -153,15 +183,19 @@ def _with_margins(
             side, gap = (0, low - pole) if pole < high else (1, pole - high)
             if gap < -noise or gap <= noise and function.named:
                 return low - margins[0], high + margins[1]  # the expansion names the pole
-            settled = drift[side] <= gap * (0.25 if last else 1e-3)
-            if gap <= noise or margin > gap / 2 and not settled:
-                if not last and gap > noise:
+            if gap > noise and margins[side] > gap / 2:
+                signed = alphas if side else np.negative(alphas)
+                unseen = _unseen_margin(
+                    list(signed), betas, high if side else -low, noise, matrix.n
+                )
+                margins[side] = min(margins[side], max(unseen, gap / 2))
+            if gap <= noise or margins[side] > gap * (0.9 if last else 0.5):
+                if gap > noise and not last and not (late and drift[side] > gap / 4):
                     return None
                 raise NearSingular(
                     f"the spectrum of A comes within {abs(gap):.3g} of the singularity of f = "
                     f"{function.name} at {pole:g}, and may touch it; if it does not, "
                     "pass spectrum=(low, high)"
                 )
-            margins[side] = min(margins[side], gap / 2)
     bottom = 0.0 if any(function.cut for function in functions) else -np.inf
     return max(low - margins[0], bottom), max(high + margins[1], bottom + noise)

@@ -135,7 +135,7 @@ def _transformed(A: sp.csr_array, request: Request, options: dict[str, Any]) -> 
         options["spectrum"] = sorted(scale * end + shift for end in options["spectrum"])
     with np.errstate(all="ignore"):  # intake names an entry that overflows
         A = A * scale
-    return A + shift * sp.csr_array(sp.identity(A.shape[0], format="csr")) if shift else A
+    return A + shift * sp.csr_array(sp.eye_array(A.shape[0], format="csr")) if shift else A
 
 
 def _composed(f: Function, scale: complex, shift: complex) -> Function:

@@ -5,6 +5,7 @@ import atexit
 import contextlib
 import errno
 import gc
+import glob
 import io
 import os
 import signal
@@ -99,7 +100,7 @@ def _run(argv: Sequence[str]) -> int:
 
 
 def _run_batch(given: argparse.Namespace) -> int:
-    request, files = arguments.as_request(given), given.files
+    request, files = arguments.as_request(given), _expanded(given.files)
     if given.picture is not None and targets.suffix(given.picture) not in targets.PICTURES:
         raise ValueError(f"--plot {given.picture}: use {' or '.join(targets.PICTURES)}")
     templates = [one for one in (given.output, given.picture) if one is not None]
@@ -110,6 +111,15 @@ def _run_batch(given: argparse.Namespace) -> int:
             own = paths.get((report.file, report.functions), [])
             status = max(status, _deliver(report, request, own, given.json))
     return status
+
+
+def _expanded(words: Sequence[str]) -> list[str]:
+    """The files that the words name. The shells of Windows leave wildcards to the program."""
+    return [
+        file
+        for word in words
+        for file in ([] if os.path.lexists(word) else sorted(glob.glob(word))) or [word]
+    ]
 
 
 def _deliver(report: Report, request: Request, paths: list[str], as_json: bool) -> int:

@@ -8,7 +8,7 @@ NOT_BY_MOMENTS = "a Moments stands in for A only in trace and density; pass the 
 NO_ENTRIES = "it needs the entries of A, and a LinearOperator has none"
 FLAT = (
     "f has the same value at every point where it was sampled, so a narrow peak cannot be ruled "
-    "out; widen the peak, or if f is constant on the spectrum, trust the value"
+    "out; if f is constant on the spectrum, trust the value"
 )
 
 
@@ -32,14 +32,13 @@ def broken_promise(spectrum: tuple[float, float] | None, evidence: str = "") -> 
     return f"spectrum={spectrum} is wrong: {evidence or 'A has eigenvalues outside it'}"
 
 
-def no_gap(name: str, point: float, low: float, high: float, is_step: bool) -> str:
+def no_gap(name: str, point: float, low: float, high: float) -> str:
     """For a jump or a pole of f, between eigenvalues at about `low` and `high`."""
     nearest = min(low, high, key=lambda end: abs(end - point))
     width = f", and the gap there is at most {high - low:.2g} wide" * math.isfinite(high - low)
-    remedy = f", or smooth the step with fd.functions.fermi({point:g}, beta)" * is_step
     return (
         f"f = {name} has a singularity at {point:g}, which is an eigenvalue of A up to rounding: "
-        f"one lies within {abs(nearest - point):.2g} of it{width}. Move it into a gap{remedy}"
+        f"one lies within {abs(nearest - point):.2g} of it{width}. So f(A) is not determined"
     )
 
 

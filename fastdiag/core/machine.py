@@ -1,6 +1,7 @@
 """The memory and the cores that this process may use, which may be far fewer than the machine's."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -8,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+_USUAL_MEMORY = 2**34  # bytes, where the system does not tell
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -73,9 +75,13 @@ def _address_space() -> float:
 @functools.cache
 def _physical_memory() -> float:
     try:
+        if sys.platform == "win32":
+            status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX, which starts with its own size
+            ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+            return status[1] or _USUAL_MEMORY
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, OSError, ValueError):
-        return 2**34
+        return _USUAL_MEMORY
 
 
 def memory() -> float:

@@ -95,10 +95,10 @@ class Result(Generic[V_co]):
         )
 
 
-def rounded_up(error: float) -> str:
-    """Two digits that are still a bound."""
-    digits = Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(float(error)))
-    return format(float(digits), ".2g")
+def rounded_up(error: float, digits: int = 2) -> str:
+    """The error in so many digits that are still a bound."""
+    rounded = Context(prec=digits, rounding=ROUND_CEILING).create_decimal(repr(float(error)))
+    return format(float(rounded), f".{digits}g")
 
 
 def _describe(value: Any) -> str:

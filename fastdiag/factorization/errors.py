@@ -52,6 +52,11 @@ class Errors:
             self._skew = np.max(self._skew)
 
     @cached_property
+    def is_skewed(self) -> bool:
+        """Whether intake removed a skew part that is larger than the rounding of the factors."""
+        return self._system.matrix.original is not None and bool(np.max(self._skew) > 8 * EPS)
+
+    @cached_property
     def _norm(self) -> float:
         """A proven bound on the 2-norm of Z, or infinity."""
         scaled, floor = self._triangles.scaled, self._system.floor

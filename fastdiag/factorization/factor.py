@@ -1,5 +1,6 @@
 """A factorisation that the caller keeps."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastdiag.core import checks
+from fastdiag.core.errors import LimitError
 from fastdiag.core.limits import require_memory
 from fastdiag.core.options import Options, Seed
 from fastdiag.factorization import ordering, pivoting
@@ -18,6 +20,7 @@ from fastdiag.matrix.base import Matrix, frozen
 from fastdiag.matrix.stored import checked_vectors, stored_matrix
 from fastdiag.runtime import threads
 
+_CONTRACTION = 0.1  # a sample's covariance is then within its square, 1%
 _STABLE = 1e3  # growth that one step of refinement makes up for
 
 
@@ -48,11 +51,17 @@ class Factor:
     def __init__(self, matrix: Matrix, tree: Tree | None, options: Options) -> None:
         self._matrix, self._null, self._known = matrix, options.null, None
         self.shape, self.dtype = (matrix.n, matrix.n), matrix.dtype
-        if tree is not None:
-            system = System(matrix, spectrum=options.spectrum)
-            if not system.floor or options.null is not None:
-                system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null))
-            self._known = Known(tree, pivoting.best(system, tree, _checked, options))
+        if tree is None:
+            return
+        try:
+            self._known = _factorised(matrix, tree, options)
+        except ValueError as refusal:
+            if matrix.original is None or self._null is not None or isinstance(refusal, LimitError):
+                raise
+        # The Hermitian part of A serves only if refinement makes up for the rest.
+        if self._known is None or self._known.inverse.contraction() > _CONTRACTION:
+            self._matrix, self._known = matrix.original or matrix, None
+            self._known = _factorised(self._matrix, tree, replace(options, spectrum=None))
 
     def solve(self, b: ArrayLike | sp.sparray) -> np.ndarray:
         """The x for which A x = b, for `b` of shape (n,) or (n, m).
@@ -76,7 +85,7 @@ class Factor:
         with threads.serial_blas(), np.errstate(all="ignore"):
             solved = self._known.inverse.solve(given.reshape(len(given), -1))
         if not np.isfinite(solved).all():
-            raise ValueError("the solution overflows; scale b down")
+            raise ValueError("the solution overflows double precision")
         return solved.reshape(given.shape)
 
     def sample(self, count: int, rng: Seed | None = None) -> np.ndarray:
@@ -140,6 +149,13 @@ class Factor:
             Factor.__init__(self, matrix, tree, options)
 
 
+def _factorised(matrix: Matrix, tree: Tree, options: Options) -> Known:
+    system = System(matrix, spectrum=options.spectrum)
+    if not system.floor or options.null is not None:
+        system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null, False))
+    return Known(tree, pivoting.best(system, tree, _checked, options))
+
+
 def _arrays(csr: sp.csr_array) -> tuple[np.ndarray, ...]:
     return csr.data, csr.indices, csr.indptr
 
@@ -162,11 +178,13 @@ def tree_for(
         raise ValueError(f"like has shape {like.shape}, but A has shape {(matrix.n, matrix.n)}")
     if not matrix.n:
         return None
+    if matrix.removed is not None and matrix.removed.nnz != matrix.nnz:
+        matrix = matrix.original or matrix  # some of its entries are all skew
     if like is None or like._known is None:
-        graph = matrix.graph if zeros is None else ordering.with_entries(matrix.graph, *zeros)
-        offsets = (
-            matrix.offsets if zeros is None else np.union1d(matrix.offsets, zeros[1] - zeros[0])
-        )
+        graph, offsets = matrix.graph, matrix.offsets
+        if zeros is not None:
+            graph = ordering.with_entries(graph, *zeros)
+            offsets = np.union1d(offsets, zeros[1] - zeros[0])
         return ordering.within(graph, offsets, max_work)
     graph, csr = like._known.tree.graph, matrix.csr
     if not (

@@ -17,7 +17,7 @@ from fastdiag.factorization.triangles import VECTORS, Triangles
 from fastdiag.matrix.balancing import strong_components
 from fastdiag_kernels.frontal.scaling import scale_entries
 
-_REFINEMENTS = 3
+_REFINEMENTS, _MOST_STEPS = 3, 20
 _LONG = float(np.finfo(np.longdouble).eps) / EPS  # 1 on some machines
 
 
@@ -116,12 +116,29 @@ class Inverse:
         )
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """With one step of refinement, unless the factors are Cholesky's."""
+        """Solve with the caller's own matrix, by as much iterative refinement as that takes."""
         vectors = self.system.project(vectors)
-        solved = self.grounded(vectors)
-        if not self.triangles.scaled.definite:
-            solved += self.grounded(vectors - self.system.csr @ solved)
+        solved, last = self.grounded(vectors), 1.0
+        steps = _MOST_STEPS if self.errors.is_skewed else int(not self.triangles.scaled.definite)
+        for _ in range(steps):
+            step = self.grounded(vectors - self.system.multiply(solved))
+            solved += step
+            change = np.fmax.reduce(np.abs(step).max(axis=0) / np.abs(solved).max(axis=0))
+            if not EPS * last < change**2 < (last / 2) ** 2:  # the next step would gain nothing
+                break
+            last = change
         return self.system.project(solved)
+
+    def contraction(self) -> float:
+        """The factor by which refinement shrinks the effect of the skew part, by power steps."""
+        if not self.errors.is_skewed or self.system.null:
+            return 0.0
+        vector, norms = errors.probes(np.ones(self.system.n))[:, :1], []
+        for _ in range(4):
+            vector = self.grounded(self.system.multiply(vector) - self.system.csr @ vector)
+            norms.append(_longest(vector))
+            vector /= norms[-1] or 1
+        return float(np.sqrt(norms[-2] * norms[-1]))
 
     def sample(self, noise: np.ndarray) -> np.ndarray:
         """White noise to noise whose covariance is the inverse, from Cholesky's factors."""
@@ -135,7 +152,7 @@ class Inverse:
         given, magnitudes = system.project(vectors), _like(csr, np.abs(csr.data))
         solved, lengths = self.grounded(given, transposed), np.diff(csr.indptr)[:, None] + 4.0
         for turn in range(_REFINEMENTS):
-            residual, sizes = given - csr @ solved, np.abs(solved)
+            residual, sizes = given - system.multiply(solved, transposed), np.abs(solved)
             noise = EPS * (magnitudes @ sizes + np.abs(vectors))
             bounded = self._bounded(solved, np.abs(residual) + 2 * lengths * noise)
             if np.isfinite(bounded.error) and not accepts(bounded) and not turn:
@@ -143,19 +160,23 @@ class Inverse:
                 exact = system.residual(given, solved, transposed)
                 step = self.grounded(exact, transposed)
                 slack = _LONG * noise + EPS * (magnitudes @ np.abs(step) + np.abs(exact))
-                finer = self._bounded(
-                    solved + step, np.abs(exact - csr @ step) + 2 * lengths * slack
-                )
+                rest = np.abs(exact - system.multiply(step, transposed))
+                finer = self._bounded(solved + step, rest + 2 * lengths * slack)
                 finer = finer._replace(error=finer.error + EPS * finer.scale)
                 if accepts(finer):
                     return finer
             if np.isfinite(bounded.error) and accepts(bounded):
                 return bounded
             # Rounding hides a part of the residual, for which random vectors of its size stand.
-            hidden = (np.sqrt(lengths) * noise).max(axis=1) + system.doubt(sizes.max(axis=1))
+            hidden = (np.sqrt(lengths) * noise).max(axis=1) + system.perturbation * sizes.max(
+                axis=1
+            )
             both = self.grounded(np.hstack([residual, errors.probes(hidden)]), transposed)
             step, spread = np.split(system.project(both), [given.shape[1]], axis=1)
             floor = errors.SAFETY * _longest(spread.T) / errors.PROBES**0.5
+            if np.any(system.perturbation):  # unlike rounding, it may act alike on all rows
+                coherent = system.project((system.perturbation * solved.T).T)
+                floor += 2 * np.abs(system.project(self.grounded(coherent, transposed))).max()
             self.errors.require_regular()
             change = 2 * float(np.abs(step).max())
             answer = _sharper(bounded, change + floor)
@@ -169,7 +190,7 @@ class Inverse:
         value, norm = self.system.project(solved), self.errors.solve_bound()
         error, defect = np.inf, self.system.matrix.defect
         if norm * defect < 0.5:
-            skew = defect and defect * _longest(solved)
+            skew = defect * _longest(solved) if np.any(self.system.perturbation) else 0.0
             error = norm * (_longest(residual) + skew) / (1 - norm * defect)
         return Answer(value, error, float(np.abs(value).max()))
 

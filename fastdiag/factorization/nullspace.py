@@ -9,10 +9,12 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.balancing import strong_components
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors
 
+_OUTLIER = 8  # tuned: how far the rounding of one row sum may exceed the usual
 _NEARLY_NULL = 1e-5  # beside the norm of A; what remains enters the error
 
 
@@ -40,7 +42,9 @@ class NullSpace:
         (n, width), diagonal = basis.shape, matrix.diagonal.real
         self.basis, self.parts, self.rows, self.slack = basis, parts, rows, slack
         columns = (parts[:, None] * width + np.arange(width)).ravel()
-        self._vectors = sp.csr_array((basis.ravel(), columns, width * np.arange(n + 1)))
+        self._vectors = sp.csr_array(
+            (basis.ravel(), columns, np.arange(0, width * n + 1, width, dtype=np.int64))
+        )
         self.ground = np.zeros(n)
         self.ground[rows] = np.where(
             diagonal[rows] != 0, diagonal[rows], np.abs(diagonal).max() or 1
@@ -63,21 +67,35 @@ class NullSpace:
         return -terms.sum(axis=1) * (self.parts[rows] == self.parts[cols])
 
 
-def null_space(matrix: Matrix, given: ArrayLike | None) -> NullSpace | None:
-    """The caller's, or else the constants on each component whose rows add up to 0."""
+def null_space(matrix: Matrix, given: ArrayLike | None, expected: bool = True) -> NullSpace | None:
+    """The caller's null space, or else the constants on each component whose rows add up to 0.
+
+    `expected` says that the caller has asked to leave out a null space, as with ``"pinv"``.
+    """
     if given is not None:
         return _given(matrix, given)
-    return _of_components(matrix) if matrix.hermitian else None
+    return _of_components(matrix, expected) if matrix.hermitian else None
 
 
-def _of_components(matrix: Matrix) -> NullSpace | None:
-    csr, ones = matrix.csr, np.ones(matrix.n)
+def _of_components(matrix: Matrix, expected: bool) -> NullSpace | None:
+    csr, ones = (matrix.original or matrix).csr, np.ones(matrix.n)
     sums, sizes = csr @ ones, abs(csr) @ ones
-    noise = 2 * matrix.eps * np.sqrt(np.diff(csr.indptr) + 1) * sizes
-    if (np.abs(sums) > noise).all():
+    noise = 2 * np.sqrt(np.diff(csr.indptr) + 1) * sizes  # of a row sum, in units of eps
+    if (np.abs(sums) > matrix.eps * noise).all():
         return None
-    count, parts = strong_components(csr)
-    closed = np.bincount(parts, np.abs(sums) - noise, count) <= 0
+    count, parts = strong_components(matrix.csr)
+
+    def totals(terms: np.ndarray) -> np.ndarray:
+        return np.bincount(parts, terms, count)
+
+    closed = totals(np.abs(sums) - EPS * noise) <= 0  # singular even in double precision
+    if matrix.eps > EPS:
+        # A narrower dtype may hold a definite matrix exactly. So its rounding must explain each
+        # row's sum. Unless a null space is expected, the sums must also cancel as roundings do.
+        rounded = totals(np.abs(sums) - matrix.eps * noise) <= 0
+        rounded &= totals(np.abs(sums) > _OUTLIER * matrix.eps * noise) == 0
+        drift = np.maximum(totals(sums.real * np.sign(csr.diagonal().real)), abs(totals(sums.imag)))
+        closed |= rounded & (expected | (drift <= 2 * matrix.eps * np.sqrt(totals(sizes**2))))
     if not closed.any():
         return None
     # The row with the most weight keeps the grounded matrix best conditioned.

@@ -40,7 +40,7 @@ def singular(system: System, row: int, definite: bool = False) -> ValueError:
     if system.pole:
         return ValueError(
             f"f has a singularity at {system.pole:g}, which is an eigenvalue of A up to rounding, "
-            f"as row {row} shows. Move it off the spectrum, as in resolvent(z + 1e-6j)"
+            f"as row {row} shows. So f(A) does not exist"
         )
     return ValueError(
         f"A is {'not positive definite: it is ' * definite}singular up to rounding, as row {row} "
@@ -138,7 +138,7 @@ def _with_free_pivots(system: System, tree: Tree, keep: bool, caps: Options) -> 
     from scipy.sparse.linalg import splu
 
     csr, (left, right) = system.csr, system.balanced_scales
-    scaled_csr = sp.csr_matrix(sp.diags(left) @ csr @ sp.diags(right))
+    scaled_csr = sp.csr_array(sp.diags_array(left) @ csr @ sp.diags_array(right))
     partners = maximum_bipartite_matching(scaled_csr, "column")
     if partners.min() < 0:
         raise Breakdown(int(partners.argmin()))

@@ -34,7 +34,7 @@ class System:
         self.csr, self.spectrum = matrix.csr, spectrum
         if pole or null:
             added = null.ground if null else np.full(self.n, -pole)
-            self.csr = frozen(sp.csr_array(self.csr + sp.diags(added)))
+            self.csr = frozen(sp.csr_array(self.csr + sp.diags_array(added)))
         self.hermitian = matrix.hermitian and not pole.imag
         self.symmetric = matrix.hermitian and not matrix.is_complex
         self.is_complex = matrix.is_complex or bool(pole.imag)
@@ -63,11 +63,20 @@ class System:
         """Off the null space, if there is one."""
         return self.null.project(vectors) if self.null else vectors
 
+    def multiply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The product with the system, with any skew part that intake removed from A."""
+        if self.matrix.original is None:
+            return (self.transposed if transposed else self.csr) @ vectors
+        csr = self.matrix.original.csr
+        added = self.null.ground[:, None] if self.null else -self.pole
+        return (csr.T if transposed else csr) @ vectors + added * vectors
+
     def residual(self, given: np.ndarray, solved: np.ndarray, transposed: bool) -> np.ndarray:
-        """Computed in long doubles, with the shift apart from A. It ignores a null space."""
-        csr = self.matrix.csr.T if transposed else self.matrix.csr
+        """The residual for the caller's A in long doubles. It ignores a null space."""
+        csr = (self.matrix.original or self.matrix).csr
         long = solved.astype(np.result_type(solved, np.longdouble))
-        return (given - csr @ long + self.pole * long).astype(solved.dtype)
+        image = (csr.T if transposed else csr) @ long
+        return (given - image + self.pole * long).astype(solved.dtype)
 
     def unit_scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Powers of two for the rows and the columns, which bring the diagonal near 1."""
@@ -95,12 +104,11 @@ class System:
             return self.matrix.defect and self.matrix.defect * np.abs(left * right)
         return np.abs(left) * (self.matrix.removed @ right)
 
-    def doubt(self, sizes: np.ndarray) -> np.ndarray:
-        """How far a product with a vector of these magnitudes may be from the caller's A's."""
-        removed, slack = self.matrix.removed, self.null.slack if self.null else 0.0
-        return slack * sizes + (
-            self.matrix.defect * sizes.max() if removed is None else removed @ sizes
-        )
+    @property
+    def perturbation(self) -> np.ndarray | float:
+        """For each row, how far `multiply` may still be from the matrix that the caller means."""
+        slack = self.null.slack if self.null else 0.0
+        return slack + (self.matrix.defect if self.matrix.original is None else 0.0)
 
 
 def _geometric_scales(csr: sp.csr_array, symmetric: bool) -> list[np.ndarray]:

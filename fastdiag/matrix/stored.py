@@ -82,14 +82,14 @@ def _hermitian_part(
 
 def owned(matrix: Matrix) -> Matrix:
     """A stored matrix with the same entries, which a change to the caller's arrays leaves alone."""
+    if not matrix.stored:
+        return stored_matrix((matrix.original or matrix).csr)
     if matrix.original is not None:  # its values are our own, but the rest may not be
         other = copy.copy(matrix)
         other.original = owned(matrix.original)
         other.csr, other.removed = frozen(matrix.csr.copy()), copy.deepcopy(matrix.removed)
-    elif matrix.stored:
-        other = StoredMatrix(frozen(matrix.csr.copy()), matrix.surrogate.survey)
     else:
-        other = stored_matrix(matrix.csr)
+        other = StoredMatrix(frozen(matrix.csr.copy()), matrix.surrogate.survey)
     other.eps, other.defect = matrix.eps, matrix.defect
     return other
 
@@ -238,4 +238,4 @@ def _not_finite(csr: sp.csr_array, row: int) -> str:
                 f"A must be finite, free of NaN and infinity, "
                 f"but A[{row}, {csr.indices[at]}] is {csr.data[at]}"
             )
-    return f"the magnitudes in row {row} of A add up to infinity; scale A down"
+    return f"the magnitudes in row {row} of A add up to infinity in double precision"

@@ -14,27 +14,33 @@ _OWN_SURROGATE = 64  # block rows up to which the matrix itself is small enough
 
 
 class ToeplitzMatrix(Matrix):
-    """A block Toeplitz matrix. `runs` has one run on each diagonal, and `n` counts rows."""
+    """A block Toeplitz matrix. `runs` has one run on each diagonal, and `n` counts rows.
+
+    A skew part of the size of rounding is removed, unless A is to be taken `as_is`.
+    """
 
     has_entries = True
     runs: Runs
 
-    def __init__(self, A: Toeplitz, max_memory: float | None = None) -> None:
+    def __init__(self, A: Toeplitz, max_memory: float | None = None, as_is: bool = False) -> None:
         runs = runs_of(A)
         offsets, blocks = _with_mirrors(runs)
         adjoints = blocks[::-1].conj().transpose(0, 2, 1)
         with np.errstate(over="ignore"):
             size, skew = _row_sum(blocks), _row_sum(blocks - adjoints) / 2
         if not np.isfinite(size):
-            raise ValueError("the magnitudes in a row of A add up to infinity; scale A down")
+            raise ValueError("the magnitudes in a row of A add up to infinity in double precision")
         roots = np.sqrt(np.abs(blocks / 2 + adjoints / 2).sum(axis=(0, 2)))
         noise = rounding_level(blocks.dtype) * np.outer(roots, roots)
         hermitian = bool((np.abs(blocks / 2 - adjoints / 2) <= noise).all())
-        if hermitian and (blocks != adjoints).any():
+        hermitian &= not as_is
+        if skewed := hermitian and (blocks != adjoints).any():
             runs = constant_runs(runs.pattern.n, offsets, blocks / 2 + adjoints / 2)
         super().__init__(runs.size, blocks.dtype, hermitian, runs.nnz, skew if hermitian else 0.0)
         self.runs = runs
         self._max_memory = max_memory
+        if skewed:
+            self.original = ToeplitzMatrix(A, max_memory, as_is=True)
 
     @cached_property
     def csr(self) -> sp.csr_array:
@@ -59,7 +65,7 @@ class ToeplitzMatrix(Matrix):
             small = constant_runs(count, offsets, blocks[(offsets + count // 2) % count])
         # The bounds make a few temporary copies of it.
         needed = 4 * small.nnz * (self.dtype.itemsize + 4)
-        require_memory("bounding the spectrum of A", needed, self._max_memory, "drop diagonals")
+        require_memory("bounding the spectrum of A", needed, self._max_memory)
         stored = stored_matrix(small.tocsr(np.inf))
         stored.defect += self.defect
         return stored

@@ -50,7 +50,7 @@ class Offer:
     memory: float
     error_kind: str
     run: Callable[[float], Outcome]
-    remedy: str = ""
+    remedy: str = "loosen rtol"
     anytime: bool = False
     doubtful: bool = False
     polynomial: bool = False
@@ -131,7 +131,7 @@ def polynomial_offer(
             del outcome  # frees a large value before the next is made
 
     kind = problem.approximation.error_kind
-    return Offer(planned, work, memory, kind, run, remedy, polynomial=True)
+    return Offer(planned, work, memory, kind, run, remedy or "loosen rtol", polynomial=True)
 
 
 def _what_fits(

@@ -109,7 +109,7 @@ class _Recurrence:
         enclosure, series = smooth_series(problem.functions[0], enclosure)
         sizes = np.abs(series.coefficients)
         gain = min(sizes.sum(), np.linalg.norm(product) / length if scale else np.inf)
-        slopes = sizes * np.arange(len(sizes)) ** 2  # by Markov's inequality
+        slopes = sizes * np.arange(len(sizes)) ** 2.0  # by Markov's inequality
         allowed = max(options.rtol * min(gain, slopes.sum()), options.atol / (length or np.inf))
         if series.remainder > max(allowed, 1e-9 * gain):
             raise Unsuitable(f"f(A) b is lost in the rounding of a polynomial on {enclosure}")

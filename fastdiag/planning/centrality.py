@@ -129,7 +129,11 @@ def _normalized(problem: Problem) -> tuple[str, Outcome]:
         )
         (method, outcome), factor = similarity.solve(inner), 1.0
     value, info = factor * outcome.value, dict(outcome.info)
+    doubt = float(np.expm1(doubt))
     error = factor * outcome.error + doubt * magnitudes(value)
+    if doubt > options.rtol / 5:
+        cause = "max_work ends the search for the largest eigenvalue; raise it, or loosen rtol"
+        outcome = outcome.but(cause=outcome.cause or cause)
     own = info.get("relative_error", np.inf)
     info["relative_error"] = own + doubt
     ratio = outcome.error / outcome.scale + doubt

@@ -31,11 +31,16 @@ class Plan:
     refused: Mapping[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        lines = [f"  {'method':17}{'degree':>7}{'work':>10}{'memory':>12}  error"]
-        for plan in (self, *self.alternatives):
-            lines.append(
-                f"{'*' if plan is self else ' '} {plan.method:17}"
-                f"{'-' if plan.degree is None else plan.degree:>7}{plan.work:10.2g}"
-                f"{format_bytes(plan.memory):>12}  {plan.error_kind}"
-            )
-        return "\n".join(lines + [f"  {name:17}{why}" for name, why in self.refused.items()])
+        rows = [("method", "degree", "work", "memory", "error")]
+        for plan in self, *self.alternatives:
+            degree = "-" if plan.degree is None else str(plan.degree)
+            costs = f"{plan.work:.2g}", format_bytes(plan.memory)
+            rows.append((plan.method, degree, *costs, plan.error_kind))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        first = max(widths[0], *map(len, self.refused), 0)
+        lines = [
+            f"{'*' if at == 1 else ' '} {name:{first}}  {degree:>{widths[1]}}  "
+            f"{work:>{widths[2]}}  {memory:>{widths[3]}}  {kind}"
+            for at, (name, degree, work, memory, kind) in enumerate(rows)
+        ]
+        return "\n".join(lines + [f"  {name:{first}}  {why}" for name, why in self.refused.items()])

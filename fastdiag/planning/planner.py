@@ -120,7 +120,7 @@ class _Auction:
 def _within_caps(name: str, offer: Offer, problem: Problem) -> Offer:
     options = problem.options
     what = f"method {name!r}"
-    require_memory(what, offer.memory, options.max_memory, offer.remedy or "loosen rtol")
+    require_memory(what, offer.memory, options.max_memory, offer.remedy)
     if not offer.anytime:
         require_work(what, offer.work, options.max_work)
     return offer
@@ -162,6 +162,8 @@ def _general_refusal(problem: Problem, refusals: dict[str, ValueError]) -> Value
     if factor and limit is not factor:
         limit = LimitError(f"{limit} Otherwise {factor}")
     if isinstance(problem.fitted, Unsuitable):
+        if factor:  # it would decide whether f(A) exists
+            return LimitError(f"{factor} No polynomial serves either: {problem.fitted}.")
         return ValueError(f"{problem.fitted}." + (f" Otherwise {limit}" if limit else ""))
     first = {str(why): name for name, why in reversed(refusals.items())}  # each reason once
     reasons = "; ".join(f"{name}: {why}" for why, name in reversed(first.items()))

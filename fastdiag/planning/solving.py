@@ -39,7 +39,7 @@ def solve(problem: Problem[V]) -> Result[V]:
         outcome, options = problem.reduced(found), problem.options
     if outcome.overflows:
         names = ", ".join(function.name for function in problem.functions)
-        raise ValueError(f"the result overflows for f = {names}; scale A or f down")
+        raise ValueError(f"the result overflows for f = {names}: it is beyond double precision")
     tolerance = np.maximum(options.atol, options.rtol * outcome.scale)
     converged = bool((outcome.error <= tolerance).all())
     if not converged and options.degree is None:
@@ -72,14 +72,12 @@ def _found(problem: Problem) -> tuple[str, Outcome]:
 
 
 def _shortfall(problem: Problem, method: str, outcome: Outcome, tolerance: np.ndarray) -> str:
-    worst = int(np.argmax(~(outcome.error <= tolerance)))
-    error, scale = float(outcome.error[worst]), float(outcome.scale[worst])
-    if outcome.cause:
-        cause = outcome.cause
-    elif scale <= 10 * error:
-        cause = f"the value is 0 up to rounding, so no rtol can be met; pass atol={2 * error:.1g}"
-    else:
-        cause = f"rounding sets this floor; pass rtol={2 * error / scale:.1g} or a like atol"
+    """The warning for the function that misses its tolerance by the largest factor."""
+    with np.errstate(all="ignore"):
+        misses = np.where(outcome.error <= tolerance, 0, outcome.error / tolerance)
+    worst = int(misses.argmax())
+    error = float(outcome.error[worst])
+    cause = outcome.cause or f"rounding sets this floor; {problem.advice(outcome)}"
     return (
         f"the error {error:.2g} of method {method!r} for f = {problem.functions[worst].name} "
         f"misses the tolerance {tolerance[worst]:.2g}: {cause}"

@@ -16,8 +16,8 @@ def spectral_need(matrix: Matrix, rows: ArrayLike | None) -> Need:
     """The trace, or the diagonal in these rows, of a matrix whose eigenvalues are real."""
     if not matrix.hermitian:
         raise ValueError(
-            "A is not Hermitian, so its eigenvalues need not lie on the axis of energies; "
-            "(A + A^H) / 2 would serve, and so would A^H A for the singular values"
+            "A is not Hermitian, so its eigenvalues need not be real, and it has no density on "
+            "the axis of energies"
         )
     if not matrix.n:
         raise ValueError("A has no rows, and so no eigenvalues")
@@ -61,4 +61,4 @@ class Density(Quantity[np.ndarray]):
         return outcome.but(value=value, error=error, scale=scale)
 
     def blame(self, refusal: ValueError) -> ValueError:
-        return type(refusal)(f"{refusal} A wider broadening would serve.")
+        return type(refusal)(f"{refusal} The cause is a broadening so narrow beside the spectrum.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastdiag.core.errors import LimitError
 from fastdiag.matrix.base import Matrix
 from fastdiag.quantities.base import CAUTION, Need, V
 
@@ -66,7 +67,7 @@ class LogDeterminant(Trace[np.float64]):
             )
 
     def blame(self, refusal: ValueError) -> ValueError:
-        if "positive definite" in str(refusal):
+        if isinstance(refusal, LimitError) or "positive definite" in str(refusal):
             return refusal
         return type(refusal)(
             f"A is not positive definite, or too nearly singular to tell: {refusal}"

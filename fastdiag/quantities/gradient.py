@@ -90,7 +90,7 @@ def gradient_of(problem: Problem, stored: sp.csr_array | None = None) -> Problem
     """From the problem of a trace. `stored` is the pattern, if it has more than A's nonzeros."""
     matrix, options, (function, *_) = problem.matrix, problem.options, problem.functions
     require_differentiable(problem)
-    require_memory("the gradient", 60.0 * matrix.nnz, options.max_memory, "take a smaller A")
+    require_memory("the gradient", 60.0 * matrix.nnz, options.max_memory)
     polynomial, doubt = None, 0.0
     try:
         if function.derivative:

@@ -12,6 +12,7 @@ from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.errors import Unsuitable
 from fastdiag.core.options import Options
+from fastdiag.core.result import rounded_up
 from fastdiag.matrix.base import Matrix
 from fastdiag.quantities.base import CAUTION, Need, Quantity, V
 from fastdiag.quantities.outcome import Outcome
@@ -107,6 +108,20 @@ class Problem(Generic[V]):
         """Whether the quantity that follows from this outcome meets the tolerance."""
         found, options = self.reduced(outcome), self.options
         return bool((found.error <= np.maximum(options.atol, options.rtol * found.scale)).all())
+
+    def advice(self, found: Outcome) -> str:
+        """The tolerances that every function of this reduced outcome would meet, in words."""
+        options = self.options
+        missed = ~(found.error <= np.maximum(options.atol, options.rtol * found.scale))
+        if np.isinf(found.error).any():
+            return "no tolerance can be met"
+        lost, remedies = missed & (found.scale <= 10 * found.error), []
+        if (ratios := (found.error / found.scale.clip(1e-300))[missed & ~lost]).size:
+            remedies.append(f"rtol={rounded_up(2 * ratios.max(), 1)}")
+        if lost.any():
+            remedies.append(f"atol={rounded_up(2 * found.error[lost].max(), 1)}")
+        why = "the value is too small beside this error for any rtol, so " if lost.any() else ""
+        return f"{why}pass {' and '.join(remedies)}"
 
     def is_settled_by(self, outcome: Outcome) -> bool:
         """Whether another attempt would be wasted."""

@@ -84,7 +84,7 @@ def test_logdet_does_not_take_bad_scaling_for_singularity():
 
 def laplacian(*sides):
     A = grid(*sides)
-    return A - sp.diags(A @ np.ones(A.shape[0]))
+    return A - sp.diags_array(A @ np.ones(A.shape[0]))
 
 
 @pytest.mark.parametrize(

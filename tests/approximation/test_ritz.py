@@ -15,7 +15,7 @@ from fastdiag.scalar.named import NAMED
 
 
 def interval(eigenvalues, name, max_work=1e12):
-    return estimated_interval(stored_matrix(sp.diags(eigenvalues)), [NAMED[name]], max_work)
+    return estimated_interval(stored_matrix(sp.diags_array(eigenvalues)), [NAMED[name]], max_work)
 
 
 def test_lanczos_tridiagonalises_a_complex_matrix():

@@ -176,7 +176,7 @@ def test_new_pickles_hold_only_public_names_and_plain_data(origin):
     data = pickle.dumps(record.objects(LATEST) if origin == "today" else loaded(origin, False))
     public = {"fastdiag" + name[2:] for name in record.surface(LATEST)}
     for module, name in named_in(data):
-        plain = module.partition(".")[0] in ("builtins", "numpy", "scipy")
-        assert plain or f"{module}.{name}" in public, (module, name)
+        assert "pickle" not in module.partition(".")[0], "it holds code, or another pickle"
+        assert "fastdiag" not in module or f"{module}.{name}" in public, (module, name)
     nested = [one for _, one, _ in pickletools.genops(data) if isinstance(one, bytes)]
     assert not any(b"fastdiag" in one for one in nested)

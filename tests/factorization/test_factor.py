@@ -23,9 +23,9 @@ SQUARE = grid(30, 31, shift=4.1, disorder=0.1)
 MATRICES = {
     "definite": SQUARE,
     "almost symmetric": SQUARE + sp.triu(SQUARE, 1) * 2.0**-51,
-    "complex": banded(300, [1, 17], hermitian=True, complex_values=True) + 3 * sp.identity(300),
+    "complex": banded(300, [1, 17], hermitian=True, complex_values=True) + 3 * sp.eye_array(300),
     "indefinite": grid(16, 15),
-    "unsymmetric": shuffled(banded(300, [-7, 0, 1], seed=3) + 2 * sp.identity(300)),
+    "unsymmetric": shuffled(banded(300, [-7, 0, 1], seed=3) + 2 * sp.eye_array(300)),
     "single": SQUARE.astype(np.float32),
 }
 
@@ -100,9 +100,11 @@ def test_threads_may_share_it():
     "A",
     [
         shuffled(
-            sp.diags(np.arange(1.0, 43)) @ grid(6, 7, shift=4.0) @ sp.diags(np.arange(1.0, 43))
+            sp.diags_array(np.arange(1.0, 43))
+            @ grid(6, 7, shift=4.0)
+            @ sp.diags_array(np.arange(1.0, 43))
         ),
-        banded(40, [1, 9], hermitian=True, complex_values=True) + 2 * sp.identity(40),
+        banded(40, [1, 9], hermitian=True, complex_values=True) + 2 * sp.eye_array(40),
         laplacian(nx.disjoint_union(nx.cycle_graph(20), nx.star_graph(9))),
     ],
 )
@@ -148,8 +150,8 @@ def test_other_kinds_of_input():
         3 * SQUARE,
         sp.triu(SQUARE),
         SQUARE * (1 + 2j),
-        sp.identity(930),
-        SQUARE - 2 * sp.identity(930),
+        sp.eye_array(930),
+        SQUARE - 2 * sp.eye_array(930),
     ],
 )
 def test_like_takes_any_matrix_within_the_pattern(other):

@@ -33,11 +33,11 @@ def filled(pattern, kind):
         np.exp(7j * rng.random(A.nnz)) if "complex" in kind else 1
     )
     if "general" in kind:
-        return sp.csr_array(A + sp.diags(rng.standard_normal(n)))
+        return sp.csr_array(A + sp.diags_array(rng.standard_normal(n)))
     A = A + A.conj().T
     if "indefinite" in kind:
-        return sp.csr_array(A + sp.diags(rng.standard_normal(n)))
-    A = A + (0.01 - np.linalg.eigvalsh(A.toarray())[0]) * sp.identity(n)
+        return sp.csr_array(A + sp.diags_array(rng.standard_normal(n)))
+    A = A + (0.01 - np.linalg.eigvalsh(A.toarray())[0]) * sp.eye_array(n)
     return sp.csr_array(-A if "negative" in kind else A)
 
 
@@ -94,8 +94,8 @@ def test_resolvent(pattern, z, kind):
 
 def saddle(side):
     K = grid(side, side, shift=4.0)
-    B = sp.csr_array(sp.eye(side**2) - sp.eye(side**2, k=1))[::3]
-    return sp.csr_array(sp.bmat([[K, B.T], [B, None]]))
+    B = sp.csr_array(sp.eye_array(side**2) - sp.eye_array(side**2, k=1))[::3]
+    return sp.csr_array(sp.block_array([[K, B.T], [B, None]]))
 
 
 WITHOUT_PIVOTS = {
@@ -117,7 +117,7 @@ def test_a_diagonal_of_zeros_needs_no_care_from_the_caller(name):
 
 @given(few_diagonals(), st.sampled_from([0.3, 2.5, 1j]))
 def test_small_matrices(A, shift):
-    A = sp.csr_array(A + shift * sp.identity(A.shape[0]))
+    A = sp.csr_array(A + shift * sp.eye_array(A.shape[0]))
     if np.linalg.cond(A.toarray()) < 1e5:
         assert_all_hold(A, atol=1e-3)
         assert_determinant(A, atol=1e-6)
@@ -128,7 +128,7 @@ def test_graded_rows(symmetric):
     A, rng = grid(20, 21, shift=4.0), np.random.default_rng(0)
     left = 2.0 ** rng.integers(-60, 60, 420)
     right = left if symmetric else 2.0 ** rng.integers(-60, 60, 420)
-    graded = sp.diags(left) @ A @ sp.diags(right)
+    graded = sp.diags_array(left) @ A @ sp.diags_array(right)
     result = fd.diagonal(graded, "inv", method="direct")
     assert result.converged
     np.testing.assert_allclose(result.value, np.diag(inverse(A)) / left / right, rtol=1e-11)
@@ -172,7 +172,7 @@ def test_large_fronts_are_right_and_the_bits_do_not_depend_on_the_threads(shift)
     eigenvalues = grid_eigenvalues(*sides, shift=6.0)
     if shift == "unsymmetric":
         scales = 1 + np.random.default_rng(0).random(n)
-        A = sp.csr_array(sp.diags(scales) @ A @ sp.diags(1 / scales))
+        A = sp.csr_array(sp.diags_array(scales) @ A @ sp.diags_array(1 / scales))
     z, found = 1j * np.imag(shift != "unsymmetric" and shift), []
     for count in 1, 2, 5:
         with threads.limit(count):

@@ -56,15 +56,15 @@ def test_a_laplacian_needs_no_null_vectors(name, sign, seed):
 def test_a_component_that_leaks_has_no_null_vector():
     L = laplacian(GRAPHS["two large pieces"])
     assert_pseudo(
-        sp.csr_array(L + sp.diags(1.0 * (np.arange(230) == 3))), 1.0 * (np.arange(230) >= 160)
+        sp.csr_array(L + sp.diags_array(1.0 * (np.arange(230) == 3))), 1.0 * (np.arange(230) >= 160)
     )
-    A = L + sp.identity(230)
+    A = L + sp.eye_array(230)
     assert_covers(fd.diagonal(A, "pinv"), np.diag(inverse(A)))
 
 
 def test_a_laplacian_that_was_rounded_beside_a_heavy_self_loop():
     L = laplacian(GRAPHS["grid"], 0)
-    loops = sp.diags(3000.0 * (np.arange(390) == 7))
+    loops = sp.diags_array(3000.0 * (np.arange(390) == 7))
     assert_covers(
         fd.diagonal(L + loops - loops, "pinv"),
         np.diag(inverse(L + 1 / 390 * np.ones(L.shape))) - 1 / 390,
@@ -79,12 +79,16 @@ def test_the_search_for_pivots_keeps_to_max_work():
 
 
 def test_given_null_vectors():
-    second = sp.csr_array(sp.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(28, 30)))
+    second = sp.csr_array(sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(28, 30)))
     assert_pseudo(second.T @ second, np.vander(np.arange(30), 2), True)
     L, phases = laplacian(GRAPHS["grid"], 0), np.exp(1j * np.arange(390))
-    assert_pseudo(sp.csr_array(sp.diags(phases) @ L @ sp.diags(phases.conj())), phases, True)
+    assert_pseudo(
+        sp.csr_array(sp.diags_array(phases) @ L @ sp.diags_array(phases.conj())), phases, True
+    )
     roots = np.sqrt(L.diagonal())
-    assert_pseudo(sp.csr_array(sp.diags(1 / roots) @ L @ sp.diags(1 / roots)), roots, True)
+    assert_pseudo(
+        sp.csr_array(sp.diags_array(1 / roots) @ L @ sp.diags_array(1 / roots)), roots, True
+    )
     assert_pseudo(grid(41), np.cos(np.pi / 2 * np.arange(41)).round(), True)
 
 
@@ -133,8 +137,12 @@ def test_null_vectors_that_are_missing_or_out_of_place():
 SINGULAR = {
     "laplacian": laplacian(nx.grid_2d_graph(40, 41), 0),
     "bipartite": grid(41, 41),
-    "generator": sp.csr_array(sp.diags(np.arange(1.0, 1641)) @ laplacian(nx.grid_2d_graph(40, 41))),
-    "empty row": sp.csr_array(sp.diags(1.0 * (np.arange(1600) != 77)) @ grid(40, 40, shift=5.0)),
+    "generator": sp.csr_array(
+        sp.diags_array(np.arange(1.0, 1641)) @ laplacian(nx.grid_2d_graph(40, 41))
+    ),
+    "empty row": sp.csr_array(
+        sp.diags_array(1.0 * (np.arange(1600) != 77)) @ grid(40, 40, shift=5.0)
+    ),
 }
 
 

@@ -94,7 +94,7 @@ def test_nothing_is_unpickled(tmp_path, name):
 @pytest.mark.parametrize("layout", [np.asarray, sp.csc_matrix])
 @pytest.mark.parametrize("compress", [False, True])
 def test_problem_a_loads_among_other_fields(tmp_path, dtype, layout, compress):
-    problem = {"title": "t", "Zeros": sp.identity(4), "aux": {"A": 1}, "A": layout(typed(dtype))}
+    problem = {"title": "t", "Zeros": sp.eye_array(4), "aux": {"A": 1}, "A": layout(typed(dtype))}
     scipy.io.savemat(tmp_path / "A.mat", {"A": A.T, "Problem": problem}, do_compression=compress)
     assert_loads_as(tmp_path / "A.mat", typed(dtype))
 

@@ -109,7 +109,7 @@ def test_false_promises_cost_neither_memory_nor_time(tmp_path):
 
 @pytest.mark.parametrize("name", ["A.mtx", "A.npz", "A.mat"])
 def test_max_memory_caps_a_sound_file(tmp_path, name):
-    path, A = tmp_path / name, sp.identity(1000, format="csc")
+    path, A = tmp_path / name, sp.eye_array(1000, format="csc")
     if name == "A.mat":
         scipy.io.savemat(path, {"A": A})
     else:

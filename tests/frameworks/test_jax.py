@@ -1,5 +1,7 @@
 """JAX's finite differences and its dense algebra are the oracles."""
 
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -93,3 +95,35 @@ def test_what_is_refused_is_named():
     elsewhere.data = SimpleNamespace(devices=lambda: [SimpleNamespace(platform="gpu")], ndim=1)
     with pytest.raises(ValueError, match="GPU"):
         fj.logdet(elsewhere)
+
+
+def test_an_integer_matrix_has_a_gradient_by_b():
+    A = BCOO.fromdense(np.array([[0, 1], [1, 0]]))
+    slope = jax.grad(lambda b: fj.apply(A, "exp", b).sum())
+    assert np.allclose([slope(np.ones(2)), jax.jit(slope)(np.ones(2))], np.e)
+
+
+IN_A_BLOCK_ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np, fastdiag as fd, fastdiag.jax
+from jax.experimental.sparse import BCSR
+
+A = fd.gallery.lattice((100, 100), shift=4 + 2.0**-30)
+block = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
+
+def solved(values, b):
+    M = BCSR((values, A.indices, A.indptr), shape=A.shape)
+    return fastdiag.jax.apply(M, "inv", b).sum()
+
+with block(True):
+    for _ in range(5):
+        value, slope = jax.jit(jax.value_and_grad(solved))(A.data, A @ np.ones(10_000))
+        assert value.dtype == float and abs(value - 10_000) < 1e-6
+        assert abs(np.asarray(slope) @ A.data + 10_000) < 1e-6
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it sets the CPU affinity")
+def test_callbacks_need_no_second_thread_and_keep_the_precision_of_a_block():
+    subprocess.run([sys.executable, "-c", IN_A_BLOCK_ON_ONE_CORE], check=True, timeout=300)

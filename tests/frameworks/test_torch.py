@@ -1,5 +1,6 @@
 """PyTorch's finite differences and its dense algebra are the oracles."""
 
+import gc
 import runpy
 import tracemalloc
 from pathlib import Path
@@ -12,6 +13,7 @@ from torch.autograd import grad, gradcheck
 
 import fastdiag as fd
 import fastdiag.torch as ft
+from fastdiag.api import differentiable
 from fastdiag.factorization import ordering
 from oracles.differentiable import FUNCTIONS, MATRICES
 
@@ -91,7 +93,7 @@ def test_repeated_and_unsorted_entries_add_up():
 
 def test_a_large_csr_never_becomes_dense_and_like_saves_the_analysis(monkeypatch):
     A = fd.gallery.lattice(200_000, shift=2.001)
-    (values, make), like, other = parts(A, "csr"), fd.factor(A), fd.factor(sp.identity(200_000))
+    (values, make), like, other = parts(A, "csr"), fd.factor(A), fd.factor(sp.eye_array(200_000))
     monkeypatch.delattr(ordering, "analysed")
     (found,) = grad(ft.logdet(make(2 * values), like=like), values)
     assert (found @ values).item() == pytest.approx(200_000)  # it is homogeneous
@@ -135,3 +137,66 @@ def test_what_is_refused_is_named():
 def test_the_example_recovers_its_parameters():
     example = runpy.run_path(Path(__file__).parents[2] / "examples" / "matern_fit.py")
     assert example["fit"](side=100) == pytest.approx(example["TRUTH"], rel=0.1)
+
+
+def squared_chain(n):
+    """scipy leaves the columns of a product unsorted."""
+    K = fd.gallery.lattice(n, shift=2.5)
+    Q = K @ K
+    assert not Q.has_sorted_indices
+    return Q, np.linalg.inv(Q.toarray())[Q.tocoo().coords]
+
+
+@pytest.mark.parametrize("n", [30, 1200])
+def test_a_csr_tensor_behaves_alike_at_any_size(n):
+    Q, exact = squared_chain(n)
+    values, make = parts(Q, "csr")
+    A, seen = make(values), []
+    (by_A,) = grad(ft.logdet(A), A)
+    assert np.allclose(by_A.to_dense()[Q.tocoo().coords], exact)
+    A.register_hook(lambda gradient: seen.append(gradient) or 3 * gradient)
+    (ft.logdet(A) + ft.logdet(A) + (A @ torch.ones(n, 1, dtype=float)).sum()).backward()
+    assert len(seen) == 1 and np.allclose(values.grad, 3 * (2 * exact + 1))
+    with torch.no_grad():
+        values *= 2
+    assert ft.logdet(A).item() == pytest.approx(np.linalg.slogdet(2 * Q.toarray())[1])
+
+
+def test_repeated_entries_of_a_csr_tensor_add_up():
+    pattern = torch.tensor([0, 3, 5]), torch.tensor([1, 0, 1, 1, 0])
+    values = torch.tensor([0.25, 3.0, 0.5, 2.0, 1.0], dtype=float, requires_grad=True)
+
+    def twice(v):
+        A = torch.sparse_csr_tensor(*pattern, v, (2, 2), check_invariants=False)
+        return ft.logdet(A) + ft.trace(A, "exp")
+
+    assert gradcheck(twice, values)
+
+
+def test_calls_work_inside_compile_and_are_refused_under_func():
+    Q, exact = squared_chain(30)
+    (values, make), b = parts(Q, "csr"), torch.ones(30, dtype=float)
+
+    def loss(v, b):
+        A = make((2 * v) / 2)
+        return ft.logdet(A) + 0 * ft.apply(A, "exp", 2 * b).sum() + 0 * ft.trace(A, "exp")
+
+    assert np.allclose(grad(torch.compile(loss, backend="aot_eager")(values, b), values)[0], exact)
+    A = make(values).detach()
+    for transform in torch.func.grad, torch.func.jacfwd, torch.func.vmap:
+        with pytest.raises(NotImplementedError, match="torch.func"):
+            transform(lambda b: ft.apply(A, "exp", b).sum())(b)
+
+
+def test_backward_frees_the_factor_unless_the_graph_is_retained():
+    def factors():
+        gc.collect()
+        return sum(type(one) is differentiable.Product for one in gc.get_objects())
+
+    values, make = parts(MATRICES["symmetric"])
+    before = factors()
+    loss = ft.apply(make(values), "inv", torch.ones(7, dtype=float), method="direct").sum()
+    loss.backward(retain_graph=True)
+    assert factors() == before + 1
+    loss.backward()
+    assert factors() == before

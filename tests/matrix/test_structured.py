@@ -62,5 +62,5 @@ def test_entries_beyond_the_cap_are_refused():
 
 
 def test_rows_that_overflow_are_refused():
-    with pytest.raises(ValueError, match="scale A down"):
+    with pytest.raises(ValueError, match="add up to infinity"):
         ToeplitzMatrix(fd.Toeplitz({0: 1e308, 1: 1e308}, 5), None)

@@ -37,7 +37,7 @@ def test_error_of_a_trace_is_near_the_true_one(method, f, scalar):
 
 @pytest.mark.parametrize("kind", ["hermitian", "ring", "graph", "disconnected", "empty rows"])
 def test_bracket_holds_on_any_spectrum(kind):
-    A = KINDS[kind] + (abs(KINDS[kind]).sum(axis=1).max() + 0.01) * sp.identity(
+    A = KINDS[kind] + (abs(KINDS[kind]).sum(axis=1).max() + 0.01) * sp.eye_array(
         KINDS[kind].shape[0]
     )
     result = fd.trace(A, ["log", "invsqrt"], method="ball", rtol=1e-8)
@@ -60,7 +60,7 @@ def test_diagonal_takes_the_bracket_where_the_enclosure_is_loose():
 def test_sample_that_misses_an_impurity_costs_time_and_not_truth():
     main = np.full(60_000, 3.0)
     main[123] = 25.0  # it binds one state, and moves the others by less than they are apart
-    result = fd.trace(path(60_000) + sp.diags(main), "exp", method="sweep", rtol=1e-3)
+    result = fd.trace(path(60_000) + sp.diags_array(main), "exp", method="sweep", rtol=1e-3)
     rest = np.exp(3 + path_modes(60_000)).sum()
     assert abs(result.value - np.exp(3 + np.hypot(22, 2)) - rest) <= result.error + np.exp(5)
 

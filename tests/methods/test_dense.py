@@ -111,11 +111,11 @@ def test_list_of_functions_has_an_error_for_each():
 
 @pytest.mark.parametrize("points", [[0.0] * 5, [3.0] * 5, [1, -2, 0, 5], [1j, 2 - 1j, 0], [2.5]])
 def test_diagonal_matrix(points):
-    check_all(sp.diags(np.array(points) * 1.0), "exp", np.diag(np.exp(points)))
+    check_all(sp.diags_array(np.array(points) * 1.0), "exp", np.diag(np.exp(points)))
 
 
 def test_large_diagonal_matrix_is_never_made_dense():
-    result = fd.trace(2 * sp.identity(10**6), "log", rtol=1e-13, method="dense")
+    result = fd.trace(2 * sp.eye_array(10**6), "log", rtol=1e-13, method="dense")
     assert abs(result.value - 10**6 * math.log(2)) <= result.error
 
 
@@ -200,14 +200,14 @@ def test_small_operator(A):
 
 
 def test_far_entry_converges_by_the_diagonal():
-    path = sp.diags([1.0, 1.0], [-1, 1], shape=(60, 60))
+    path = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(60, 60))
     assert fd.entries(path, "exp", [0], [59], method="dense").converged
     assert fd.funm(path, "exp", method="dense").value[0, 59] == 0
 
 
 def test_large_matrix_is_refused_before_it_is_made_dense():
     with pytest.raises(fd.LimitError, match="max_memory"):
-        fd.trace(sp.eye(10**4, k=1), "exp", method="dense", max_memory=1e8)
+        fd.trace(sp.eye_array(10**4, k=1), "exp", method="dense", max_memory=1e8)
 
 
 @pytest.mark.parametrize("t", [1.0, -0.3, 1e-9, 6.0])
@@ -224,7 +224,7 @@ def test_the_short_way_for_tiny_exponentials_keeps_its_bound(n, positive, t):
 
 
 def test_products_by_panels_agree_with_lapack():
-    A = sp.csr_array(sp.diags([0.3, -1.0, 0.9], [-1, 0, 1], shape=(400, 400)))
+    A = sp.csr_array(sp.diags_array([0.3, -1.0, 0.9], offsets=[-1, 0, 1], shape=(400, 400)))
     for one in A, A + A.T:
         assert_covers(fd.funm(one, "exp", method="dense"), exponential(one))
 

@@ -21,7 +21,7 @@ def dirichlet(shape, shift=0.0):
     """A shifted lattice Laplacian, and its log determinant from the known eigenvalues."""
     A, eigenvalues = sp.csr_array([[shift]]), np.array(shift)
     for side in shape:
-        A = sp.kronsum(A, sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(side, side)))
+        A = sp.kronsum(A, sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side)))
         angles = np.pi / 2 * np.arange(1, side + 1) / (side + 1)
         eigenvalues = np.add.outer(eigenvalues, 4 * np.sin(angles) ** 2)
     return sp.csr_array(A), np.log(eigenvalues).sum()
@@ -62,10 +62,10 @@ def test_a_determinant_needs_dominance_or_an_m_matrix_for_its_bound():
 @pytest.mark.parametrize("imaginary", [False, True])
 def test_graph(name, imaginary):
     A = laplacian(GRAPHS[name], seed=1)
-    A = A + 0.25 * sp.identity(A.shape[0])
+    A = A + 0.25 * sp.eye_array(A.shape[0])
     if imaginary:
         upper = sp.triu(A, 1) * np.exp(0.7j)
-        A = upper + upper.conj().T + sp.diags(A.diagonal())
+        A = upper + upper.conj().T + sp.diags_array(A.diagonal())
     result = logdet(A)
     assert abs(result.value - np.linalg.slogdet(A.toarray())[1]) <= result.error
     assert isinstance(result.value, float)
@@ -75,7 +75,7 @@ def test_graph(name, imaginary):
 def test_estimate_covers_on_a_grounded_tree(seed, power, is_path):
     """Its determinant is the weight of the one edge to the ground, however small that is."""
     graph = nx.path_graph(150) if is_path else nx.barabasi_albert_graph(150, 1, seed=seed)
-    A = laplacian(graph) + sp.diags(2.0**-power * (np.arange(150) == seed % 150))
+    A = laplacian(graph) + sp.diags_array(2.0**-power * (np.arange(150) == seed % 150))
     result = logdet(A, atol=1e3)
     assert abs(result.value + power * np.log(2)) <= result.error
 
@@ -83,7 +83,7 @@ def test_estimate_covers_on_a_grounded_tree(seed, power, is_path):
 def test_scaling_of_the_rows_does_no_harm():
     A, exact = dirichlet((30, 30))
     scales = 2.0 ** np.random.default_rng(0).integers(-100, 100, 900)
-    result = logdet(sp.diags(scales) @ A @ sp.diags(scales))
+    result = logdet(sp.diags_array(scales) @ A @ sp.diags_array(scales))
     assert abs(result.value - exact - 2 * np.log(scales).sum()) <= result.error
 
 
@@ -99,7 +99,7 @@ def test_power_grid_with_a_large_condition_number(shared):
 def test_singular_or_indefinite_matrix_is_named(name, seed, shift):
     A = laplacian(GRAPHS[name], seed)
     with pytest.raises(ValueError, match="not positive definite"):
-        logdet(A + shift * sp.identity(A.shape[0]))
+        logdet(A + shift * sp.eye_array(A.shape[0]))
 
 
 @pytest.mark.parametrize("A", [[[0, 1], [1, 0]], [[0, 0], [0, 0]], [[-1, 0], [0, -1]]])
@@ -135,7 +135,7 @@ def test_other_problems_are_declined():
         (shuffled(dirichlet((300, 4))[0]), 25),
         (dirichlet((150, 150))[0], 45),
         (shuffled(dirichlet((150, 150))[0]), 45),
-        (laplacian(nx.barabasi_albert_graph(5000, 1, seed=0)) + sp.identity(5000), 30),
+        (laplacian(nx.barabasi_albert_graph(5000, 1, seed=0)) + sp.eye_array(5000), 30),
     ],
 )
 def test_the_order_keeps_the_fill_low(A, per_row):
@@ -145,7 +145,7 @@ def test_the_order_keeps_the_fill_low(A, per_row):
 @pytest.mark.parametrize("name", ["power", "ca-GrQc"])
 def test_predicted_memory_holds_the_sparse_factors(shared, name):
     A = laplacian(nx.from_scipy_sparse_array(scipy.io.mmread(shared / "matrices" / f"{name}.mtx")))
-    A = A + sp.identity(A.shape[0])
+    A = A + sp.eye_array(A.shape[0])
     with pytest.raises(fd.LimitError, match="max_memory"):
         fd.trace(A, "inv", method="direct", max_memory=8 * logdet(A).info["fill"])
 

@@ -119,7 +119,7 @@ def test_a_long_vector_meets_a_tolerance_below_the_bound_of_its_rounding(times):
 @pytest.mark.parametrize("t", np.linspace(0.5, 3, 8))
 def test_an_eigenvector_keeps_an_honest_estimate(t):
     n = 2**15
-    ring = sp.diags([1.0] * 4, [1 - n, -1, 1, n - 1], shape=(n, n))
+    ring = sp.diags_array([1.0] * 4, offsets=[1 - n, -1, 1, n - 1], shape=(n, n))
     result = fd.apply(ring, exp(t), np.ones(n), rtol=1e-12)
     assert covers(result, np.exp(2 * np.longdouble(t)))
 

@@ -32,7 +32,9 @@ def covers(result, exact):
 
 
 def chain(n, values=(-1.0, 2.0, -1.0)):
-    return sp.csr_array(sp.diags(values, [-1, 0, 1], shape=(n, n), dtype=np.result_type(*values)))
+    return sp.csr_array(
+        sp.diags_array(values, offsets=[-1, 0, 1], shape=(n, n), dtype=np.result_type(*values))
+    )
 
 
 def normal(*shape, seed=0):
@@ -49,7 +51,7 @@ KINDS = {
     "hermitian": chain(70, (-1j, 0.5, 1j)),
     "unsymmetric": chain(70, (1.5, -2.0, 0.25)),
     "complex": chain(70, (1.0, 1j, 0.5j)),
-    "nilpotent": sp.csr_array(sp.eye(70, k=1)),
+    "nilpotent": sp.csr_array(sp.eye_array(70, k=1)),
 }
 
 
@@ -73,7 +75,7 @@ def test_every_kind_of_matrix_and_vector(form, kind, t, width, phase):
 )
 def test_entries_from_rows_or_columns(kind, f, rows, cols):
     shift = {"symmetric": 0, "unsymmetric": 0.3, "complex": 2}.get(kind, 1.05)
-    A, rows, cols = KINDS[kind] + shift * sp.identity(70), list(rows), list(cols)
+    A, rows, cols = KINDS[kind] + shift * sp.eye_array(70), list(rows), list(cols)
     exact = taylor(A, 1, np.identity(70)) if f == "exp" else np.linalg.inv(A.toarray())
     result = fd.entries(A, f, rows, cols, method="krylov")
     assert covers(result, exact[rows, cols])
@@ -91,7 +93,7 @@ def test_entries_from_rows_or_columns(kind, f, rows, cols):
 def test_lanczos_covers_on_graded_spectra(seed, f, decades, options):
     eigenvalues = 10 ** -np.random.default_rng(seed).uniform(0, decades, 60)
     b = normal(60, seed=seed)
-    result = apply(aslinearoperator(sp.diags(eigenvalues)), f, b, **options)
+    result = apply(aslinearoperator(sp.diags_array(eigenvalues)), f, b, **options)
     assert covers(result, f(eigenvalues) * b)
     assert result.converged or "degree" in options or decades > 4
 
@@ -109,7 +111,7 @@ def test_lanczos_covers_on_graded_spectra(seed, f, decades, options):
     ],
 )
 def test_slow_convergence(form, shift, f):
-    A, b = chain(150) + shift * sp.identity(150), normal(150)
+    A, b = chain(150) + shift * sp.eye_array(150), normal(150)
     assert covers(apply(form(A), f, b), spectral(A, f, b))
 
 
@@ -166,7 +168,7 @@ def test_arnoldi_near_a_singularity(f, power):
 
 
 def test_callable_on_a_defective_operator():
-    A, b = sp.identity(40) + sp.eye(40, k=1), np.identity(40)[39]
+    A, b = sp.eye_array(40) + sp.eye_array(40, k=1), np.identity(40)[39]
     assert covers(apply(aslinearoperator(A), lambda x: np.exp(x), b), taylor(A, 1, b))
 
 
@@ -256,17 +258,17 @@ def test_products_of_an_operator_are_counted():
 
 
 def test_callable_that_raises_outside_its_domain():
-    A = chain(70) + sp.identity(70)
+    A = chain(70) + sp.eye_array(70)
     assert covers(apply(A, np.vectorize(math.log), normal(70)), spectral(A, np.log, normal(70)))
 
 
 @pytest.mark.parametrize(
     ("A", "f", "options", "words"),
     [
-        (chain(70) - sp.identity(70), "log", {}, "Ritz value.*not positive definite"),
-        (chain(70) - sp.identity(70), lambda x: np.log(x), {}, "not finite.*Ritz value"),
+        (chain(70) - sp.eye_array(70), "log", {}, "Ritz value.*not positive definite"),
+        (chain(70) - sp.eye_array(70), lambda x: np.log(x), {}, "not finite.*Ritz value"),
         (-chain(70, (-1.1, 2.0, -0.9)), "sqrt", {}, "not finite.*Ritz value"),
-        (sp.diags(np.arange(5.0)), "inv", {}, "singularity at 0.*Ritz value"),
+        (sp.diags_array(np.arange(5.0)), "inv", {}, "singularity at 0.*Ritz value"),
         (1000 * chain(70), "exp", {}, "overflows.*Ritz value"),
         (chain(70), "exp", {"spectrum": (0, 3)}, "is wrong"),
     ],

@@ -1,8 +1,10 @@
 """Deflation and sampling for diagonals, and the networkx backend, against dense algebra."""
 
 import os
+import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import networkx as nx
@@ -159,3 +161,32 @@ def test_networkx_imports_no_numba_and_keeps_tiny_graphs():
         b"False",
         b"True",
     ]
+
+
+@backend
+@pytest.mark.filterwarnings("ignore:Note. conversions", "ignore::RuntimeWarning")
+def test_the_backend_follows_networkx_on_tiny_graphs_and_on_overflow():
+    def answer(call, G, **options):
+        try:
+            return call(G, **options)
+        except (nx.NetworkXException, ZeroDivisionError) as error:
+            return type(error)
+
+    closeness = nx.current_flow_closeness_centrality
+    for G in nx.empty_graph(0), nx.empty_graph(1):
+        assert answer(closeness, G, backend="fastdiag") == answer(closeness, G)
+    assert nx.estrada_index(nx.complete_graph(750), backend="fastdiag") == np.inf
+
+
+@backend
+def test_a_graph_that_has_been_through_the_backend_unpickles_without_it():
+    G = nx.karate_club_graph()
+    exact = nx.estrada_index(G, backend="fastdiag")
+    script = "import sys, pickle; sys.modules['fastdiag_networkx'] = sys.modules['fastdiag'] = None"
+    script += "; assert len(pickle.load(sys.stdin.buffer)) == 34"
+    subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", script], input=pickle.dumps(G), check=True
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # networkx notes that it uses its cache
+        assert nx.estrada_index(pickle.loads(pickle.dumps(G)), backend="fastdiag") == exact

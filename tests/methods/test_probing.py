@@ -98,7 +98,7 @@ def test_an_irregular_graph_is_partitioned_by_distance():
 
 @pytest.mark.parametrize("method", ["full", "split", "stochastic-split"])
 def test_without_a_bound_consecutive_degrees_decide(method):
-    A = sp.csr_array(grid(24, 24) @ grid(24, 24) + grid(24, 24) + 2 * sp.identity(576))
+    A = sp.csr_array(grid(24, 24) @ grid(24, 24) + grid(24, 24) + 2 * sp.eye_array(576))
     result = fd.trace(A, "log", method=method, rtol=1e-3, rng=0)
     assert result.error_kind == "estimate" and result.converged
     assert_covers(result, hermitian_trace(A, np.log))
@@ -106,7 +106,7 @@ def test_without_a_bound_consecutive_degrees_decide(method):
 
 @pytest.mark.parametrize("method", [*ESTIMATORS, "deflated"])
 def test_breakdown_is_an_exact_answer(method):
-    for A in 3 * sp.identity(500), sp.kron(sp.identity(250), [[3.0, 0], [0, 1]]):
+    for A in 3 * sp.eye_array(500), sp.kron(sp.eye_array(250), [[3.0, 0], [0, 1]]):
         result = fd.trace(A, "log", method=method, rtol=1e-2, rng=0)
         assert_covers(result, np.log(A.diagonal()).sum())
         assert result.info["matvecs"] < 200 + 3 * result.info["probes"] or method == "deflated"
@@ -170,7 +170,7 @@ def test_a_function_that_is_not_finite_at_a_ritz_value_is_named():
 def test_a_singular_laplacian_has_no_logarithm(method):
     A = grid(30, 30)
     with pytest.raises(ValueError, match="positive definite|singular"):
-        fd.trace(A - sp.diags(A @ np.ones(900)), "log", method=method, rtol=1e-2, rng=0)
+        fd.trace(A - sp.diags_array(A @ np.ones(900)), "log", method=method, rtol=1e-2, rng=0)
 
 
 def test_the_seed_decides_and_global_state_does_not():
@@ -207,11 +207,11 @@ def test_the_rules_integrate_powers_as_the_jacobi_matrix_does(m, seed, fixed):
 
 def test_a_callable_logarithm_is_kept_clear_of_zero():
     A = grid(40, 40)
-    laplacian = A - sp.diags(A @ np.ones(1600))
+    laplacian = A - sp.diags_array(A @ np.ones(1600))
     with pytest.raises(ValueError, match="singularity .* at 0"):
         fd.trace(laplacian, lambda x: np.log(x), method="stochastic-full", rtol=1e-2, rng=0)
     B = random_graph(300, 4)
-    B = B + (1e-3 - np.linalg.eigvalsh(B.toarray())[0]) * sp.identity(300)
+    B = B + (1e-3 - np.linalg.eigvalsh(B.toarray())[0]) * sp.eye_array(300)
     result = fd.trace(B, lambda x: np.log(x), method="ball", rtol=1e-3)
     assert_covers(result, hermitian_trace(B, np.log))
 

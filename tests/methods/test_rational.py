@@ -20,9 +20,11 @@ H = grid(14, 13, disorder=1)
 COMPLEX = banded(150, [0, 1, 12], hermitian=True, complex_values=True)
 L = laplacian(nx.grid_2d_graph(14, 13))
 STAGGERED = sp.csr_array(
-    grid(14, 14) + sp.diags(0.4 * (-1.0) ** np.indices((14, 14)).sum(0).ravel())
+    grid(14, 14) + sp.diags_array(0.4 * (-1.0) ** np.indices((14, 14)).sum(0).ravel())
 )
-DIMERS = sp.csr_array(sp.diags([np.tile([1, 0.5], 80)[:-1]] * 2, [-1, 1]))  # its diagonal is 0
+DIMERS = sp.csr_array(
+    sp.diags_array([np.tile([1, 0.5], 80)[:-1]] * 2, offsets=[-1, 1])
+)  # its diagonal is 0
 
 
 def vector(A, seed=0):
@@ -121,8 +123,10 @@ def test_a_count_is_right_or_refused_near_an_eigenvalue(A, mu):
 
 @pytest.mark.parametrize("method", ["rational", "dense"])
 @pytest.mark.parametrize("call", [fd.trace, fd.diagonal])
-def test_a_step_on_an_eigenvalue_points_to_fermi(call, method):
-    with pytest.raises(ValueError, match=r"at 0, which is an eigenvalue.*gap.*wide.*fermi\(0, "):
+def test_a_step_on_an_eigenvalue_is_refused_with_the_gap(call, method):
+    with pytest.raises(
+        ValueError, match=r"at 0, which is an eigenvalue.*gap.*wide.*not determined"
+    ):
         call(grid(12, 12), step(0), method=method)
 
 
@@ -164,7 +168,7 @@ def test_heat_at_many_times_shares_its_poles():
 
 
 def drift(side, speed):
-    line = sp.diags([1 + speed, -2 - speed, 1], [-1, 0, 1], shape=(side, side))
+    line = sp.diags_array([1 + speed, -2 - speed, 1], offsets=[-1, 0, 1], shape=(side, side))
     return sp.csr_array(sp.kronsum(line, line))
 
 
@@ -187,7 +191,7 @@ def test_a_root_of_a_drift_has_no_enclosure_and_needs_none():
 @pytest.mark.parametrize("method", ["direct", "rational"])
 def test_the_trace_of_log_of_a_spatial_lag(method):
     W = abs(banded(200, [-7, -1, 1, 3]))
-    A = sp.csr_array(sp.eye(200) - 0.9 * sp.diags(1 / np.ravel(W.sum(axis=1))) @ W)
+    A = sp.csr_array(sp.eye_array(200) - 0.9 * sp.diags_array(1 / np.ravel(W.sum(axis=1))) @ W)
     result = fd.trace(A, "log", method=method)
     assert result.converged and result.value.dtype == float
     assert_covers(result, np.linalg.slogdet(A.toarray())[1])

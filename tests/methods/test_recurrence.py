@@ -134,7 +134,7 @@ def test_a_false_promise_is_caught(method, quantity):
 
 @methods
 def test_a_true_promise_gives_a_bound_where_gershgorin_does_not(method):
-    A = random_graph(150, 4) + 4.5 * sp.identity(150)
+    A = random_graph(150, 4) + 4.5 * sp.eye_array(150)
     low, high = np.linalg.eigvalsh(A.toarray())[[0, -1]]
     exact = np.diag(hermitian_function(A, np.log))
     for spectrum, kind in (None, "estimate"), ((low - 1e-9, high + 1e-9), "bound"):

@@ -17,16 +17,24 @@ both_forms = pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
 @pytest.mark.parametrize("shift", [0, -1, 1])
 def test_arnoldi_waits_for_a_population_to_arrive(form, shift):
     Q, law = population(160, 70.0, 10)
-    A, growth = form(Q + shift * sp.identity(160)), np.exp(10 * shift)
+    A, growth = form(Q + shift * sp.eye_array(160)), np.exp(10 * shift)
     options = {"atol": 1e-9 * growth, "method": "krylov"}
     assert_covers(fd.apply(A, fd.functions.exp(10), np.identity(160)[0], **options), growth * law)
 
 
 @quiet
-@pytest.mark.parametrize("method", ["toeplitz", "full", "split", "stochastic-split"])
+@pytest.mark.parametrize("method", ["full", "split", "stochastic-split"])
 def test_adaptive_modes_wait_for_a_far_jump(method):
     result = fd.trace(path(600), lambda x: 1.0 * (x < -1.9), rtol=0.1, method=method, max_work=2e9)
     assert_covers(result, (path_modes(600) < -1.9).sum())
+
+
+def test_toeplitz_admits_that_it_has_not_settled_at_a_far_jump():
+    options = {"rtol": 0.1, "method": "toeplitz", "max_work": 2e9}
+    with pytest.warns(fd.ConvergenceWarning, match="have not settled"):
+        result = fd.trace(path(600), lambda x: 1.0 * (x < -1.9), **options)
+    assert result.error == np.inf
+    assert result.value == pytest.approx((path_modes(600) < -1.9).sum(), rel=0.1)
 
 
 @pytest.mark.parametrize("f", [fd.functions.power(2.5), lambda x: x**2.5])
@@ -77,7 +85,7 @@ def test_lanczos_proves_its_error_on_a_stored_matrix(f, scalar, main):
 
 @pytest.mark.parametrize("method", ["full", "split"])
 def test_probing_evaluates_the_degree_that_it_reports(method):
-    A = sp.diags([-1.0, 1.0], [-1, 1], shape=(40, 40))
+    A = sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(40, 40))
     result = fd.trace(A, fd.functions.resolvent(0.1), method=method, degree=600)
     assert_covers(result, (1 / (0.1 - 1j * path_modes(40))).sum())
     assert result.error < 1e-7
@@ -87,7 +95,7 @@ def test_probing_evaluates_the_degree_that_it_reports(method):
 @pytest.mark.parametrize("method", ["dense", "sweep", "krylov", "stochastic-full"])
 @pytest.mark.parametrize("coupling", [0, 1e-12])
 def test_rounding_inside_a_callable_is_measured(method, coupling):
-    A = sp.diags(np.linspace(3e-12, 1e-10, 40)) + coupling * path(40)
+    A = sp.diags_array(np.linspace(3e-12, 1e-10, 40)) + coupling * path(40)
     exact, f = hermitian_function(A, np.log1p), lambda x: np.log(1 + x)
     if method == "krylov":
         assert_covers(fd.apply(aslinearoperator(A), f, np.ones(40), method=method), exact.sum(0))
@@ -105,7 +113,7 @@ def test_callable_in_single_precision():
 @pytest.mark.parametrize("declared", [np.float32, float])
 @pytest.mark.parametrize("drift", [0, 0.25])
 def test_precision_of_an_operator_is_in_the_error(method, declared, drift):
-    A = path(80) / 3 + drift * sp.eye(80, k=1)
+    A = path(80) / 3 + drift * sp.eye_array(80, k=1)
     single = A.astype(np.float32)
     operator = LinearOperator(
         A.shape, lambda x: (single @ x.astype(np.float32)).astype(declared), dtype=declared

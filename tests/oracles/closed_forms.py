@@ -6,7 +6,7 @@ import scipy.stats
 
 
 def path(n, main=0.0):
-    return sp.csr_array(sp.diags([1.0, main, 1.0], [-1, 0, 1], shape=(n, n)))
+    return sp.csr_array(sp.diags_array([1.0, main, 1.0], offsets=[-1, 0, 1], shape=(n, n)))
 
 
 def path_modes(n):
@@ -24,7 +24,7 @@ def population(n, rate, t):
     """The generator of arrivals at this rate and deaths at rate 1, and the law at t from 0."""
     k = np.arange(float(n))
     births = rate * (k < n - 1)
-    generator = sp.diags([births[:-1], -births - k, k[1:]], [-1, 0, 1])
+    generator = sp.diags_array([births[:-1], -births - k, k[1:]], offsets=[-1, 0, 1])
     return sp.csr_array(generator), scipy.stats.poisson.pmf(k, -rate * np.expm1(-t))
 
 

@@ -32,7 +32,11 @@ def exponential(A, t=1):
 
 
 def assert_covers(result, exact, size=None):
-    """The true error is at most `error`, up to a few roundings of the oracle itself."""
+    """The true error is at most `error`, up to a few roundings of the oracle itself.
+
+    An infinite error covers any value, so a test that expects one must say so itself.
+    """
+    assert np.isfinite(result.error).all()
     value = np.asarray(result)
     assert value.shape == np.shape(exact)
     size = np.abs(exact).max(initial=0) if size is None else size

@@ -17,12 +17,12 @@ def banded(n, offsets, seed=0, hermitian=False, complex_values=False, constant=F
 
 def grid(*sides, shift=0.0, disorder=0.0):
     """Hopping -1 between neighbours on an open lattice."""
-    paths = [sp.diags([-1.0, -1.0], [-1, 1], shape=(side, side)) for side in sides]
+    paths = [sp.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(side, side)) for side in sides]
     matrix = paths[0]
     for path in paths[1:]:
         matrix = sp.kronsum(matrix, path)
     potential = shift + np.random.default_rng(0).uniform(-disorder, disorder, matrix.shape[0])
-    return sp.csr_array(matrix + sp.diags(potential))
+    return sp.csr_array(matrix + sp.diags_array(potential))
 
 
 def grid_eigenvalues(*sides, shift=0.0):
@@ -44,7 +44,7 @@ def laplacian(graph, seed=None):
     if seed is not None:
         W.data = np.random.default_rng(seed).lognormal(size=W.nnz)
     W = W + W.T
-    return sp.csr_array(sp.diags(np.ravel(W.sum(axis=1))) - W)
+    return sp.csr_array(sp.diags_array(np.ravel(W.sum(axis=1))) - W)
 
 
 def shuffled(A):
@@ -54,7 +54,7 @@ def shuffled(A):
 
 def _generator(n):
     rates = abs(banded(n, [-1, 1, 3]))
-    return sp.csr_array(rates - sp.diags(np.asarray(rates.sum(axis=1)).ravel()))
+    return sp.csr_array(rates - sp.diags_array(np.asarray(rates.sum(axis=1)).ravel()))
 
 
 def _with_dense_row(n, symmetric):
@@ -64,7 +64,7 @@ def _with_dense_row(n, symmetric):
 
 
 def _with_empty_rows(n):
-    keep = sp.diags((np.arange(n) % 4 > 0).astype(float))
+    keep = sp.diags_array((np.arange(n) % 4 > 0).astype(float))
     return sp.csr_array(keep @ grid(n // 6, 6, disorder=1) @ keep)
 
 

@@ -61,7 +61,7 @@ def test_the_runners_up_are_dearer_and_the_rest_have_a_reason():
 def test_planning_builds_nothing(monkeypatch):
     for module, name in (supports, "build"), (partition, "algorithm1"), (pivoting, "Triangles"):
         monkeypatch.delattr(module, name)
-    assert fd.plan(fd.logdet, LATTICE + 6 * sp.identity(40000)).alternatives
+    assert fd.plan(fd.logdet, LATTICE + 6 * sp.eye_array(40000)).alternatives
 
 
 @pytest.mark.parametrize(("work", "winner"), [(0.9e9, "sure"), (0.4e9, "likely")])
@@ -77,7 +77,7 @@ def test_a_bound_wins_at_a_similar_cost(monkeypatch, work, winner):
 
 def test_sampling_that_turns_out_dear_yields_to_a_sure_method():
     A = sp.block_diag([random_graph(1500, 4)] + [0.9 * np.ones((12, 12))] * 100, format="csr")
-    A = sp.csr_array(A + sp.diags(np.linspace(0, 1, 2700)))
+    A = sp.csr_array(A + sp.diags_array(np.linspace(0, 1, 2700)))
     result = fd.trace(A, "exp", rtol=1e-9, rng=0)
     assert result.error_kind == "bound"
     assert_covers(result, hermitian_trace(A, np.exp))

@@ -30,7 +30,9 @@ def test_decay_chain_in_any_order(seed):
 
 def test_diagonal_of_a_long_decay_chain():
     rates = np.geomspace(0.1, 1e12, 10**5)
-    assert_covers(fd.diagonal(sp.diags([rates[:-1], -rates], [-1, 0]), "exp"), np.exp(-rates))
+    assert_covers(
+        fd.diagonal(sp.diags_array([rates[:-1], -rates], offsets=[-1, 0]), "exp"), np.exp(-rates)
+    )
 
 
 @pytest.mark.parametrize("quantity", [fd.trace, fd.funm])
@@ -61,7 +63,7 @@ def test_penalty_rows(f, scalar, phase):
 @pytest.mark.parametrize("method", ["auto", "sweep", "ball", "dense"])
 def test_similar_to_a_mild_matrix(method):
     A, scales = grid(12, 11, disorder=1), 2.0 ** np.random.default_rng(0).integers(-15, 15, 132)
-    scaled, exact = sp.diags(scales) @ A @ sp.diags(1 / scales), exponential(A)
+    scaled, exact = sp.diags_array(scales) @ A @ sp.diags_array(1 / scales), exponential(A)
     assert_covers(fd.diagonal(scaled, "exp", method=method), exact.diagonal())
     exact = scales[:, None] * exact / scales
     assert_covers(fd.funm(scaled, "exp", method=method, rtol=1e-3), exact)

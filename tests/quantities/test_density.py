@@ -46,7 +46,9 @@ def test_a_clean_lattice_has_the_density_of_its_eigenvalues(sides, method, kerne
 
 @kernels
 def test_a_dear_density_is_sampled_to_a_hundredth(kernel):
-    signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], 400**2))  # so no layer repeats
+    signs = sp.diags_array(
+        np.random.default_rng(0).choice([-1.0, 1.0], 400**2)
+    )  # so no layer repeats
     result = fd.density(signs @ grid(400, 400) @ signs, ENERGIES, 0.2, kernel=kernel, rng=0)
     exact = peaks(grid_eigenvalues(400, 400), 0.2, kernel).mean(axis=1)
     assert covers(result, exact) and result.error <= 0.011 * exact.max()
@@ -149,7 +151,7 @@ KNOWN = {"total": lambda: fd.moments(grid(40), 20), "local": lambda: fd.moments(
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: fd.density(np.eye(3, k=1), [0], 1), r"not Hermitian.*A \+ A\^H"),
+        (lambda: fd.density(np.eye(3, k=1), [0], 1), r"not Hermitian.*no density"),
         (lambda: fd.moments(np.eye(3, k=1), 4), "not Hermitian"),
         (lambda: fd.density(np.zeros((0, 0)), [0], 1), "no rows"),
         (lambda: fd.density(grid(3), [0], 0), "broadening must be positive"),
@@ -159,9 +161,9 @@ KNOWN = {"total": lambda: fd.moments(grid(40), 20), "local": lambda: fd.moments(
         (lambda: fd.density(grid(3), [], 1), "at least one"),
         (lambda: fd.density(grid(3), [0], 1, [3]), "out of range"),
         (lambda: fd.density(grid(3), [0], 1, kernel="box"), "kernel must be"),
-        (lambda: fd.density(grid(400, 400), [0], 1e-7), "wider broadening"),
+        (lambda: fd.density(grid(400, 400), [0], 1e-7), "broadening so narrow"),
         (lambda: fd.density(grid(9), ENERGIES, 1, range(9), max_memory=2000), "max_memory"),
-        (lambda: fd.density(KNOWN["total"](), [0], 0.1), "take 0.27 or more, or .* degree 53"),
+        (lambda: fd.density(KNOWN["total"](), [0], 0.1), "resolve 0.27 or more; .* degree 53"),
         (lambda: fd.density(KNOWN["total"](), [0], 1, [2]), "do not hold row 2"),
         (lambda: fd.trace(KNOWN["local"](), "exp"), "local to some rows"),
         (lambda: fd.trace(KNOWN["total"](), fd.functions.exp(30j)), r"degree \d+ would"),

@@ -1,5 +1,6 @@
 """Gradients against f'(A) from dense algebra."""
 
+import functools
 import pickle
 import sys
 
@@ -10,11 +11,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import fastdiag as fd
+from fastdiag.scalar.named import as_function
 from oracles.dense import assert_covers, exponential, hermitian_function, hermitian_trace, inverse
 from oracles.matrices import KINDS, grid
 
 F = fd.functions
-DEFINITE = sp.csr_array(KINDS["hermitian"] / 20 + sp.identity(50))
+DEFINITE = sp.csr_array(KINDS["hermitian"] / 20 + sp.eye_array(50))
 DERIVATIVES = [
     ("log", np.log, lambda x: 1 / x),
     ("sqrt", np.sqrt, lambda x: 0.5 / np.sqrt(x)),
@@ -76,7 +78,7 @@ def test_logdet_of_a_field(given):
 
 def test_a_matrix_that_is_scaled_first_keeps_its_own_determinant():
     star = sp.csr_array(nx.laplacian_matrix(nx.barabasi_albert_graph(2000, 1, seed=0)))
-    A = sp.csr_array(star + sp.identity(2000))
+    A = sp.csr_array(star + sp.eye_array(2000))
     result = fd.gradient(fd.logdet, A)
     assert_gradient(result, A, np.linalg.inv(A.toarray()), np.linalg.slogdet(A.toarray())[1])
 
@@ -89,7 +91,7 @@ def test_the_named_quantities():
     rho = DEFINITE / 50
     exact = hermitian_function(rho, slope), hermitian_trace(rho, scalar)
     assert_gradient(fd.gradient(fd.entropy, rho), rho, *exact)
-    L = sp.csr_array(sp.diags(A.sum(axis=1)) - A)
+    L = sp.csr_array(sp.diags_array(A.sum(axis=1)) - A)
     exact = np.linalg.pinv(L.toarray()), np.log(np.linalg.eigvalsh(L.toarray())[1:]).sum()
     assert_gradient(fd.gradient(fd.logdet, L, pseudo=True), L, *exact)
     assert fd.plan(fd.gradient, fd.logdet, L, pseudo=True).method == "direct"
@@ -97,7 +99,7 @@ def test_the_named_quantities():
 
 @pytest.mark.parametrize("method", ["dense", "ball", "direct"])
 def test_a_stored_zero_has_its_derivative(method):
-    A = sp.coo_array(grid(6, 6) + 5 * sp.identity(36))
+    A = sp.coo_array(grid(6, 6) + 5 * sp.eye_array(36))
     A = sp.coo_array((np.append(A.data, 0), (np.append(A.row, 3), np.append(A.col, 20))))
     found = fd.gradient(fd.logdet, A, method=method)
     assert abs(found.value[3, 20] - inverse(A)[20, 3]) <= found.error < abs(found.value[3, 20])
@@ -105,7 +107,7 @@ def test_a_stored_zero_has_its_derivative(method):
 
 def test_derivatives_reach_other_processes():
     for f, _, slope in DERIVATIVES[:-1]:
-        function = pickle.loads(pickle.dumps(fd.approximation.named.as_function(f)))
+        function = pickle.loads(pickle.dumps(as_function(f)))
         factor, derived = function.derivative()
         assert factor * pickle.loads(pickle.dumps(derived))(0.7) == pytest.approx(slope(0.7))
 
@@ -148,12 +150,17 @@ def test_the_peak_of_a_fermi_slope_is_seen_on_a_wide_spectrum(method, far, skew)
     A = sp.block_diag([[[1.0]], block, [[far]]], format="csr")
     gap = np.sqrt(0.1 * (0.1 + skew))  # the eigenvalues lie so far from mu, on both sides
     exact = np.diag([0, -1, -1, 0]) * 10 / (2 * np.cosh(5 * gap)) ** 2
-    try:
-        result = fd.gradient(fd.trace, A, F.fermi(0.3 * far, 10), method=method, max_work=1e9)
-    except ValueError:
-        assert method != "auto" or far == 1e15
+    call = functools.partial(fd.gradient, fd.trace, A, F.fermi(0.3 * far, 10), method=method)
+    if far == 1e15 or skew and method in ("sweep", "ball", "rational"):
+        # The poles are within rounding of the spectrum, or inside any enclosure of it.
+        with pytest.raises(ValueError, match=r"has a singularity at .*\+0.314159j"):
+            call(max_work=1e9)
+    elif method == "sweep" and far == 1e4:
+        with pytest.raises(fd.LimitError, match="'sweep' needs .* operations"):
+            call(max_work=1e9)
     else:
-        assert_covers(result, exact)
+        assert_covers(result := call(max_work=1e9), exact)
+        assert result.converged == (method not in ("sweep", "ball"))
 
 
 @pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")

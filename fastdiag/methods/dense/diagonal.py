@@ -59,7 +59,9 @@ class _Source(NamedTuple):
         return value.astype(self._dtype), self.errors[:, need.rows].max(axis=1)
 
     def whole(self) -> tuple:
-        return [sp.csr_array(sp.diags(self.values[0]), dtype=self._dtype)], self.errors.max(axis=1)
+        return [sp.csr_array(sp.diags_array(self.values[0]), dtype=self._dtype)], self.errors.max(
+            axis=1
+        )
 
     def products(self) -> tuple:
         vectors = self.problem.need.vectors

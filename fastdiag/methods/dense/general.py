@@ -105,5 +105,4 @@ def _by_scatter(problem: Problem, array: np.ndarray, entrywise: bool) -> Outcome
     outcome = reading.outcome(
         problem, np.array(values), np.array(errors), "estimate", np.array(diagonals)
     )
-    remedy = "loosen rtol, or shift A away from where f is singular"
-    return outcome.but(cause=cause and f"{cause}; {remedy}")
+    return outcome.but(cause=cause and f"{cause}; {problem.advice(problem.reduced(outcome))}")

@@ -69,7 +69,7 @@ def offer(problem: Problem, ceiling: float) -> Offer:
     kind = "bound" if proven and not (shifted and need.on_diagonal) else "estimate"
     remedy = "loosen rtol, so that a polynomial or sampling serves"
     if need.signed or any(f.pseudo for f in problem.functions):
-        remedy = "take a smaller A, since no other method serves"
+        remedy = ""
     return Offer(None, work, needed, kind, lambda _: outcome(problem, one.tree), remedy)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation.dense import check_promise
+from fastdiag.core.limits import EPS
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.factor import known
 from fastdiag.factorization.inverse import Answer, Inverse
@@ -26,8 +27,9 @@ def with_cause(problem: Problem, found: Outcome) -> Outcome:
     final = problem.reduced(found)
     if problem.accepts(found) or (final.scale <= 10 * final.error).all():
         return found
-    ratio = 2 * (final.error / final.scale).max()
-    return found.but(cause=f"the condition of A and rounding set this floor; pass rtol={ratio:.1g}")
+    return found.but(
+        cause=f"the condition of A and rounding set this floor; {problem.advice(final)}"
+    )
 
 
 def _outcome(problem: Problem, answers: list[Answer]) -> Outcome:
@@ -49,7 +51,10 @@ class _Source:
         if options.spectrum:
             check_promise(options.spectrum, matrix.diagonal.real, matrix.defect)
         null = given.inverse.system.null if given and options.null is None else None
-        if given and options.null is None and not function.poles[0]:
+        missed = None  # a null space at the rounding of a narrow dtype, which a Factor keeps
+        if given and function.pseudo and not null and matrix.eps > EPS:
+            missed = null_space(matrix, options.null)
+        if given and options.null is None and not function.poles[0] and not missed:
             if null and not function.pseudo:
                 raise pivoting.singular(System(matrix), int(null.rows[0]), definite)
             own = given.inverse
@@ -57,7 +62,7 @@ class _Source:
                 answer, miss = self._use(own)
                 if not miss or own.triangles.calm:
                     return answer
-        null = null or null_space(matrix, options.null) if function.pseudo else None
+        null = null or missed or null_space(matrix, options.null) if function.pseudo else None
         system = System(matrix, function.poles[0], options.spectrum, null)
         if function.logarithm and system.floor:  # a bound is to be had without keeping the factors
             answer = pivoting.best(system, tree, self._use_once, options, definite, False)
@@ -70,6 +75,8 @@ class _Source:
 
     def _use(self, inverse: Inverse) -> tuple[Answer, float]:
         self.info = {"fill": inverse.triangles.size}
+        if inverse.system.null:
+            self.info["nullity"] = len(inverse.system.null.rows)
         reading = Reading(inverse, self._need, self._problem.options, self._accepts)
         if self._need.signed:
             sign = inverse.sign()

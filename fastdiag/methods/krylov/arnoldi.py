@@ -21,6 +21,12 @@ _MOST_FAILURES = 4  # looks in a row at which f is not finite at a Ritz value
 
 def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
     """f(A) times a vector of norm 1, the last iterate, and the number of products with A."""
+    basis, hessenberg, iterate = decomposition(task, vector)
+    return iterate.coordinates @ basis[: len(iterate.coordinates)], iterate, hessenberg.shape[1]
+
+
+def decomposition(task: Task, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, Iterate]:
+    """The basis by rows, the Hessenberg matrix and the iterate at which the iteration stops."""
     basis, hessenberg = vector[None], np.zeros((1, 0), vector.dtype)
     iterates: list[Iterate] = []
     failures, last = 0, False
@@ -37,14 +43,13 @@ def product(task: Task, vector: np.ndarray) -> tuple[np.ndarray, Iterate, int]:
                 raise
             continue
         failures, last = 0, last or iterates[-1].is_final(task)
-    coordinates = iterates[-1].coordinates
-    return coordinates @ basis[: len(coordinates)], iterates[-1], steps
+    return basis, hessenberg, iterates[-1]
 
 
 def _extended(task: Task, basis: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The basis, by rows, and the Hessenberg matrix at the next look or an invariant subspace."""
     done = known.shape[1]
-    steps = iteration.next_look(done, task.most, dear=not task.reach)
+    steps = iteration.next_look(done, task.most, dear=task.residual_error is not None)
     if len(basis) <= steps:
         basis, before = (
             np.empty((min(2 * steps, task.most) + 1, basis.shape[1]), basis.dtype),
@@ -77,8 +82,12 @@ def _judged(task: Task, hessenberg: np.ndarray, earlier: list[Iterate]) -> Itera
         trend = _from_trend([one.coordinates for one in earlier[-3:]] + [coordinates], rounding)
         if function.singular_points():
             residual = _from_residuals(function, square, beta)
-        else:
+        elif task.residual_error is None:
             residual = _from_outskirts(task, hessenberg) if np.isfinite(trend) else np.inf
+        else:
+            residual = 0.0
+        if task.residual_error is not None and trend < max(task.goal(coordinates), rounding):
+            trend = max(trend, task.residual_error(hessenberg, coordinates))
     return Iterate(coordinates, max(trend, _SAFETY * residual), rounding)
 
 

@@ -1,5 +1,6 @@
 """What Lanczos and Arnoldi are told, and what they report, for one vector of norm 1."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,8 @@ class Task(NamedTuple):
 
     `interval` holds the spectrum of a Hermitian A, as far as is known; its ends may be infinite.
     `promise` is the caller's `spectrum`. With both tolerances 0, all steps are taken.
-    `reach` bounds the spectrum of any other A in each of the `DIRECTIONS`. It is empty for an
-    inverse, whose Ritz values come first where f matters.
+    `reach` bounds the spectrum of any other A in each of the `DIRECTIONS`. For an inverse,
+    `residual_error` takes its place: it maps the Hessenberg matrix and the coordinates to an error.
     """
 
     matrix: Matrix
@@ -37,6 +38,7 @@ class Task(NamedTuple):
     absolute: float
     proof: Proof | None = None
     reach: tuple[float, ...] = (np.inf,) * 4
+    residual_error: Callable[[np.ndarray, np.ndarray], float] | None = None
 
     def goal(self, coordinates: np.ndarray) -> float:
         return max(self.absolute, self.relative * norm(coordinates))

@@ -185,7 +185,7 @@ def _column(shared: tuple[iteration.Task, np.dtype], block: Block) -> _Column:
     with threads.serial_blas():  # an executor's worker has its own setting
         size = iteration.norm(vector)
         if size == np.inf:
-            raise ValueError("the norm of b overflows; scale b down")
+            raise ValueError("the norm of b overflows double precision")
         if not size:
             return _Column(block.read(vector[:, None]), 0.0, 0.0, 0, 0)
         method = lanczos if task.matrix.hermitian else arnoldi

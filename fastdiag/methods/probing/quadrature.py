@@ -157,4 +157,4 @@ class Gauss:
             with np.errstate(over="raise"):
                 return terms.sum(axis=-1) * self._lanczos.norms
         except FloatingPointError:
-            raise ValueError("the trace of f(A) overflows; scale A or f down") from None
+            raise ValueError("the trace of f(A) overflows double precision") from None

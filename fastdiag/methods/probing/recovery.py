@@ -78,7 +78,7 @@ def _diagonal(job: _Job, first: int, last: int) -> tuple[np.ndarray, ...]:
 
 def _columns(job: _Job, first: int, last: int) -> tuple[np.ndarray, ...]:
     columns, images = _products(job, first, last)
-    identity = sp.identity(len(job.parts), dtype=bool, format="csr")
+    identity = sp.eye_array(len(job.parts), dtype=bool, format="csr")
     step, reached = (job.csr.astype(bool) + identity).T.tocsr(), identity[columns]
     for _ in range(job.degree):
         reached = reached @ step

@@ -1,6 +1,7 @@
 """f(A) b by Arnoldi on (A - shift I)^-1, which finds the slow modes of a stiff A first.
 
-It needs one factorisation and no enclosure, and its error is an estimate.
+It needs one factorisation and no enclosure, and its error is an estimate. `oscillations` checks
+that the fast modes which it leaves out have really decayed.
 """
 
 import bisect
@@ -20,9 +21,10 @@ from fastdiag.factorization.tree import Tree
 from fastdiag.factorization.triangles import solve_work
 from fastdiag.matrix.base import Matrix
 from fastdiag.methods import factorising
-from fastdiag.methods.krylov import iteration, projection
+from fastdiag.methods.krylov import arnoldi, iteration, projection
 from fastdiag.methods.krylov.columns import Columns
 from fastdiag.methods.offer import Method, Offer, one_by_one
+from fastdiag.methods.rational.oscillations import Oscillations
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime.prices import price
@@ -38,14 +40,14 @@ class _Solves(Matrix):
     def __init__(self, inverse: Inverse) -> None:
         system = inverse.system
         super().__init__(system.n, system.csr.dtype, False, inverse.triangles.size)
-        self._solve: Callable[[np.ndarray], np.ndarray] = inverse.grounded
+        self.solve: Callable[[np.ndarray], np.ndarray] = inverse.grounded
         probe = np.random.default_rng(0).standard_normal((self.n, 1))
-        solved = self._solve(probe)
-        step = self._solve(system.residual(probe, solved, False))
+        solved = self.solve(probe)
+        step = self.solve(system.residual(probe, solved, False))
         self.precision = 4 * iteration.norm(step) / iteration.norm(solved) + EPS
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
-        return self._solve(vectors[:, None])[:, 0]
+        return self.solve(vectors[:, None])[:, 0]
 
 
 def or_else(problem: Problem, ceiling: float, by_fractions: Method) -> Offer:
@@ -54,19 +56,17 @@ def or_else(problem: Problem, ceiling: float, by_fractions: Method) -> Offer:
         return by_fractions(problem, ceiling)
     if len(problem.functions) > 1:
         return one_by_one(functools.partial(or_else, by_fractions=by_fractions), problem, ceiling)
-    shift = _decay_shift(problem)
-    if shift is None:
-        try:
-            problem.approximation  # noqa: B018
-        except Unsuitable:
-            shift = _singular_shift(problem)
-        else:
-            return by_fractions(problem, ceiling)
-    return _offer(problem, ceiling, shift)
+    if decay := _decay(problem):
+        return _offer(problem, ceiling, *decay)
+    try:
+        problem.approximation  # noqa: B018
+    except Unsuitable:
+        return _offer(problem, ceiling, _singular_shift(problem))
+    return by_fractions(problem, ceiling)
 
 
-def _decay_shift(problem: Problem) -> float | None:
-    """Beyond the end of the spectrum from which f dies out, if it does so early."""
+def _decay(problem: Problem) -> tuple[float, float] | None:
+    """A shift beyond the end of the spectrum from which f decays early, and that end."""
     (function,), stored = problem.functions, problem.matrix.surrogate
     right, _, left, _ = bounds.reach(stored)
     slow = float(np.clip(0.0, -left, right))
@@ -74,7 +74,7 @@ def _decay_shift(problem: Problem) -> float | None:
     steps = (far - slow) * 0.5 ** np.arange(3, 60, 0.25)
     dead = np.abs(function(slow + steps)) <= _DECAYED * np.abs(function(slow))
     count = int(np.argmin(dead))
-    return slow - steps[count - 1] if count and np.isfinite(function(slow)) else None
+    return (slow - steps[count - 1], slow) if count and np.isfinite(function(slow)) else None
 
 
 def _singular_shift(problem: Problem) -> float:
@@ -86,7 +86,7 @@ def _singular_shift(problem: Problem) -> float:
     return points[0] - (middle - points[0]) * 1e-3
 
 
-def _offer(problem: Problem, ceiling: float, shift: float) -> Offer:
+def _offer(problem: Problem, ceiling: float, shift: float, slow: float | None = None) -> Offer:
     matrix, columns = problem.matrix, Columns(problem)
     times = factorising.weight(matrix, False)
     tree = factorising.analysed(problem, ceiling, times, "rational")
@@ -102,16 +102,79 @@ def _offer(problem: Problem, ceiling: float, shift: float) -> Offer:
         cause = "max_work or max_memory allows no more steps; raise it"
         if most == _MOST_STEPS:
             cause = f"{most} steps are too few, as f(A) is ill conditioned; loosen rtol"
-        system = System(matrix, shift)
-        solves = pivoting.best(system, tree, _checked, problem.options)
-        local = problem.about(matrix, executor=None)  # the factors stay in this process
-        function = _of_inverse(problem.functions[0], shift)
-        task = projection.new_task(local, solves, function, most)._replace(reach=())
-        outcome = projection.run(local, columns, task, cause)[0]
-        info = {"poles": 1, "fill": solves.nnz, "solves": outcome.info["matvecs"]}
-        return outcome.but(degree=None, error_kind="estimate", info=info)
+        return _run(problem, columns, tree, (shift, slow), most, cause, budget - work)
 
     return Offer(None, work, memory + row * _USUAL_STEPS, "estimate", run)
+
+
+def _run(
+    problem: Problem,
+    columns: Columns,
+    tree: Tree,
+    points: tuple[float, float | None],
+    most: int,
+    cause: str,
+    budget: float,
+) -> Outcome:
+    """`points` are the shift, and the end from which f decays, if it does."""
+    matrix, (function,), (shift, slow) = problem.matrix, problem.functions, points
+    fast = None if slow is None else Oscillations(matrix.surrogate, function, slow, shift)
+    solves = pivoting.best(System(matrix, shift), tree, _checked, problem.options)
+    task = projection.new_task(problem, solves, _of_inverse(function, shift), most)
+    task = task._replace(residual_error=fast.gain if fast else lambda *_: 0.0)
+    pieces, residuals, error, count, capped = [], [], 0.0, 0, False
+    for vector in problem.need.vectors.astype(columns.dtype).T:
+        if (size := iteration.norm(vector)) == np.inf:
+            raise ValueError("the norm of b overflows double precision")
+        if not size:
+            pieces.append(vector[None, :, None])
+            continue
+        own = task._replace(absolute=task.absolute / size)
+        basis, hessenberg, iterate = arnoldi.decomposition(own, vector / size)
+        steps = len(iterate.coordinates)
+        pieces.append(size * (iterate.coordinates @ basis[:steps])[None, :, None])
+        error, count = max(error, size * iterate.error), count + hessenberg.shape[1]
+        capped |= not iterate.is_final(own)
+        if fast and hessenberg[steps, steps - 1]:
+            gain = fast.gain(hessenberg[: steps + 1, :steps], iterate.coordinates, fast=True)
+            residuals.append(size * gain * basis[steps])
+    value, scale = columns.assemble(pieces)
+    info = {"poles": 1, "fill": solves.nnz, "solves": count}
+    outcome = Outcome(value, np.array([error]), scale, "estimate", None, info, cause * capped)
+    del solves, task  # the check makes factors of its own
+    if fast and residuals:
+        return _with_oscillations(problem, tree, fast, outcome, np.array(residuals).T, budget)
+    return outcome
+
+
+def _with_oscillations(
+    problem: Problem,
+    tree: Tree,
+    fast: Oscillations,
+    outcome: Outcome,
+    residuals: np.ndarray,
+    budget: float,
+) -> Outcome:
+    """Add to the error the part of the scaled `residuals` that lies on fast oscillations."""
+    matrix, weight = problem.matrix, float(np.linalg.norm(residuals, axis=0).max())
+    tolerance = problem.tolerance(problem.reduced(outcome).scale)[0]
+    goal = max(tolerance - outcome.error[0], outcome.error[0] / 4) / 2
+
+    def solver_at(shift: complex) -> Callable[[np.ndarray], np.ndarray]:
+        return pivoting.best(System(matrix, shift), tree, _checked, problem.options).solve
+
+    if weight > goal:
+        scales, repeats = fast.sweeps(goal / weight)
+        each = factorising.weight(matrix, False) * tree.work
+        each += matrix.real_terms * repeats * solve_work(tree, residuals.shape[1])
+        if len(scales) * each <= budget:
+            weight = min(weight, fast.weight(residuals, goal, solver_at))
+    cause = (
+        "A may have fast oscillations that decay slowly, which shift-and-invert Arnoldi does not "
+        'resolve; method="krylov" follows them in steps of time'
+    )
+    cause = cause if weight > goal else outcome.cause
+    return outcome.but(error=outcome.error + 2 * weight, cause=cause)
 
 
 def _work(matrix: Matrix, tree: Tree, steps: int) -> float:

@@ -95,7 +95,7 @@ def gap(found: Survey, counter: Counter, point: float, function: Function) -> Ga
             return Gap(-np.inf, point, 0)
     if function.cut:
         raise ValueError(_not_definite(function, f"comes within {min(-low, high):.3g} of 0"))
-    raise ValueError(no_gap(function.name, point, low, high, bool(function.jump)))
+    raise ValueError(no_gap(function.name, point, low, high))
 
 
 def _not_definite(function: Function, evidence: str) -> str:

@@ -4,6 +4,7 @@ A kernel that writes through a pointer must hold no comprehension and no inner f
 numba removes dead code, and takes such a write for dead.
 """
 
+import sys
 from typing import Any
 
 from llvmlite import ir
@@ -17,6 +18,9 @@ from fastdiag_kernels.simd import prefetch
 _AHEAD = 6
 _BYTES = ir.IntType(8).as_pointer()
 _LONG = ir.IntType(64)
+# BLAS takes its sizes by address, as 32-bit integers or, in an ILP64 build of scipy, 64-bit ones.
+# On a little-endian machine one 64-bit word reads rightly as either.
+_SIZE_BITS = 64 if sys.byteorder == "little" else 32
 
 
 @intrinsic
@@ -106,12 +110,12 @@ def gemm(_: Any, routine: Any, letter: Any, sizes: Any, C: Any, A: Any, B: Any) 
 
         def matrix(block: Any) -> list:
             first, stride = cgutils.unpack_tuple(builder, block)
-            return [first, stored(stride, 32)]
+            return [first, stored(stride, _SIZE_BITS)]
 
         dtype = C[0].dtype
         minus, plus = (stored(context.get_constant(dtype, dtype(x))) for x in (-1, 1))
         words = [stored(_LONG(ord("N")), 8), stored(args[1], 8)]
-        words += [stored(size, 32) for size in cgutils.unpack_tuple(builder, args[2])]
+        words += [stored(size, _SIZE_BITS) for size in cgutils.unpack_tuple(builder, args[2])]
         words += [minus, *matrix(args[4]), *matrix(args[5]), plus, *matrix(args[3])]
         kind = ir.FunctionType(ir.VoidType(), [_BYTES] * len(words)).as_pointer()
         builder.call(builder.inttoptr(args[0], kind), [builder.bitcast(w, _BYTES) for w in words])
