@@ -16,6 +16,7 @@ from fastdiag.api.calls import (
     trace,
     trace_product,
 )
+from fastdiag.api.diagonal_pattern import DiagonalPattern
 from fastdiag.api.factors import factor, slogdet
 from fastdiag.api.gradients import gradient
 from fastdiag.api.preview import plan
@@ -27,7 +28,6 @@ from fastdiag.files.loading import load
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.toeplitz import Toeplitz
-from fastdiag.pattern.diagonal_pattern import DiagonalPattern
 from fastdiag.planning.plan import Plan
 
 __all__ = [

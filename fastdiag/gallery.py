@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
+from fastdiag.api.diagonal_pattern import DiagonalPattern
 from fastdiag.core import checks
 from fastdiag.core.limits import MAX_ROWS
 from fastdiag.core.options import Seed
-from fastdiag.pattern.diagonal_pattern import DiagonalPattern
 
 __all__ = ["lattice", "mesh", "multidiagonal", "ring_laplacian"]
 

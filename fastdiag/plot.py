@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from fastdiag.api.diagonal_pattern import DiagonalPattern
 from fastdiag.api.signatures import MatrixLike
 from fastdiag.core import checks
 from fastdiag.core.errors import import_extra
 from fastdiag.core.result import Result
-from fastdiag.pattern.diagonal_pattern import DiagonalPattern
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

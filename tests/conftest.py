@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fastdiag.planning import driver, methods
+
 pytest.register_assert_rewrite("oracles")
 settings.register_profile(
     "seeded",
@@ -17,6 +19,30 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A job that a shell starts in the background ignores SIGINT, which the tests of Ctrl-C send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Call it with the `estimate` of one record, where several share a public name."""
+
+    def keep(estimate):
+        records = tuple(one for one in methods._COMPETING if one.estimate is estimate)
+        monkeypatch.setattr(methods, "_COMPETING", records)
+
+    return keep
+
+
+@pytest.fixture
+def attempts(monkeypatch):
+    """The names of the methods that the driver runs, in order. A restatement has none."""
+    names, attempt = [], driver.Driver._is_settled_by
+
+    def noted(self, chosen):
+        names.append(chosen.method.name)
+        return attempt(self, chosen)
+
+    monkeypatch.setattr(driver.Driver, "_is_settled_by", noted)
+    return names
 
 
 @pytest.fixture(scope="session")

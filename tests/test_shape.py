@@ -8,17 +8,24 @@ from pathlib import Path
 
 import fastdiag
 import fastdiag_kernels
+from fastdiag.planning import methods
 
 # Each layer may import itself and those before it.
 LAYERS = [
     "core",
     "runtime",
     "scalar",
-    "matrix",
     "pattern",
-    "factorization",
+    "matrix",
+    "krylov",
+    "spectrum",
     "approximation",
+    "recurrence",
+    "factorization",
     "quantities",
+    "projection",
+    "candidates",
+    "sampling",
     "methods",
     "planning",
     "files",
@@ -55,6 +62,19 @@ def test_no_method_asks_for_a_name_or_a_class():
     )
     paths = (Path(fastdiag.__file__).parent / "methods").rglob("*.py")
     assert [path.name for path in paths if asking.search(path.read_text("utf-8"))] == []
+
+
+def test_only_the_list_of_methods_names_one():
+    root, names = Path(fastdiag.__file__).parent, set(methods.NAMES)
+    naming = {
+        str(path.relative_to(root))
+        for layer in LAYERS[: RANK["files"]]
+        for path in (root / layer).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and node.value in names
+    }
+    kernels = str(Path("runtime/costs.py"))  # some kernels are called as their methods are
+    assert naming - {kernels} == {str(Path("planning/methods.py"))}
 
 
 def test_kernels_know_nothing_of_the_facade_or_of_scipy():

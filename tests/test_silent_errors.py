@@ -152,7 +152,7 @@ def test_the_tolerance_that_a_warning_suggests_passes_for_the_whole_list(A, func
     with pytest.warns(fd.ConvergenceWarning) as caught:
         result = fd.trace(A, functions, rtol=1e-17)
     message = str(caught[0].message)
-    worst = np.argmax(result.error / np.abs(result.value))
+    worst = np.argmax(result.error / (np.abs(result.value) + 1e-300))
     assert f"the error {result.error[worst]:.2g} " in message and "value is 0" not in message
     advice = {name: float(value) for name, value in re.findall(r"([ar]tol)=([-+.e\d]+)", message)}
     assert fd.trace(A, functions, **{"rtol": 1e-17, **advice}).converged
@@ -160,7 +160,7 @@ def test_the_tolerance_that_a_warning_suggests_passes_for_the_whole_list(A, func
 
 def test_a_refusal_for_memory_says_so_first():
     D = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(30_000, 30_000))
-    with pytest.raises(fd.LimitError, match=r"^method .direct. needs .* max_memory"):
+    with pytest.raises(fd.LimitError, match=r"^(method .direct.|ordering .*) needs .* max_memory"):
         fd.logdet(sp.csr_array(D.T @ D).sorted_indices(), max_memory=2e6)
 
 

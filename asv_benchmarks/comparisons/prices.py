@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import fastdiag as fd
-from fastdiag.runtime.prices import PRICES
+from fastdiag.runtime.costs import PRICES
 
 from .choices import calls, matrices
 from .measuring import side_by_side

@@ -9,11 +9,11 @@ import scipy.io
 
 import fastdiag as fd
 from fastdiag.matrix.bands import Layout
-from fastdiag.matrix.clusters import Clusters
 from fastdiag.matrix.recognition import toeplitz_runs
 from fastdiag.matrix.stored import stored_matrix
-from fastdiag.methods.probing.lanczos import BlockLanczos, Stored, new_block
+from fastdiag.methods.ball import method as ball
 from fastdiag.pattern import colouring
+from fastdiag.sampling.batched_lanczos import BatchedLanczos, Stored, new_block
 from fastdiag_kernels import quadrature
 
 from .problems import SIZES, _Call, matrix
@@ -42,7 +42,7 @@ class Renumbering(_Call):
 
     def prepare(self, n):
         A = stored_matrix(matrix("mesh", n))
-        return lambda: Clusters(A).renumbered
+        return lambda: ball._renumbered(A.on_account(A.memory))
 
 
 class Powers(_Call):
@@ -79,7 +79,7 @@ class Lanczos(_Call):
         def call():
             probes = new_block(n, A.dtype)
             probes[:] = signs
-            BlockLanczos(source, probes, np.zeros(0, np.uint8)).extend(steps)
+            BatchedLanczos(source, probes, np.zeros(0, np.uint8)).extend(steps)
 
         return call
 

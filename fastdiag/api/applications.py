@@ -9,8 +9,10 @@ import scipy.sparse as sp
 from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, public, stated
 from fastdiag.core import checks
 from fastdiag.matrix.intake import as_matrix, is_graph
+from fastdiag.planning import solving
+from fastdiag.quantities import centrality
 from fastdiag.quantities.base import Number
-from fastdiag.quantities.diagonal import Centrality, Entropy, LogDeterminant, Trace
+from fastdiag.quantities.diagonal import Entropy, LogDeterminant, Trace
 from fastdiag.quantities.problem import Problem
 from fastdiag.scalar.named import PSEUDO_LOG
 
@@ -95,7 +97,11 @@ def subgraph_centrality(
     """
     nodes = list(cast(dict, G)) if is_graph(G) else None
     normalized = checks.flag("normalized", normalized)
-    return stated(lambda matrix: Centrality(matrix, nodes, normalized), G, "exp", options, weight)
+    problem = stated(lambda matrix: centrality.Centrality(matrix, nodes), G, "exp", options, weight)
+    if not normalized:
+        return problem
+    with solving.numerics():
+        return centrality.normalized(problem)
 
 
 def _density(graph: MatrixLike, weight: str | None) -> sp.csr_array:

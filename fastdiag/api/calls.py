@@ -14,7 +14,6 @@ from fastdiag.api.signatures import (
     public,
     stated,
 )
-from fastdiag.core.options import checked_options
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.quantities.base import Number
 from fastdiag.quantities.diagonal import Diagonal, Trace
@@ -190,5 +189,4 @@ def quadratic_forms(
     >>> quadratic_forms(np.array([[2.0, 1.0], [1.0, 2.0]]), "inv", [[1, -1]]).value.round(4)
     array([2.])
     """
-    cap = checked_options(options).max_memory
-    return stated(lambda matrix: QuadraticForms(matrix, B, cap), A, f, options)
+    return stated(lambda matrix: QuadraticForms(matrix, B), A, f, options)

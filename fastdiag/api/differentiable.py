@@ -12,15 +12,14 @@ from fastdiag.api.signatures import stated
 from fastdiag.core import checks
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.options import checked_options
+from fastdiag.factorization import ordering
 from fastdiag.factorization.factor import Factor, tree_for
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import require_square, require_structure
-from fastdiag.methods.factorising import analyses
 from fastdiag.planning import adjoints, solving
 from fastdiag.quantities.diagonal import LogDeterminant, LogModulus, Trace
 from fastdiag.quantities.problem import Problem
 from fastdiag.quantities.products import Products
-from fastdiag.runtime import threads
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.named import PSEUDO_LOG, as_function
 
@@ -124,7 +123,7 @@ class Call:
 
         problem = stated(quantity, A.csr, self.function, self.options)  # type: ignore[arg-type]
         if self.like and (tree := tree_for(problem.matrix, None, self.like, np.inf)):
-            return replace(problem, matrix=problem.matrix.knowing(analyses, [tree]))
+            ordering.adopt(problem.matrix.pattern, tree)
         return problem
 
     def value(self, A: Stored) -> np.ndarray:
@@ -133,7 +132,7 @@ class Call:
     def value_and_gradient(self, A: Stored) -> tuple[np.ndarray, np.ndarray]:
         """The gradient is complex if A or the value is."""
         problem, dtype = stated_gradient(self.problem(A), A.csr), self.dtype(A.csr.dtype)
-        found = with_value(problem, solving.solve(problem))
+        found = with_value(problem)
         slope = narrowed(A.by_value(found.value.data), np.result_type(dtype, A.csr.dtype))
         return narrowed(found.info["value"], dtype), slope
 
@@ -145,7 +144,7 @@ class Product:
         self, call: Call, A: Stored, b: np.ndarray, known: np.ndarray | None = None
     ) -> None:
         self._A, self._problem = A, call.problem(A, b)
-        with threads.serial_blas(), np.errstate(all="ignore"):
+        with solving.numerics():
             self._problem = adjoints.factorised(self._problem)
         self._exact = solving.solve(self._problem).value if known is None else known
         self.value = narrowed(self._exact, call.dtype(A.csr.dtype, b.dtype))
@@ -160,12 +159,12 @@ class Product:
         return adjoints.linearised(self._problem, self._A.csr, self._columns(self._exact))
 
     def push(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        with threads.serial_blas(), np.errstate(all="ignore"):
+        with solving.numerics():
             change = self._linear.push(self._A.with_values(values), self._columns(vectors))
         return narrowed(change.reshape(vectors.shape), self.value.dtype)
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with threads.serial_blas(), np.errstate(all="ignore"):
+        with solving.numerics():
             values, vectors = self._linear.pull(self._columns(weights))
         found = self._A.by_value(values), vectors.reshape(weights.shape)
         return narrowed(found[0], self.value.dtype), narrowed(found[1], self.value.dtype)

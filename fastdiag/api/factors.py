@@ -1,7 +1,6 @@
 """The calls that need a factorisation, and give more than a `Result`."""
 
 import copy
-import dataclasses
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +12,10 @@ from fastdiag.core.options import checked_options
 from fastdiag.core.result import Result
 from fastdiag.factorization.factor import Factor, tree_for
 from fastdiag.matrix.stored import owned
+from fastdiag.planning import solving
 from fastdiag.quantities.base import Number
 from fastdiag.quantities.diagonal import LogModulus
 from fastdiag.quantities.problem import Problem
-from fastdiag.runtime import threads
 
 
 def factor(
@@ -56,7 +55,7 @@ def factor(
         matrix = owned(checked(A, options))
     except Unsuitable as refusal:
         raise ValueError(f"factor cannot serve: {refusal}") from None
-    with threads.serial_blas(), np.errstate(all="ignore"):
+    with solving.numerics():
         tree = tree_for(matrix, None if like else _stored_zeros(A), like, options.max_work)
         return Factor(matrix, tree, options)
 
@@ -68,10 +67,10 @@ def _stored_zeros(A: MatrixLike) -> tuple[np.ndarray, np.ndarray] | None:
     return listed.row[listed.data == 0], listed.col[listed.data == 0]
 
 
-def _with_sign(problem: Problem, result: Result[np.float64]) -> tuple[Number, Result[np.float64]]:
-    info = dict(result.info)
-    sign = np.complex128(complex(info.pop("sign_real", 1.0), info.pop("sign_imag", 0.0)))
-    return sign if problem.matrix.is_complex else sign.real, dataclasses.replace(result, info=info)
+def _with_sign(problem: Problem) -> tuple[Number, Result[np.float64]]:
+    outcome = solving.outcome_of(problem)
+    sign = np.complex128(outcome.sign)
+    return sign if problem.matrix.is_complex else sign.real, solving.result(problem, outcome)
 
 
 @public_as(_with_sign)

@@ -12,17 +12,17 @@ from fastdiag.core.result import Result
 from fastdiag.planning import solving
 from fastdiag.quantities.gradient import Gradient, gradient_of
 from fastdiag.quantities.problem import Problem
-from fastdiag.runtime import threads
 
 _TRACES = "trace", "logdet", "entropy", "estrada_index"
 
 
-def with_value(problem: Problem, result: Result) -> Result[sp.csr_array]:
-    """From a pass of its own, unless the gradient's has given it within the tolerance."""
+def with_value(problem: Problem) -> Result[sp.csr_array]:
+    """The gradient with the trace, which takes a pass of its own unless it has come along."""
     assert isinstance(problem.quantity, Gradient)
-    trace, info = problem.quantity.of, dict(result.info)
+    result = solving.solve(problem)
+    trace, info = problem.quantity.trace, dict(result.info)
     options = dataclasses.replace(trace.options, method="auto", samples=None)
-    if not info.get("value_error", np.inf) <= trace.tolerance(np.abs(info.get("value", 0))):
+    if not info.get("value_error", np.inf) <= trace.tolerance_at(np.abs(info.get("value", 0))):
         found = solving.solve(dataclasses.replace(trace, options=options))
         info |= {"value": found.value, "value_error": float(found.error)}
         result = dataclasses.replace(result, converged=result.converged and found.converged)
@@ -34,7 +34,7 @@ def stated_gradient(trace: Problem, A: Any) -> Problem[sp.csr_array]:
     if sp.issparse(A) and A.nnz != (trace.matrix.original or trace.matrix).nnz:
         listed = sp.coo_array(A)
         pattern = sp.csr_array((np.ones(listed.nnz, bool), (listed.row, listed.col)), A.shape)
-    with threads.serial_blas(), np.errstate(all="ignore"):
+    with solving.numerics():
         return gradient_of(trace, pattern)
 
 

@@ -12,16 +12,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from fastdiag.core import Memory
 from fastdiag.core.errors import NOT_BY_MOMENTS
-from fastdiag.core.limits import Remainder, require_memory
 from fastdiag.core.options import Keywords, Options, checked_options
 from fastdiag.core.result import Result
 from fastdiag.factorization.factor import Factor, matrix_of
-from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.base import KnownSpectrum, Matrix
 from fastdiag.matrix.intake import as_matrix
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.toeplitz import Toeplitz
-from fastdiag.planning import planner, solving
+from fastdiag.planning import methods, solving
 from fastdiag.quantities.base import Quantity, V
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import notice
@@ -62,24 +62,23 @@ _OPTIONS = [
 def public(state: Callable[_P, Problem[V]]) -> Callable[_P, Result[V]]:
     """The call that solves the problem which `state` states. Its signature lists every option."""
     returned = Result[state.__annotations__["return"].__args__[0]]  # type: ignore[misc, valid-type]
-    return _call(state, lambda _, result: result, returned)
+    return _call(state, solving.solve, returned)
 
 
 def public_as(
-    finish: Callable[[Problem, Result], _R],
+    finish: Callable[[Problem], _R],
 ) -> Callable[[Callable[_P, Problem]], Callable[_P, _R]]:
-    """As `public`, for a call that returns what `finish` makes of the result."""
+    """As `public`, for a call that returns what `finish` makes of the problem."""
     return lambda state: _call(state, finish, finish.__annotations__["return"])
 
 
 def _call(
-    state: Callable[_P, Problem], finish: Callable[[Problem, Result], _R], returned: object
+    state: Callable[_P, Problem], finish: Callable[[Problem], _R], returned: object
 ) -> Callable[_P, _R]:
     @functools.wraps(state)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         notice.begin_call()
-        problem = state(*args, **kwargs)
-        return finish(problem, solving.solve(problem))
+        return finish(state(*args, **kwargs))
 
     *parameters, _ = inspect.signature(state).parameters.values()
     call.__annotations__ = state.__annotations__ | {"return": returned}
@@ -94,19 +93,12 @@ def has_tolerance(keywords: Mapping[str, object]) -> bool:
 
 def checked(A: MatrixLike, options: Options, weight: str | None = "weight") -> Matrix:
     if isinstance(A, Factor):
-        matrix = matrix_of(A)
+        matrix = matrix_of(A, Memory(options.max_memory))
     else:
         matrix = as_matrix(A, weight=weight, max_memory=options.max_memory)
     if options.spectrum is not None and not matrix.hermitian:
         raise ValueError(f"spectrum={options.spectrum} is for a Hermitian A, and this A is not")
     return matrix
-
-
-def beside(matrix: Matrix, options: Options) -> Options:
-    """With the memory that intake has left."""
-    if not matrix.copied:
-        return options
-    return dataclasses.replace(options, max_memory=Remainder.of(options.max_memory, matrix.copied))
 
 
 def stated(
@@ -118,13 +110,17 @@ def stated(
 ) -> Problem[V]:
     """Check the arguments that every call has."""
     options = checked_options(keywords)
-    planner.require_known(options.method)
+    methods.require_known(options.method)
     several = isinstance(f, list | tuple)
     functions = tuple(map(as_function, f if isinstance(f, list | tuple) else [f]))
     if options.null is not None and not any(function.pseudo for function in functions):
         raise ValueError('null goes with f = "pinv", or with logdet(A, pseudo=True)')
-    matrix = Matrix.of(A) if isinstance(A, Moments) else checked(A, options, weight)
-    options, wanted = beside(matrix, options), quantity(matrix)
+    operand: Any = (
+        KnownSpectrum(A, Memory(options.max_memory))
+        if isinstance(A, Moments)
+        else checked(A, options, weight)
+    )
+    wanted = quantity(operand)
     if isinstance(A, Moments):
         if not wanted.takes_moments:
             raise TypeError(NOT_BY_MOMENTS)
@@ -138,7 +134,6 @@ def stated(
     if not functions:
         raise ValueError("f is an empty list; give at least one function")
     if len(functions) > 1:
-        need = wanted.need
-        size = 8.0 * len(functions) * (need.outputs(0) + len(need.rows) + need.vectors.size)
-        require_memory("the answer", size, options.max_memory, "ask for fewer functions at a time")
-    return Problem(wanted, matrix, functions, options, several)
+        size = 8.0 * len(functions) * wanted.need.size()
+        operand.memory.require("the answer", size, "ask for fewer functions at a time")
+    return Problem(wanted, operand, functions, options, several)

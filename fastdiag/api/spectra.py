@@ -11,7 +11,6 @@ from fastdiag.api.signatures import (
     Keywords,
     MatrixLike,
     Unpack,
-    beside,
     checked,
     has_tolerance,
     public,
@@ -22,16 +21,18 @@ from fastdiag.core import checks
 from fastdiag.core.limits import require_memory
 from fastdiag.core.options import Options, checked_options
 from fastdiag.core.result import rounded_up
+from fastdiag.core.staged import within
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.stored import require_unmasked
-from fastdiag.planning import planner, spectra
-from fastdiag.quantities.density import Density, spectral_need
+from fastdiag.planning import driver, methods, solving
+from fastdiag.quantities.density import ChebyshevMoments, Density
 from fastdiag.quantities.problem import Problem
-from fastdiag.runtime import threads
 from fastdiag.scalar.peaks import KERNELS, Kernel
 
 _RANDOM_NUMBERS = 2**23
 _SAMPLES = 8, 1024
+_FEW_SECONDS = 4e10  # operations
+_FOR_A_PICTURE = 0.01
 
 
 @public
@@ -84,9 +85,31 @@ def density(
     peaks = [KERNELS[kernel].at(energy, width) for energy in points]
     problem = stated(lambda matrix: Density(matrix, rows, width), A, peaks, options)
     problem = dataclasses.replace(problem, several=False)
-    if has_tolerance(options) or problem.matrix.moments or not problem.need.summed:
+    if (
+        has_tolerance(options)
+        or isinstance(A, Moments)
+        or rows is not None
+        or _is_affordable(problem)
+    ):
         return problem
-    return spectra.affordable(problem)
+    return dataclasses.replace(
+        problem, options=dataclasses.replace(problem.options, rtol=_FOR_A_PICTURE)
+    )
+
+
+def _is_affordable(problem: Problem) -> bool:
+    """Whether a density is cheap at the usual tolerance, or the caller names an exact method."""
+    if problem.options.samples is not None:
+        return False
+    limit = np.inf if problem.options.is_forced else _FEW_SECONDS
+    try:
+        with solving.numerics():
+            attempt = within(driver.Driver(problem).first_attempt(), limit)
+    except ValueError:
+        return problem.options.is_forced
+    return attempt is not None and (
+        attempt.candidate.work <= _FEW_SECONDS or not attempt.candidate.anytime
+    )
 
 
 def moments(
@@ -119,7 +142,7 @@ def moments(
     """
     degree = checks.count("degree", degree, least=1)
     given = checked_options({**options, "samples": samples})
-    planner.require_known(given.method)
+    methods.require_known(given.method)
     if isinstance(A, Moments):
         raise TypeError("A is a Moments already; pass the matrix for other moments")
     if isinstance(given.samples, str):
@@ -127,10 +150,12 @@ def moments(
     if rows is not None and samples is not None:
         raise ValueError("local moments are exact, so rows and samples do not go together")
     matrix = checked(A, given)
-    problem: Problem = Problem(spectral_need(matrix, rows), matrix, (), beside(matrix, given))
     count = given.samples or _samples(matrix.n, degree, given if has_tolerance(options) else None)
-    with threads.serial_blas(), np.errstate(all="ignore"):
-        return spectra.moments_of(problem, degree, int(count))
+    need = ChebyshevMoments(matrix, degree, rows, int(count))
+    matrix.memory.reserve("the moments", 24.0 * (degree + 1) * (len(need.source.rows) + 16))
+    return solving.outcome_of(
+        Problem(need, matrix, (), dataclasses.replace(given, degree=None))
+    ).value[0]
 
 
 def _samples(n: int, degree: int, options: Options | None) -> int:

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.measure import Measure
 from fastdiag.approximation.series import Series
 from fastdiag.core.limits import EPS
 from fastdiag.scalar.function import Function
+from fastdiag.spectrum.enclosure import Enclosure
 
 
 class Rule(NamedTuple):
@@ -56,7 +56,7 @@ class Rules(NamedTuple):
         one, other = (part.sum(axis=1) / 2 for part in np.split(terms, [len(first.angles)], axis=1))
         return cls(degree, (first, second), one + other, np.abs(one - other))
 
-    def polynomials(self, functions: Sequence[Function], interval: Enclosure) -> list[Series]:
+    def polynomials(self, functions: Sequence[Function], interval: Enclosure) -> Series:
         """The mean of each function's pair, and then half of each pair's difference.
 
         The remainders cover how far rounding has pushed the polynomials across f.
@@ -70,12 +70,7 @@ class Rules(NamedTuple):
         values = np.array([f(interval.boundary(angles)) for f in functions])
         excess = (np.abs(values - middles @ basis.T) - halves @ basis.T).max(axis=1, initial=0)
         remainders = 2 * excess + 8 * EPS * (np.abs(first) + np.abs(second)).sum(axis=1)
-        return [
-            Series(coefficients, remainder, True)
-            for coefficients, remainder in zip(
-                [*middles, *halves], [*remainders, *0 * remainders], strict=True
-            )
-        ]
+        return Series.of(np.vstack([middles, halves]), np.append(remainders, 0 * remainders))
 
 
 def _last_pivot(alphas: np.ndarray, betas: np.ndarray, end: float) -> np.floating:

@@ -9,6 +9,7 @@ from fastdiag.core.limits import EPS
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise as noise_of
 
+AN_EIGENVALUE = "an eigenvalue of A"
 _SPOTS = np.array([-1, -0.382, 0.618, 1])  # within the noise, in step with no wave
 
 

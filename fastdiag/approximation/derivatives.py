@@ -5,16 +5,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation import fitting
-from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import Series, expand
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, Unsuitable, finish
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.execution import spread_out
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise
+from fastdiag.spectrum.enclosure import Enclosure
 
 _VARIATION = 1e-2  # of f over its size; with less, the slope drowns in the rounding of the values
 _WIDENINGS = 40
@@ -22,22 +20,22 @@ _WIDENINGS = 40
 
 def smooth_series(function: Function, enclosure: Enclosure) -> tuple[Enclosure, Series]:
     """On an enclosure that is wide enough to show the slope, even if A is a multiple of I."""
-    series = expand(function, enclosure)
+    series = finish(expand([function], enclosure))
     radius = max(enclosure.radius, 1e-12 * abs(enclosure.center), 1e-24)
     for _ in range(_WIDENINGS):
-        sizes = np.abs(series.coefficients)
+        sizes = np.abs(series.coefficients[0])
         if sizes[1:].sum() > _VARIATION * sizes[0]:
             break
         radius *= 8
         try:
-            other = expand(function, wider := replace(enclosure, radius=radius))
+            other = finish(expand([function], wider := replace(enclosure, radius=radius)))
         except Unsuitable:
             break
-        if not other.resolved and not other.flat:
+        if not other.resolved[0] and not other.flat[0]:
             break
         enclosure, series = wider, other
-    if not series.resolved:
-        seen = "looks constant" if series.flat else "has a kink, a jump or a branch point"
+    if not series.resolved[0]:
+        seen = "looks constant" if series.flat[0] else "has a kink, a jump or a branch point"
         raise Unsuitable(f"f = {function.name} {seen} on {enclosure} that encloses the spectrum")
     return enclosure, series
 
@@ -51,12 +49,12 @@ def differentiated(
     and what it misses at the diagonal of A and at the ends of the enclosure.
     """
     enclosure, series = smooth_series(function, enclosure)
-    degree = len(series.coefficients) - 1
-    slopes = np.zeros(degree + 2, series.coefficients.dtype)
+    (coefficients,), degree = series.coefficients, series.coefficients.shape[1] - 1
+    slopes = np.zeros(degree + 2, coefficients.dtype)
     for k in range(degree, 0, -1):  # F_k' = k (F_k-1 + q F_k-3 + ...)
-        slopes[k - 1] = k * series.coefficients[k] + enclosure.q * slopes[k + 1]
-    derived = Series(slopes[: max(degree, 1)] / enclosure.radius, 0.0, True)
-    polynomial = fitting.with_rounding(matrix, enclosure, [derived], False)
+        slopes[k - 1] = k * coefficients[k] + enclosure.q * slopes[k + 1]
+    derived = Series.of(slopes[None, : max(degree, 1)] / enclosure.radius)
+    polynomial = Approximation(matrix, enclosure, derived)
     slope = Function(
         function.name,
         lambda x: polynomial.times(sp.diags_array(x), np.ones(len(x)), degree)[0],
@@ -65,7 +63,7 @@ def differentiated(
     detail = enclosure.radius / (degree + 4) ** 2
     ends = np.array(enclosure.ends) + 1j * enclosure.center.imag
     ends += [2e-4, -2e-4] * np.minimum(np.abs(ends), detail)
-    points, doubt = matrix.diagonal[spread_out(matrix.n, 256)], series.remainder / detail
+    points, doubt = matrix.diagonal[spread_out(matrix.n, 256)], series.remainder[0] / detail
     missed = _missed(function, slope, np.append(points, ends), detail)
     return slope, polynomial, doubt + 4 * missed * (missed > doubt)
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from fastdiag.approximation.region import Region
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, Staged, Unsuitable
+from fastdiag.runtime import PLANNING_RETURN, cost
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise
 
@@ -52,9 +52,14 @@ class _Cap(int):
         return int(self)
 
 
+def fit_work(functions: int, poles: float) -> float:
+    """The cost of a fit that ends with so many poles. Each step of AAA takes an SVD."""
+    return cost(calls=5000 * functions, blas=3e4 * poles**3)
+
+
 def fit(
     functions: Sequence[Function], region: Region, accuracy: np.ndarray, paired: bool
-) -> Fractions:
+) -> Staged[Fractions]:
     """As near to `accuracy` as rounding allows. The function that is worst off adds its poles."""
     sizes = np.array([largest(function, region) for function in functions])
     wanted = np.maximum(accuracy / _spectral_factor(region), _FINEST * sizes).clip(1e-300)
@@ -63,6 +68,7 @@ def fit(
     own: dict[int, np.ndarray] = {}
     best, goals = _weighted(functions, region, edges, np.zeros(0, complex), paired), wanted.copy()
     while (misses := np.where(tries < _TRIES, best.errors / wanted, 0)).max() > 1:
+        yield PLANNING_RETURN * fit_work(int(tries.sum()) + 1, len(best.poles))
         j, nearest = int(misses.argmax()), np.inf
         found = _poles(functions[j], region, meshes[j], tries[j], goals[j], paired)
         for poles in _usable(found, region, paired):

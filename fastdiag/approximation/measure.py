@@ -1,11 +1,10 @@
 """The mean spectral measure of a Hermitian matrix, roughly, from Lanczos on a sample of it."""
 
-import itertools
-
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation import ritz
+from fastdiag.core import fixed_generator
+from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.execution import spread_out
 from fastdiag_kernels.neighbourhoods import growth
@@ -23,12 +22,12 @@ class Measure:
 
     def __init__(self, csr: sp.csr_array, probes: np.ndarray, depth: float) -> None:
         self.depth = depth
-        self._steps = ritz.lanczos(csr.dot, probes.astype(csr.dtype))
-        self._known: list[tuple[float, float]] = []
+        self._lanczos = Lanczos(csr.dot, probes.astype(csr.dtype))
 
     @classmethod
     def of_whole(cls, matrix: Matrix) -> "Measure":
         n, count = matrix.n, max(_NUMBERS // matrix.n, 2)
+        matrix.memory.reserve("the spectral measure", 32.0 * n, temporary=48.0 * n)
         probes = np.identity(n) if count >= n else _signs((n, count))
         return cls(matrix.csr, probes, np.inf)
 
@@ -59,15 +58,14 @@ class Measure:
 
     def rule(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """Gauss nodes, and as rows the orthonormal polynomials there times the weights' roots."""
-        alphas, betas = self.jacobi(steps)
-        return np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
+        self._lanczos.extend(steps)
+        return self._lanczos.eigenpairs(steps)
 
     def jacobi(self, steps: int) -> np.ndarray:
         """The alphas and the betas of this many steps, or of fewer if the measure has few atoms."""
-        more = itertools.islice(self._steps, max(steps - len(self._known), 0))
-        self._known += [(alpha, beta) for _, alpha, beta in more]
-        return np.array(self._known[:steps]).T
+        self._lanczos.extend(steps)
+        return np.array([self._lanczos.alphas[:steps], self._lanczos.betas[:steps]])
 
 
 def _signs(shape: tuple[int, ...]) -> np.ndarray:
-    return np.sign(np.random.default_rng(0).random(shape) - 0.5)
+    return np.sign(fixed_generator().random(shape) - 0.5)

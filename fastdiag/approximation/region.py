@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.core.errors import FLAT, Unsuitable
 from fastdiag.core.limits import EPS
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise
+from fastdiag.spectrum.enclosure import Enclosure
 
 _NODES = 17
 _TAIL = np.linalg.inv(
@@ -116,7 +116,7 @@ class Region(NamedTuple):
 
     def breaks(self, function: Function) -> list[float]:
         """The points of real intervals where f jumps, is infinite, or ceases to be defined."""
-        found = [complex(z).real for z in function.singular_points() if not complex(z).imag]
+        found = function.real_singular_points()
         if not function.named:
             sizes = np.abs(values := function(self.points(self.pieces, 2**14)))
             if (values == values.flat[0]).all() and np.ptp(

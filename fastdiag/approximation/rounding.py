@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
+from fastdiag.spectrum.enclosure import Enclosure
 from fastdiag_kernels.clenshaw import largest_terms
 
 _OVERSAMPLING = 3  # points on a half turn, for each degree
@@ -46,28 +46,31 @@ class Rounding(NamedTuple):
         step = enclosure.faber_bound * (shift / enclosure.radius + unit)
         return cls(enclosure, step, terms * paired)
 
-    def errors(self, coefficients: np.ndarray, known: list[float], cancelling: bool) -> np.ndarray:
-        """For each row of coefficients, the error at each degree.
+    def errors(self, sizes: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """For each row of magnitudes of coefficients, the error at each degree.
 
         An error made j steps earlier is carried along by a Faber polynomial of the second kind,
         whose norm is at most j + 1, and at most 2 / (1 - |q|). In a series that oscillates these
-        cancel. How far may be `known`, and `cancelling` pays for finding out.
+        cancel, so that the growth over the whole series may be `known` to be less.
         """
-        sizes, q, k = np.abs(coefficients), abs(self.enclosure.q), np.arange(len(self.terms))
+        q, k = abs(self.enclosure.q), np.arange(len(self.terms))
         carried = sizes * np.cumsum(np.minimum(k, np.inf if q == 1 else 2 / (1 - q)))
         growth = np.cumsum(carried, axis=1)
-        whole = np.full(len(known), np.inf) if self.terms.any() else np.array(known)
-        if cancelling and self.enclosure.norm == 2:
-            whole = self._true_growths(coefficients, whole)
-        with np.errstate(invalid="ignore"):
-            growth = np.fmin(growth, whole[:, None] + (growth[:, -1:] - growth))
+        if np.isfinite(known).any():
+            with np.errstate(invalid="ignore"):
+                growth = np.fmin(growth, known[:, None] + (growth[:, -1:] - growth))
         sums = EPS * (self.enclosure.faber_bound * self.terms + len(k))
         return self.step * growth + np.cumsum(sizes * sums, axis=1)
 
-    def _true_growths(self, coefficients: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Two that are known differ by no more than their bounds do, so a few serve for many."""
-        if len(known) <= _ANCHORS or np.isinf(known).any():
-            return np.array([self._true_growth(row) for row in coefficients])
+    @staticmethod
+    def anchors(known: np.ndarray) -> int:
+        """For how many series `true_growths` must run Clenshaw's recurrence."""
+        return len(known) if np.isinf(known).any() else min(len(known), _ANCHORS)
+
+    def true_growths(self, coefficients: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Sharp bounds on the growth. Two that are `known` differ by no more than those bounds."""
+        if self.anchors(known) == len(known):
+            return np.minimum([self._true_growth(row) for row in coefficients], known)
         levels = known.max() * np.linspace(0.3, 1, _ANCHORS)
         anchors = np.unique(np.abs(known - levels[:, None]).argmin(axis=1))
         near = [self._true_growth(coefficients[j]) + np.abs(known - known[j]) for j in anchors]

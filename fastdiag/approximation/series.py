@@ -1,115 +1,204 @@
-"""The Faber series of a function on an enclosure, and how far its partial sums are from it."""
+"""The Faber series of functions on an enclosure, and how far their partial sums are from them.
 
-from dataclasses import dataclass, replace
+On an interval that is the Chebyshev series. The coefficients come from the trapezoidal rule on the
+boundary, by an FFT, on finer grids until they fall to rounding level and the sum matches f between
+the nodes too (Trefethen, Approximation Theory and Approximation Practice, chapters 3 and 4). All
+functions that share a grid are expanded as one block.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import EPS
-from fastdiag.scalar.function import Function
+from fastdiag.core import EPS, Staged, Unsuitable
+from fastdiag.runtime import PLANNING_RETURN, cost
+from fastdiag.scalar.function import Function, values_at
 from fastdiag.scalar.noise import noise as noise_of
+from fastdiag.spectrum import Enclosure
 
-_FIRST_GRID = {True: 128, False: 8192}  # a callable may hide a narrow peak, so it is sampled finely
-_LAST_GRID = 2**18
+_NAMED_GRID, _LAST_GRID = 128, 2**18
+_CALLABLE_GRID = 8192  # a callable may hide a narrow peak, so it is sampled finely
 _OFF_GRID = (np.sqrt(5) - 1) / 2  # of a grid step; irrational, so that no alias survives it
+_BLOCK = 2**16  # samples that are transformed at once, so that they stay in cache
 
 
-@dataclass(frozen=True)
-class Series:
-    """f = sum of ``coefficients[k] * F_k``, up to a remainder whose norm at A is `remainder`.
+class Series(NamedTuple):
+    """Function j is the sum of ``coefficients[j, k] * F_k``, up to ``remainder[j]`` in norm at A.
 
-    `resolved` says that the coefficients fell to rounding level. If they did not, f is not smooth
-    on the enclosure, and the remainder is only as large as it was seen to be. `flat` says that all
-    samples of a callable were equal, so that nothing at all was seen of it. `growth` bounds the sum
-    of the terms of Clenshaw's recurrence, where that is known in closed form.
+    Attributes
+    ----------
+    resolved
+        Whether the coefficients fell to rounding level. If they did not, f is not smooth on the
+        enclosure, and the remainder is only as large as it was seen to be.
+    flat
+        Whether all samples of a callable were equal, so that nothing at all was seen of it.
+    growth
+        A bound on the sum of the terms of Clenshaw's recurrence, or infinity if none is known.
     """
 
     coefficients: np.ndarray
-    remainder: float
-    resolved: bool
-    flat: bool = False
-    growth: float = np.inf
+    remainder: np.ndarray
+    resolved: np.ndarray
+    flat: np.ndarray
+    growth: np.ndarray
+
+    @classmethod
+    def of(cls, coefficients: np.ndarray, remainder: np.ndarray | float = 0.0) -> "Series":
+        """The series with these rows of coefficients."""
+        ones = np.ones(len(coefficients))
+        return cls(coefficients, remainder * ones, ones > 0, ones < 0, np.inf * ones)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of terms of each function."""
+        count = self.coefficients.shape[1]
+        return np.where(self.coefficients != 0, np.arange(1, count + 1), 1).max(axis=1)
 
 
-def first_grid(function: Function, width: float) -> float:
-    """How many samples of an interval of this width leave no peak or wave of f unseen."""
-    waves = function.frequency * width / 2
-    return max(_FIRST_GRID[function.named], 5 * (waves + 12 * np.cbrt(waves)))
-
-
-def expand(function: Function, enclosure: Enclosure) -> Series:
-    """Sample f on the boundary, on finer grids until it is resolved on and off the grid."""
-    singular = enclosure.singularity(function)
-    if singular is not None:
-        raise Unsuitable(
-            f"f = {function.name} has a singularity at {singular:.6g}, inside {enclosure} "
-            "that encloses the spectrum of A"
-        )
-    least = first_grid(function, 4 * enclosure.radius * enclosure.is_interval)
-    if least > (1 + 3 * bool(function.poles)) * _LAST_GRID:
-        raise Unsuitable(
-            f"f = {function.name} has features too fine for a polynomial on {enclosure} "
-            "that encloses the spectrum of A"
-        )
-    size = min(128 * scipy.fft.next_fast_len(int(np.ceil(least / 128))), _LAST_GRID)
-    while not (series := _expand_on_grid(function, enclosure, size)).resolved:
-        if series.flat:
-            return series
-        # Coefficients that have died out and still miss f: no finer grid will make it analytic.
-        died_out = len(series.coefficients) < size // 8 and size >= _FIRST_GRID[False]
-        if size == _LAST_GRID or (died_out and not enclosure.is_interval):
-            break
-        size = min(4 * size, _LAST_GRID)
-    if not series.resolved and not enclosure.is_interval:
-        raise Unsuitable(
-            f"f = {function.name} is not analytic, or has a singularity, in or near {enclosure} "
-            "that encloses the spectrum of A"
-        )
-    if enclosure.is_interval and function.rate and function.frequency:
-        # Term j obeys b' = i x b + i J_j-1 / 2 in the time s. Cauchy and Schwarz add up the |J_j|.
-        s = 2 * enclosure.radius * function.frequency
-        return replace(series, growth=(1 + np.pi / 2 * s) ** 1.5 / 4)
-    return series
-
-
-def _expand_on_grid(function: Function, enclosure: Enclosure, size: int) -> Series:
-    step = 2 * np.pi / size
-    values = _samples(function, enclosure, step * np.arange(size))
-    unit = float(np.abs(values).max()) or 1.0  # keeps the sums below from overflowing
-    some = slice(None, None, size // 128)
-    inner = noise_of(function, enclosure.boundary(step * np.arange(size)[some]), values[some])
-    values = values / unit
-    # A sample is off by the rounding of f, and by that of its argument times the slope.
-    slope = np.abs(np.diff(values)).max() / (step * enclosure.radius)
-    noise = EPS * (1 + slope * (abs(enclosure.center) + enclosure.radius))
-    noise = max(noise, inner.max() / unit / 8)
-    coefficients: np.ndarray = np.fft.fft(values)[: size // 4] / size
-    if _has_real_coefficients(function, enclosure, values):
-        coefficients = coefficients.real
-    kept = np.flatnonzero(np.abs(coefficients) > noise / 8)
-    coefficients = coefficients[: kept[-1] + 1 if len(kept) else 1]
-
-    shift = _OFF_GRID * step
-    between = _samples(function, enclosure, step * np.arange(size) + shift) / unit
-    misfit = max(
-        np.abs(values - _on_boundary(coefficients, enclosure.q, size, 0.0)).max(),
-        np.abs(between - _on_boundary(coefficients, enclosure.q, size, shift)).max(),
-        *(_misfit_beside(pole, function, enclosure, coefficients, unit) for pole in function.poles),
+def first_grid(function: Function, enclosure: Enclosure) -> int:
+    """How many points of the boundary leave no peak or wave of f unseen."""
+    where = f"{enclosure} that encloses the spectrum of A"
+    if (singular := enclosure.singularity(function)) is not None:
+        raise Unsuitable(f"f = {function.name} has a singularity at {singular:.6g}, inside {where}")
+    waves = 2 * function.frequency * enclosure.radius if enclosure.is_interval else 0.0
+    least = max(
+        _NAMED_GRID if function.named else _CALLABLE_GRID, 5 * (waves + 12 * np.cbrt(waves))
     )
-    resolved = len(coefficients) < size // 5 and misfit <= 8 * noise * np.sqrt(16 + len(kept))
-    distance = max(2 * misfit, inner.max() / unit)  # on a narrow enclosure, noise is no misfit
-    remainder = enclosure.crouzeix * (distance + EPS * values.any()) * unit
+    if least > (4 if function.poles else 1) * _LAST_GRID:
+        raise Unsuitable(f"f = {function.name} has features too fine for a polynomial on {where}")
+    return min(128 * scipy.fft.next_fast_len(int(np.ceil(least / 128))), _LAST_GRID)
+
+
+def expand(functions: Sequence[Function], enclosure: Enclosure) -> Staged[Series]:
+    """The series of the functions. Raises `Unsuitable` if one has none on this enclosure."""
+    grids = np.array([first_grid(function, enclosure) for function in functions])
+    blocks: list[tuple[np.ndarray, Series]] = []
+    spent = cost(calls=sum(30 if function.named else 600 for function in functions))
+    while grids.any():
+        size = int(grids[grids > 0].min())
+        yield PLANNING_RETURN * (spent + cost(series=grids.sum()))
+        rows = np.flatnonzero(grids == size)[: max(_BLOCK // size, 1)]
+        found = _on_grid([functions[row] for row in rows], enclosure, size)
+        spent += cost(series=size * len(rows))
+        ended = found.resolved | found.flat | (size == _LAST_GRID)
+        if not enclosure.is_interval:
+            # If the coefficients die out and still miss f, no finer grid will make it analytic.
+            ended |= (found.lengths < size // 8) & (size >= _CALLABLE_GRID)
+            for row in rows[ended & ~found.resolved & ~found.flat]:
+                raise Unsuitable(
+                    f"f = {functions[row].name} is not analytic, or has a singularity, in or near "
+                    f"{enclosure} that encloses the spectrum of A"
+                )
+        grids[rows] = np.where(ended, 0, min(4 * size, _LAST_GRID))
+        if ended.any():
+            blocks.append((rows[ended], Series._make(field[ended] for field in found)))
+    return _joined(blocks)
+
+
+def _joined(blocks: list[tuple[np.ndarray, Series]]) -> Series:
+    """One series from blocks, each with the numbers of its functions."""
+    if len(blocks) == 1:
+        return blocks[0][1]
+    order = np.argsort(np.concatenate([rows for rows, _ in blocks]))
+    tables, *fields = zip(*(series for _, series in blocks), strict=True)
+    shape = len(order), max(table.shape[1] for table in tables)
+    coefficients = np.zeros(shape, np.result_type(*{table.dtype for table in tables}))
+    for rows, series in blocks:
+        coefficients[rows, : series.coefficients.shape[1]] = series.coefficients
+    return Series(coefficients, *(np.concatenate(field)[order] for field in fields))
+
+
+def _on_grid(functions: Sequence[Function], enclosure: Enclosure, size: int) -> Series:
+    """The series from `size` points of the boundary. An interval is traced twice, so half do."""
+    step = 2 * np.pi / size
+    angles = step * np.arange(size // 2 + 1 if enclosure.is_interval else size)
+    points, some = enclosure.boundary(angles), slice(None, None, size // 128)
+    values = _samples(functions, enclosure, points)
+    pairs = zip(functions, values[:, some], strict=True)
+    inner = np.array([noise_of(f, points[some], own).max() for f, own in pairs])
+    largest = np.abs(values).max(axis=1)
+    unit = np.where(largest > 0, largest, 1)[:, None]  # keeps the sums below from overflowing
+    values, inner = values / unit, inner / unit[:, 0]
+    # A sample is off by the rounding of f, and by that of its argument times the slope.
+    slope = np.abs(np.diff(values)).max(axis=1) / (step * enclosure.radius)
+    noise = np.maximum(EPS * (1 + slope * (abs(enclosure.center) + enclosure.radius)), inner / 8)
+
+    coefficients = _transform(functions, enclosure, values)[:, : size // 4] / size
+    kept = np.abs(coefficients) > noise[:, None] / 8
+    lengths = np.where(kept.any(axis=1), size // 4 - kept[:, ::-1].argmax(axis=1), 1)
+    coefficients = coefficients[:, : lengths.max()]
+    coefficients[np.arange(lengths.max()) >= lengths[:, None]] = 0
+
+    between = _samples(functions, enclosure, enclosure.boundary(angles + _OFF_GRID * step)) / unit
+    misfit = np.maximum(
+        _misfit(values, coefficients, enclosure, size, 0.0),
+        _misfit(between, coefficients, enclosure, size, _OFF_GRID * step),
+    )
+    flat, growth = np.zeros(len(functions), bool), np.full(len(functions), np.inf)
     wide = enclosure.radius > 1e-12 * abs(enclosure.center) + 1e-280
-    flat = wide and not function.named and (np.append(values, between) == values[0]).all()
-    return Series(coefficients * unit, float(remainder), bool(resolved and not flat), bool(flat))
+    for j, function in enumerate(functions):
+        for pole in function.poles:
+            beside = _misfit_beside(pole, function, enclosure, coefficients[j], unit[j, 0])
+            misfit[j] = max(misfit[j], beside)
+        if wide and not function.named:
+            flat[j] = (np.append(values[j], between[j]) == values[j, 0]).all()
+        if enclosure.is_interval and function.rate and function.frequency:
+            # For exp(isx), term j of Clenshaw's recurrence obeys b' = i x b + i J_j-1 / 2 in the
+            # time s. The Cauchy-Schwarz inequality bounds the sum of the Bessel functions |J_j|.
+            growth[j] = (1 + np.pi * enclosure.radius * function.frequency) ** 1.5 / 4
+    resolved = (lengths < size // 5) & (misfit <= 8 * noise * np.sqrt(16 + kept.sum(axis=1)))
+    distance = np.maximum(2 * misfit, inner)  # on a narrow enclosure, noise shows as no misfit
+    remainder = enclosure.crouzeix * (distance * unit[:, 0] + EPS * largest)
+    return Series(coefficients * unit, remainder, resolved & ~flat, flat, growth)
+
+
+def _samples(functions: Sequence[Function], enclosure: Enclosure, points: np.ndarray) -> np.ndarray:
+    values = values_at(functions, points)
+    if not np.isfinite(values).all():  # a smaller enclosure, or the eigenvalues themselves, may do
+        row, at = np.argwhere(~np.isfinite(values))[0]
+        where = f"on {enclosure} that encloses the spectrum of A"
+        raise Unsuitable(functions[row].failure(points[at], values[row, at], where))
+    return values
+
+
+def _transform(
+    functions: Sequence[Function], enclosure: Enclosure, values: np.ndarray
+) -> np.ndarray:
+    """The Fourier transform of each row of samples. It is real if the functions are."""
+    if enclosure.is_interval:
+        return scipy.fft.dct(values if values.imag.any() else values.real, 1)
+    transform, axis = scipy.fft.fft(values), np.linspace(*enclosure.ends, 9)
+    if isinstance(enclosure.center, complex):
+        return transform
+    mirrored = np.abs(values[:, 1:] - values[:, :0:-1].conj()).max() < 1e-8
+    return transform.real if mirrored and all(f.is_real(axis) for f in functions) else transform
+
+
+def _misfit(
+    values: np.ndarray, coefficients: np.ndarray, enclosure: Enclosure, size: int, shift: float
+) -> np.ndarray:
+    """How far each polynomial is from its values on a grid of angles that is turned by `shift`.
+
+    On the boundary F_k is w^k + (q / w)^k.
+    """
+    k = np.arange(coefficients.shape[1])
+    turn = np.exp(1j * shift * k)
+    if enclosure.is_interval and coefficients.dtype.kind != "c":
+        fitted = scipy.fft.irfft(coefficients * turn, size, norm="forward")
+    else:
+        transform = np.zeros((len(coefficients), size), complex)
+        transform[:, k] = coefficients * turn
+        transform[:, -k[1:]] = (coefficients * (enclosure.q**k / turn))[:, 1:]
+        fitted = scipy.fft.ifft(transform, norm="forward")
+    return np.abs(values - fitted[:, : values.shape[1]]).max(axis=1)
 
 
 def _misfit_beside(
     pole: complex, function: Function, enclosure: Enclosure, coefficients: np.ndarray, unit: float
 ) -> float:
-    """Where the boundary passes a pole, whose peak may lie between all other samples."""
+    """The misfit where the boundary passes a pole, whose peak may lie between all other samples."""
     (low, high), offset = enclosure.ends, complex(pole - enclosure.center)
     if not low < pole.real < high:
         return 0.0
@@ -119,30 +208,3 @@ def _misfit_beside(
     turn = np.exp(1j * angle * k)
     fitted = coefficients[0] + np.sum(coefficients[1:] * (turn + enclosure.q**k / turn))
     return float(abs(function(pole.real + (1j * height if height else 0)) / unit - fitted))
-
-
-def _samples(function: Function, enclosure: Enclosure, angles: np.ndarray) -> np.ndarray:
-    points = enclosure.boundary(angles)
-    try:
-        return function.finite(points, f"on {enclosure} that encloses the spectrum of A")
-    except ValueError as error:  # a smaller enclosure, or the eigenvalues themselves, may do
-        raise Unsuitable(str(error)) from None
-
-
-def _has_real_coefficients(function: Function, enclosure: Enclosure, values: np.ndarray) -> bool:
-    if enclosure.is_interval:
-        return not values.imag.any()
-    if isinstance(enclosure.center, complex):
-        return False
-    mirrored = np.abs(values[1:] - values[:0:-1].conj()).max() < 1e-8
-    return bool(mirrored) and function.is_real(np.linspace(*enclosure.ends, 9))
-
-
-def _on_boundary(coefficients: np.ndarray, q: float, size: int, shift: float) -> np.ndarray:
-    """The polynomial on a grid of angles turned by `shift`; there F_k is w^k + (q / w)^k."""
-    k = np.arange(len(coefficients))
-    turn = np.exp(1j * shift * k)
-    spectrum = np.zeros(size, dtype=complex)
-    spectrum[k] = coefficients * turn
-    spectrum[-k[1:]] = (coefficients * q**k / turn)[1:]
-    return np.fft.ifft(spectrum) * size

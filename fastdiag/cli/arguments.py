@@ -10,7 +10,7 @@ from fastdiag.cli import words
 from fastdiag.cli.request import QUANTITIES, WITHOUT_F, Peaks, Request
 from fastdiag.core.options import checked_options
 from fastdiag.files.loading import load_vectors
-from fastdiag.planning import planner
+from fastdiag.planning import methods
 from fastdiag.scalar.peaks import KERNELS
 
 _COMMANDS = {
@@ -29,7 +29,7 @@ _EPILOG = "exit status: 0 converged, 1 not converged, 2 bad input"
 _OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "rtol": (float, "R", "relative tolerance (default 1e-6)"),
     "atol": (float, "E", "absolute tolerance (default 0)"),
-    "method": (str, "NAME", f"auto (default), {', '.join(planner.METHODS)}"),
+    "method": (str, "NAME", f"auto (default), {', '.join(methods.NAMES)}"),
     "degree": (int, "K", "fix the degree, in place of the tolerance"),
     "samples": (words.samples, "N", "random probes a part, or the rule bound or observed"),
     "max_work": (float, "OPS", "cap on the operations of one result (default 1e13)"),
@@ -161,7 +161,7 @@ def as_request(given: argparse.Namespace) -> Request:
         raise ValueError(f"--seed must not be negative, but it is {given.seed}")
     options = {name: getattr(given, name) for name in _OPTIONS}
     options |= {"spectrum": given.spectrum, "rng": given.seed}
-    planner.require_known(checked_options(options).method)
+    methods.require_known(checked_options(options).method)
     if bool(given.functions) == (given.quantity in WITHOUT_F):
         raise ValueError(f"{given.quantity} takes no -f" if given.functions else "-f is required")
     if (given.vectors is None) == (given.quantity == "apply"):

@@ -1,5 +1,6 @@
 """The limits of precision, work and memory, and the check before a large allocation."""
 
+import math
 import sys
 
 from fastdiag.core import machine
@@ -14,36 +15,43 @@ def default_memory() -> float:
     return machine.memory() / 2
 
 
-class Remainder(float):
-    """What intake's copy of A leaves of `max_memory`."""
-
-    taken = 0.0
-
-    @classmethod
-    def of(cls, max_memory: float, taken: float) -> "Remainder":
-        left = cls(max_memory - taken)
-        left.taken = taken
-        return left
-
-    def __reduce__(self) -> tuple:
-        return float, (float(self),)
-
-
 def require_memory(what: str, needed: float, max_memory: float | None, remedy: str = "") -> None:
     """Raise `LimitError` if `needed` bytes exceed the cap. `remedy` says what would fit."""
-    cap = default_memory() if max_memory is None else max_memory
-    if needed > cap:
-        taken = getattr(cap, "taken", 0.0)
-        share = f", of which a copy of A takes {format_bytes(taken)}" * bool(taken)
-        raise LimitError(
-            f"{what} needs {format_bytes(needed)}, but max_memory is {format_bytes(cap + taken)}"
-            f"{share}. Raise max_memory{', or ' + remedy if remedy else ''}."
-        )
+    Memory(default_memory() if max_memory is None else max_memory).require(what, needed, remedy)
+
+
+class Memory:
+    """One call's account of `max_memory`. It has `held` bytes in copies of A and the like."""
+
+    def __init__(self, cap: float = math.inf) -> None:
+        self.cap, self.held = cap, 0.0
+
+    @property
+    def left(self) -> float:
+        return self.cap - self.held
+
+    def require(self, what: str, needed: float, remedy: str = "") -> None:
+        """Raise `LimitError` unless `needed` more bytes fit. `remedy` says what would fit."""
+        if needed > self.left:
+            share = f", of which copies of A take {format_bytes(self.held)}" if self.held else ""
+            raise LimitError(
+                f"{what} needs {format_bytes(needed)}, but max_memory is {format_bytes(self.cap)}"
+                f"{share}. Raise max_memory{', or ' + remedy if remedy else ''}."
+            )
+
+    def reserve(self, what: str, kept: float, temporary: float = 0.0) -> None:
+        """Book the bytes that are `kept` until the call ends, if they and the `temporary` fit."""
+        self.require(what, kept + temporary)
+        self.held += kept
+
+    def fitting(self, first: float, each: float, most: int) -> int:
+        """How many tasks may run at once, up to `most`, if all but the first add `each` bytes."""
+        return int(min(max(1 + (self.left - first) / max(each, 1), 1), most))
 
 
 def require_work(what: str, needed: float, max_work: float, remedy: str = "loosen rtol") -> None:
     if needed > max_work:
         raise LimitError(
             f"{what} needs {needed:.3g} operations, but max_work is {max_work:.3g}. "
-            f"Raise max_work, or {remedy}."
+            f"Raise max_work{', or ' + remedy if remedy else ''}."
         )

@@ -56,6 +56,15 @@ class Options:
     max_memory: float = field(default_factory=default_memory)
     null: ArrayLike | None = None
 
+    @property
+    def is_forced(self) -> bool:
+        """Whether the caller has named a method."""
+        return self.method != "auto"
+
+    def entropy(self) -> int:
+        """A number from `rng`, from which each task of a sampler derives its own seed."""
+        return int(np.random.default_rng(self.rng).integers(2**63))
+
 
 def checked_options(given: Mapping[str, object]) -> Options:
     for name in given.keys() - _CHECKS:

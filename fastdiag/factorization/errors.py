@@ -7,6 +7,7 @@ k, and learns from a few solves how much of E reaches each row of Z.
 
 import numpy as np
 
+from fastdiag.core import fixed_generator
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization.system import System
@@ -26,7 +27,7 @@ class Singular(Exception):
 
 def probes(weights: np.ndarray) -> np.ndarray:
     """Vectors of independent entries with these deviations. They are the same in every call."""
-    vectors = np.random.default_rng(0).random((len(weights), PROBES))
+    vectors = fixed_generator().random((len(weights), PROBES))
     vectors -= 0.5
     vectors *= np.sqrt(12) * weights[:, None]
     return vectors

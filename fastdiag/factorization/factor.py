@@ -1,39 +1,35 @@
 """A factorisation that the caller keeps."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastdiag.core import checks
-from fastdiag.core.errors import LimitError
-from fastdiag.core.limits import require_memory
+from fastdiag.core import LimitError, Memory, checks, finish, require_memory, require_work
+from fastdiag.core.csr import frozen
 from fastdiag.core.options import Options, Seed
 from fastdiag.factorization import ordering, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.nullspace import null_space
 from fastdiag.factorization.system import System
 from fastdiag.factorization.tree import Order, Tree
-from fastdiag.matrix.base import Matrix, frozen
+from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors, stored_matrix
+from fastdiag.pattern.pattern import Pattern
 from fastdiag.runtime import threads
 
 _CONTRACTION = 0.1  # a sample's covariance is then within its square, 1%
 _STABLE = 1e3  # growth that one step of refinement makes up for
 
 
-class Known(NamedTuple):
+class Factors(NamedTuple):
     """The analysis of a matrix's pattern, and its factors."""
 
     tree: Tree
     inverse: Inverse
-
-
-def known(matrix: Matrix) -> Known | None:
-    """Ask ``matrix.shared(known)``, which is not None for a matrix that comes from a `Factor`."""
-    return None
 
 
 class Factor:
@@ -49,19 +45,19 @@ class Factor:
     """
 
     def __init__(self, matrix: Matrix, tree: Tree | None, options: Options) -> None:
-        self._matrix, self._null, self._known = matrix, options.null, None
+        self._matrix, self._null, self._factors = matrix, options.null, None
         self.shape, self.dtype = (matrix.n, matrix.n), matrix.dtype
         if tree is None:
             return
         try:
-            self._known = _factorised(matrix, tree, options)
+            self._factors = _factorised(matrix, tree, options)
         except ValueError as refusal:
             if matrix.original is None or self._null is not None or isinstance(refusal, LimitError):
                 raise
         # The Hermitian part of A serves only if refinement makes up for the rest.
-        if self._known is None or self._known.inverse.contraction() > _CONTRACTION:
-            self._matrix, self._known = matrix.original or matrix, None
-            self._known = _factorised(self._matrix, tree, replace(options, spectrum=None))
+        if self._factors is None or self._factors.inverse.contraction() > _CONTRACTION:
+            self._matrix, self._factors = matrix.original or matrix, None
+            self._factors = _factorised(self._matrix, tree, replace(options, spectrum=None))
 
     def solve(self, b: ArrayLike | sp.sparray) -> np.ndarray:
         """The x for which A x = b, for `b` of shape (n,) or (n, m).
@@ -75,15 +71,15 @@ class Factor:
         array([1., 1.])
         """
         given = checked_vectors(b, self.shape[0], "b")
-        if self._known is None or not given.size:
+        if self._factors is None or not given.size:
             return given.astype(np.result_type(given, self.dtype))
-        if null := self._known.inverse.system.null:
+        if null := self._factors.inverse.system.null:
             raise ValueError(
                 f"A is singular, as row {null.rows[0]} shows, so A x = b has no one solution; "
                 'fd.apply(F, "pinv", b) gives the least one'
             )
         with threads.serial_blas(), np.errstate(all="ignore"):
-            solved = self._known.inverse.solve(given.reshape(len(given), -1))
+            solved = self._factors.inverse.solve(given.reshape(len(given), -1))
         if not np.isfinite(solved).all():
             raise ValueError("the solution overflows double precision")
         return solved.reshape(given.shape)
@@ -102,13 +98,13 @@ class Factor:
         """
         shape = self.shape[0], checks.count("count", count)
         generator = checks.generator("rng", rng)
-        if self._known is None:
+        if self._factors is None:
             return np.zeros(shape, self.dtype)
-        inverse = self._known.inverse
+        inverse = self._factors.inverse
         if not inverse.positive:
             raise ValueError(
                 "sample needs a Hermitian positive definite A, whose inverse is a covariance, and "
-                f"this A is not{self._flaw(self._known)}. F.solve and fd.slogdet serve it"
+                f"this A is not{self._flaw(self._factors)}. F.solve and fd.slogdet serve it"
             )
         require_memory("the samples", 3.0 * self.dtype.itemsize * shape[0] * shape[1], None)
         noise = generator.standard_normal(shape)
@@ -117,22 +113,22 @@ class Factor:
         with threads.serial_blas():
             return inverse.sample(noise)
 
-    def _flaw(self, own: Known) -> str:
+    def _flaw(self, own: Factors) -> str:
         if not self._matrix.hermitian:
             return " Hermitian"
         return f", as row {pivoting.indefinite_row(own.inverse.system, own.tree)} shows"
 
     def __repr__(self) -> str:
-        size = self._known.inverse.triangles.size if self._known else 0
+        size = self._factors.inverse.triangles.size if self._factors else 0
         return f"Factor of shape {self.shape} with {size:,} numbers"
 
     def __reduce__(self) -> tuple:
         """A and the order are stored, and not the factors, so a pickle is small and lasts."""
-        matrix, tree = self._matrix.original or self._matrix, self._known and self._known.tree
+        matrix, tree = self._matrix.original or self._matrix, self._factors and self._factors.tree
         state = {"A": _arrays(matrix.csr), "null": self._null, "eps": matrix.eps}
         if tree:
             state |= {"pattern": _arrays(tree.graph)[1:], "order": tuple(tree.order)}
-            state["spectrum"] = self._known and self._known.inverse.system.spectrum
+            state["spectrum"] = self._factors and self._factors.inverse.system.spectrum
         return object.__new__, (Factor,), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -149,25 +145,30 @@ class Factor:
             Factor.__init__(self, matrix, tree, options)
 
 
-def _factorised(matrix: Matrix, tree: Tree, options: Options) -> Known:
+def _factorised(matrix: Matrix, tree: Tree, options: Options) -> Factors:
     system = System(matrix, spectrum=options.spectrum)
     if not system.floor or options.null is not None:
         system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null, False))
-    return Known(tree, pivoting.best(system, tree, _checked, options))
+    return Factors(tree, pivoting.best(system, tree, _instability, options.max_work))
 
 
 def _arrays(csr: sp.csr_array) -> tuple[np.ndarray, ...]:
     return csr.data, csr.indices, csr.indptr
 
 
-def _checked(inverse: Inverse) -> tuple[Inverse, float]:
-    inverse.errors.require_regular()
+def _instability(inverse: Inverse) -> float:
+    """The pivot growth, or 0 if one step of refinement makes up for it."""
     growth = inverse.triangles.growth
-    return inverse, 0.0 if inverse.triangles.scaled.definite or growth < _STABLE else growth
+    return 0.0 if inverse.triangles.scaled.definite or growth < _STABLE else growth
 
 
-def matrix_of(factor: Factor) -> Matrix:
-    return factor._matrix.knowing(known, factor._known)
+def matrix_of(factor: Factor, memory: Memory) -> Matrix:
+    """The matrix of a `Factor` with its factors and its tree, for one call."""
+    matrix = factor._matrix.on_account(memory)
+    if factor._factors:
+        matrix.factors = factor._factors
+        ordering.adopt(matrix.pattern, factor._factors.tree)
+    return matrix
 
 
 def tree_for(
@@ -180,13 +181,17 @@ def tree_for(
         return None
     if matrix.removed is not None and matrix.removed.nnz != matrix.nnz:
         matrix = matrix.original or matrix  # some of its entries are all skew
-    if like is None or like._known is None:
-        graph, offsets = matrix.graph, matrix.offsets
+    if like is None or like._factors is None:
+        pattern = matrix.pattern
         if zeros is not None:
-            graph = ordering.with_entries(graph, *zeros)
-            offsets = np.union1d(offsets, zeros[1] - zeros[0])
-        return ordering.within(graph, offsets, max_work)
-    graph, csr = like._known.tree.graph, matrix.csr
+            graph = ordering.with_entries(pattern.graph, *zeros)
+            offsets = np.union1d(matrix.offsets, zeros[1] - zeros[0])
+            arrays = partial(tuple, (graph.indices, graph.indptr))
+            pattern = Pattern((matrix.n, graph.nnz), offsets, True, arrays, matrix.memory)  # type: ignore[arg-type]
+        tree = finish(ordering.tree_of(pattern, max_work))
+        require_work("the factor of A", tree.work, max_work, "")
+        return tree
+    graph, csr = like._factors.tree.graph, matrix.csr
     if not (
         np.array_equal(graph.indptr, csr.indptr) and np.array_equal(graph.indices, csr.indices)
     ):
@@ -196,4 +201,4 @@ def tree_for(
                 f"A[{outside.row[at]}, {outside.col[at]}] is outside the pattern that like has "
                 "analysed. Leave like out, or store a 0 there in the first matrix"
             )
-    return like._known.tree
+    return like._factors.tree

@@ -3,18 +3,18 @@
 Where the system has a null space, these are the pseudodeterminant and the pseudoinverse.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.csr import unit_vectors, with_data
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization import errors
 from fastdiag.factorization.system import System
 from fastdiag.factorization.triangles import VECTORS, Triangles
-from fastdiag.matrix.balancing import strong_components
 from fastdiag_kernels.frontal.scaling import scale_entries
 
 _REFINEMENTS, _MOST_STEPS = 3, 20
@@ -22,32 +22,11 @@ _LONG = float(np.finfo(np.longdouble).eps) / EPS  # 1 on some machines
 
 
 class Answer(NamedTuple):
-    """A value with its error, and the `scale` that a tolerance is relative to.
-
-    An estimate keeps the `bound` that gave way to it.
-    """
+    """A value with its error. The same value may come with a bound, and then with an estimate."""
 
     value: np.ndarray
     error: float
-    scale: float
     kind: str = "bound"
-    bound: float = np.inf
-
-
-Accepts = Callable[[Answer], bool]
-
-
-def _either(bounded: Answer, accepts: Accepts, estimate: Callable[[], float]) -> Answer:
-    """The bound, unless it misses the tolerance and the estimate is much less."""
-    if np.isfinite(bounded.error) and accepts(bounded):
-        return bounded
-    return _sharper(bounded, estimate())
-
-
-def _sharper(bounded: Answer, error: float) -> Answer:
-    if bounded.error <= 2 * error:
-        return bounded
-    return bounded._replace(error=error, kind="estimate", bound=bounded.error)
 
 
 class Inverse:
@@ -85,25 +64,28 @@ class Inverse:
             firsts = np.repeat(triangles.tree.fronts.starts[:-1], triangles.tree.widths)
             flips += np.count_nonzero(triangles.factors.swaps != np.arange(n) - firsts)
         if self.rows is not None:
-            cycles = sp.csr_array((np.ones(n), self.rows, np.arange(n + 1)))
-            flips += n - strong_components(cycles)[0]
+            from scipy.sparse.csgraph import connected_components  # slow to import
+
+            flips += (
+                n - connected_components(sp.csr_array((np.ones(n), self.rows, np.arange(n + 1))))[0]
+            )
         if pivots.dtype.kind != "c":
             return (-1.0) ** (flips + np.count_nonzero(pivots < 0))
         turn = np.prod(pivots / np.abs(pivots)) ** (3 - triangles.scaled.sides) * (-1.0) ** flips
         return complex(np.sign(turn.real)) if self.system.hermitian else turn / abs(turn)
 
-    def log_modulus(self, accepts: Accepts) -> Answer:
-        """Without kept factors, the answer has only a bound."""
+    def log_modulus(self) -> Iterator[Answer]:
+        """log |det| with a bound if there is one, and with an estimate if the factors are kept."""
         scaled, null = self.triangles.scaled, self.system.null
         logs = np.log(np.abs(self.triangles.record.pivots)) * (3 - scaled.sides)
         powers = sum(int(np.frexp(one)[1].sum()) - len(one) for one in (scaled.left, scaled.right))
         rest = np.array([-powers * np.log(2), -null.logarithm if null else 0.0])
         value, sizes = logs.sum() + rest.sum(), np.abs(logs).sum() + np.abs(rest).sum()
         rounding = EPS * ((np.log2(len(logs)) + 16) * sizes + 2 * len(logs))
-        bounded = Answer(value, self.errors.log_bound() + rounding, abs(value))
-        if not self.triangles.kept:
-            return bounded
-        return _either(bounded, accepts, lambda: self.errors.log_estimate() + rounding)
+        if np.isfinite(bound := self.errors.log_bound()):
+            yield Answer(value, bound + rounding)
+        if self.triangles.kept:
+            yield Answer(value, self.errors.log_estimate() + rounding, "estimate")
 
     def grounded(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """One pass through the factors, with no refinement and no projection."""
@@ -146,57 +128,58 @@ class Inverse:
         drawn = self.triangles.solve(noise, ones, self.triangles.scaled.right, half=True)
         return self.system.project(drawn)
 
-    def products(self, vectors: np.ndarray, accepts: Accepts, transposed: bool = False) -> Answer:
-        """The residual gives the error. While that is too large, it also refines the solution."""
+    def products(self, vectors: np.ndarray, transposed: bool = False) -> Iterator[Answer]:
+        """The solution with errors from its residual, and then after each step of refinement."""
         system, csr = self.system, self.system.transposed if transposed else self.system.csr
-        given, magnitudes = system.project(vectors), _like(csr, np.abs(csr.data))
+        given, magnitudes = system.project(vectors), with_data(csr, np.abs(csr.data))
         solved, lengths = self.grounded(given, transposed), np.diff(csr.indptr)[:, None] + 4.0
+        proven = self.errors.solve_bound() * system.matrix.defect < 0.5
         for turn in range(_REFINEMENTS):
-            residual, sizes = given - system.multiply(solved, transposed), np.abs(solved)
-            noise = EPS * (magnitudes @ sizes + np.abs(vectors))
-            bounded = self._bounded(solved, np.abs(residual) + 2 * lengths * noise)
-            if np.isfinite(bounded.error) and not accepts(bounded) and not turn:
+            residual = given - system.multiply(solved, transposed)
+            noise = EPS * (magnitudes @ np.abs(solved) + np.abs(vectors))
+            if proven:
+                yield self._bounded(solved, np.abs(residual) + 2 * lengths * noise)
+            if proven and not turn:
                 # In longer numbers the residual is no longer hidden by its own rounding.
                 exact = system.residual(given, solved, transposed)
                 step = self.grounded(exact, transposed)
                 slack = _LONG * noise + EPS * (magnitudes @ np.abs(step) + np.abs(exact))
                 rest = np.abs(exact - system.multiply(step, transposed))
-                finer = self._bounded(solved + step, rest + 2 * lengths * slack)
-                finer = finer._replace(error=finer.error + EPS * finer.scale)
-                if accepts(finer):
-                    return finer
-            if np.isfinite(bounded.error) and accepts(bounded):
-                return bounded
-            # Rounding hides a part of the residual, for which random vectors of its size stand.
-            hidden = (np.sqrt(lengths) * noise).max(axis=1) + system.perturbation * sizes.max(
-                axis=1
-            )
-            both = self.grounded(np.hstack([residual, errors.probes(hidden)]), transposed)
-            step, spread = np.split(system.project(both), [given.shape[1]], axis=1)
-            floor = errors.SAFETY * _longest(spread.T) / errors.PROBES**0.5
-            if np.any(system.perturbation):  # unlike rounding, it may act alike on all rows
-                coherent = system.project((system.perturbation * solved.T).T)
-                floor += 2 * np.abs(system.project(self.grounded(coherent, transposed))).max()
-            self.errors.require_regular()
-            change = 2 * float(np.abs(step).max())
-            answer = _sharper(bounded, change + floor)
-            if accepts(answer) or change < floor:
-                break
-            solved = solved + both[:, : given.shape[1]]
-        return answer
+                yield self._bounded(solved + step, rest + 2 * lengths * slack)
+            hidden = (np.sqrt(lengths) * noise).max(axis=1)
+            step, floor = self._refinement(solved, residual, hidden, transposed)
+            change = 2 * float(np.abs(system.project(step)).max())
+            yield Answer(system.project(solved), change + floor, "estimate")
+            if change < floor:
+                return
+            solved = solved + step
+
+    def _refinement(
+        self, solved: np.ndarray, residual: np.ndarray, hidden: np.ndarray, transposed: bool
+    ) -> tuple[np.ndarray, float]:
+        """A step of iterative refinement, and an estimate of the error that no such step shows.
+
+        Rounding hides a part of the residual, for which random vectors of the size `hidden` stand.
+        """
+        system = self.system
+        hidden = hidden + system.perturbation * np.abs(solved).max(axis=1)
+        both = self.grounded(np.hstack([residual, errors.probes(hidden)]), transposed)
+        step, spread = np.split(both, [residual.shape[1]], axis=1)
+        floor = errors.SAFETY * _longest(system.project(spread).T) / errors.PROBES**0.5
+        if np.any(system.perturbation):  # unlike rounding, it may act alike on all rows
+            coherent = system.project((system.perturbation * solved.T).T)
+            floor += 2 * np.abs(system.project(self.grounded(coherent, transposed))).max()
+        self.errors.require_regular()
+        return step, floor
 
     def _bounded(self, solved: np.ndarray, residual: np.ndarray) -> Answer:
-        """From a bound on each entry of the residual."""
-        value, norm = self.system.project(solved), self.errors.solve_bound()
-        error, defect = np.inf, self.system.matrix.defect
-        if norm * defect < 0.5:
-            skew = defect * _longest(solved) if np.any(self.system.perturbation) else 0.0
-            error = norm * (_longest(residual) + skew) / (1 - norm * defect)
-        return Answer(value, error, float(np.abs(value).max()))
+        """The solution with the error that follows from a bound on each entry of its residual."""
+        norm, defect = self.errors.solve_bound(), self.system.matrix.defect
+        skew = defect * _longest(solved) if np.any(self.system.perturbation) else 0.0
+        error = norm * (_longest(residual) + skew) / (1 - norm * defect)
+        return Answer(self.system.project(solved), error + EPS * float(np.abs(solved).max()))
 
-    def selected(
-        self, rows: np.ndarray, cols: np.ndarray, summed: bool, accepts: Accepts
-    ) -> Answer:
+    def selected(self, rows: np.ndarray, cols: np.ndarray, summed: bool) -> Iterator[Answer]:
         """These entries, which must lie on the tree, or else the diagonal, or its sum."""
         scaled, tree, listed = self.triangles.scaled, self.triangles.tree, bool(len(rows))
         if not listed and self.rows is not None:
@@ -212,36 +195,25 @@ class Inverse:
             values, rows = diagonal, np.arange(n)
             cols = rows
         values = self._projected(values, rows, cols)
-        scale = np.abs(values).max()
-        if listed and self.rows is None:
-            every = np.arange(n)
-            scale = max(scale, np.abs(self._projected(diagonal, every, every))[rows].max())
         rounding = (np.log2(n) + 16) * EPS * np.abs(values).sum() if summed else 0.0
-        error = bound * (reach if listed else gather(sizes))
-        bounded = Answer(values, np.nan_to_num(error, nan=np.inf, posinf=np.inf) + rounding, scale)
-        if summed:
-            bounded = bounded._replace(value=values.sum(), scale=abs(values.sum()))
-        return _either(
-            bounded, accepts, lambda: gather(self._doubts(rows, cols, largest)) + rounding
-        )
+        value = values.sum() if summed else values
+        if np.isfinite(error := bound * (reach if listed else gather(sizes))):
+            yield Answer(value, error + rounding)
+        yield Answer(value, gather(self._doubts(rows, cols, largest)) + rounding, "estimate")
 
-    def by_columns(self, rows: np.ndarray, cols: np.ndarray) -> Answer:
+    def by_columns(self, rows: np.ndarray, cols: np.ndarray) -> Iterator[Answer]:
         """Any entries, from a solve for each row, or for each column if those are fewer."""
         by_rows = len(np.unique(rows)) < len(np.unique(cols))
         lines, at = np.unique(rows if by_rows else cols, return_inverse=True)
-        values, scale = np.empty(len(rows), self.triangles.dtype), 0.0
+        values = np.empty(len(rows), self.triangles.dtype)
         for first in range(0, len(lines), 2 * VECTORS):
-            some = lines[first : first + 2 * VECTORS]
-            units = np.zeros((self.system.n, len(some)))
-            units[some, np.arange(len(some))] = 1
-            solved = self.grounded(units, by_rows)
-            mine = np.flatnonzero((at >= first) & (at < first + len(some)))
+            solved = self.grounded(
+                unit_vectors(self.system.n, lines[first:][: 2 * VECTORS]), by_rows
+            )
+            mine = np.flatnonzero((at >= first) & (at < first + 2 * VECTORS))
             values[mine] = solved[(cols if by_rows else rows)[mine], at[mine] - first]
-            own = solved[some, np.arange(len(some))]
-            scale = max(scale, np.abs(self._projected(own, some, some)).max())
-        values = self._projected(values, rows, cols)
-        doubts = self._doubts(rows, cols, 0.0)
-        return Answer(values, doubts.max(), max(scale, np.abs(values).max()), "estimate")
+        error = self._doubts(rows, cols, 0.0).max()
+        yield Answer(self._projected(values, rows, cols), error, "estimate")
 
     def _projected(self, values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         if not (null := self.system.null):
@@ -269,7 +241,3 @@ def _longest(vectors: np.ndarray) -> float:
     unit = float(sizes.max()) or 1.0
     sizes /= unit
     return unit * float(np.sqrt(np.einsum("ij,ij->j", sizes, sizes).max()))
-
-
-def _like(csr: sp.csr_array, data: np.ndarray) -> sp.csr_array:
-    return sp.csr_array((data, csr.indices, csr.indptr), csr.shape)

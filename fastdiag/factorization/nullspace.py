@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastdiag.core.limits import EPS
-from fastdiag.matrix.balancing import strong_components
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors
 
@@ -79,11 +78,12 @@ def null_space(matrix: Matrix, given: ArrayLike | None, expected: bool = True) -
 
 def _of_components(matrix: Matrix, expected: bool) -> NullSpace | None:
     csr, ones = (matrix.original or matrix).csr, np.ones(matrix.n)
+    matrix.memory.require("the search for a null space", matrix.nbytes + 80.0 * matrix.n)
     sums, sizes = csr @ ones, abs(csr) @ ones
     noise = 2 * np.sqrt(np.diff(csr.indptr) + 1) * sizes  # of a row sum, in units of eps
     if (np.abs(sums) > matrix.eps * noise).all():
         return None
-    count, parts = strong_components(matrix.csr)
+    count, parts = matrix.pattern.components
 
     def totals(terms: np.ndarray) -> np.ndarray:
         return np.bincount(parts, terms, count)

@@ -7,51 +7,74 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.errors import LimitError
+from fastdiag.core import LimitError, Staged
+from fastdiag.core.csr import frozen
 from fastdiag.factorization.lattices import Lattice, lattice_of
 from fastdiag.factorization.tree import Order, TooDear, Tree
-from fastdiag.matrix.base import Matrix, frozen
-from fastdiag.runtime import execution
-from fastdiag.runtime.prices import price
+from fastdiag.pattern.pattern import Pattern
+from fastdiag.runtime import execution, spread_out
+from fastdiag.runtime.costs import cost
 from fastdiag_kernels.frontal import dissection, minimum_degree
 
+_GROWTH = 100  # of the allowance from one search to the next
 _NARROW = 24  # a band that no other order would beat by much
+_CUT_SLACK = 3  # tuned: how much larger than the best separator an arbitrary cut may be
 _LEAF = 24  # rows that are not worth a further cut
 _STEPS = 20_000_000  # of minimum degree, between two looks at the budget and at Ctrl-C
 
 
-def least_work(matrix: Matrix) -> float:
+def least_work(pattern: Pattern) -> float:
     """A guess at an analysis with its factorisation, from the counts alone, and on the low side."""
-    rows = 60 if _bandwidth(matrix.offsets) <= _NARROW else 200
-    return price(calls=300, scalar=rows * matrix.n + 10 * matrix.nnz)
+    rows = 60 if _bandwidth(pattern.offsets) <= _NARROW else 200
+    return cost(calls=300, scalar=rows * pattern.n + 10 * pattern.nnz)
 
 
-def analysed(graph: sp.csr_array, offsets: np.ndarray, most_work: float) -> Tree:
-    """The tree with the least work. Raises `TooDear` if none is within `most_work`."""
+def analysed(graph: sp.csr_array, offsets: np.ndarray, most_work: float) -> Tree | None:
+    """The tree with the least work, or None if the search shows that none is within `most_work`."""
     best = None
     for effort, make in _orders(graph, offsets):
         if best is None or best.work > 3 * effort:
             with contextlib.suppress(TooDear):
                 tree = make(most_work if best is None else min(best.work, most_work))
                 best = tree if best is None or tree.work < best.work else best
-    if best is None:
-        raise TooDear
     return best
 
 
-def too_much_work(max_work: float, times: float = 1) -> str:
-    return (
-        f"the factors of A need more than {times * max_work:.3g} operations, but max_work is "
-        f"{max_work:.3g}. Raise it."
-    )
+class _Search:
+    """The tree of a pattern once it is found, and the work that any tree is known to exceed."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.tree: Tree | None = None
+        self.exceeds = 0.0
 
 
-def within(graph: sp.csr_array, offsets: np.ndarray, max_work: float) -> Tree:
-    """As `analysed`, but it raises `LimitError`."""
-    with contextlib.suppress(TooDear):
-        if (tree := analysed(graph, offsets, max_work)).work <= max_work:
-            return tree
-    raise LimitError(too_much_work(max_work))
+def adopt(pattern: Pattern, tree: Tree) -> None:
+    """Give a pattern the tree of another that holds it."""
+    pattern.derived(_Search).tree = tree
+
+
+def tree_of(pattern: Pattern, max_work: float, times: float = 1) -> Staged[Tree]:
+    """The tree, for a method that takes so many `times` its work. Raises `LimitError`.
+
+    A search for an order gives up early if the work must be far beyond what it is allowed. So that
+    allowance grows in stages, and a hopeless pattern costs little while another method may win.
+    """
+    search, least = pattern.derived(_Search), least_work(pattern)
+    while search.tree is None:
+        known = max(search.exceeds, least)
+        if known >= max_work / times:
+            raise LimitError(
+                f"the factors of A need more than {times * known:.3g} operations, but max_work is "
+                f"{max_work:.3g}. Raise it."
+            )
+        yield times * known
+        if search.tree is None and search.exceeds <= known:
+            kept, temporary = 40.0 * pattern.n, 80.0 * pattern.n + 6.0 * pattern.nnz
+            pattern.memory.require("ordering the rows of A", kept + temporary)
+            allowed = min(_GROWTH * known, max_work / times)
+            search.tree, search.exceeds = analysed(pattern.graph, pattern.offsets, allowed), allowed
+            pattern.memory.held += kept if search.tree else 0
+    return search.tree
 
 
 def with_entries(graph: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> sp.csr_array:
@@ -81,15 +104,15 @@ def _orders(
     elif lattice := lattice_of(graph, offsets):
         yield 0, partial(_by_lattice, graph, lattice)
         if graph.nnz < (len(lattice.sides) + 2) * n:  # so diluted that it may fall apart
-            yield price(scalar=100 * graph.nnz), partial(_by_degree, graph)
+            yield cost(scalar=100 * graph.nnz), partial(_by_degree, graph)
     else:
         yield 0, partial(_by_distances, graph)
-        yield price(scalar=100 * graph.nnz), partial(_by_degree, graph)
+        yield cost(scalar=100 * graph.nnz), partial(_by_degree, graph)
 
 
 def _by_lattice(graph: sp.csr_array, lattice: Lattice, most_work: float) -> Tree:
     n = graph.shape[0]
-    if price(blas=float(n / lattice.sides.max()) ** 3 / 6) > most_work:
+    if cost(blas=float(n / lattice.sides.max()) ** 3 / 6) > most_work:
         raise TooDear
     return Tree(graph, _dissected(lattice.coordinates(), np.array([0, n])), most_work)
 
@@ -130,9 +153,28 @@ def _dissected(coordinates: np.ndarray, ends: np.ndarray) -> Order:
     return Order(rows, starts)
 
 
+def _is_expander(graph: sp.csr_array, most_work: float) -> bool:
+    """Whether the graph seems to have no separator whose dense front is within `most_work`.
+
+    Minimum degree takes long to find that out. Here the hubs that such a front could hold are left
+    out, and two searches share the rest. Any separator between their halves must meet each edge of
+    a matching across the cut. This is a heuristic, since another cut may be smaller.
+    """
+    n, degrees = graph.shape[0], np.diff(graph.indptr)
+    if _CUT_SLACK * (front := (6 * most_work / cost(blas=1)) ** (1 / 3)) > n / 4:
+        return False
+    hub = max(np.partition(degrees, -int(front) - 1)[-int(front) - 1], 4 * graph.nnz / n)
+    sides = np.where(degrees > hub, -1, 0).astype(np.int8)
+    candidates = spread_out(n, 64)[sides[spread_out(n, 64)] == 0]
+    seeds = candidates[np.argsort(-degrees[candidates], kind="stable")[:8]]
+    return dissection.cut_matching(graph.indptr, graph.indices, seeds, sides) > _CUT_SLACK * front
+
+
 def _by_degree(graph: sp.csr_array, most_work: float) -> Tree:
     n, dense = graph.shape[0], _dense_rows(graph)
     total, work = n - int(dense.sum()), 0.0
+    if _is_expander(graph, most_work):
+        raise TooDear
     quotient = minimum_degree.Quotient._make(
         [
             np.array([0, 0, 0, 2]),
@@ -150,9 +192,9 @@ def _by_degree(graph: sp.csr_array, most_work: float) -> Tree:
     minimum_degree.begin(graph.indptr, graph.indices, quotient)
     while quotient.counters[1] < total:
         # The search counts several times, so that it gives up long before it has cost as much.
-        work += price(blas=minimum_degree.advance(quotient, total, _STEPS), scalar=10 * _STEPS)
+        work += cost(blas=minimum_degree.advance(quotient, total, _STEPS), scalar=10 * _STEPS)
         left = total - quotient.counters[1]
-        if left and work + price(blas=float(quotient.counters[2]) ** 3 / 6) > most_work:
+        if left and work + cost(blas=float(quotient.counters[2]) ** 3 / 6) > most_work:
             raise TooDear
     minimum_degree.ranks(quotient)
     rows = np.flatnonzero(~dense)

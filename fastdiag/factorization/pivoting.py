@@ -1,23 +1,23 @@
 """Ever more careful ways to factorise a `System`, and the words for one that has no factors."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core import fixed_generator
+from fastdiag.core.csr import frozen
 from fastdiag.core.errors import LimitError
-from fastdiag.core.limits import require_memory, require_work
-from fastdiag.core.options import Options
+from fastdiag.core.limits import require_work
 from fastdiag.factorization import ordering
 from fastdiag.factorization.errors import Singular
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.system import System
 from fastdiag.factorization.tree import Order, Tree
 from fastdiag.factorization.triangles import Breakdown, Scaled, Triangles, memory
-from fastdiag.matrix.base import frozen
 from fastdiag.runtime import execution
 
 _T = TypeVar("_T")
@@ -49,9 +49,9 @@ def singular(system: System, row: int, definite: bool = False) -> ValueError:
     )
 
 
-def triangles(tree: Tree, scaled: Scaled, keep: bool, max_memory: float) -> Triangles:
+def triangles(system: System, tree: Tree, scaled: Scaled, keep: bool) -> Triangles:
     needed = memory(tree, scaled.sides * scaled.rows.dtype.itemsize, keep)
-    require_memory("the factor of A", needed, max_memory)
+    system.matrix.memory.require("the factor of A", needed)
     return Triangles(tree, scaled, keep)
 
 
@@ -65,53 +65,66 @@ def indefinite_row(system: System, tree: Tree) -> int:
     return int(system.diagonal.real.argmin())
 
 
-def best(
+def attempts(
     system: System,
     tree: Tree,
-    use: Callable[[Inverse], tuple[_T, float]],
-    options: Options,
+    use: Callable[[Inverse], Iterable[_T]],
+    max_work: float,
     definite: bool = False,
     keep: bool = True,
-) -> _T:
-    """What `use` makes of the first factors that suffice, or else of the best.
+) -> Iterator[_T]:
+    """What `use` makes of each factorisation, until better pivots would gain little.
 
-    `use` also returns by how much they miss, which is 0 if they suffice. With `definite`, nothing
-    but Cholesky's factors of a positive definite matrix will do.
+    With `definite`, nothing but Cholesky's factors of a positive definite matrix will do. A matrix
+    for which no factorisation gives anything is refused as singular.
     """
-    found: list[tuple[float, int, _T]] = []
-    row = -1
+    row, used = -1, False
     if definite and system.sign <= 0:
         row = int(system.diagonal.real.argmin())
         raise not_definite(f"its diagonal holds {system.diagonal[row].real:g}", row)
-    for make in _ways(system, tree, keep, options):
-        calm = broken = False
+    for make in _ways(system, tree, keep, max_work):
+        stable = broken = False
         try:
             inverse = make()
-            calm = inverse.triangles.calm
-            result, miss = use(inverse)
-            if not miss:
-                return result
-            found.append((miss, len(found), result))
+            stable = inverse.triangles.calm
+            for result in use(inverse):
+                used = True
+                yield result
         except Breakdown as breakdown:
             row, broken = breakdown.row, True
         except Singular as finding:
             row = finding.row
         except LimitError as limit:
-            if found:
-                break
+            if used:
+                return
             if row < 0:
                 raise
             raise LimitError(
                 f'A has no good pivot in row {row}. If it is singular, f = "pinv" with null=V may '
                 f"serve. If not, {limit}"
             ) from None
+        inverse = None  # type: ignore[assignment]  # frees the factors before the next are made
         if broken and definite:  # out here, since a chained exception would keep the fronts alive
             raise not_definite("its factorisation meets a pivot that is not positive", row)
-        if calm:
+        if stable:
             break
-    if not found:
+    if not used and keep:
         raise singular(system, row, definite)
-    return min(found)[2]
+
+
+def best(system: System, tree: Tree, fault: Callable[[Inverse], float], max_work: float) -> Inverse:
+    """The first factors of a regular matrix whose `fault` is 0, or else those with the least."""
+
+    def judged(inverse: Inverse) -> Iterator[tuple[float, Inverse]]:
+        inverse.errors.require_regular()
+        yield fault(inverse), inverse
+
+    found = []
+    for size, inverse in attempts(system, tree, judged, max_work):
+        if not size:
+            return inverse
+        found.append((size, inverse))
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def _scaled(system: System, sides: int, definite: bool) -> Scaled:
@@ -119,20 +132,22 @@ def _scaled(system: System, sides: int, definite: bool) -> Scaled:
     return Scaled(system.csr, system.transposed, *scales, sides, definite)
 
 
-def _ways(system: System, tree: Tree, keep: bool, caps: Options) -> Iterator[Callable[[], Inverse]]:
+def _ways(
+    system: System, tree: Tree, keep: bool, max_work: float
+) -> Iterator[Callable[[], Inverse]]:
     def plain(sides: int, definite: bool = False) -> Callable[[], Inverse]:
         scaled = _scaled(system, sides, definite)
-        return lambda: Inverse(system, triangles(tree, scaled, keep, caps.max_memory))
+        return lambda: Inverse(system, triangles(system, tree, scaled, keep))
 
     if system.sign:
         yield plain(1, True)
     if system.symmetric and system.pole.imag:
         yield plain(1)
     yield plain(2)
-    yield lambda: _with_free_pivots(system, tree, keep, caps)
+    yield lambda: _with_free_pivots(system, tree, keep, max_work)
 
 
-def _with_free_pivots(system: System, tree: Tree, keep: bool, caps: Options) -> Inverse:
+def _with_free_pivots(system: System, tree: Tree, keep: bool, max_work: float) -> Inverse:
     """SuperLU finds an order in which pivots from inside the fronts are as good as any."""
     from scipy.sparse.csgraph import maximum_bipartite_matching
     from scipy.sparse.linalg import splu
@@ -143,15 +158,15 @@ def _with_free_pivots(system: System, tree: Tree, keep: bool, caps: Options) -> 
     if partners.min() < 0:
         raise Breakdown(int(partners.argmin()))
     what = "a search for pivots across fronts"
-    require_memory(what, 10.0 * csr.dtype.itemsize * tree.size, caps.max_memory)
-    require_work(what, _SUPERLU * system.matrix.real_terms * tree.work, caps.max_work)
+    system.matrix.memory.require(what, 10.0 * csr.dtype.itemsize * tree.size)
+    require_work(what, _SUPERLU * system.matrix.real_terms * tree.work, max_work)
     # The diagonal counts as part of the pattern, so that the tree holds that of the inverse.
     listed, every = scaled_csr.tocoo(), np.arange(system.n)
     places = np.append(listed.row, every), np.append(listed.col, every)
     matrix = sp.csc_array((np.append(listed.data, 0 * every), places), csr.shape)
     pivots = None
     # SuperLU does not tell where a pivot was 0. After a nudge it goes on, and our own pass tells.
-    nudges = 1e-14 * np.random.default_rng(0).standard_normal(matrix.nnz)
+    nudges = 1e-14 * fixed_generator().standard_normal(matrix.nnz)
     for data in matrix.data, matrix.data * (1 + nudges):
         with contextlib.suppress(RuntimeError):
             arrays = data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
@@ -168,4 +183,4 @@ def _with_free_pivots(system: System, tree: Tree, keep: bool, caps: Options) -> 
     order = Order(np.argsort(pivots[1]).astype(np.int32), np.arange(system.n + 1))
     tree = ordering.from_pivots(graph, order)
     scaled = Scaled(moved, frozen(sp.csr_array(moved.T)), left[rows], right, 2, False)
-    return Inverse(system, triangles(tree, scaled, keep, caps.max_memory), rows)
+    return Inverse(system, triangles(system, tree, scaled, keep), rows)

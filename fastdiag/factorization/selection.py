@@ -5,7 +5,6 @@ import contextlib
 import numpy as np
 
 from fastdiag.core.limits import require_work
-from fastdiag.core.options import Options
 from fastdiag.factorization import ordering, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.tree import TooDear, Tree
@@ -40,15 +39,15 @@ def route(
 
 
 def holding(
-    inverse: Inverse, rows: np.ndarray, cols: np.ndarray, options: Options, inside: bool
+    inverse: Inverse, rows: np.ndarray, cols: np.ndarray, max_work: float, inside: bool
 ) -> Inverse | None:
     """Factors whose tree holds these entries, or else the diagonal. None if solves are cheaper."""
     if not len(rows):
         return inverse
     old = inverse.triangles
     tree, work = route(old.tree, rows, inverse.columns(cols), True, inside and inverse.rows is None)
-    require_work("the inversion", work, options.max_work)
+    require_work("the inversion", work, max_work)
     if tree is None or tree is old.tree:
         return None if tree is None else inverse
-    wider = pivoting.triangles(tree, old.scaled, True, options.max_memory)
+    wider = pivoting.triangles(inverse.system, tree, old.scaled, True)
     return Inverse(inverse.system, wider, inverse.rows)

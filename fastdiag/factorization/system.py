@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.csr import frozen, with_data
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization.nullspace import NullSpace
-from fastdiag.matrix.base import Matrix, frozen, transposed
+from fastdiag.matrix.base import Matrix, transposed
 from fastdiag_kernels.frontal.scaling import equilibrate
 
 _GRADED = 2.0**6  # a spread of the scales, from which on it pays to look for better ones
@@ -49,7 +50,7 @@ class System:
         if self.symmetric:
             return self.csr
         if self.csr is self.matrix.csr and not self.hermitian:
-            return self.matrix.shared(transposed)
+            return self.matrix.derived(transposed)
         return frozen(self.csr.conj() if self.hermitian else sp.csr_array(self.csr.T))
 
     @cached_property
@@ -113,10 +114,8 @@ class System:
 
 def _geometric_scales(csr: sp.csr_array, symmetric: bool) -> list[np.ndarray]:
     """Near those of Curtis and Reid, which bring the logs of all entries nearest to 0."""
-    pattern, logs = (
-        sp.csr_array((data, csr.indices, csr.indptr), csr.shape)
-        for data in (np.ones(csr.nnz), np.log2(np.abs(csr.data).clip(1e-300)))
-    )
+    pattern = with_data(csr, np.ones(csr.nnz))
+    logs = with_data(csr, np.log2(np.abs(csr.data).clip(1e-300)))
     ones = np.ones(csr.shape[0])
     across, down, right = logs @ ones, logs.T @ ones, 0 * ones
     in_row, in_column = (pattern @ ones).clip(1), (pattern.T @ ones).clip(1)

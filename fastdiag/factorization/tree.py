@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from fastdiag.core.lazy import cached_property
 from fastdiag.runtime import threads
-from fastdiag.runtime.prices import price
+from fastdiag.runtime.costs import cost
 from fastdiag_kernels.frontal import layout, symbolic
 from fastdiag_kernels.frontal.elimination import STRIP
 
@@ -50,7 +50,7 @@ class Tree:
     ) -> None:
         self.graph, self.order = graph, order
         sizes = np.diff(order.starts)
-        if price(blas=(sizes**3.0).sum() / 6) > most_work:
+        if cost(blas=(sizes**3.0).sum() / 6) > most_work:
             raise TooDear
         starts, self._head = _chains(order.starts, sizes, widest)
         count, none, far = len(self._head), np.zeros(0, np.int32), np.zeros(0, np.int64)
@@ -60,10 +60,10 @@ class Tree:
         )
         self.terms = np.empty(len(order.rows), np.int32)
         self.widths = np.diff(starts).astype(np.int64)
-        self.below = self._climb(self._outline, most_work / price(blas=1))
+        self.below = self._climb(self._outline, most_work / cost(blas=1))
         w, b = self.widths.astype(float), self.below.astype(float)
-        products, steps = 0.7 * w * (w * w / 3 + w * b + b * b), (b / 3 + 2 * w) * (w + b)
-        self._costs = np.asarray(price(blas=products, scalar=_FRONT + steps))
+        products, steps = w * (w * w / 3 + w * b + b * b), (b / 3 + 2 * w) * (w + b)
+        self._costs = np.asarray(cost(fronts=products, scalar=_FRONT + steps))
         self.size, self.work = int((w * (w + b)).sum()), float(self._costs.sum())
 
     def _climb(self, fronts: layout.Fronts, most: float) -> np.ndarray:
@@ -95,7 +95,7 @@ class Tree:
 
     def merged(self) -> "Tree":
         """With small fronts inside their parents, and each subtree in one piece."""
-        first, widths, overhead = np.empty_like(self.widths), self.widths, price(scalar=_FRONT)
+        first, widths, overhead = np.empty_like(self.widths), self.widths, cost(scalar=_FRONT)
         opens = symbolic.amalgamate(widths, self.below, self.parent, overhead, first)
         rows = np.empty_like(self.order.rows)
         moves = np.repeat(first - self._outline.starts[:-1], widths)

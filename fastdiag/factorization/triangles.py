@@ -12,7 +12,7 @@ from fastdiag.core.lazy import cached_property
 from fastdiag.factorization.tree import Tree
 from fastdiag.runtime import execution
 from fastdiag.runtime.blas import gemm_address
-from fastdiag.runtime.prices import price
+from fastdiag.runtime.costs import cost
 from fastdiag_kernels.frontal import blocks, elimination, inversion, layout, substitution
 
 VECTORS = 32  # that one pass solves for
@@ -173,8 +173,8 @@ def memory(tree: Tree, itemsize: int, keep: bool) -> float:
 
 def solve_work(tree: Tree, vectors: float) -> float:
     passes = -(-vectors // VECTORS)
-    return price(
-        blas=3 * tree.size * vectors,
+    return cost(
+        substitution=tree.size * vectors,
         streamed=16 * tree.size * passes + 100 * len(tree.terms) * vectors,
         scalar=300 * len(tree.parent) * passes,
     )

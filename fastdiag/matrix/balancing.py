@@ -3,10 +3,10 @@
 import bisect
 
 import numpy as np
-import scipy.sparse as sp
 
+from fastdiag.core.csr import row_indices, with_data
 from fastdiag.matrix.base import StoredMatrix
-from fastdiag.matrix.stored import stored_matrix
+from fastdiag.matrix.stored import derived_matrix
 from fastdiag_kernels.balance import relax
 
 _SWEEPS = 24
@@ -25,8 +25,9 @@ def balancing_powers(matrix: StoredMatrix, gain: int) -> np.ndarray | None:
     floor = np.frexp(np.median(sizes[sizes > 0]) / 8 if sizes.any() else 0.5)[1]
     if np.frexp(matrix.margins.row.max())[1] - gain < floor:
         return None
+    matrix.memory.require("balancing A", 36.0 * matrix.nnz)
     exponents = np.frexp(np.abs(csr.data))[1].astype(np.int64)
-    top = exponents.max(where=_rows(csr) != csr.indices, initial=floor)
+    top = exponents.max(where=row_indices(csr) != csr.indices, initial=floor)
     levels, powers = range(floor, top - gain + 1), np.zeros(matrix.n, np.int64)
 
     def reaches(level: int) -> bool:
@@ -40,27 +41,10 @@ def balancing_powers(matrix: StoredMatrix, gain: int) -> np.ndarray | None:
 
 
 def balanced(matrix: StoredMatrix, powers: np.ndarray) -> StoredMatrix:
+    """D^-1 A D for D = 2^powers."""
     csr = matrix.csr
-    data = scaled(csr.data, powers[csr.indices] - powers[_rows(csr)])
-    return stored_matrix(sp.csr_array((data, csr.indices, csr.indptr), shape=csr.shape))
-
-
-def strong_components(csr: sp.csr_array) -> tuple[int, np.ndarray]:
-    """How many the pattern has, and that of each row."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    pattern = sp.csr_array((np.ones(csr.nnz), csr.indices.copy(), csr.indptr.copy()), csr.shape)
-    return connected_components(pattern, connection="strong")
-
-
-def decoupled(matrix: StoredMatrix) -> StoredMatrix | None:
-    """The diagonal blocks of a matrix that can be made block triangular, which no cycle leaves."""
-    csr = matrix.csr
-    blocks = strong_components(csr)[1]
-    inside = blocks[_rows(csr)] == blocks[csr.indices]
-    if inside.all():
-        return None
-    return stored_matrix(sp.csr_array((csr.data * inside, csr.indices, csr.indptr), csr.shape))
+    shifts = powers[csr.indices] - powers[row_indices(csr)]
+    return derived_matrix(matrix, lambda: with_data(csr, scaled(csr.data, shifts)))
 
 
 def scaled(values: np.ndarray, powers: np.ndarray) -> np.ndarray:
@@ -69,7 +53,3 @@ def scaled(values: np.ndarray, powers: np.ndarray) -> np.ndarray:
     if np.iscomplexobj(values):
         return np.ldexp(values.real, powers) + 1j * np.ldexp(values.imag, powers)
     return np.ldexp(values, powers)
-
-
-def _rows(csr: sp.csr_array) -> np.ndarray:
-    return np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr))

@@ -35,18 +35,22 @@ class Layout(NamedTuple):
     routes: np.ndarray
     shifts: np.ndarray
     main: bool
-    center: Any
-    radius: float
+    center: Any = 0.0
+    radius: float = 1.0
+
+    @classmethod
+    def of_offsets(cls, n: int, offsets: np.ndarray, main: bool) -> "Layout":
+        offsets = np.array(offsets, dtype=np.int64)
+        cyclic = wrapped(offsets, n)
+        others = np.unique(cyclic[offsets != 0])
+        bands = np.where(offsets != 0, np.searchsorted(others, cyclic) + 1, 0)
+        return cls(n, offsets, np.column_stack([bands, cyclic]), np.append(0, others), main)
 
     @classmethod
     def of(cls, matrix: Matrix, center: complex, radius: float) -> "Layout":
-        offsets = np.array(matrix.offsets, dtype=np.int64)
-        cyclic = wrapped(offsets, matrix.n)
-        others = np.unique(cyclic[offsets != 0])
-        routes = np.column_stack([(np.searchsorted(others, cyclic) + 1) * (offsets != 0), cyclic])
         center = complex(center) if matrix.is_complex else float(center.real)
         main = bool(matrix.surrogate.survey.main != center)
-        return cls(matrix.n, offsets, routes, np.append(0, others), main, center, radius)
+        return cls.of_offsets(matrix.n, matrix.offsets, main)._replace(center=center, radius=radius)
 
     def bands(self, csr: sp.csr_array, first: int, width: int) -> np.ndarray:
         """The columns from `first` on."""

@@ -2,17 +2,20 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from fastdiag.core.errors import NO_ENTRIES, Unsuitable
-from fastdiag.core.lazy import cached_property
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, Memory, Unsuitable, cached_property
+from fastdiag.core.csr import frozen
+from fastdiag.core.errors import NO_ENTRIES
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.runs import Runs
+from fastdiag.pattern.pattern import Pattern
+from fastdiag.runtime import cost, threads
 from fastdiag_kernels import survey as kernel
 
 _T = TypeVar("_T")
@@ -40,7 +43,26 @@ class Margins(NamedTuple):
     longest_column: int
 
 
-class Matrix:
+class Operand:
+    """What a call is about: a `Matrix`, or a `KnownSpectrum`."""
+
+    has_entries = has_products = False
+    products = 0
+
+    def __init__(self, n: int, dtype: DTypeLike, hermitian: bool, memory: Memory | None) -> None:
+        self.n, self.dtype, self.hermitian = n, np.dtype(dtype), hermitian
+        self.memory = memory or Memory()
+
+
+class KnownSpectrum(Operand):
+    """A Hermitian matrix of which only the Chebyshev moments are left."""
+
+    def __init__(self, moments: Moments, memory: Memory) -> None:
+        super().__init__(moments.n, float, True, memory)
+        self.moments = moments
+
+
+class Matrix(Operand):
     """A square matrix. This base has no entries to show, so methods that need them decline.
 
     Attributes
@@ -49,10 +71,10 @@ class Matrix:
         Whether it can show its entries, and whether they are in memory already.
     runs
         Its diagonals, if it is known to be Toeplitz.
-    moments
-        All that is known of it, if the caller gave those.
-    copied
-        The bytes of intake's own copies.
+    factors
+        Its factorisation, if the caller gave a `Factor`.
+    memory
+        The account on which all that is derived from it is booked.
     products
         How many it has made with single vectors in this process, if it counts them.
     dtype
@@ -69,44 +91,36 @@ class Matrix:
         The error of a product relative to the norm of A, where it is beyond double precision.
     """
 
-    has_entries = stored = False
+    has_products, stored = True, False
     runs: Runs | None = None
-    moments: Moments | None = None
+    factors: Any = None
     removed: sp.csr_array | None = None
-    products = copied = 0
     eps = EPS
 
     def __init__(
-        self, n: int, dtype: DTypeLike, hermitian: bool, nnz: int, defect: float = 0.0
+        self, n: int, dtype: DTypeLike, hermitian: bool, nnz: int, memory: Memory | None = None
     ) -> None:
-        self.n = n
-        self.dtype = np.dtype(dtype)
-        self.hermitian = hermitian
+        super().__init__(n, dtype, hermitian, memory)
         self.nnz = nnz
-        self.defect = defect
         self.original: Matrix | None = None
-        self.precision = 0.0
-        self._shared: dict[Callable, Any] = {}
-
-    @staticmethod
-    def of(moments: Moments) -> "Matrix":
-        matrix = Matrix(moments.n, float, hermitian=True, nnz=0)
-        matrix.moments = moments
-        return matrix
+        self.defect = self.precision = 0.0
+        self._derived: dict[Callable, Any] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_shared": {}}
+        """A copy, or a worker, derives again what it needs."""
+        state: dict[str, object] = vars(self) | {"_derived": {}, "factors": None}
+        return {name: value for name, value in state.items() if name != "pattern"}
 
-    def shared(self, make: Callable[[Any], _T]) -> _T:
-        """``make(self)``, made once for all the methods of a call."""
-        if make not in self._shared:
-            self._shared[make] = make(self)
-        return self._shared[make]
+    def derived(self, make: Callable[[Any], _T]) -> _T:
+        """``make(self)``, computed once for all the methods of a call."""
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        return self._derived[make]
 
-    def knowing(self, make: Callable[[Any], _T], made: _T) -> "Matrix":
-        """A copy for one call, whose ``shared(make)`` is given."""
+    def on_account(self, memory: Memory) -> "Matrix":
+        """A copy for another call, which shares the entries."""
         other = copy.copy(self)
-        other._shared[make] = made
+        other.memory, other.original = memory, self.original and self.original.on_account(memory)
         return other
 
     @cached_property
@@ -138,15 +152,30 @@ class Matrix:
         raise Unsuitable(NO_ENTRIES)
 
     @cached_property
-    def graph(self) -> sp.csr_array:
-        """A matrix with the pattern of A + A^T, whose values mean nothing."""
-        if self.hermitian:
-            return self.csr
-        one, other = (
-            sp.csr_array((np.ones(csr.nnz, bool), csr.indices, csr.indptr), csr.shape)
-            for csr in (self.csr, self.shared(transposed))
-        )
-        return frozen(one + other)
+    def pattern(self) -> Pattern:
+        shape = self.n, self.nnz
+        return Pattern(shape, self.offsets, self.hermitian, self._index_arrays(), self.memory)
+
+    def _index_arrays(self) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        """A function for the `Pattern` that holds neither the values nor this object."""
+        return partial(tuple, (self.csr.indices, self.csr.indptr))  # type: ignore[return-value]
+
+    @property
+    def product_work(self) -> float:
+        """The cost of `multiply` with one vector, and of a few vector operations around it."""
+        return self.real_terms * cost(csr=self.nnz, streamed=60 * self.n) + cost(calls=10)
+
+    @property
+    def nbytes(self) -> float:
+        """The size of A in CSR."""
+        return (self.dtype.itemsize + 4.0) * self.nnz + 4 * self.n
+
+    def tasks_at_once(self, first: float, each: float) -> int:
+        """How many threads may work with A, if the first needs `first` bytes and others `each`.
+
+        A caller's operator need not be safe on two threads.
+        """
+        return self.memory.fitting(first, each, threads.count()) if self.has_entries else 1
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         """A new array that holds A times one vector or a block of them."""
@@ -160,12 +189,9 @@ class Matrix:
         indptr = np.append(0, np.cumsum(inside))[wide.indptr]
         return sp.csr_array((wide.data[inside], places[inside], indptr), shape=(len(indices),) * 2)
 
-    def require_entries(self) -> None:
-        if not self.has_entries:
-            raise Unsuitable(NO_ENTRIES)
-
 
 def transposed(matrix: Matrix) -> sp.csr_array:
+    matrix.memory.reserve("the transpose of A", matrix.nbytes)
     return frozen(sp.csr_array(matrix.csr.T))
 
 
@@ -174,8 +200,8 @@ class StoredMatrix(Matrix):
 
     has_entries = stored = True
 
-    def __init__(self, csr: sp.csr_array, survey: Survey, defect: float = 0.0) -> None:
-        super().__init__(csr.shape[0], csr.dtype, survey.hermitian, csr.nnz, defect)
+    def __init__(self, csr: sp.csr_array, survey: Survey, memory: Memory | None = None) -> None:
+        super().__init__(csr.shape[0], csr.dtype, survey.hermitian, csr.nnz, memory)
         self.csr = csr
         self.survey = survey
 
@@ -192,41 +218,9 @@ class StoredMatrix(Matrix):
 
     @cached_property
     def margins(self) -> Margins:
-        rows, columns = (
-            (part.indptr, part.indices, part.data) for part in (self.csr, self.shared(transposed))
-        )
+        parts = self.csr, self.derived(transposed)
+        rows, columns = ((part.indptr, part.indices, part.data) for part in parts)
+        self.memory.reserve("bounding the spectrum of A", 48.0 * self.n, temporary=40.0 * self.n)
         diagonal, sums = np.zeros(self.n, self.dtype), np.empty((4, self.n))
         kernel.margins(rows, columns, diagonal, sums)
         return Margins._make([diagonal, *sums, int(np.diff(columns[0]).max(initial=0))])
-
-
-_EMPTY = sp.csr_array((1, 1))
-
-
-def _unchecked(shape: tuple[int, int]) -> sp.csr_array:
-    """To be given its arrays. scipy's constructor would scan them, and may copy them."""
-    result = object.__new__(sp.csr_array)
-    vars(result).update(vars(_EMPTY), _shape=shape)
-    return result
-
-
-def tidy(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> sp.csr_array:
-    """A square matrix from arrays that are known to be valid."""
-    result = _unchecked((len(indptr) - 1, len(indptr) - 1))
-    index = np.int32 if indptr[-1] < 2**31 else np.int64
-    result.data, result.indices, result.indptr = data, indices.astype(index), indptr.astype(index)
-    return result
-
-
-def frozen(csr: sp.csr_array) -> sp.csr_array:
-    """The same matrix behind read-only views, so that one compiled kernel serves all callers."""
-    count, result = int(csr.indptr[-1]), _unchecked(csr.shape)
-    index = np.int32 if count < 2**31 else np.int64
-    for name, dtype in ("data", csr.dtype), ("indices", index), ("indptr", index):
-        array = np.ascontiguousarray(getattr(csr, name), dtype)
-        view = (array if array.flags.aligned else array.copy())[
-            : None if name == "indptr" else count
-        ]
-        view.setflags(write=False)
-        setattr(result, name, view)
-    return result

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
+from fastdiag.core import Memory, fixed_generator
 from fastdiag.matrix.base import Matrix
 
 _ASSUMED_ROW_LENGTH = 10  # prices a product, whose true cost an operator does not tell
@@ -19,16 +20,16 @@ class Operator(Matrix):
     Two fixed random vectors tell whether it is Hermitian, and their sum how precise it is.
     """
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Any, memory: Memory) -> None:
         n = operator.shape[0]
         dtype = complex if np.dtype(operator.dtype).kind == "c" else float
-        super().__init__(n, dtype, hermitian=True, nnz=_ASSUMED_ROW_LENGTH * n)
+        super().__init__(n, dtype, True, _ASSUMED_ROW_LENGTH * n, memory)
         self._operator, self._takes_blocks = operator, _takes_blocks(operator)
         if n:
             self._examine()
 
     def _examine(self) -> None:
-        probes = np.random.default_rng(0).standard_normal((self.n, 2)).astype(self.dtype)
+        probes = fixed_generator().standard_normal((self.n, 2)).astype(self.dtype)
         probes = np.column_stack([probes, probes.sum(axis=1)])
         images = self.multiply(probes)
         size = scipy.linalg.norm(images[:, :2].ravel()) or 1.0

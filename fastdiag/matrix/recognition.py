@@ -17,7 +17,7 @@ def toeplitz_runs(matrix: Matrix, explain: bool) -> Runs:
         return matrix.runs
     if not explain and not looks_toeplitz(matrix.surrogate):
         raise Unsuitable("A is not Toeplitz")
-    return matrix.shared(_read_runs)
+    return matrix.derived(_read_runs)
 
 
 def _read_runs(matrix: Matrix) -> Runs:

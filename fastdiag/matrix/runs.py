@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from fastdiag.core.errors import LimitError
 from fastdiag.core.limits import MAX_ROWS, require_memory
 from fastdiag.runtime import execution
-from fastdiag.runtime.prices import price
+from fastdiag.runtime.costs import cost
 from fastdiag_kernels import runs as kernel
 
 _REMEDY = "use it without a conversion"
@@ -134,7 +134,7 @@ class Runs:
         flat.flags.writeable = False  # one compiled kernel then serves read-only input too
         images, pattern = np.zeros(len(flat), dtype), self.pattern
         arrays = pattern.offsets, pattern.pointers, pattern.starts, np.asarray(self.values, dtype)
-        chunks = execution.chunk_count(price(vector=2 * len(flat) * self.block * len(arrays[0])))
+        chunks = execution.chunk_count(cost(stripes=len(flat) * self.block * len(arrays[0])))
         ranges = execution.ranges(pattern.n, chunks) if len(flat) else []
         tasks = [(*arrays, pattern.n, flat, images, *rows) for rows in ranges]
         list(execution.on_threads(kernel.multiply, tasks))

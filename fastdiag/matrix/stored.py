@@ -1,13 +1,15 @@
 """Any array or sparse format to a checked CSR matrix, without touching the caller's object."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.limits import EPS, MAX_ROWS, default_memory, require_memory
-from fastdiag.matrix.base import Matrix, StoredMatrix, Survey, frozen
+from fastdiag.core.csr import frozen, with_data
+from fastdiag.core.limits import EPS, MAX_ROWS, Memory
+from fastdiag.matrix.base import Matrix, StoredMatrix, Survey
 from fastdiag.runtime import execution
 from fastdiag_kernels import survey as kernel
 
@@ -17,29 +19,39 @@ _AS_IT_IS = "pass it as CSR of float64 or complex128, sorted, and without duplic
 
 
 def stored_matrix(
-    A: Any, precision: float = 0.0, eps: float = 0.0, max_memory: float | None = np.inf
+    A: Any, memory: Memory | None = None, precision: float = 0.0, eps: float = 0.0
 ) -> StoredMatrix:
     """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds.
 
-    `precision` is the relative error of the entries, if that is worse than their dtype's. `eps` is
-    that of a narrower dtype which they once had. `max_memory` caps the copies that this makes.
+    Copies are booked on `memory`. `precision` is the relative error of the entries, if that is
+    worse than their dtype's. `eps` is the spacing of a narrower dtype which they once had.
     """
+    memory = memory or Memory()
     A = A if sp.issparse(A) else _as_array(A)
     require_square(A.shape)
     if A.shape[0] > MAX_ROWS:
         raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
     entry = np.dtype(working_dtype(A.dtype, "A")).itemsize + 4
-    require_memory(_COPY, _conversion(A, entry), max_memory, _AS_IT_IS)
-    csr, survey = _surveyed(_to_csr(A, "A"), max_memory=max_memory)
-    matrix = StoredMatrix(csr, survey)
+    memory.require(_COPY, _conversion(A, entry), _AS_IT_IS)
+    csr, survey = _surveyed(_to_csr(A, "A"), memory)
+    matrix = StoredMatrix(csr, survey, memory)
     matrix.eps = max(eps, _eps(A.dtype))
     theirs = (A.data, A.indices) if getattr(A, "format", "") == "csr" else ((), ())
     for own, other in zip((csr.data, csr.indices), theirs, strict=True):
-        matrix.copied += 0 if np.may_share_memory(own, other) else own.nbytes
+        memory.held += 0 if np.may_share_memory(own, other) else own.nbytes
     if survey.hermitian:
         return matrix
     level = max(rounding_level(A.dtype), 16 * eps, 4 * precision)
-    return _hermitian_part(matrix, level, max_memory) or matrix
+    return _hermitian_part(matrix, level) or matrix
+
+
+def derived_matrix(matrix: Matrix, make: Callable[[], Any], share: float = 1.0) -> StoredMatrix:
+    """The matrix that `make` builds from a `share` of the entries of another, on its account."""
+    size = share * matrix.nbytes
+    matrix.memory.reserve("a transformed copy of A", size, temporary=1.5 * size)
+    result = stored_matrix(make(), matrix.memory)
+    result.defect, result.eps = result.defect + matrix.defect, matrix.eps
+    return result
 
 
 def _conversion(A: Any, entry: int) -> float:
@@ -55,14 +67,11 @@ def _conversion(A: Any, entry: int) -> float:
     return float(A.nnz * (entry + spare) + 4 * A.shape[0])
 
 
-def _hermitian_part(
-    matrix: StoredMatrix, level: float, max_memory: float | None
-) -> StoredMatrix | None:
+def _hermitian_part(matrix: StoredMatrix, level: float) -> StoredMatrix | None:
     """None unless the rest is noise: `level` times the norm, and times each row and column."""
     csr, limit = matrix.csr, level * max(map(abs, matrix.survey.gershgorin))
     while True:
-        copied = matrix.copied + (csr.data.itemsize + 8) * csr.nnz
-        if copied > (default_memory() if max_memory is None else max_memory):
+        if (copied := (csr.data.itemsize + 8) * csr.nnz) > matrix.memory.left:
             return None  # it is then taken as it is
         mean, skew = np.empty_like(csr.data), np.empty(csr.nnz)
         defect = kernel.split(csr.indptr, csr.indices, csr.data, level, limit, mean, skew)
@@ -73,24 +82,22 @@ def _hermitian_part(
         csr = frozen(sp.csr_array((np.append(listed.data, 0 * listed.data), places), csr.shape))
     if not defect <= limit:
         return None
-    parts = [sp.csr_array((data, csr.indices, csr.indptr), csr.shape) for data in (mean, skew)]
-    hermitian = StoredMatrix(*_surveyed(parts[0], hermitian=True), defect)
-    hermitian.original, hermitian.removed, hermitian.eps = matrix, parts[1], matrix.eps
-    hermitian.copied = copied
+    matrix.memory.held += copied
+    hermitian = StoredMatrix(*_surveyed(with_data(csr, mean), Memory(), True), matrix.memory)
+    hermitian.original, hermitian.removed = matrix, with_data(csr, skew)
+    hermitian.defect, hermitian.eps = defect, matrix.eps
     return hermitian
 
 
 def owned(matrix: Matrix) -> Matrix:
     """A stored matrix with the same entries, which a change to the caller's arrays leaves alone."""
     if not matrix.stored:
-        return stored_matrix((matrix.original or matrix).csr)
-    if matrix.original is not None:  # its values are our own, but the rest may not be
-        other = copy.copy(matrix)
-        other.original = owned(matrix.original)
-        other.csr, other.removed = frozen(matrix.csr.copy()), copy.deepcopy(matrix.removed)
-    else:
-        other = StoredMatrix(frozen(matrix.csr.copy()), matrix.surrogate.survey)
+        return stored_matrix((matrix.original or matrix).csr, matrix.memory)
+    matrix.memory.reserve(_COPY, matrix.nbytes)
+    other = StoredMatrix(frozen(matrix.csr.copy()), matrix.surrogate.survey, matrix.memory)
     other.eps, other.defect = matrix.eps, matrix.defect
+    if matrix.original is not None:
+        other.original, other.removed = owned(matrix.original), copy.deepcopy(matrix.removed)
     return other
 
 
@@ -194,7 +201,7 @@ def _check_structure(A: Any, name: str) -> None:
 
 
 def _surveyed(
-    csr: sp.csr_array, hermitian: bool = False, max_memory: float | None = np.inf
+    csr: sp.csr_array, memory: Memory, hermitian: bool = False
 ) -> tuple[sp.csr_array, Survey]:
     csr = frozen(csr)
     n = csr.shape[0]
@@ -208,8 +215,8 @@ def _surveyed(
         *execution.on_threads(kernel.survey, tasks), strict=True
     )
     if kernel.OUT_OF_RANGE in status or kernel.UNTIDY in status:
-        require_memory(_COPY, csr.data.nbytes + csr.indices.nbytes, max_memory, _AS_IT_IS)
-        return _surveyed(_tidied(csr, "A"), hermitian)
+        memory.require(_COPY, csr.data.nbytes + csr.indices.nbytes, _AS_IT_IS)
+        return _surveyed(_tidied(csr, "A"), memory, hermitian)
     if kernel.NOT_FINITE in status:
         raise ValueError(_not_finite(csr, row[status.index(kernel.NOT_FINITE)]))
     return csr, Survey(

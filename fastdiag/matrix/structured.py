@@ -1,16 +1,34 @@
 """A `Toeplitz` as a checked matrix, which stores its entries only if a method asks for them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.lazy import cached_property
-from fastdiag.core.limits import require_memory
-from fastdiag.matrix.base import Matrix, StoredMatrix, frozen
+from fastdiag.core import Memory, cached_property
+from fastdiag.core.csr import frozen
+from fastdiag.matrix.base import Matrix, StoredMatrix
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import rounding_level, stored_matrix
 from fastdiag.matrix.toeplitz import Toeplitz, constant_runs, runs_of
 
 _OWN_SURROGATE = 64  # block rows up to which the matrix itself is small enough
+
+
+class _Entries:
+    """The stored entries of a Toeplitz matrix, made when it or its pattern first needs them."""
+
+    def __init__(self, runs: Runs, memory: Memory) -> None:
+        self._runs, self._memory = runs, memory
+
+    @cached_property
+    def csr(self) -> sp.csr_array:
+        csr = frozen(self._runs.tocsr(self._memory.left, "use toeplitz_funm"))
+        self._memory.held += csr.data.nbytes + csr.indices.nbytes
+        return csr
+
+    def index_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.csr.indices, self.csr.indptr
 
 
 class ToeplitzMatrix(Matrix):
@@ -22,7 +40,7 @@ class ToeplitzMatrix(Matrix):
     has_entries = True
     runs: Runs
 
-    def __init__(self, A: Toeplitz, max_memory: float | None = None, as_is: bool = False) -> None:
+    def __init__(self, A: Toeplitz, memory: Memory | None = None, as_is: bool = False) -> None:
         runs = runs_of(A)
         offsets, blocks = _with_mirrors(runs)
         adjoints = blocks[::-1].conj().transpose(0, 2, 1)
@@ -36,15 +54,18 @@ class ToeplitzMatrix(Matrix):
         hermitian &= not as_is
         if skewed := hermitian and (blocks != adjoints).any():
             runs = constant_runs(runs.pattern.n, offsets, blocks / 2 + adjoints / 2)
-        super().__init__(runs.size, blocks.dtype, hermitian, runs.nnz, skew if hermitian else 0.0)
-        self.runs = runs
-        self._max_memory = max_memory
+        super().__init__(runs.size, blocks.dtype, hermitian, runs.nnz, memory)
+        self.runs, self.defect = runs, skew if hermitian else 0.0
+        self._entries = _Entries(runs, self.memory)
         if skewed:
-            self.original = ToeplitzMatrix(A, max_memory, as_is=True)
+            self.original = ToeplitzMatrix(A, memory, as_is=True)
 
-    @cached_property
+    @property
     def csr(self) -> sp.csr_array:
-        return frozen(self.runs.tocsr(self._max_memory, 'use method="toeplitz"'))
+        return self._entries.csr
+
+    def _index_arrays(self) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        return self._entries.index_arrays
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -65,7 +86,7 @@ class ToeplitzMatrix(Matrix):
             small = constant_runs(count, offsets, blocks[(offsets + count // 2) % count])
         # The bounds make a few temporary copies of it.
         needed = 4 * small.nnz * (self.dtype.itemsize + 4)
-        require_memory("bounding the spectrum of A", needed, self._max_memory)
+        self.memory.require("bounding the spectrum of A", needed)
         stored = stored_matrix(small.tocsr(np.inf))
         stored.defect += self.defect
         return stored

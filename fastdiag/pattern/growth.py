@@ -1,8 +1,8 @@
 """How fast neighbourhoods grow in the graph of a matrix, from a few short searches."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.execution import spread_out
 from fastdiag_kernels import neighbourhoods as kernel
 
@@ -14,12 +14,13 @@ _DEPTH = 64
 class Growth:
     """The rows and the entries within a distance of a typical row, or of a typical cluster."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        graph = matrix.graph
-        self._all = np.array([matrix.n, max(graph.nnz, 1)], dtype=float)
-        seen, queue = np.zeros(matrix.n, bool), np.empty(_VISITS, np.int64)
+    def __init__(self, graph: sp.csr_array) -> None:
+        n = graph.shape[0]
+        self.hub = int(np.diff(graph.indptr).max())  # the most neighbours of a row
+        self._all = np.array([n, max(graph.nnz, 1)], dtype=float)
+        seen, queue = np.zeros(n, bool), np.empty(_VISITS, np.int64)
         self._searches = []
-        for seed in spread_out(matrix.n, _SEEDS):
+        for seed in spread_out(n, _SEEDS):
             sizes = np.empty((_DEPTH, 2))
             depth = kernel.growth(graph.indptr, graph.indices, seed, seen, queue, sizes)
             self._searches.append(np.log(np.maximum(sizes[:depth], 1)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdiag.pattern import sums
 from fastdiag.runtime import execution, threads
-from fastdiag.runtime.prices import price
+from fastdiag.runtime.costs import cost
 from fastdiag_kernels import delta as kernel
 
 _FEW_SUMS = 8192  # a step this small is not worth compiling a kernel for
@@ -81,6 +81,6 @@ class Layers:
         for start, stop in execution.ranges(len(diagonals), calls):
             inside = np.empty((stop - start, len(members)), dtype=bool)
             arguments = members, depths, k, np.array(diagonals[start:stop], np.int64), inside
-            work = price(scalar=2 * inside.size) if len(inside) > 1 else 0
+            work = cost(scalar=2 * inside.size) if len(inside) > 1 else 0
             threads.launch(kernel.mark_parallel, kernel.mark, work, *arguments)
             yield from (members[row] for row in inside)

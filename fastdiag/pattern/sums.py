@@ -8,8 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastdiag.core.limits import require_memory
-from fastdiag.runtime import threads
-from fastdiag.runtime.prices import price
+from fastdiag.runtime import cost, threads
 from fastdiag_kernels import bitsets as kernel
 
 _WORDS_PER_CALL = 2**29  # a fraction of a second, so that Ctrl-C is heard
@@ -42,11 +41,11 @@ class Bitset:
 
     def add(self, offsets: np.ndarray, steps: int) -> None:
         """Replace the set by its sums with `steps` offsets."""
-        cost = len(self._words) * len(offsets)
+        words = len(self._words) * len(offsets)
         while steps:
-            now = min(steps, max(_WORDS_PER_CALL // (cost + 64), 1))
+            now = min(steps, max(_WORDS_PER_CALL // (words + 64), 1))
             # The threads meet after every step, so one step must pay for them.
-            work = price(vector=6 * cost * min(now, 16))
+            work = cost(streamed=6 * words * min(now, 16))
             arguments = self._words, self._spare, offsets, now, self._last
             threads.launch(kernel.add_offsets_parallel, kernel.add_offsets, work, *arguments)
             if now % 2:

@@ -1,1 +1,1 @@
-"""From a `Problem` to the method that runs, and to its outcome."""
+"""From a `Problem` to its outcome: the list of methods, their selection, and the driver."""

@@ -7,25 +7,27 @@ w * y: values on the pattern, and vectors. Nothing is conjugated. Vectors have s
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.approximation.derivatives import smooth_series
+from fastdiag.candidates import factorising
+from fastdiag.core import finish
 from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import require_memory, require_work
-from fastdiag.factorization.factor import Factor, known, matrix_of
+from fastdiag.core.limits import require_work
+from fastdiag.factorization.factor import Factor, matrix_of
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import stored_matrix
-from fastdiag.methods import factorising
-from fastdiag.planning import planner, solving
+from fastdiag.planning import driver, solving
 from fastdiag.quantities.diagonal import Diagonal
 from fastdiag.quantities.entries import Whole
 from fastdiag.quantities.gradient import require_differentiable, without_derivative
 from fastdiag.quantities.problem import Problem
 from fastdiag.quantities.products import Products
-from fastdiag.runtime.prices import price
+from fastdiag.runtime.costs import cost
 from fastdiag_kernels.outer import add_outer
 
 _MOST_DENSE = 500  # rows
@@ -39,13 +41,13 @@ class Linear(Protocol):
 
 def factorised(problem: Problem) -> Problem:
     """With the factors kept, if the solve would make them, so that its derivative has them too."""
-    function = problem.functions[0]
+    function, matrix = problem.functions[0], problem.matrix
     if problem.need.is_empty or not function.residue or function.poles[0] or function.pseudo:
         return problem
-    if planner.chosen(problem) != "direct":
+    if not finish(driver.Driver(problem).first_attempt()).method.factorises:
         return problem
-    tree = factorising.analysed(problem, np.inf, 1, "direct")
-    return replace(problem, matrix=matrix_of(Factor(problem.matrix, tree, problem.options)))
+    factor = Factor(matrix, finish(factorising.analysed(problem, 1)), problem.options)
+    return problem.about(matrix_of(factor, matrix.memory))
 
 
 def linearised(problem: Problem, pattern: sp.csr_array, product: np.ndarray) -> Linear:
@@ -68,10 +70,10 @@ def _transposed_times(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     matrix, rtol = problem.matrix, problem.options.rtol
     if matrix.hermitian and not matrix.is_complex:
         return _times(problem, matrix, vectors)
-    if (given := matrix.shared(known)) and vectors.any():
-        found = given.inverse.products(vectors, lambda one: one.error <= rtol * one.scale, True)
+    if matrix.factors and vectors.any():
+        found = factorising.first_within(matrix.factors.inverse.products(vectors, True), 0.0, rtol)
         return problem.functions[0].residue * found.value
-    return _times(problem, stored_matrix(matrix.csr.T), vectors)
+    return _times(problem, stored_matrix(matrix.csr.T, matrix.memory), vectors)
 
 
 def _outer(pattern: sp.csr_array, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
@@ -102,61 +104,63 @@ class _Recurrence:
     def __init__(self, problem: Problem, pattern: sp.csr_array, product: np.ndarray) -> None:
         matrix, options, b = problem.matrix, problem.options, problem.need.vectors
         scale, length = np.abs(product).max(initial=0), np.linalg.norm(b)
-        seen = replace(problem, seen=np.array([scale]))
-        enclosure = (
-            seen if scale else problem.about(matrix, Diagonal(matrix))
-        ).approximation.enclosure
-        enclosure, series = smooth_series(problem.functions[0], enclosure)
-        sizes = np.abs(series.coefficients)
+        known = (
+            replace(problem, known_scale=np.array([scale]))
+            if scale
+            else problem.about(matrix, Diagonal(matrix))
+        )
+        enclosure, series = smooth_series(problem.functions[0], known.approximation.enclosure)
+        sizes = np.abs(series.coefficients[0])
         gain = min(sizes.sum(), np.linalg.norm(product) / length if scale else np.inf)
         slopes = sizes * np.arange(len(sizes)) ** 2.0  # by Markov's inequality
         allowed = max(options.rtol * min(gain, slopes.sum()), options.atol / (length or np.inf))
-        if series.remainder > max(allowed, 1e-9 * gain):
+        if series.remainder[0] > max(allowed, 1e-9 * gain):
             raise Unsuitable(f"f(A) b is lost in the rounding of a polynomial on {enclosure}")
         terms = int(np.count_nonzero(np.cumsum(slopes[::-1]) > allowed))
-        self._coefficients = series.coefficients[: max(terms, 2, (options.degree or 0) + 1)]
+        self._coefficients = series.coefficients[0, : max(terms, 2, (options.degree or 0) + 1)]
         degree, self._pattern, self._b = len(self._coefficients) - 1, pattern, b
-        self._recall, self._radius = enclosure.recall(degree + 2), enclosure.radius
+        self._enclosure, self._recurrence = enclosure, enclosure.recurrence_coefficients(degree + 2)
         self._stride = math.isqrt(2 * degree) + 1
         what, held = "the derivative of f(A) b", 2 * self._stride + 8
-        require_work(what, degree * b.shape[1] * price(streamed=100 * matrix.nnz), options.max_work)
-        require_memory(what, held * product.nbytes, options.max_memory, "take fewer vectors")
-        self._B = (matrix.csr - enclosure.center * sp.eye_array(matrix.n)).tocsr() / self._radius
-
-    def _walk(self, pair: tuple, steps: range) -> Iterator[tuple]:
-        """Yield v_k-1 and v_k for each k, from the first such pair."""
-        for k in steps:
-            yield pair
-            if k + 1 < steps.stop:
-                pair = pair[1], self._B @ pair[1] - self._recall[k] * pair[0]
+        require_work(what, degree * b.shape[1] * cost(streamed=100 * matrix.nnz), options.max_work)
+        matrix.memory.require(what, held * product.nbytes + matrix.nbytes, "take fewer vectors")
+        self._shifted = (matrix.csr - enclosure.center * sp.eye_array(matrix.n)).tocsr()
+        self._terms = partial(enclosure.terms, self._shifted.dot)
 
     def push(self, change: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
-        previous, current, total = 0 * vectors, vectors, 0 * vectors
-        for k, (_, term) in enumerate(self._walk((0.0, self._b), range(len(self._coefficients)))):
-            total = total + self._coefficients[k] * current
-            following = self._B @ current + change @ term / self._radius
-            previous, current = current, following - self._recall[k] * previous
-        return total
+        """The recurrence for [[A, E], [0, A]], whose polynomial has the change in its corner."""
+
+        def product(pair: np.ndarray) -> np.ndarray:
+            return np.array([self._shifted @ pair[0] + change @ pair[1], self._shifted @ pair[1]])
+
+        start, steps = (0.0, np.array([vectors, self._b])), range(len(self._coefficients))
+        terms = self._enclosure.terms(product, start, steps)
+        pairs = zip(self._coefficients, terms, strict=True)
+        return sum((c * term[0] for c, (_, term) in pairs), 0 * vectors)
 
     def _backward(self, degree: int) -> Iterator[np.ndarray]:
         """v_k from k = degree - 1 down. Each stretch is made again from a pair that was kept."""
-        pairs = enumerate(self._walk((0.0, self._b), range(degree)))
+        pairs = enumerate(self._terms((0.0, self._b), range(degree)))
         kept = [(k, pair) for k, pair in pairs if not k % self._stride]
         while kept:
             first, pair = kept.pop()
-            stretch = self._walk(pair, range(first, min(first + self._stride, degree)))
+            stretch = self._terms(pair, range(first, min(first + self._stride, degree)))
             yield from reversed([term for _, term in stretch])
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Clenshaw's recurrence on the transpose gives the gradient by each v_k."""
-        c, degree, transposed = self._coefficients, len(self._coefficients) - 1, self._B.T
-        values = np.zeros(self._pattern.nnz, np.result_type(c, weights, self._b, self._B.dtype))
-        later, current = 0.0, c[degree] * weights
+        c, degree, radius = self._coefficients, len(self._coefficients) - 1, self._enclosure.radius
+        values = np.zeros(
+            self._pattern.nnz, np.result_type(c, weights, self._b, self._shifted.dtype)
+        )
+        later, current, transposed = 0.0, c[degree] * weights, self._shifted.T
         for k, term in zip(range(degree - 1, -1, -1), self._backward(degree), strict=True):
             _outer(self._pattern, current, term, values)
-            earlier = transposed @ current + c[k] * weights - self._recall[k + 1] * later
+            earlier = (
+                transposed @ current / radius + c[k] * weights - self._recurrence[k + 1] * later
+            )
             later, current = current, earlier
-        return values / self._radius, current
+        return values / radius, current
 
 
 class _Blocks:
@@ -168,7 +172,7 @@ class _Blocks:
     def _corner(self, A: sp.sparray, change: np.ndarray | sp.csr_array) -> np.ndarray:
         n, unit = A.shape[0], float(abs(change).max() / (abs(A).max() or 1)) * 8 or 1.0
         block = stored_matrix(sp.block_array([[A, sp.csr_array(change / unit)], [None, A]]))
-        stated = self._problem.about(block, Whole(block), method="dense", spectrum=None)
+        stated = self._problem.about(block, Whole(block), method="auto", spectrum=None, degree=None)
         try:
             return unit * solving.solve(stated).value.toarray()[:n, n:]
         except ValueError as refusal:

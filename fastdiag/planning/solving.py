@@ -1,19 +1,24 @@
 """A `Problem` to its `Result`, with a warning if it misses the tolerance, or to its `Plan`."""
 
+import contextlib
 import contextvars
 import sys
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from fastdiag.core.errors import ConvergenceWarning, Unsuitable
-from fastdiag.core.result import Result
-from fastdiag.methods.dense import tiny
-from fastdiag.planning import centrality, similarity, spectra
+from fastdiag.candidates import Candidate
+from fastdiag.candidates.records import BEST_EFFORT
+from fastdiag.core import finish
+from fastdiag.core.errors import ConvergenceWarning
+from fastdiag.core.result import Result, rounded_up
+from fastdiag.planning import driver, refusals
+from fastdiag.planning.methods import NAMES
 from fastdiag.planning.plan import Plan
+from fastdiag.quantities import Outcome, Problem
 from fastdiag.quantities.base import V
-from fastdiag.quantities.outcome import Outcome
-from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import threads
 
 # A list here takes the shortfalls of this thread's calls, which the filters of `warnings` cannot.
@@ -22,66 +27,92 @@ shortfalls: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
 )
 
 
-def plan(problem: Problem) -> Plan:
-    if problem.need.is_empty:
-        return Plan("dense", None, 0.0, 0.0, "bound")
-    if known := problem.matrix.moments:
-        return Plan("moments", known.degree, 0.0, 0.0, "confidence" if known.samples else "bound")
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """The setting of all computations: BLAS on one thread, and overflow judged from the outcome."""
     with threads.serial_blas(), np.errstate(all="ignore"):
-        return (centrality if problem.quantity.relative else similarity).plan(problem)
+        yield
 
 
 def solve(problem: Problem[V]) -> Result[V]:
-    if found := tiny.attempt(problem):
-        return _result(problem, "dense", problem.reduced(found), True)
-    with threads.serial_blas(), np.errstate(all="ignore"):
-        method, found = _found(problem)
-        outcome, options = problem.reduced(found), problem.options
+    return result(problem, outcome_of(problem))
+
+
+def outcome_of(problem: Problem) -> Outcome:
+    """The outcome for the problem's quantity."""
+    with numerics():
+        outcome = problem.reduced(driver.solve(problem))
     if outcome.overflows:
         names = ", ".join(function.name for function in problem.functions)
         raise ValueError(f"the result overflows for f = {names}: it is beyond double precision")
-    tolerance = np.maximum(options.atol, options.rtol * outcome.scale)
-    converged = bool((outcome.error <= tolerance).all())
-    if not converged and options.degree is None:
-        _warn(_shortfall(problem, method, outcome, tolerance))
-    return _result(problem, method, outcome, converged)
+    return outcome
 
 
-def _result(problem: Problem[V], method: str, outcome: Outcome, converged: bool) -> Result[V]:
-    info = dict(outcome.info)
-    if problem.matrix.products:  # it has seen those of intake and planning too
-        info["matvecs"] = max(info.get("matvecs", 0), problem.matrix.products)
+def result(problem: Problem[V], outcome: Outcome) -> Result[V]:
+    converged, info = not problem.misses(outcome).any(), dict(outcome.info)
+    if not converged and problem.options.degree is None:
+        _warn(_shortfall(problem, outcome))
+    if problem.operand.products:  # it has seen those of intake and planning too
+        info["matvecs"] = max(info.get("matvecs", 0), problem.operand.products)
     value = problem.quantity.present(outcome.value if problem.several else outcome.value[0])
     error = np.array(outcome.error, dtype=float) if problem.several else float(outcome.error[0])
     degree = None if outcome.degree is None else int(outcome.degree)
-    return Result(value, error, outcome.error_kind, converged, method, degree, info)
+    return Result(value, error, outcome.error_kind, converged, outcome.method, degree, info)
 
 
-def _found(problem: Problem) -> tuple[str, Outcome]:
-    if problem.need.is_empty:
-        zeros = np.zeros(len(problem.functions))
-        return "dense", Outcome(problem.need.zeros(len(zeros)), zeros, zeros, "bound", None)
-    if known := problem.matrix.moments:
-        return "moments", spectra.answer(problem, known)
-    try:
-        return (centrality if problem.quantity.relative else similarity).solve(problem)
-    except ValueError as refusal:
-        if isinstance(problem.fitted, Unsuitable):
-            raise problem.quantity.blame(refusal) from None
-        raise
+def plan(problem: Problem) -> Plan:
+    """The first attempt of `solve`, with costs for the methods that it did not need to estimate."""
+    with numerics():
+        own = driver.Driver(problem)
+        attempt = finish(own.first_attempt())
+        chosen, parts = attempt.candidate, own.parts.get(attempt.method, [])
+        while len(parts) == 1:  # the alternatives are those of the restated problem
+            own = driver.Driver(parts[0].problem, [attempt.method])
+            attempt = finish(own.first_attempt())
+            parts = own.parts.get(attempt.method, [])
+        others, found = own.among_others(), {chosen.name: chosen}
+        for selection in others.selections():
+            for _, candidate in selection.up_to(max(30 * chosen.work, BEST_EFFORT / 10)):
+                found.setdefault(candidate.name, candidate)
+    first, *alternatives = (_plan(problem, candidate) for candidate in found.values())
+    missing = [name for name in NAMES if name not in found and chosen.work]
+    refused = {
+        name: str(refusals.reason(others.problem, others.refusals, name)) for name in missing
+    }
+    return replace(first, alternatives=tuple(alternatives), refused=refused)
 
 
-def _shortfall(problem: Problem, method: str, outcome: Outcome, tolerance: np.ndarray) -> str:
-    """The warning for the function that misses its tolerance by the largest factor."""
-    with np.errstate(all="ignore"):
-        misses = np.where(outcome.error <= tolerance, 0, outcome.error / tolerance)
-    worst = int(misses.argmax())
-    error = float(outcome.error[worst])
-    cause = outcome.cause or f"rounding sets this floor; {problem.advice(outcome)}"
-    return (
-        f"the error {error:.2g} of method {method!r} for f = {problem.functions[worst].name} "
-        f"misses the tolerance {tolerance[worst]:.2g}: {cause}"
+def _plan(problem: Problem, candidate: Candidate) -> Plan:
+    memory = float(candidate.memory + problem.operand.memory.held)
+    return Plan(
+        candidate.name, candidate.degree, float(candidate.work), memory, candidate.error_kind
     )
+
+
+def _shortfall(problem: Problem, outcome: Outcome) -> str:
+    """The warning for the function that misses its tolerance by the largest factor."""
+    tolerance = np.maximum(problem.options.atol, problem.options.rtol * outcome.scale)
+    with np.errstate(all="ignore"):
+        worst = int(np.where(problem.misses(outcome), outcome.error / tolerance, 0).argmax())
+    cause = outcome.cause or f"rounding sets this floor; {_advice(problem, outcome)}"
+    return (
+        f"the error {outcome.error[worst]:.2g} of method {outcome.method!r} for f = "
+        f"{problem.functions[worst].name} misses the tolerance {tolerance[worst]:.2g}: {cause}"
+    )
+
+
+def _advice(problem: Problem, outcome: Outcome) -> str:
+    """The tolerances that every function would meet, in words."""
+    if np.isinf(outcome.error).any():
+        return "no tolerance can be met"
+    missed, remedies = problem.misses(outcome), []
+    lost = missed & (outcome.scale <= 10 * outcome.error)
+    if (ratios := (outcome.error / outcome.scale.clip(1e-300))[missed & ~lost]).size:
+        remedies.append(f"rtol={rounded_up(2 * ratios.max(), 1)}")
+    if lost.any():
+        remedies.append(f"atol={rounded_up(2 * outcome.error[lost].max(), 1)}")
+    why = "the value is too small beside this error for any rtol, so " if lost.any() else ""
+    return f"{why}pass {' and '.join(remedies)}"
 
 
 def _warn(message: str) -> None:

@@ -3,16 +3,17 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdiag.approximation import sampling
-from fastdiag.core.limits import EPS
-from fastdiag.matrix.base import Matrix
-from fastdiag.quantities.base import Need, Quantity
+from fastdiag.core import EPS
+from fastdiag.matrix.base import KnownSpectrum, Matrix, Operand
+from fastdiag.matrix.moments import Moments
+from fastdiag.quantities.base import Feature, Kind, Need, Quantity
 from fastdiag.quantities.diagonal import Trace
-from fastdiag.quantities.entries import Entries
+from fastdiag.quantities.entries import EntryList, indices
 from fastdiag.quantities.outcome import Outcome
+from fastdiag.spectrum.rows import sample_rows
 
 
-def spectral_need(matrix: Matrix, rows: ArrayLike | None) -> Need:
+def _spectral_need(matrix: Operand, rows: ArrayLike | None) -> Need:
     """The trace, or the diagonal in these rows, of a matrix whose eigenvalues are real."""
     if not matrix.hermitian:
         raise ValueError(
@@ -25,31 +26,41 @@ def spectral_need(matrix: Matrix, rows: ArrayLike | None) -> Need:
         return Trace(matrix)
     if np.ndim(rows) != 1:
         raise ValueError(f"rows must be a list of indices, but its shape is {np.shape(rows)}")
-    return Entries(matrix, rows, rows)
+    listed = indices("rows", rows, matrix.n)
+    return EntryList(matrix, listed, listed)
+
+
+class ChebyshevMoments(Need[Moments]):
+    """The moments up to a degree of the trace or of some diagonal entries, which is their `source`.
+
+    If they are sampled, that takes so many `samples`.
+    """
+
+    kind, is_empty = Kind.MOMENTS, False
+
+    def __init__(self, matrix: Matrix, degree: int, rows: ArrayLike | None, samples: int) -> None:
+        super().__init__(matrix)
+        self.source, self.degree, self.samples = _spectral_need(matrix, rows), degree, samples
 
 
 class Density(Quantity[np.ndarray]):
     """All energies share one error and one scale, which is no less than the mean density."""
 
-    name = "density"
-    takes_lists = takes_moments = True
+    name, features = "density", frozenset([Feature.PEAKS])
+    has_own_scale = takes_lists = takes_moments = True
 
-    def __init__(self, matrix: Matrix, rows: ArrayLike | None, broadening: float) -> None:
-        if matrix.moments:
-            rows = matrix.moments.rows if rows is None else rows
-        self._need = spectral_need(matrix, rows)
-        self.gain = 1 / self._need.weight(2)
-        if matrix.moments:
-            width = np.ptp(matrix.moments.interval)
-        elif matrix.has_entries:
-            width = np.ptp(matrix.surrogate.survey.gershgorin)
-        else:
-            width = 6 * matrix.shared(sampling.sample_rows).deviation.max()
-        self._least = 1 / (width + 4 * broadening)
-
-    @property
-    def need(self) -> Need:
-        return self._need
+    def __init__(
+        self, matrix: Matrix | KnownSpectrum, rows: ArrayLike | None, width: float
+    ) -> None:
+        """`width` is that of a peak."""
+        if isinstance(matrix, KnownSpectrum):
+            rows, extent = matrix.moments.rows if rows is None else rows, matrix.moments.interval
+        self.need = _spectral_need(matrix, rows)
+        if isinstance(matrix, Matrix) and matrix.has_entries:
+            extent = matrix.surrogate.survey.gershgorin
+        elif isinstance(matrix, Matrix):
+            extent = 0.0, 6 * matrix.derived(sample_rows).deviation.max()
+        self.gain, self._least = 1 / self.need.weight(2), 1 / (np.ptp(extent) + 4 * width)
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
         return np.full(len(diagonal), self._least)

@@ -1,53 +1,36 @@
-"""The main diagonal of f(A), and its sum."""
-
-from collections.abc import Hashable, Iterable
-from typing import Any
+"""The main diagonal of f(A), its sum, and the determinant."""
 
 import numpy as np
 
-from fastdiag.core.errors import LimitError
-from fastdiag.matrix.base import Matrix
-from fastdiag.quantities.base import CAUTION, Need, V
+from fastdiag.core import LimitError
+from fastdiag.matrix.base import Operand
+from fastdiag.quantities.base import CAUTION, Kind, Need, V
 
 
 class Diagonal(Need[V]):
-    name = "diagonal"
-    on_diagonal = takes_lists = True
-
-    def ask(self, source: Any) -> Any:
-        return source.diagonal()
+    kind, takes_lists = Kind.DIAGONAL, True
 
     def read(self, whole: np.ndarray) -> np.ndarray:
         return whole.diagonal()
+
+    def of_identity(self) -> np.ndarray:
+        return np.ones(self.n)
+
+    def size(self, reach: float = 0) -> float:
+        return self.n
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
         return CAUTION * np.abs(diagonal).max(axis=1)
 
 
-class Centrality(Diagonal[np.ndarray | dict[Hashable, float]]):
-    """The diagonal of the exponential, by node if there are `nodes`."""
-
-    relative = True
-
-    def __init__(self, matrix: Matrix, nodes: Iterable[Hashable] | None, normalized: bool) -> None:
-        super().__init__(matrix)
-        self._nodes, self.normalized = nodes, normalized
-        if normalized and not matrix.hermitian:
-            raise ValueError("normalized=True needs an undirected graph, or a Hermitian matrix")
-
-    def present(self, value: np.ndarray) -> np.ndarray | dict[Hashable, float]:
-        return value if self._nodes is None else dict(zip(self._nodes, value.tolist(), strict=True))
-
-
 class Trace(Need[V]):
-    name = "trace"
-    on_diagonal = summed = takes_lists = takes_moments = True
-
-    def ask(self, source: Any) -> Any:
-        return source.trace()
+    kind, takes_lists, takes_moments = Kind.TRACE, True, True
 
     def read(self, whole: np.ndarray) -> np.ndarray:
         return np.asarray(whole.trace())
+
+    def of_identity(self) -> np.ndarray:
+        return np.array(float(self.n))
 
     def weight(self, norm: float) -> float:
         return self.n
@@ -58,7 +41,7 @@ class Trace(Need[V]):
 
 
 class LogDeterminant(Trace[np.float64]):
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Operand) -> None:
         super().__init__(matrix)
         if not matrix.hermitian:
             raise ValueError(
@@ -69,26 +52,23 @@ class LogDeterminant(Trace[np.float64]):
     def blame(self, refusal: ValueError) -> ValueError:
         if isinstance(refusal, LimitError) or "positive definite" in str(refusal):
             return refusal
-        return type(refusal)(
-            f"A is not positive definite, or too nearly singular to tell: {refusal}"
-        )
+        return ValueError(f"A is not positive definite, or too nearly singular to tell: {refusal}")
+
+
+class Entropy(Trace[np.float64]):
+    def __init__(self, matrix: Operand) -> None:
+        super().__init__(matrix)
+        if not matrix.hermitian:
+            raise ValueError("rho is not Hermitian, so it is no density matrix")
 
 
 class LogModulus(Need[np.float64]):
-    """log |det A|. A source puts the two parts of the sign in the outcome's info."""
+    """log |det A|. Its outcome has the sign too."""
 
-    name = "slogdet"
-    signed = True
+    kind = Kind.DETERMINANT
 
     def zeros(self, functions: int) -> np.ndarray:
         return np.zeros(functions)
 
-    def ask(self, source: Any) -> Any:
-        return source.log_modulus()
-
-
-class Entropy(Trace[np.float64]):
-    def __init__(self, matrix: Matrix) -> None:
-        super().__init__(matrix)
-        if not matrix.hermitian:
-            raise ValueError("rho is not Hermitian, so it is no density matrix")
+    def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        return np.ones(1)

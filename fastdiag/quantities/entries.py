@@ -1,80 +1,116 @@
 """A list of entries of f(A), or all that matter."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastdiag.core.errors import Unsuitable
+from fastdiag.core import Unsuitable
 from fastdiag.matrix.balancing import scaled
-from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.base import Matrix, Operand
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.recognition import toeplitz_runs
 from fastdiag.matrix.stored import require_unmasked
 from fastdiag.matrix.toeplitz import Toeplitz, runs_of
-from fastdiag.quantities.base import CAUTION, Need, Restore
-from fastdiag.quantities.outcome import Outcome, magnitudes
+from fastdiag.quantities.base import CAUTION, Kind, Need, Quantity, Restore, distinct
+from fastdiag.quantities.outcome import Outcome
 
 WIDEST_POWERS = 1000  # about the range of a double
 
 
-def restored(outcome: Outcome, value: Any, numbers: np.ndarray, power: int) -> Outcome:
-    """With the `numbers` of its value scaled back, each by 2^power at most."""
-    error = scaled(outcome.error, np.array(power)) + 1e-300
-    return outcome.but(value=value, error=error, scale=magnitudes(numbers))
+def restored(outcome: Outcome, value: Any, power: int) -> Outcome:
+    """The outcome with a `value` whose numbers have been scaled back, each by 2^power at most."""
+    return outcome.but(value=value, error=scaled(outcome.error, np.array(power)) + 1e-300)
 
 
-class Entries(Need[np.ndarray]):
-    """A source's scale takes in the diagonal entries of the rows, so that a tiny one converges."""
+class EntryList(Need[np.ndarray]):
+    """The entries of f(A) in some rows and columns.
 
-    name = "entries"
-    takes_lists = True
+    Attributes
+    ----------
+    asked
+        How many of them the caller wants. The rest only set the scale.
+    on_pattern
+        Whether each is known to be stored in A or its transpose, or to be on the diagonal.
+    with_determinant
+        Whether a method that has Cholesky factors should give log det A too.
+    """
 
-    def __init__(self, matrix: Matrix, rows: ArrayLike, cols: ArrayLike) -> None:
+    kind, takes_lists = Kind.ENTRIES, True
+    on_pattern = with_determinant = False
+
+    def __init__(self, matrix: Operand, rows: np.ndarray, cols: np.ndarray) -> None:
         super().__init__(matrix)
+        self.rows, self.cols, self.asked = rows, cols, len(rows)
+
+    def with_diagonal(self, rows: np.ndarray) -> "EntryList":
+        """The longer list that also has the diagonal entries of these distinct rows."""
+        missing = rows[~np.isin(rows, self.rows[self.rows == self.cols])]
+        if len(missing):
+            self.rows, self.cols = np.append(self.rows, missing), np.append(self.cols, missing)
+        return self
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.rows)
+
+    @property
+    def least_vectors(self) -> int:
+        return min(len(self.rows), super().least_vectors)
+
+    def read(self, whole: np.ndarray) -> np.ndarray:
+        return whole[self.rows, self.cols]
+
+    def of_identity(self) -> np.ndarray:
+        return 1.0 * (self.rows == self.cols)
+
+    def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        return CAUTION * np.median(np.abs(diagonal), axis=1)
+
+    def balanced(self, powers: np.ndarray) -> tuple[Need, Restore]:
+        def back(outcome: Outcome) -> Outcome:
+            shifts = powers[self.rows] - powers[self.cols]
+            return restored(outcome, scaled(outcome.value, shifts), shifts.max())
+
+        return self, back
+
+
+class Entries(Quantity[np.ndarray]):
+    """The caller's entries. Diagonal entries join their scale, so that a far, tiny one converges.
+
+    Those are the ones in the same rows. If the list has far more rows than columns, they would cost
+    more than it does, and only those in its columns join.
+    """
+
+    name, takes_lists = "entries", True
+
+    def __init__(self, matrix: Operand, rows: ArrayLike, cols: ArrayLike) -> None:
         self._shape = np.shape(rows)
         if self._shape != np.shape(cols):
             raise ValueError(
                 f"rows and cols must have the same shape, but they have {self._shape} "
                 f"and {np.shape(cols)}"
             )
-        self.rows, self.cols = _indices("rows", rows, self.n), _indices("cols", cols, self.n)
-
-    @property
-    def is_empty(self) -> bool:
-        return not self.listed
-
-    def ask(self, source: Any) -> Any:
-        return source.entries()
-
-    def read(self, whole: np.ndarray) -> np.ndarray:
-        return whole[self.rows, self.cols]
-
-    def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        return CAUTION * np.median(np.abs(diagonal), axis=1)
+        need = EntryList(matrix, indices("rows", rows, matrix.n), indices("cols", cols, matrix.n))
+        own, others = distinct(need.rows), distinct(need.cols)
+        if len(own) > 2 * len(others):
+            own = shared if len(shared := np.intersect1d(own, others, True)) else own[:1]
+        self.need = need.with_diagonal(own)
 
     def present(self, value: np.ndarray) -> np.ndarray:
-        return value.reshape(value.shape[:-1] + self._shape)[()]
-
-    def balanced(self, powers: np.ndarray) -> tuple[Need, Restore]:
-        def back(outcome: Outcome) -> Outcome:
-            shifts = powers[self.rows] - powers[self.cols]
-            value = scaled(outcome.value, shifts)
-            return restored(outcome, value, value, shifts.max())
-
-        return self, back
+        return value[..., : math.prod(self._shape)].reshape(value.shape[:-1] + self._shape)[()]
 
 
 class Whole(Need[sp.csr_array]):
-    name = "funm"
-    everything = True
+    kind = Kind.WHOLE
 
     def zeros(self, functions: int) -> list:
         return [sp.csr_array((0, 0), dtype=self.dtype)]
 
-    def ask(self, source: Any) -> Any:
-        return source.whole()
+    def size(self, reach: float = 0) -> float:
+        return self.n * reach
 
     def read(self, whole: np.ndarray) -> np.ndarray:
         return whole
@@ -86,7 +122,7 @@ class Whole(Need[sp.csr_array]):
         def back(outcome: Outcome) -> Outcome:
             whole = sp.coo_array(outcome.value[0])
             whole.data = scaled(whole.data, powers[whole.row] - powers[whole.col])
-            return restored(outcome, [whole.tocsr()], whole.data[None], np.ptp(powers))
+            return restored(outcome, [whole.tocsr()], np.ptp(powers))
 
         return (self, back) if np.ptp(powers) <= WIDEST_POWERS else None
 
@@ -94,7 +130,7 @@ class Whole(Need[sp.csr_array]):
 class WholeByRuns(Need[QuasiToeplitz]):
     """All of f(T) for a Toeplitz T, in a form whose size ignores n."""
 
-    name = "toeplitz_funm"
+    kind = Kind.RUNS
     guess = Whole.guess  # type: ignore[assignment]
 
     def __init__(self, matrix: Matrix) -> None:
@@ -108,19 +144,17 @@ class WholeByRuns(Need[QuasiToeplitz]):
     def zeros(self, functions: int) -> list:
         return [QuasiToeplitz(runs_of(Toeplitz({}, 0)))]
 
-    def ask(self, source: Any) -> Any:
-        return source.runs()
 
-
-def _indices(name: str, given: ArrayLike, n: int) -> np.ndarray:
+def indices(name: str, given: ArrayLike, n: int) -> np.ndarray:
+    """The argument called `name` as a flat array of row numbers."""
     require_unmasked(name, given)
-    indices = np.ravel(given)
-    if indices.size and indices.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold integers, not dtype {indices.dtype}")
-    outside = indices[(indices < 0) | (indices >= np.uint64(n))]
+    flat = np.ravel(given)
+    if flat.size and flat.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, not dtype {flat.dtype}")
+    outside = flat[(flat < 0) | (flat >= np.uint64(n))]
     if outside.size:
         raise ValueError(
             f"{name} holds the index {outside[0]}, which is out of range: A has {n} rows, "
             "numbered from 0"
         )
-    return indices.astype(np.int64)
+    return flat.astype(np.int64)

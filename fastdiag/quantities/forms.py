@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastdiag.core.limits import EPS, require_memory
+from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import require_unmasked, tidy_csr
-from fastdiag.quantities.base import CAUTION, Need, Number, Quantity
-from fastdiag.quantities.entries import Entries
+from fastdiag.quantities.base import CAUTION, Number, Quantity
+from fastdiag.quantities.entries import EntryList
 from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.products import Products
 
@@ -19,18 +19,15 @@ _SURVIVING = 0.1  # empirical: the share of its terms' sizes that a sum is guess
 class TraceProduct(Quantity[Number]):
     """trace(B f(A)), the sum of B[j, i] f(A)[i, j]."""
 
-    name = "trace_product"
+    name, has_own_scale = "trace_product", True
 
     def __init__(self, matrix: Matrix, B: ArrayLike | sp.sparray) -> None:
         csr = _checked(B, matrix.n, square=True)
         listed = csr.tocoo()
-        self._need, self._weights = Entries(matrix, listed.col, listed.row), listed.data
+        self.need = EntryList(matrix, *np.array([listed.col, listed.row], np.int64))
+        self._weights = listed.data
         self._hermitian, self._trace = not (csr != csr.conj().T).nnz, abs(csr.trace())
         self.gain = float(np.abs(listed.data).sum())
-
-    @property
-    def need(self) -> Need:
-        return self._need
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
         return self.need.guess(diagonal, rest) * max(self._trace / 2, _SURVIVING * self.gain)
@@ -45,28 +42,24 @@ class TraceProduct(Quantity[Number]):
 class QuadraticForms(Quantity[np.ndarray]):
     """diag(B f(A) B^H): from the entries that short rows of B pair up, or else from products."""
 
-    name = "quadratic_forms"
+    name, has_own_scale = "quadratic_forms", True
 
-    def __init__(self, matrix: Matrix, B: ArrayLike | sp.sparray, max_memory: float) -> None:
+    def __init__(self, matrix: Matrix, B: ArrayLike | sp.sparray) -> None:
         self._B = B = _checked(B, matrix.n, square=False)
         self._lengths, sizes = np.diff(B.indptr).astype(np.int64), abs(B)
         self._reach = float(sizes.sum(axis=1).max(initial=0))
         self._square = float(sizes.power(2).sum(axis=1).max(initial=0))
         pairs, numbers = float(self._lengths @ (1.0 * self._lengths)), B.shape[0] * float(matrix.n)
-        self._need: Need
         if matrix.has_entries and pairs <= max(numbers, _FEW_PAIRS):
-            require_memory("the pairs of entries in the rows of B", 80 * pairs, max_memory)
-            self._need, self._weights = self._paired(matrix)
+            matrix.memory.reserve("the pairs of entries in the rows of B", 32 * pairs, 48 * pairs)
+            self.need, self._weights = self._paired(matrix)
             self.gain = self._reach**2
         else:
-            require_memory("B as a dense array", 3 * B.dtype.itemsize * numbers, max_memory)
-            self._need, self.gain = Products(matrix, B.conj().T), self._reach
+            size = B.dtype.itemsize * numbers
+            matrix.memory.reserve("B as a dense array", size, temporary=2 * size)
+            self.need, self.gain = Products(matrix, B.conj().T), self._reach
 
-    @property
-    def need(self) -> Need:
-        return self._need
-
-    def _paired(self, matrix: Matrix) -> tuple[Entries, sp.csr_array]:
+    def _paired(self, matrix: Matrix) -> tuple[EntryList, sp.csr_array]:
         """The distinct entries, and their weights in each form."""
         B, lengths = self._B, self._lengths
         repeats = np.repeat(lengths, lengths)
@@ -76,7 +69,9 @@ class QuadraticForms(Quantity[np.ndarray]):
         used, ranks = np.unique(B.indices, return_inverse=True)
         keys, places = np.unique(ranks[left] * len(used) + ranks[right], return_inverse=True)
         arrays = B.data[left] * B.data[right].conj(), places, np.append(0, np.cumsum(lengths**2))
-        entries = Entries(matrix, *used[np.array(np.divmod(keys, max(len(used), 1)))])
+        entries = EntryList(
+            matrix, *used.astype(np.int64)[np.array(np.divmod(keys, max(len(used), 1)))]
+        )
         return entries, sp.csr_array(arrays, shape=(len(lengths), len(keys)))
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -88,7 +83,7 @@ class QuadraticForms(Quantity[np.ndarray]):
             value, terms = self._weights @ found, longest**2
         else:
             value, terms = np.einsum("ik,ik->k", self.need.vectors.conj(), found), longest
-        rounding = (terms + 8) * EPS * magnitudes(outcome.value)
+        rounding = (terms + 8) * EPS * outcome.scale
         return _reduced(outcome, value[None], self.gain * (outcome.error + rounding), hermitian)
 
 
@@ -107,4 +102,4 @@ def _checked(B: ArrayLike | sp.sparray, n: int, square: bool) -> sp.csr_array:
 def _reduced(outcome: Outcome, value: np.ndarray, error: np.ndarray, real: bool) -> Outcome:
     if real and (magnitudes(value.imag) <= error).all():
         value, error = value.real.copy(), error + magnitudes(value.imag)
-    return outcome.but(value=value, error=error, scale=magnitudes(value))
+    return outcome.but(value=value, error=error)

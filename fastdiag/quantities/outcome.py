@@ -1,6 +1,6 @@
 """What a method has found."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from fastdiag_kernels.survey import largest
 
 _LONG = 2**16  # numbers that are worth a kernel
+_KINDS = "bound", "confidence", "estimate"
 
 
 @dataclass(frozen=True)
@@ -18,61 +19,84 @@ class Outcome:
     Attributes
     ----------
     value
-        One item for each function, so an array with that first axis, or a list.
+        One item for each function, so an array with that first axis, or a list of CSR matrices.
     error, scale
-        One number for each function. `scale` is what `rtol` is relative to.
+        One number for each function. `scale` is what `rtol` is relative to. By default it is the
+        largest magnitude in the value.
     cause
-        Why the error may miss the tolerance, with a remedy, if the method knows.
+        Why the error may miss the tolerance, with a remedy, if it is not rounding.
+    improvable
+        Whether the same method would do better at a lower absolute tolerance.
+    entry_errors
+        For one function, the error of each number, if the method knows them apart.
+    sign
+        For a determinant, its value over its modulus.
+    log_determinant
+        log det A and its error, if the need has asked for them and they came cheaply.
     """
 
     value: Any
     error: np.ndarray
-    scale: np.ndarray
     error_kind: str
-    degree: int | None
+    degree: int | None = None
     info: Mapping[str, float] = field(default_factory=dict)
     cause: str = ""
+    scale: np.ndarray = None  # type: ignore[assignment]
+    method: str = ""
+    improvable: bool = False
+    entry_errors: np.ndarray | None = None
+    sign: complex = 1.0
+    log_determinant: tuple[Any, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.scale is None:
+            numbers = self.value[0].data[None] if isinstance(self.value, list) else self.value
+            object.__setattr__(self, "scale", magnitudes(numbers))
 
     @classmethod
-    def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        """For all their functions."""
-        arrays = (
-            np.concatenate([getattr(one, key) for one in parts])
-            for key in ("value", "error", "scale")
-        )
-        kind = "bound" if all(one.error_kind == "bound" for one in parts) else "estimate"
-        degree = max((one.degree for one in parts if one.degree is not None), default=None)
-        info = {key: sum(one.info.get(key, 0) for one in parts) for key in parts[0].info}
-        return cls(
-            next(arrays),
-            next(arrays),
-            next(arrays),
-            kind,
-            degree,
-            info,
-            max(one.cause for one in parts),
-        )
+    def of_parts(cls, parts: Sequence["Outcome"], value: Any, error: np.ndarray) -> "Outcome":
+        """The outcome that is put together from these parts."""
+        kind = weakest(part.error_kind for part in parts)
+        degree = max((part.degree for part in parts if part.degree is not None), default=None)
+        info: dict[str, float] = {}
+        for key, count in (item for part in parts for item in part.info.items()):
+            info[key] = info.get(key, 0) + count
+        cause = max(part.cause for part in parts)
+        return cls(value, error, kind, degree, info, cause)
 
     def but(self, **changes: Any) -> "Outcome":
-        return replace(self, **changes)
+        """A copy with these changes. A new value gets its own scale and errors of entries."""
+        stale: dict[str, Any] = {"scale": None, "entry_errors": None} if "value" in changes else {}
+        return replace(self, **(stale | changes))
 
     @property
     def overflows(self) -> bool:
         return bool(not np.isfinite(self.scale).all() or np.isnan(self.error).any())
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        """The less, the better."""
-        return self.overflows, float(self.error.max())
+    def nbytes(self) -> float:
+        if isinstance(self.value, list):
+            return 1.5 * getattr(getattr(self.value[0], "data", None), "nbytes", 0)
+        return self.value.nbytes
+
+    def is_better_than(self, other: "Outcome | None") -> bool:
+        """Whether its error is less. An estimate must halve a bound to take its place."""
+        if other is None or other.overflows or self.overflows:
+            return other is None or not self.overflows
+        weaker = self.error_kind != "bound" == other.error_kind
+        return bool(self.error.max() * (2 if weaker else 1) < other.error.max())
+
+
+def weakest(kinds: Iterable[str]) -> str:
+    """The kind of an error that adds up errors of these kinds."""
+    return max(kinds, key=_KINDS.index)
 
 
 def magnitudes(values: np.ndarray) -> np.ndarray:
     """The largest magnitude for each function, in an array with the functions on its first axis."""
     flat = values.reshape(len(values), -1)
-    if np.iscomplexobj(flat):
-        if flat.shape[1] >= _LONG:
-            return np.array([largest(np.ascontiguousarray(row)) for row in flat])
-        return np.abs(flat).max(axis=1, initial=0)
-    if flat.size < _LONG:
+    if flat.shape[1] < _LONG:
         return np.maximum.reduce(np.abs(flat), 1, float, initial=0)
-    return np.maximum(flat.max(axis=1, initial=0), 0.0 - flat.min(axis=1, initial=0))
+    if np.iscomplexobj(flat):
+        return np.array([largest(np.ascontiguousarray(row)) for row in flat])
+    return np.maximum(flat.max(axis=1), 0.0 - flat.min(axis=1))

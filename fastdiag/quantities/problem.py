@@ -1,25 +1,27 @@
-"""One call's question, with the polynomial that all methods share."""
+"""One question about one matrix, with the absolute tolerance and the polynomial for an attempt."""
 
-import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from functools import partial
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from fastdiag.approximation import fitting, sampling
-from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.core.errors import Unsuitable
+from fastdiag.approximation import Approximation
+from fastdiag.approximation.fitting import Fitter
+from fastdiag.core import EPS, Staged, Unsuitable, cached_property, finish
 from fastdiag.core.options import Options
-from fastdiag.core.result import rounded_up
-from fastdiag.matrix.base import Matrix
-from fastdiag.quantities.base import CAUTION, Need, Quantity, V
+from fastdiag.core.staged import Shared
+from fastdiag.matrix.base import Matrix, Operand
+from fastdiag.quantities.base import Feature, Need, Quantity, V
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.scalar.function import Function
+from fastdiag.spectrum.intervals import Intervals
+from fastdiag.spectrum.rows import typical_entries
 
 _T = TypeVar("_T")
-_GUESS_DOUBT = 30  # how much too low a guess may be, before it is worth a tighter enclosure
+_GUESS_SLACK = 30  # how much too low a guess may be, before it is worth a tighter enclosure
+_LEAST_MAX_WORK = 4e10  # operations that a search for an enclosure may take, whatever the cap
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,182 +34,185 @@ class Problem(Generic[V]):
         Whether the caller gave a list of functions.
     polynomials
         If not None, they stand for the functions, and none are fitted.
-    exact
-        Whether `polynomials` are themselves what is wanted, at their full degree.
     spare
-        The error of each entry that a method may add to that of exact polynomials.
-    seen
-        The scale, if a run has shown it.
-    effort
-        The work that it is worth to learn something new of it, such as a closer enclosure.
+        If not None, `polynomials` are themselves what is wanted, at their full degree. A method may
+        add this error to each of their entries.
+    known_scale
+        The scale, if an attempt or a pilot run has shown it.
+    caution
+        The share of the tolerance to aim at, where a method has missed its aim before.
     """
 
     quantity: Quantity[V]
-    matrix: Matrix
+    operand: Operand
     functions: tuple[Function, ...]
     options: Options
     several: bool = False
     polynomials: Approximation | None = None
-    exact: bool = False
-    spare: np.ndarray | float = 0.0
-    seen: np.ndarray | None = None
-    effort: float = np.inf
-    _learned: dict[object, Any] = field(default_factory=dict, init=False)
+    spare: np.ndarray | float | None = None
+    known_scale: np.ndarray | None = None
+    caution: np.ndarray | float = 1.0
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def about(self, matrix: Matrix, quantity: Quantity | None = None, **options: Any) -> "Problem":
         """A new question with the same functions."""
-        changed = replace(self.options, **options)
+        changed = replace(self.options, **options) if options else self.options
         return Problem(quantity or self.quantity, matrix, self.functions, changed)
 
-    def within(self, effort: float) -> "Problem":
-        """The same question, with all that is known of it."""
-        other = replace(self, effort=effort)
-        object.__setattr__(other, "_learned", self._learned)
-        return other
+    def exactly(self, polynomials: Approximation, spare: np.ndarray | float = 0.0) -> "Problem":
+        """The same need for some polynomials in the place of the functions."""
+        functions = self.functions[:1] * len(polynomials.flat)
+        options = replace(self.options, degree=None)
+        return Problem(self.need, self.operand, functions, options, True, polynomials, spare)
 
     def shared(self, make: Callable[["Problem"], _T]) -> _T:
-        """``make(self)``, made once for all methods."""
-        if make not in self._learned:
-            self._learned[make] = make(self)
-        return self._learned[make]
+        """``make(self)``, computed once for all methods and attempts. It must ignore the scale."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return self._shared[make]
+
+    @property
+    def matrix(self) -> Matrix:
+        return cast(Matrix, self.operand)
 
     @property
     def need(self) -> Need:
         return self.quantity.need
 
-    def require(self, *needs: type[Need]) -> None:
-        """Decline unless a method that serves these can serve."""
-        if not isinstance(self.need, needs):
-            raise Unsuitable(f"it serves only {', '.join(need.name for need in needs)}")
-
-    @property
-    def has_peaks(self) -> bool:
-        """Whether the functions are a density's, which may be 0 at all of a few points."""
-        return any(function.frequency and not function.rate for function in self.functions)
-
-    def require_no_peaks(self) -> None:
-        if self.has_peaks:
-            raise Unsuitable("it looks at f in few points, and could miss the peaks of a density")
+    @cached_property
+    def features(self) -> frozenset[Feature]:
+        """What a method must be able to do, beyond computing the need."""
+        lists = {Feature.LISTS} if len(self.functions) > 1 else set()
+        null = (
+            {Feature.NULL_SPACE} if any(function.pseudo for function in self.functions) else set()
+        )
+        return self.quantity.features | lists | null
 
     @property
     def paired(self) -> bool:
         """Whether inner products of the recurrence's vectors give twice the degree."""
-        return self.matrix.hermitian and self.need.on_diagonal
+        return self.operand.hermitian and self.need.on_diagonal
 
-    def tolerance(self, scale: np.ndarray) -> np.ndarray:
+    # The tolerance.
+
+    def guess(self, peaks: np.ndarray | None = None) -> np.ndarray:
+        """The known scale, or a cautious guess at it. `peaks` are as in `typical_entries`."""
+        if self.known_scale is not None:
+            return self.known_scale
+        return self.quantity.guess(*typical_entries(self.matrix, self.functions, peaks))
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        return self.guess()
+
+    def tolerance_at(self, scale: np.ndarray) -> np.ndarray:
         """The error of the need that a quantity of this scale can bear."""
         return np.maximum(self.options.atol, self.options.rtol * scale) / self.quantity.gain
 
-    def reduced(self, outcome: Outcome) -> Outcome:
-        real = self.quantity is not self.need and all(
-            isinstance(function.at(1.0), float) for function in self.functions
-        )
-        return self.quantity.reduce(outcome, real and self.matrix.hermitian)
-
-    def accepts(self, outcome: Outcome) -> bool:
-        """Whether the quantity that follows from this outcome meets the tolerance."""
-        found, options = self.reduced(outcome), self.options
-        return bool((found.error <= np.maximum(options.atol, options.rtol * found.scale)).all())
-
-    def advice(self, found: Outcome) -> str:
-        """The tolerances that every function of this reduced outcome would meet, in words."""
-        options = self.options
-        missed = ~(found.error <= np.maximum(options.atol, options.rtol * found.scale))
-        if np.isinf(found.error).any():
-            return "no tolerance can be met"
-        lost, remedies = missed & (found.scale <= 10 * found.error), []
-        if (ratios := (found.error / found.scale.clip(1e-300))[missed & ~lost]).size:
-            remedies.append(f"rtol={rounded_up(2 * ratios.max(), 1)}")
-        if lost.any():
-            remedies.append(f"atol={rounded_up(2 * found.error[lost].max(), 1)}")
-        why = "the value is too small beside this error for any rtol, so " if lost.any() else ""
-        return f"{why}pass {' and '.join(remedies)}"
-
-    def is_settled_by(self, outcome: Outcome) -> bool:
-        """Whether another attempt would be wasted."""
-        return not outcome.overflows and (self.options.degree is not None or self.accepts(outcome))
-
-    def least_scale(self, outcome: Outcome) -> np.ndarray:
-        """What an outcome that has missed the tolerance shows of the scale."""
-        found = self.reduced(outcome)
-        return np.maximum(found.scale - found.error, 1e-4 * found.error)
+    @cached_property
+    def tolerance(self) -> np.ndarray:
+        """The absolute error of the need at which this attempt aims."""
+        return self.caution * self.tolerance_at(self.scale)
 
     @property
-    def scale(self) -> np.ndarray:
-        """A cautious guess at the largest magnitude in the answer."""
-        return self._guess(self.approximation.enclosure)
+    def goal_of_a_vector(self) -> tuple[float, float]:
+        """The relative and the absolute error, in norm, at which an iteration on a vector stops.
+
+        The largest entry of a vector is at least its norm over the root of n.
+        """
+        if self.known_scale is not None or self.need.relative:
+            return 0.0, float(self.tolerance[0])
+        return self.options.rtol / np.sqrt(self.need.n), self.options.atol / self.quantity.gain
+
+    def reduced(self, outcome: Outcome) -> Outcome:
+        """The quantity that follows from an outcome for its need."""
+        if self.quantity is not self.need:
+            real = all(isinstance(function.at(1.0), float) for function in self.functions)
+            outcome = self.quantity.reduce(outcome, real and self.operand.hermitian)
+        relative = self.need.relative and not self.need.is_empty
+        return _relative_to_each_entry(outcome, self.options.atol) if relative else outcome
+
+    def misses(self, reduced: Outcome) -> np.ndarray:
+        """For each error of a reduced outcome, whether it is beyond the caller's tolerance."""
+        return ~(reduced.error <= np.maximum(self.options.atol, self.options.rtol * reduced.scale))
+
+    def is_met_by(self, outcome: Outcome) -> bool:
+        """The stopping rule for an iteration on the need."""
+        return not self.misses(self.reduced(outcome)).any()
+
+    # The polynomial.
+
+    @property
+    def intervals(self) -> Intervals:
+        max_work = max(self.options.max_work, _LEAST_MAX_WORK) / 3
+        limits = self.options.spectrum, max_work, self.need.least_vectors
+        return Intervals(self.matrix, self.functions, *limits)
+
+    @cached_property
+    def _planned(self) -> dict[Hashable, Shared]:
+        return {}
+
+    def staged(self, key: Hashable, make: Callable[[], Staged[_T]]) -> Staged[_T]:
+        """The stages of `make`, run once for all methods of this attempt."""
+        if key not in self._planned:
+            self._planned[key] = Shared(make())
+        return self._planned[key].stages()
+
+    def fit(self, proven: bool = False) -> Staged[Approximation]:
+        """The polynomials. Raises `Unsuitable` if there are none, or no `proven` enclosure."""
+        if self.polynomials is not None:
+            return self.polynomials
+        tolerance, weight, fitter = self.tolerance, self.need.weight, self.shared(_fitter)
+        slack = _GUESS_SLACK if self.known_scale is None else 1
+        stages = partial(fitter.fit, lambda norm: tolerance / weight(norm), slack, proven)
+        return (yield from self.staged(("fit", proven), stages))
+
+    @cached_property
+    def approximation(self) -> Approximation:
+        """The result of `fit`, at whatever cost."""
+        return finish(self.fit())
+
+    @property
+    def fit_refusal(self) -> ValueError | None:
+        """Why there is no polynomial, if a method has asked for one."""
+        refusal = getattr(self._planned.get(("fit", False)), "refusal", None)
+        return refusal if isinstance(refusal, Unsuitable) else None
+
+    @property
+    def has_flat_function(self) -> np.ndarray | bool:
+        """For each function, whether a fit has found all its samples equal."""
+        results = (stages.result for stages in self._planned.values())
+        return next((one.flat for one in results if isinstance(one, Approximation)), False)
+
+    def with_polynomials(self, polynomials: Approximation) -> "Problem":
+        other = replace(self, polynomials=polynomials)
+        vars(other).update(scale=self.scale)
+        return other
 
     @property
     def weight(self) -> float:
         """How many times the error of f(A) enters the need: n for a trace, |b| for f(A) b."""
         return self.need.weight(self.approximation.enclosure.norm)
 
-    def degree(self, scale: np.ndarray | None = None, factor: float = 1.0) -> int:
+    def degree(self, factor: float = 1.0) -> int:
         """The caller's degree, or the least at which `factor` times the error is tolerable."""
         if self.options.degree is not None:
             return self.options.degree
-        if self.exact:
+        if self.spare is not None:
             return self.approximation.last_degree
-        tolerance = self.tolerance(self.scale if scale is None else scale)
-        return self.approximation.degree_for(tolerance / (factor * self.weight))
-
-    @property
-    def approximation(self) -> Approximation:
-        """Raises `Unsuitable` if no polynomial is to be had."""
-        if self.fitted is None:
-            self.demand.require_worthwhile()
-        fitted = self.polynomials or self.shared(_fit_or_failure)
-        if isinstance(fitted, Unsuitable):
-            raise type(fitted)(str(fitted))
-        return fitted
-
-    @property
-    def fitted(self) -> Approximation | Unsuitable | None:
-        """The approximation, or why there is none, if a method has asked for it."""
-        return self.polynomials or self._learned.get(_fit_or_failure)
-
-    @property
-    def demand(self) -> fitting.Demand:
-        return fitting.Demand(self.matrix, self.functions, self._accuracy, self.paired, self.effort)
-
-    def proven_intervals(self) -> Iterable[Enclosure]:
-        if self.options.spectrum is None:
-            return fitting.proven_intervals(self.matrix, self.functions)
-        rows = self.matrix.shared(sampling.sample_rows)
-        return [fitting.promised_interval(self.matrix, self.options.spectrum, rows)]
-
-    def after(self, outcome: Outcome, effort: float) -> "Problem":
-        """With the scale that a first run has shown, and a closer enclosure if that now pays."""
-        best = self.fitted
-        if self.seen is not None or not isinstance(best, Approximation):
-            return self
-        known = replace(self, seen=self.reduced(outcome).scale, effort=effort)
-        if not (4 * best.floor <= known._accuracy(best.enclosure)).all():
-            with contextlib.suppress(Unsuitable):
-                if ((other := known._fit()).floor < best.floor / 2).any():
-                    best = other
-        return replace(known, polynomials=best)
-
-    def _fit(self) -> Approximation:
-        if self.options.spectrum is not None:
-            return self.demand.on(*self.proven_intervals())
-        return fitting.fit(self.demand, self.effort / 3, _GUESS_DOUBT if self.seen is None else 1)
-
-    def _accuracy(self, enclosure: Enclosure) -> np.ndarray:
-        return self.tolerance(self._guess(enclosure)) / self.need.weight(enclosure.norm)
-
-    def _guess(self, enclosure: Enclosure) -> np.ndarray:
-        if self.seen is not None:
-            return CAUTION * self.seen
-        if enclosure not in self._learned:
-            rows = self.matrix.shared(sampling.sample_rows)
-            typical = sampling.typical_entries(rows, self.functions, enclosure)
-            self._learned[enclosure] = self.quantity.guess(*typical)
-        return self._learned[enclosure]
+        return self.approximation.degree_for(self.tolerance / (factor * self.weight))
 
 
-def _fit_or_failure(problem: Problem) -> Approximation | Unsuitable:
-    try:
-        return problem._fit()
-    except Unsuitable as failure:
-        return failure
+def _fitter(problem: Problem) -> Fitter:
+    return Fitter(problem.intervals, problem.paired)
+
+
+def _relative_to_each_entry(outcome: Outcome, atol: float) -> Outcome:
+    """The outcome with the scale at which its largest error fares as its worst entry does."""
+    sizes, errors = np.abs(outcome.value[0]), outcome.entry_errors
+    if errors is None:
+        sizes, errors = sizes.min(initial=np.inf, keepdims=True), outcome.error
+    worst = np.max(errors / sizes, where=errors > atol, initial=0)
+    scale = outcome.error / worst if worst and not outcome.overflows else outcome.scale
+    ratio = float(np.max(errors / np.maximum(sizes - errors, EPS * sizes)))
+    return outcome.but(scale=scale, info={**outcome.info, "relative_error": ratio})

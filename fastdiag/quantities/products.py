@@ -1,26 +1,21 @@
 """The products of f(A) with some vectors."""
 
-import copy
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastdiag.core.lazy import cached_property
 from fastdiag.matrix.balancing import scaled
-from fastdiag.matrix.base import Matrix
+from fastdiag.matrix.base import Operand
 from fastdiag.matrix.stored import checked_vectors
-from fastdiag.quantities.base import CAUTION, Need, Restore
+from fastdiag.quantities.base import CAUTION, Kind, Need, Restore
 from fastdiag.quantities.entries import WIDEST_POWERS, restored
-from fastdiag.quantities.outcome import Outcome
 
 
 class Products(Need[np.ndarray]):
-    name = "apply"
-    takes_lists = True
+    kind, takes_lists, guess_slack = Kind.PRODUCTS, True, 30.0
 
-    def __init__(self, matrix: Matrix, b: ArrayLike | sp.sparray) -> None:
+    def __init__(self, matrix: Operand, b: ArrayLike | sp.sparray) -> None:
         super().__init__(matrix)
         given = checked_vectors(b, matrix.n, "b")
         self._shape = given.shape
@@ -34,8 +29,12 @@ class Products(Need[np.ndarray]):
     def zeros(self, functions: int) -> np.ndarray:
         return np.zeros((functions, *self.vectors.shape), np.result_type(self.dtype, self.vectors))
 
-    def ask(self, source: Any) -> Any:
-        return source.products()
+    @property
+    def least_vectors(self) -> int:
+        return self.vectors.shape[1]
+
+    def of_identity(self) -> np.ndarray:
+        return self.vectors
 
     def read(self, whole: np.ndarray) -> np.ndarray:
         return whole @ self.vectors
@@ -57,15 +56,13 @@ class Products(Need[np.ndarray]):
         if np.ptp(powers) > WIDEST_POWERS:
             return None
         shifts = (powers - powers[self.vectors.any(axis=1)].min())[:, None]
-        other = copy.copy(self)
-        vars(other).pop("_norms", None)
-        other.vectors = scaled(self.vectors, -shifts)
+        return (
+            self.with_vectors(scaled(self.vectors, -shifts)),
+            lambda outcome: restored(outcome, scaled(outcome.value, shifts), shifts.max()),
+        )
 
-        def back(outcome: Outcome) -> Outcome:
-            value = scaled(outcome.value, shifts)
-            return restored(outcome, value, value, shifts.max())
-
-        return other, back
+    def with_vectors(self, vectors: np.ndarray) -> "Products":
+        return Products(Operand(len(vectors), self.dtype, False, None), vectors)
 
     @cached_property
     def _norms(self) -> dict[float, float]:

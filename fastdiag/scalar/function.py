@@ -1,7 +1,7 @@
 """A scalar function, with what is known about where it is singular."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,7 +37,7 @@ class Function:
     jump
         Whether it is 1 below its one pole, and 0 above.
     rate
-        If it is not 0, the function is the exponential of this times x.
+        Unless it is None, the function is the exponential of this times x.
     frequency
         If it is not 0, the function is made of waves up to this frequency, as far as doubles show.
     derivative
@@ -56,7 +56,7 @@ class Function:
     logarithm: bool = field(default=False, repr=False)
     pseudo: bool = field(default=False, repr=False)
     jump: bool = field(default=False, repr=False)
-    rate: complex = field(default=0.0, repr=False)
+    rate: complex | None = field(default=None, repr=False)
     frequency: float = field(default=0.0, repr=False)
     derivative: Callable[[], tuple[complex, "Function"]] | None = field(default=None, repr=False)
 
@@ -131,12 +131,20 @@ class Function:
         )
         return list(dict.fromkeys([*self.poles, *[0.0] * bool(at_zero)]))
 
+    def real_singular_points(self) -> list[float]:
+        return [complex(one).real for one in self.singular_points() if not complex(one).imag]
+
     def __reduce__(self) -> tuple:
         if self.recipe:
             return self.recipe
         import cloudpickle  # a lambda must reach the workers of a process pool
 
         return pickle.loads, (cloudpickle.dumps(_Parts(vars(self))),)
+
+
+def values_at(functions: Sequence[Function], points: ArrayLike) -> np.ndarray:
+    """The values of each function, along a new first axis."""
+    return np.array([function(points) for function in functions])
 
 
 class _Parts:

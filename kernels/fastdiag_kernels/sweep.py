@@ -249,9 +249,11 @@ def pick(
     cols: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """From ``values[f, tile, w, lane]``, write entry p to ``out[0, f, p]``, and the diagonal entry
-    of its row to ``out[1, f, p]``. `rows` are sorted, and `offsets` too, modulo n."""
-    count, lanes, main = len(offsets), values.shape[3], np.searchsorted(offsets, 0)
+    """From ``values[f, tile, w, lane]``, write entry p to ``out[f, p]``.
+
+    `rows` are sorted, and `offsets` too, modulo n.
+    """
+    count, lanes = len(offsets), values.shape[3]
     for f in range(len(values)):
         tile = w = 0
         for p in range(np.uint64(len(rows))):
@@ -263,8 +265,7 @@ def pick(
             if item(offsets, w) != offset:
                 w = min(np.searchsorted(offsets, offset), count - 1)
             first = (f * len(tiles) + tile) * count * lanes + rows[p] - item(tiles, tile)
-            out[0, f, p] = item(values, first + w * lanes) if item(offsets, w) == offset else 0
-            out[1, f, p] = item(values, first + main * lanes)
+            out[f, p] = item(values, first + w * lanes) if item(offsets, w) == offset else 0
 
 
 @serial

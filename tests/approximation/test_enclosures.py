@@ -6,11 +6,11 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fastdiag.approximation import bounds
-from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.functions import resolvent
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.scalar.named import NAMED
+from fastdiag.spectrum import gershgorin
+from fastdiag.spectrum.enclosure import Enclosure
 
 
 @st.composite
@@ -26,7 +26,7 @@ def arrays(draw):
     )
 
 
-@given(arrays(), st.sampled_from([bounds.gershgorin, bounds.scaled_gershgorin]))
+@given(arrays(), st.sampled_from([gershgorin.interval, gershgorin.scaled_interval]))
 def test_intervals_hold_the_spectrum(A, bound):
     A = A + A.conj().T
     low, high = bound(stored_matrix(A))
@@ -37,12 +37,12 @@ def test_intervals_hold_the_spectrum(A, bound):
 def test_scaling_tightens_the_interval_of_a_star():
     star = sp.lil_array((401, 401))
     star[0, 1:] = star[1:, [0]] = 1
-    assert 20 <= bounds.scaled_gershgorin(stored_matrix(star))[1] < 30
+    assert 20 <= gershgorin.scaled_interval(stored_matrix(star))[1] < 30
 
 
 @given(arrays())
 def test_planar_enclosures_hold_the_numerical_range_or_bound_a_norm(A):
-    for enclosure in bounds.planar_enclosures(stored_matrix(A)):
+    for enclosure in gershgorin.planar_enclosures(stored_matrix(A)):
         B = (A - enclosure.center * np.identity(len(A))) / enclosure.radius
         if enclosure.norm != 2:
             assert np.linalg.norm(B, enclosure.norm) <= 1

@@ -8,19 +8,20 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fastdiag.approximation import bounds, fitting
+from fastdiag.approximation import fitting
 from fastdiag.approximation.dense import checked_function
-from fastdiag.approximation.series import expand
+from fastdiag.core import finish
 from fastdiag.functions import exp, fermi, resolvent
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.scalar.named import as_function
+from fastdiag.spectrum import gershgorin
+from fastdiag.spectrum.intervals import Intervals
 
 
 def fitted(A, *functions):
     functions = [as_function(f) for f in functions]
-    return fitting.fit(
-        fitting.Demand(stored_matrix(A), functions, lambda _: np.full(len(functions), 1e-6)), 1e12
-    )
+    fitter = fitting.Fitter(Intervals(stored_matrix(A), functions), paired=True)
+    return finish(fitter.fit(lambda norm: np.full(len(functions), 1e-6), 1, proven=False))
 
 
 def assert_covers(approximation, A, exact):
@@ -63,8 +64,8 @@ def test_matrix_far_from_normal_on_every_enclosure(seed, kind):
         "complex": G + 1j * np.triu(H) + 3j * np.identity(7),
     }[kind]
     matrix, exact = stored_matrix(A), exponential(A)
-    for enclosure in bounds.planar_enclosures(matrix):
-        approximation = fitting.with_rounding(matrix, enclosure, [expand(exp(), enclosure)])
+    for enclosure in gershgorin.planar_enclosures(matrix):
+        approximation = finish(fitting.approximation_on(matrix, [exp()], enclosure))
         assert approximation.error_kind == "bound"
         assert_covers(approximation, A, exact)
 

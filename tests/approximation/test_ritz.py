@@ -1,40 +1,50 @@
 """Lanczos, and the interval that it estimates around a spectrum."""
 
-import itertools
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fastdiag.approximation.ritz import estimated_interval, lanczos
+from fastdiag.core import finish
 from fastdiag.core.errors import Unsuitable
+from fastdiag.krylov import Arnoldi, Lanczos
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.scalar.named import NAMED
+from fastdiag.spectrum.ritz import estimated_ends
 
 
 def interval(eigenvalues, name, max_work=1e12):
-    return estimated_interval(stored_matrix(sp.diags_array(eigenvalues)), [NAMED[name]], max_work)
+    matrix = stored_matrix(sp.diags_array(eigenvalues))
+    return finish(estimated_ends(matrix, [NAMED[name]], max_work, 1))
 
 
 def test_lanczos_tridiagonalises_a_complex_matrix():
     real, imaginary = np.random.default_rng(0).standard_normal((2, 30, 30))
     A = real + real.T + 1j * (imaginary - imaginary.T)
-    steps = itertools.islice(lanczos(stored_matrix(A).multiply, np.ones(30, complex)), 8)
-    basis, alphas, betas = map(np.array, zip(*steps, strict=True))
-    wanted = np.diag(alphas) + np.diag(betas[:-1], 1) + np.diag(betas[:-1], -1)
+    lanczos = Lanczos(A.dot, np.ones(30, complex))
+    basis, betas = np.array([lanczos.step() for _ in range(8)]), lanczos.betas[:-1]
+    wanted = np.diag(lanczos.alphas) + np.diag(betas, 1) + np.diag(betas, -1)
     np.testing.assert_allclose(basis.conj() @ A @ basis.T, wanted, atol=1e-12)
+
+
+def test_arnoldi_goes_on_beyond_an_invariant_subspace():
+    generator = np.random.default_rng(0)
+    A = np.kron(np.identity(2), generator.standard_normal((5, 5)))
+    arnoldi = Arnoldi(A.dot, np.eye(10)[0], 8)
+    arnoldi.extend(8)
+    assert arnoldi.steps == 5
+    arnoldi.restart(generator.standard_normal(10))
+    arnoldi.extend(8)
+    basis = arnoldi.basis[:9].T
+    np.testing.assert_allclose(basis.T @ basis, np.identity(9), atol=1e-12)
+    np.testing.assert_allclose(A @ basis[:, :8], basis @ arnoldi.hessenberg, atol=1e-12)
 
 
 @pytest.mark.parametrize(("diagonal", "steps"), [([0, 0], 1), ([3, 3], 1), ([1, 2, 1, 2], 2)])
 def test_lanczos_ends_at_an_invariant_subspace(diagonal, steps):
-    found = list(
-        itertools.islice(
-            lanczos(stored_matrix(np.diag(diagonal)).multiply, np.ones(len(diagonal))), 9
-        )
-    )
-    assert len(found) == steps and found[-1][2] == 0
+    lanczos = Lanczos(np.diag(diagonal).dot, np.ones(len(diagonal)))
+    assert lanczos.extend(9) == steps and lanczos.betas[-1] == 0
 
 
 @settings(max_examples=40)

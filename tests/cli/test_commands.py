@@ -92,7 +92,7 @@ def test_json_stays_strict_for_an_infinite_error():
 
 
 def test_plan_shows_the_choice_without_computing(run, monkeypatch):
-    monkeypatch.delattr(fd.planning.planner, "solve")
+    monkeypatch.delattr(fd.planning.driver.Driver, "run")
     (record,) = run("plan a.mtx -f exp --quantity funm --method sweep --degree 3 --json").records
     assert (record["method"], record["degree"]) == ("sweep", 3)
     assert "dense" in [other["method"] for other in record["alternatives"]]

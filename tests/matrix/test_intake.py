@@ -10,8 +10,9 @@ from hypothesis import given
 from scipy.sparse.linalg import LinearOperator, expm_multiply
 
 import fastdiag as fd
-from fastdiag.matrix.clusters import Clusters
 from fastdiag.matrix.stored import stored_matrix
+from fastdiag.methods.ball import method as ball
+from fastdiag.pattern.pattern import clustered_rows
 from oracles.dense import assert_covers, exponential
 from oracles.matrices import banded, few_diagonals, grid
 
@@ -114,10 +115,9 @@ def test_the_survey_agrees_with_dense_arrays(A):
 @given(few_diagonals())
 def test_renumbering_permutes_the_transpose(A):
     matrix = stored_matrix(A)
-    clusters = matrix.shared(Clusters)
-    assert sorted(clusters.order) == list(range(A.shape[0]))
-    expected = A.toarray().T[np.ix_(clusters.order, clusters.order)]
-    assert np.array_equal(clusters.renumbered.toarray(), expected)
+    order = clustered_rows(matrix.pattern, ball._CLUSTER_BYTES // matrix.dtype.itemsize)
+    assert sorted(order) == list(range(A.shape[0]))
+    assert np.array_equal(ball._renumbered(matrix).toarray(), A.toarray().T[np.ix_(order, order)])
 
 
 def test_a_large_scattered_matrix_comes_back_in_the_users_order():

@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 
 import fastdiag as fd
-from fastdiag.approximation import bounds
+from fastdiag.core import Memory
 from fastdiag.matrix.structured import ToeplitzMatrix
+from fastdiag.spectrum import gershgorin
 from oracles.toeplitz_cases import cases
 
 LARGE = {"sizes": (65, 66, 80), "blocks": (1, 2)}  # too large to be their own surrogates
@@ -28,7 +29,7 @@ def test_the_surrogates_intervals_hold_the_spectrum(case):
     surrogate = ToeplitzMatrix(case.build(fd.Toeplitz), None).surrogate
     eigenvalues = np.linalg.eigvalsh(case.array)
     assert surrogate.n < len(eigenvalues)
-    for low, high in bounds.gershgorin(surrogate), bounds.scaled_gershgorin(surrogate):
+    for low, high in gershgorin.interval(surrogate), gershgorin.scaled_interval(surrogate):
         assert low <= eigenvalues[0] and eigenvalues[-1] <= high
 
 
@@ -38,7 +39,7 @@ def test_the_surrogate_bounds_norms_and_the_numerical_range(case):
     for norm in 1, np.inf:
         assert np.linalg.norm(array, norm) <= np.linalg.norm(small.csr.toarray(), norm) + 1e-14
     parts = (array + array.conj().T) / 2, (array - array.conj().T) / 2j
-    for part, (low, high) in zip(parts, bounds.numerical_box(small), strict=True):
+    for part, (low, high) in zip(parts, gershgorin.numerical_box(small), strict=True):
         eigenvalues = np.linalg.eigvalsh(part)
         assert low - 1e-13 <= eigenvalues[0] and eigenvalues[-1] <= high + 1e-13
 
@@ -57,8 +58,8 @@ def test_a_skew_part_of_the_size_of_rounding_is_removed_and_counted():
 
 
 def test_entries_beyond_the_cap_are_refused():
-    with pytest.raises(fd.LimitError, match='max_memory, or use method="toeplitz"'):
-        _ = ToeplitzMatrix(fd.Toeplitz({1: 1.0}, 10**6), 1e5).csr
+    with pytest.raises(fd.LimitError, match="max_memory, or use toeplitz_funm"):
+        _ = ToeplitzMatrix(fd.Toeplitz({1: 1.0}, 10**6), Memory(1e5)).csr
 
 
 def test_rows_that_overflow_are_refused():

@@ -6,7 +6,6 @@ import scipy.sparse as sp
 import scipy.special
 
 import fastdiag as fd
-from fastdiag.quantities.outcome import Outcome
 from oracles.closed_forms import path, path_modes
 from oracles.dense import assert_covers, hermitian_function, hermitian_trace
 from oracles.matrices import KINDS, grid, grid_eigenvalues
@@ -80,14 +79,7 @@ def test_long_walk_has_a_low_floor():
     assert_covers(result, scipy.special.jv([0], 2000))
 
 
-def test_no_retry_shares_the_floor_that_failed(monkeypatch):
-    ran, solve = [], Outcome.__init__
-
-    def counted(self, value, error, scale, kind, degree, *rest, **others):
-        ran.append(degree)
-        solve(self, value, error, scale, kind, degree, *rest, **others)
-
-    monkeypatch.setattr(Outcome, "__init__", counted)
+def test_no_retry_shares_the_floor_that_failed(attempts):
     with pytest.warns(fd.ConvergenceWarning, match="floor"):
-        fd.diagonal(grid(70, 70, disorder=1), "cos", rtol=1e-16)
-    assert len(ran) == 1
+        fd.diagonal(grid(70, 70, disorder=1), "cos", rtol=2e-14)
+    assert attempts == ["sweep"]

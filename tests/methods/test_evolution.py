@@ -7,11 +7,11 @@ from scipy.fft import dstn
 from scipy.special import jv
 
 import fastdiag as fd
-from fastdiag.approximation.enclosure import Enclosure
 from fastdiag.functions import exp
 from fastdiag.matrix.intake import as_matrix
-from fastdiag.methods.recurrence.engine import Recurrence
+from fastdiag.recurrence.engine import Recurrence
 from fastdiag.runtime import threads
+from fastdiag.spectrum.enclosure import Enclosure
 from oracles.closed_forms import path
 from oracles.dense import taylor
 from oracles.matrices import grid, grid_eigenvalues, random_graph, shuffled

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fastdiag as fd
 from fastdiag.functions import exp, resolvent
-from fastdiag.methods.recurrence import tiling
+from fastdiag.recurrence import tiling
 from fastdiag.runtime import threads
 from oracles.dense import taylor
 

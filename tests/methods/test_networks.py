@@ -35,11 +35,9 @@ def by_series(A):
     return np.linalg.matrix_power(total, 64).diagonal()
 
 
-def test_deflation_is_accurate_relative_to_each_node(monkeypatch):
+def test_deflation_is_accurate_relative_to_each_node():
     A = nx.to_scipy_sparse_array(hubs(900), dtype=float)
-    monkeypatch.setattr("fastdiag.planning.centrality._WORTH_DEFLATING", 0)
-    monkeypatch.setattr("fastdiag.planning.centrality._sure_work", lambda *_: np.inf)
-    result = fd.subgraph_centrality(A, rtol=1e-3, rng=0)
+    result = fd.subgraph_centrality(A, rtol=1e-3, rng=0, method="deflated")
     assert result.method == "deflated" and result.converged
     assert abs(result.value / by_series(A) - 1).max() <= result.info["relative_error"] <= 1.01e-3
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import fastdiag as fd
 from fastdiag.functions import exp, fermi, power, resolvent, step
+from fastdiag.methods.rational import expansion
 from fastdiag.runtime import threads
 from oracles.dense import assert_covers, exponential, hermitian_function
 from oracles.matrices import banded, few_diagonals, grid, grid_eigenvalues, laplacian
@@ -150,12 +151,13 @@ def test_what_no_rational_function_fits_is_refused_by_its_cause(A, f, words):
 @pytest.mark.parametrize("limit", [{"max_work": 1e7}, {"max_memory": 1e6}])
 def test_beyond_the_limits_both_prices_are_given(limit):
     with pytest.raises(
-        ValueError, match=r"'sweep' needs \d.* Otherwise method 'rational' needs \d"
+        ValueError, match=r"'sweep' needs \d.* Otherwise (the factors|method 'rational')"
     ):
         fd.diagonal(grid(70, 70, disorder=1), fermi(0, 100), **limit)
 
 
-def test_heat_at_many_times_shares_its_poles():
+def test_heat_at_many_times_shares_its_poles(only):
+    only(expansion.estimate)
     times = np.geomspace(1, 1000, 12)
     result = fd.diagonal(L, [exp(-t) for t in times], method="rational")
     assert result.converged

@@ -28,6 +28,7 @@ def always_prune():
     """Small matrices would not pay for leaving out negligible offsets."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sweep, "_WORTH_TUNING", 0)
+        patch.setattr(sweep, "_WORTH_COMPILING", 0)
         yield
 
 

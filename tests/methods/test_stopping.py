@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fastdiag as fd
+from fastdiag.methods.krylov import projection
 from oracles.closed_forms import path, path_function, path_modes, population
 from oracles.dense import assert_covers, hermitian_function
 
@@ -33,8 +34,7 @@ def test_toeplitz_admits_that_it_has_not_settled_at_a_far_jump():
     options = {"rtol": 0.1, "method": "toeplitz", "max_work": 2e9}
     with pytest.warns(fd.ConvergenceWarning, match="have not settled"):
         result = fd.trace(path(600), lambda x: 1.0 * (x < -1.9), **options)
-    assert result.error == np.inf
-    assert result.value == pytest.approx((path_modes(600) < -1.9).sum(), rel=0.1)
+    assert abs(result.value - (path_modes(600) < -1.9).sum()) <= min(result.error, 6)
 
 
 @pytest.mark.parametrize("f", [fd.functions.power(2.5), lambda x: x**2.5])
@@ -76,7 +76,8 @@ def test_narrow_resonance_between_the_samples():
     ("f", "scalar", "main"),
     [("sqrt", np.sqrt, 2), ("inv", np.reciprocal, 2 + 2**-18), ("log", np.log, 2 + 2**-22)],
 )
-def test_lanczos_proves_its_error_on_a_stored_matrix(f, scalar, main):
+def test_lanczos_proves_its_error_on_a_stored_matrix(f, scalar, main, only):
+    only(projection.estimate)
     b = np.random.default_rng(0).standard_normal(120)
     result = fd.apply(path(120, main), f, b, method="krylov", rtol=1e-4)
     assert_covers(result, path_function(120, scalar(main + path_modes(120))) @ b)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import fastdiag as fd
-from fastdiag.methods.offer import Outbid
+from fastdiag.core.staged import within
 from fastdiag.methods.submatrix import method as submatrix
 from fastdiag.pattern.layers import Layers
 from fastdiag.runtime import threads
@@ -123,7 +123,7 @@ def test_a_hopeless_degree_is_priced_without_building_its_sets():
     plane = fd.Toeplitz({-30_000: 1.0, -1: 1.0, 1: 1.0, 30_000: 1.0}, 10**9)
     problem = fd.entries.states(plane, "exp", 10**8, 10**8, degree=10**6, max_memory=1e9)
     with pytest.raises(fd.LimitError, match="at least 1000001 rows, and .* would fit"):
-        submatrix.offer(problem, np.inf)
+        within(submatrix.estimate(problem), np.inf)
 
 
 def test_sharing_stays_within_max_memory():
@@ -143,12 +143,11 @@ def test_a_wrong_spectrum_is_found_out():
 def test_a_cheaper_rival_ends_the_pricing_before_any_set_is_built(monkeypatch, ceiling):
     monkeypatch.delattr(Layers, "reach")
     problem = fd.diagonal.states(fd.gallery.lattice((90, 90)), "exp")
-    with pytest.raises(Outbid):
-        submatrix.offer(problem, ceiling)
+    assert within(submatrix.estimate(problem), ceiling) is None
 
 
 def test_it_declines_what_it_cannot_serve():
-    with pytest.raises(ValueError, match="serves only entries, diagonal"):
+    with pytest.raises(ValueError, match="serves only diagonal, entries"):
         fd.trace(np.eye(3), "exp", **FORCED)
     with pytest.raises(ValueError, match="LinearOperator"):
         fd.diagonal(aslinearoperator(np.eye(3)), "exp", **FORCED)

@@ -5,11 +5,12 @@ import pytest
 import scipy.sparse as sp
 
 import fastdiag as fd
+from fastdiag.candidates import Candidate, Method
 from fastdiag.factorization import pivoting
-from fastdiag.methods.offer import Offer
-from fastdiag.methods.probing import partition
 from fastdiag.methods.sweep import supports
-from fastdiag.planning import planner
+from fastdiag.pattern import partition
+from fastdiag.planning import methods
+from fastdiag.quantities import Kind
 from fastdiag.quantities.outcome import Outcome
 from oracles.dense import assert_covers, hermitian_trace
 from oracles.matrices import grid, grid_eigenvalues, random_graph
@@ -64,15 +65,46 @@ def test_planning_builds_nothing(monkeypatch):
     assert fd.plan(fd.logdet, LATTICE + 6 * sp.eye_array(40000)).alternatives
 
 
+def stub(name, work, kind="bound", bounds=(), stages=None, error=0.0):
+    """A method for a trace of 1, which notes in `stages` each bound that it has got past."""
+
+    def estimate(problem):
+        for bound in bounds:
+            yield bound
+            stages.append((name, bound))
+        return Candidate(lambda _: [Outcome(np.ones(1), np.full(1, error), kind)], work, 1, kind)
+
+    return Method(name, estimate, {Kind.TRACE})
+
+
 @pytest.mark.parametrize(("work", "winner"), [(0.9e9, "sure"), (0.4e9, "likely")])
 def test_a_bound_wins_at_a_similar_cost(monkeypatch, work, winner):
-    def method(work, kind):
-        outcome = Outcome(np.ones(1), np.zeros(1), np.ones(1), kind, None)
-        return lambda problem, ceiling: Offer(None, work, 1, kind, lambda budget: outcome)
-
-    methods = {"likely": method(work, "confidence"), "sure": method(1e9, "bound")}
-    monkeypatch.setattr(planner, "METHODS", methods)
+    stubs = stub("likely", work, "confidence"), stub("sure", 1e9)
+    monkeypatch.setattr(methods, "_COMPETING", stubs)
     assert fd.trace(LATTICE, "exp").method == winner
+
+
+def test_no_stage_runs_for_a_method_that_is_known_to_lose(monkeypatch):
+    stages = []
+    stubs = stub("a", 1e12, "bound", [1e8, 1e11], stages), stub("b", 1e9, "bound", [2e8], stages)
+    monkeypatch.setattr(methods, "_COMPETING", stubs)
+    assert fd.trace(LATTICE, "exp").method == "b"
+    assert stages == [("a", 1e8), ("b", 2e8)]
+
+
+def test_a_miss_goes_on_to_the_next_method_unless_that_costs_far_more(monkeypatch, attempts):
+    stubs = stub("a", 1e9, error=0.1), stub("b", 2e9, error=0.01), stub("c", 1e12)
+    monkeypatch.setattr(methods, "_COMPETING", stubs)
+    with pytest.warns(fd.ConvergenceWarning, match="error 0.01 of method 'b'"):
+        fd.trace(LATTICE, "exp")
+    assert attempts == ["a", "b"]
+
+
+def test_no_method_is_tried_after_the_factors_that_were_given(attempts):
+    factor = fd.factor(grid(300, shift=2.0))
+    with pytest.warns(fd.ConvergenceWarning):
+        fd.diagonal(factor, "inv", rtol=1e-14)
+    assert attempts == ["direct"]
 
 
 def test_sampling_that_turns_out_dear_yields_to_a_sure_method():
@@ -85,7 +117,7 @@ def test_sampling_that_turns_out_dear_yields_to_a_sure_method():
 
 @pytest.mark.parametrize("method", ["auto", "sweep", "ball", "dense", "full"])
 def test_an_output_beyond_max_memory_is_refused_with_its_size(method):
-    with pytest.raises(fd.LimitError, match=r"needs .*iB, but max_memory is 20 MiB. Raise"):
+    with pytest.raises(fd.LimitError, match=r"needs .*iB, but max_memory is 20 MiB.* Raise"):
         fd.funm(LATTICE, "exp", method=method, max_memory=20 * 2**20)
 
 

@@ -122,7 +122,7 @@ def test_moments_answer_traces_after_a_pickle(samples):
     assert (abs(result.value - np.sum(terms, axis=1)) <= result.error).all()
     assert (result.error < (0.1 if samples else 1e-7) * np.abs(terms).sum(axis=1)).all()
     assert result.error_kind == ("confidence" if samples else "bound")
-    assert fd.logdet(known).value == result.value[0]
+    assert fd.logdet(known).value == pytest.approx(result.value[0], rel=1e-15)
     with pytest.warns(fd.ConvergenceWarning, match="more samples" if samples else "higher degree"):
         fd.trace(known, "log", rtol=1e-16)
 

@@ -239,7 +239,7 @@ def test_the_copies_of_intake_count(form):
         fd.trace(form(A), "exp", max_memory=A.data.nbytes / 2)
     needed = fd.plan(fd.diagonal, A, "exp", method="sweep").memory
     assert fd.diagonal(A, "exp", method="sweep", max_memory=needed).converged
-    with pytest.raises(fd.LimitError, match="a copy of A"):
+    with pytest.raises(fd.LimitError, match="cop(y|ies) of A"):
         fd.diagonal(form(A), "exp", method="sweep", max_memory=needed)
 
 

@@ -145,7 +145,7 @@ def test_a_bar_appears_on_standard_error_only_when_asked_for(capsys):
     assert capsys.readouterr().err == ""
     CALLS["sweep trace"](progress=True)
     captured = capsys.readouterr()
-    assert "sweep" in captured.err and captured.out == ""
+    assert "rows" in captured.err and captured.out == ""
 
 
 @pytest.mark.parametrize("method", ["sweep", "ball", "full"])

@@ -1,1 +1,3 @@
 """The sweep's recurrence on the true neighbourhoods in the graph of A."""
+
+from fastdiag.methods.ball.method import estimate

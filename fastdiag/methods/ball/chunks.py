@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.methods.weights import Weights
+from fastdiag.candidates.weights import Weights
 from fastdiag.runtime import execution
 from fastdiag.runtime.lanes import aligned_zeros
 from fastdiag_kernels import ball as kernel

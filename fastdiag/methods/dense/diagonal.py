@@ -1,42 +1,39 @@
 """f of a diagonal matrix of any size, which is f of each entry."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
-from fastdiag.core.limits import EPS
+from fastdiag.approximation.dense import AN_EIGENVALUE, at_eigenvalues, check_promise, play
+from fastdiag.candidates import Candidate
+from fastdiag.core import EPS, Staged, Unsuitable
 from fastdiag.methods.dense import reading
-from fastdiag.quantities.outcome import Outcome, magnitudes
-from fastdiag.quantities.problem import Problem
-from fastdiag.runtime.prices import price
+from fastdiag.quantities import Outcome, Problem, magnitudes
+from fastdiag.runtime import cost
 from fastdiag.scalar.function import Function
 
 
-def cost(problem: Problem) -> tuple[float, float]:
-    """Work and memory."""
-    numbers = float(problem.matrix.n) * len(problem.functions)
-    extra = (problem.need.vectors.size + len(problem.need.rows)) * len(problem.functions)
-    work = price(calls=50, scalar=30 * numbers + 3 * extra)
-    return work, problem.matrix.dtype.itemsize * (8 * numbers + extra)
+def estimate(problem: Problem) -> Staged[Candidate]:
+    matrix, count = problem.matrix, len(problem.functions)
+    if matrix.nnz > matrix.n or matrix.offsets.any():
+        raise Unsuitable("A is not diagonal")
+    numbers, outputs = float(matrix.n) * count, problem.need.size(1) * count
+    yield (work := cost(calls=50, scalar=30 * numbers + 3 * outputs))
+    memory = matrix.dtype.itemsize * (12 * numbers + outputs)
+    return Candidate(lambda budget: _run(problem), work, memory, "bound")
 
 
-def solve(problem: Problem) -> Outcome:
+def _run(problem: Problem) -> Iterator[Outcome]:
     matrix = problem.matrix
     points = matrix.csr.diagonal().real if matrix.hermitian else matrix.csr.diagonal()
     check_promise(problem.options.spectrum, points, matrix.defect)
     values = np.array([_values(function, points, matrix.defect) for function in problem.functions])
-    errors = np.array(
-        [
-            _errors(function, points, row, matrix.defect)
-            for function, row in zip(problem.functions, values, strict=True)
-        ]
-    )
+    pairs = zip(problem.functions, values, strict=True)
+    errors = np.array([_errors(function, points, row, matrix.defect) for function, row in pairs])
     value, error = problem.need.ask(_Source(problem, values, errors))
-    if problem.need.everything:
-        return Outcome(value, error, magnitudes(values), "bound", None)
-    return reading.outcome(problem, value, error, "bound", values)
+    yield Outcome(value, error, "bound", entry_errors=errors[0] if value is values else None)
 
 
 class _Source(NamedTuple):
@@ -75,12 +72,10 @@ class _Source(NamedTuple):
 
 def _values(function: Function, points: np.ndarray, defect: float) -> np.ndarray:
     if not np.iscomplexobj(points):
-        return reading.real_if_possible(
-            at_eigenvalues(function, points, defect, reading.AN_EIGENVALUE)
-        )
+        return reading.real_if_possible(at_eigenvalues(function, points, defect, AN_EIGENVALUE))
     if function.cut:  # complex arithmetic would pick a side of the cut in silence
-        function.finite(points[points.imag == 0].real, reading.AN_EIGENVALUE)
-    return function.finite(points, reading.AN_EIGENVALUE)
+        function.finite(points[points.imag == 0].real, AN_EIGENVALUE)
+    return function.finite(points, AN_EIGENVALUE)
 
 
 def _errors(

@@ -6,19 +6,22 @@ bound but leaves its constant open; this one is empirical, with room to spare.
 """
 
 import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
-from fastdiag.core.limits import EPS
+from fastdiag.approximation.dense import AN_EIGENVALUE, at_eigenvalues, check_promise, play
+from fastdiag.core import EPS
 from fastdiag.methods.dense import graded, reading
-from fastdiag.quantities.base import Need
-from fastdiag.quantities.outcome import Outcome
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Kind, Need, Outcome, Problem
+from fastdiag.runtime import cost
 from fastdiag.runtime.blas import product
-from fastdiag.runtime.prices import price
 from fastdiag.scalar.function import Function
+
+# The multiply-adds over n^3, the scalar steps over n^2, and the dense arrays.
+_COUNTS = {Kind.TRACE: (1.5, 35, 2), Kind.WHOLE: (4, 120, 10)}
+_WITH_EIGENVECTORS = 3, 90, 8
 
 
 class _Samples(NamedTuple):
@@ -29,49 +32,44 @@ class _Samples(NamedTuple):
     tame: bool  # whether f has no features between the samples, so that `play` is a bound
 
 
-def cost(problem: Problem) -> tuple[float, float]:
-    """Work and memory."""
+def costs(problem: Problem) -> tuple[float, float]:
+    """The work and the memory."""
     n, matrix, need = float(problem.matrix.n), problem.matrix, problem.need
-    cubes, squares, arrays = (1.5, 35, 2) if need.summed else (3, 90, 8)
-    if need.everything:
-        cubes, squares, arrays = 4, 120, 10
+    cubes, squares, arrays = _COUNTS.get(need.kind, _WITH_EIGENVECTORS)
     count = len(problem.functions)
     reading = count * (min(n**3, 60 * n * len(need.rows)) + 2 * n * need.vectors.size)
-    work = matrix.real_terms * price(blas=cubes * n**3 + reading, scalar=squares * n**2)
+    work = matrix.real_terms * cost(blas=cubes * n**3 + reading, scalar=squares * n**2)
     memory = matrix.dtype.itemsize * (arrays * n**2 + 3 * count * need.vectors.size)
-    return work + price(calls=100 * count), memory
+    return work + cost(calls=100 * count), memory
 
 
-def solve(problem: Problem) -> Outcome:
-    """The bound, unless only an estimate for each entry can meet the tolerance."""
-    array = problem.matrix.csr.toarray()
+def run(problem: Problem) -> Iterator[Outcome]:
+    """The bound, and then an estimate for each entry from the residuals of the eigenpairs."""
+    array, pairs = problem.matrix.csr.toarray(), None
     is_graded = graded.is_graded(array)
     try:
         outcome, pairs = _bounded(problem, array)
     except ValueError:
         if not is_graded:
             raise
-        return _estimated(problem, graded.eigenpairs(array))
-    if problem.accepts(outcome) or outcome.overflows and not is_graded:
-        return outcome
-    with contextlib.suppress(ValueError):
-        if is_graded or problem.need.summed:
-            pairs = graded.eigenpairs(array)
-        closer = _estimated(problem, pairs)
-        if problem.accepts(closer) or is_graded and not (outcome.error <= 100 * closer.error).all():
-            return closer
-    return outcome
+        yield _estimated(problem, graded.eigenpairs(array))
+        return
+    yield outcome
+    if (is_graded or not outcome.overflows) and 12 * array.nbytes <= problem.matrix.memory.left:
+        with contextlib.suppress(ValueError):
+            fresh = is_graded or problem.need.kind is Kind.TRACE
+            yield _estimated(problem, graded.eigenpairs(array) if fresh else pairs)
 
 
 def _bounded(problem: Problem, array: np.ndarray) -> tuple[Outcome, tuple[np.ndarray, np.ndarray]]:
-    if problem.need.summed:
+    if problem.need.kind is Kind.TRACE:
         eigenvalues, vectors = np.linalg.eigvalsh(array), np.zeros((0, 0))
     else:
         eigenvalues, vectors = np.linalg.eigh(array)
     noise = max((len(array) + 16) * EPS * np.abs(eigenvalues).max() + problem.matrix.defect, 1e-300)
     check_promise(problem.options.spectrum, eigenvalues, noise)
     samples = [_sample(function, eigenvalues, noise) for function in problem.functions]
-    if problem.need.summed:  # Weyl: each eigenvalue moves by at most ||E||
+    if problem.need.kind is Kind.TRACE:  # Weyl: each eigenvalue moves by at most ||E||
         errors = [(one.play + 16 * EPS * np.abs(one.values)).sum() for one in samples]
     else:
         errors = [_error(problem, one, eigenvalues, vectors, noise) for one in samples]
@@ -84,7 +82,10 @@ def _estimated(problem: Problem, pairs: tuple[np.ndarray, np.ndarray]) -> Outcom
     check_promise(problem.options.spectrum, residual.eigenvalues, residual.noise.max())
     samples = [_sample(f, residual.eigenvalues, residual.noise) for f in problem.functions]
     need = problem.need
-    errors = [need.gathered(residual.errors(one.values, one.play, need.summed)) for one in samples]
+    errors = [
+        need.gathered(residual.errors(one.values, one.play, need.kind is Kind.TRACE))
+        for one in samples
+    ]
     return _outcome(problem, samples, residual.vectors, errors, "estimate")
 
 
@@ -92,8 +93,7 @@ def _outcome(
     problem: Problem, samples: list[_Samples], vectors: np.ndarray, errors: list, kind: str
 ) -> Outcome:
     source = _Source(problem.need, np.array([one.values for one in samples]), vectors)
-    diagonal = source.diagonal() if problem.need.listed else np.zeros(0)
-    return reading.outcome(problem, problem.need.ask(source), np.array(errors), kind, diagonal)
+    return reading.outcome(problem, problem.need.ask(source), np.array(errors), kind)
 
 
 class _Source(NamedTuple):
@@ -127,11 +127,11 @@ class _Source(NamedTuple):
 
 
 def _sample(function: Function, eigenvalues: np.ndarray, noise: float | np.ndarray) -> _Samples:
-    values = at_eigenvalues(function, eigenvalues, noise, reading.AN_EIGENVALUE)
+    values = at_eigenvalues(function, eigenvalues, noise, AN_EIGENVALUE)
     moves = play(function, eigenvalues, values, noise)
     if np.isinf(moves).any():
         point = eigenvalues[np.isinf(moves)][0]
-        raise ValueError(function.failure(point, np.inf, f"{reading.AN_EIGENVALUE} up to rounding"))
+        raise ValueError(function.failure(point, np.inf, f"{AN_EIGENVALUE} up to rounding"))
     bends = np.abs(function(eigenvalues - noise) + function(eigenvalues + noise) - 2 * values)
     straight = np.fmax.reduce(bends, initial=0) <= moves.max() / 2 + 16 * EPS * np.abs(values).max()
     return _Samples(reading.real_if_possible(values), moves, bool(straight) or function.cut)

@@ -1,67 +1,104 @@
-"""p_k(A) times vectors by the three-term recurrence, with the polynomial's bound."""
+"""p_k(A) times vectors by the three-term recurrence, with the polynomial's bound.
 
+On an interval this is the Chebyshev method, as for a propagator (Tal-Ezer and Kosloff, 1984).
+"""
+
+import functools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
-from fastdiag.methods.krylov.columns import Block, Columns
-from fastdiag.methods.offer import Offer, polynomial_offer
-from fastdiag.methods.recurrence import engine
-from fastdiag.methods.recurrence.engine import Recurrence
-from fastdiag.quantities.outcome import Outcome
-from fastdiag.quantities.problem import Problem
-from fastdiag.runtime import execution, threads
-from fastdiag.runtime.prices import price
+from fastdiag.candidates import Budget, Candidate, polynomial_candidate
+from fastdiag.candidates.columns import Block, Columns
+from fastdiag.core import Staged, Unsuitable, safety
+from fastdiag.quantities import Kind, Outcome, Problem, magnitudes
+from fastdiag.recurrence import engine
+from fastdiag.recurrence.engine import Recurrence
+from fastdiag.runtime import cost, execution, threads
 
 _T = TypeVar("_T")
 _CACHED = 2**15  # numbers in a block of short vectors
+_LONG = 2**14  # rows, from which on the bound on rounding is far above the truth
+_WIDENING = np.array([-0.003, 0.007])  # of the radius; it moves the centre too
 
 
 def step_work(problem: Problem, count: int) -> float:
-    """The price of one step on this many vectors."""
+    """The cost of one step on this many vectors."""
     matrix, need, functions = problem.matrix, problem.need, len(problem.functions)
-    parts = 1 + (np.iscomplexobj(need.vectors) and not matrix.is_complex)
-    sums = (functions > 1) * functions * (need.vectors.size or len(need.rows))
-    return engine.step_work(matrix, parts * count) + price(blas=parts * matrix.real_terms * sums)
+    parts = 2 if np.iscomplexobj(need.vectors) and not matrix.is_complex else 1
+    sums = functions * need.size() if functions > 1 else 0
+    return engine.step_work(matrix, parts * count) + cost(blas=parts * matrix.real_terms * sums)
 
 
-def memory(problem: Problem, columns: Columns, at_once: int = 1) -> float:
-    matrix = problem.matrix
-    terms = engine.held_terms(len(problem.functions), 2**30)
-    vectors = terms + (4 if columns.count == 2 else 30) * (columns.count > 1)
-    return (
-        columns.memory
-        + engine.memory(matrix)
-        + at_once * vectors * matrix.dtype.itemsize * matrix.n
-    )
+def memory(problem: Problem, columns: Columns) -> tuple[float, float]:
+    """The bytes on one thread, and those that each further thread adds."""
+    matrix, blocks = problem.matrix, {1: 0, 2: 4}.get(columns.count, 30)
+    vectors = engine.held_terms(len(problem.functions), 2**30) + blocks
+    each = vectors * matrix.dtype.itemsize * matrix.n
+    return columns.memory + engine.memory(matrix) + each, each
 
 
-def offer(problem: Problem, columns: Columns) -> Offer:
-    options, step, needed = (
-        problem.options,
-        step_work(problem, columns.count),
-        memory(problem, columns),
-    )
-    setup = engine.setup_work(problem.matrix) + price(
+def estimate(problem: Problem) -> Staged[Candidate]:
+    columns, options = Columns(problem), problem.options
+    step = step_work(problem, columns.count)
+    setup = engine.setup_work(problem.matrix) + cost(
         calls=min(8 * columns.count, 50 + columns.count)
     )
-    whole = polynomial_offer(
-        problem,
-        lambda degree: (setup + (degree + 2) * step, needed),
-        lambda degree: _compute(problem, columns, degree),
-        remedy="ask for fewer columns or functions at a time",
+    yield setup + 4 * step
+    # Without a proof, Lanczos and Arnoldi give a closer estimate than a series does.
+    problem = problem.with_polynomials((yield from problem.fit(proven=True)))
+    if problem.approximation.error_kind != "bound":
+        raise Unsuitable("f is not smooth on the enclosure of the spectrum")
+    needed, compute = memory(problem, columns)[0], functools.partial(_compute, problem, columns)
+    remedy = "ask for fewer columns or functions at a time"
+    whole = polynomial_candidate(
+        problem, lambda degree: (setup + (degree + 2) * step, needed), compute, remedy=remedy
     )
     affordable = int(options.max_work / step) - 2
-    if whole.work <= options.max_work or options.degree is not None or affordable < 1:
-        return whole
-
-    def cut_short(budget: float) -> Outcome:
+    if whole.work > options.max_work and options.degree is None and affordable > 0:
         cause = f"degree {whole.degree} is beyond max_work; raise it to {2 * whole.work:.1g}"
-        return _compute(problem, columns, affordable).but(cause=cause)
+        return replace(whole, run=lambda _: [compute(affordable).but(cause=cause)], anytime=True)
+    if whole.error is None or not _can_compare(problem):
+        return whole
+    run = functools.partial(_with_comparison, problem, whole)
+    return replace(
+        whole,
+        run=run,
+        error=np.minimum(
+            whole.error, np.maximum(problem.tolerance, whole.error / problem.matrix.n**0.5)
+        ),
+    )
 
-    return Offer(affordable, whole.work, needed, whole.error_kind, cut_short, whole.remedy, True)
+
+def _can_compare(problem: Problem) -> bool:
+    matrix = problem.matrix
+    exact = matrix.hermitian and not matrix.defect and matrix.n >= _LONG
+    exponentials = all(function.rate is not None for function in problem.functions)
+    return exact and exponentials and problem.need.kind is Kind.PRODUCTS
+
+
+def _with_comparison(problem: Problem, whole: Candidate, budget: Budget) -> Iterator[Outcome]:
+    """After the bound, an estimate for a long vector.
+
+    The bound lets the rounding errors of all rows gather in one. The whole series on another
+    interval shares no rounding with the first, so their difference shows what is really there.
+    """
+    for first in whole.run(budget):
+        yield first
+    enclosure, last = problem.approximation.enclosure, problem.approximation.last_degree
+    spectrum = tuple(enclosure.ends + enclosure.radius * _WIDENING)
+    wider = problem.about(problem.matrix, spectrum=spectrum, degree=last + last // 50 + 2)
+    fits = whole.memory + 2 * first.nbytes <= problem.matrix.memory.left
+    if fits and not first.overflows and 2 * whole.work <= budget.max_work:
+        other = _compute(wider, Columns(wider), wider.degree())
+        # For an eigenvector all rows err alike, and may agree by chance. Its bound is added.
+        alike = problem.approximation.error(last) * problem.need.weight(np.inf)
+        error = safety.TWO_POLYNOMIALS * magnitudes(other.value - first.value) + alike
+        info = {"matvecs": first.info["matvecs"] + other.info["matvecs"]}
+        yield first.but(error=error, error_kind="estimate", info=info)
 
 
 def each_block(
@@ -69,12 +106,11 @@ def each_block(
 ) -> Iterator[_T]:
     """``product(*shared, block)``. Threads take whole blocks if there are enough, and else rows."""
     count, most = math.ceil(columns.count / width), threads.count()
-    roomy = memory(problem, columns, most) <= problem.options.max_memory
+    roomy = problem.matrix.tasks_at_once(*memory(problem, columns)) == most
     by_blocks = problem.options.executor is not None or count >= 2 * most and roomy
-    runner = execution.Runner(
-        problem.options, "krylov", (product, shared, 1 if by_blocks else most)
-    )
+    job = product, shared, 1 if by_blocks else most
     tasks = ((block,) for block in columns.blocks(width))
+    runner = execution.Runner(problem.options, "products", job)
     return runner.map(_on_block, tasks, count, None if by_blocks else 1)
 
 
@@ -88,18 +124,17 @@ def _compute(problem: Problem, columns: Columns, degree: int) -> Outcome:
     taken = min(degree, approximation.last_degree)
     coefficients, error = approximation.coefficients(taken), approximation.error(degree)
     if len(coefficients) > 1:  # a series whose rest is far below its error ends early
-        for j, last in enumerate(approximation.ends(degree, 1e-3 * error)):
-            coefficients[j, last + 1 :] = 0
-        error = 1.001 * error
+        spare = 1e-3 * approximation.expected_error(degree)
+        coefficients[np.arange(taken + 1) > approximation.ends(degree, spare)[:, None]] = 0
+        error = error + spare
     recurrence = Recurrence(columns.matrix, approximation.enclosure)
-    shared = len(coefficients) == 1 and (
-        columns.count > 2 and not recurrence.striped or n < engine.SHORT
+    together = columns.count > 2 and not recurrence.striped or n < engine.SHORT
+    width = 8 * int(np.clip(_CACHED / 8 / n, 1, 8)) if together and len(coefficients) == 1 else 1
+    value = columns.assemble(
+        each_block(problem, columns, width, _product, recurrence, coefficients)
     )
-    width = 8 * int(np.clip(_CACHED / 8 / n, 1, 8)) if shared else 1
-    pieces = each_block(problem, columns, width, _product, recurrence, coefficients)
-    value, scale = columns.assemble(pieces)
     info = {"matvecs": taken * columns.count}
-    return Outcome(value, error * problem.weight, scale, approximation.error_kind, degree, info)
+    return Outcome(value, error * problem.weight, approximation.error_kind, degree, info)
 
 
 def _product(recurrence: Recurrence, coefficients: np.ndarray, block: Block) -> np.ndarray:

@@ -1,29 +1,28 @@
-"""Lanczos or Arnoldi on each vector in turn: their price, their caps and their common outcome."""
+"""Lanczos or Arnoldi on each vector in turn: their cost, their caps and their common outcome."""
 
 import bisect
 import contextlib
+import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation import bounds, ritz
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.approximation.series import expand
-from fastdiag.core.errors import FLAT, Unsuitable
+from fastdiag.approximation import Approximation
+from fastdiag.candidates import Budget, Candidate
+from fastdiag.candidates.columns import Block, Columns
+from fastdiag.core import Staged, Unsuitable
+from fastdiag.core.errors import FLAT, NO_ENTRIES
+from fastdiag.krylov import norm
 from fastdiag.matrix.base import Matrix
-from fastdiag.methods.krylov import arnoldi, iteration, lanczos
-from fastdiag.methods.krylov.columns import Block, Columns
-from fastdiag.methods.offer import Offer
-from fastdiag.quantities.outcome import Outcome
-from fastdiag.quantities.problem import Problem
-from fastdiag.runtime import execution, threads
-from fastdiag.runtime.prices import price
-from fastdiag.scalar.function import Function
+from fastdiag.projection import arnoldi, lanczos
+from fastdiag.projection.task import Proof, Task, new_task
+from fastdiag.quantities import Kind, Outcome, Problem
+from fastdiag.runtime import cost, execution, threads
+from fastdiag.spectrum import gershgorin, rows
 
-# Beyond these, f of the projected matrix takes minutes.
-_MOST_STEPS = {True: 10000, False: 1000}
 _FEWEST_STEPS = 8
-_GUESSED_STEPS = {False: 60, True: 200}  # without a singular point, and with one
+_PATIENCE = 4  # times the expected steps, after which a sure method may take over
 
 
 class _Column(NamedTuple):
@@ -35,163 +34,153 @@ class _Column(NamedTuple):
     proven: bool = True
 
 
-def offer(problem: Problem, columns: Columns, approximation: Approximation | None) -> Offer:
-    matrix, fixed = problem.matrix, problem.options.degree
-    steps = _GUESSED_STEPS[bool(problem.functions[0].singular_points())]
-    if approximation is not None and approximation.resolved:
-        steps = problem.degree() + 4
-    elif approximation is not None:  # f has a kink
-        steps = max(steps, problem.degree() // 4)
-    steps = min(steps, _MOST_STEPS[matrix.hermitian], matrix.n * (3 if matrix.hermitian else 1))
-    least = _FEWEST_STEPS
-    if fixed is not None:
-        least = steps = fixed + 1 if matrix.hermitian else min(fixed + 1, matrix.n)
-    return Offer(
-        steps - 1,
-        columns.count * _work(matrix, steps),
-        columns.memory + _memory(matrix, columns, least),
-        "estimate",
-        lambda budget: _solve(problem, columns, _interval(problem, approximation), budget),
-        anytime=fixed is None and columns.count * _work(matrix, 1) <= problem.options.max_work,
+def estimate(problem: Problem) -> Staged[Candidate]:
+    matrix, fixed, columns, fit = problem.matrix, problem.options.degree, Columns(problem), None
+    if problem.need.kind is Kind.ENTRIES and not matrix.has_entries:
+        raise Unsuitable(NO_ENTRIES)
+    yield columns.count * _work(matrix, _FEWEST_STEPS)
+    if matrix.has_entries:
+        with contextlib.suppress(Unsuitable):
+            fit = yield from problem.fit(proven=True)
+    steps = min(_expected_steps(problem, fit), _most_steps(matrix), 3 * matrix.n)
+    steps = steps if fixed is None else fixed + 1
+    steps = steps if matrix.hermitian else min(steps, matrix.n)
+    work = columns.count * _work(matrix, steps)
+    yield work
+    task = yield from _task(problem, columns.matrix, fit)
+    memory = columns.memory + _memory(matrix, columns, _FEWEST_STEPS if fixed is None else steps)
+    anytime = fixed is None and columns.count * _work(matrix, 1) <= problem.options.max_work
+    run = functools.partial(_run, problem, columns, task, steps)
+    return Candidate(
+        run, work, memory, "bound" if task.proof else "estimate", steps - 1, anytime=anytime
     )
 
 
-def most_work(problem: Problem, columns: Columns) -> float:
-    """That of as many steps as are ever taken."""
-    matrix = problem.matrix
-    return columns.count * _work(matrix, min(_MOST_STEPS[matrix.hermitian], matrix.n))
+def _most_steps(matrix: Matrix) -> int:
+    """Beyond these, f of the projected matrix takes minutes."""
+    return 10_000 if matrix.hermitian else 1000
+
+
+def _expected_steps(problem: Problem, fit: Approximation | None) -> int:
+    """From the degree of the series, or else from the rates of convergence of Lanczos."""
+    matrix, (function,) = problem.matrix, problem.functions
+    steps, digits = (
+        200.0 if function.singular_points() else 60.0,
+        -np.log(max(problem.options.rtol, 1e-13)),
+    )
+    if fit is not None:
+        degree = fit.degree_for(problem.tolerance / problem.need.weight(fit.enclosure.norm))
+        steps = degree + 4 if fit.resolved else max(steps, degree / 4)
+    if not matrix.stored or fit is not None and matrix.hermitian:
+        return int(steps)
+    if function.rate:
+        width = np.ptp(matrix.surrogate.survey.gershgorin)
+        waves = abs(function.rate.imag if matrix.hermitian else function.rate) * width / 2
+        return int(
+            min(max(steps, waves + np.sqrt(abs(function.rate.real) * width * abs(digits))), 1e9)
+        )
+    for point in function.singular_points()[:1]:  # its Bernstein ellipse sets the rate
+        ends = np.sqrt(np.array(matrix.derived(rows.rayleigh_range)) - complex(point))
+        steps = np.fmax(steps, min(digits / abs(np.log(abs(ends.sum() / np.diff(ends)[0]))), 1e9))
+    return int(steps)
 
 
 def _work(matrix: Matrix, steps: int) -> float:
-    """For one vector, with all looks at the iterate."""
-    k, weight = float(steps), matrix.real_terms
+    """The cost of one vector, with all looks at the iterate."""
+    k = float(steps)
     if matrix.hermitian:
-        return 2 * k * weight * ritz.step_work(matrix) + price(calls=50 * k**0.5, scalar=200 * k**2)
-    return weight * (
-        k * ritz.step_work(matrix)
-        + price(streamed=20 * matrix.n * k**2, calls=150 * k, blas=1000 * k**3)
-    )
+        return 2 * k * matrix.product_work + cost(calls=50 * k**0.5, scalar=200 * k**2)
+    dense = cost(streamed=20 * matrix.n * k**2, calls=150 * k, blas=1000 * k**3)
+    return k * matrix.product_work + matrix.real_terms * dense
 
 
 def _memory(matrix: Matrix, columns: Columns, steps: int) -> float:
-    """For one vector. Arnoldi's basis is copied as it grows."""
-    vectors, squares = (8, 24) if matrix.hermitian else (2 * steps + 6, 256)
+    """The bytes for one vector. Arnoldi's basis is copied as it grows."""
+    vectors, squares = (8, 24) if matrix.hermitian else (3 * steps + 6, 256)
     return float(columns.dtype.itemsize * matrix.n * vectors + squares * steps**2)
 
 
-def _interval(problem: Problem, approximation: Approximation | None) -> tuple[float, float]:
-    """Bounds on the spectrum. An end at which f is not finite says nothing, and is infinite."""
-    ends = np.array(problem.options.spectrum or (-np.inf, np.inf))
-    if not problem.matrix.hermitian:
-        return ends[0], ends[1]
-    known = [] if approximation is None else [approximation.enclosure.ends]
-    if problem.matrix.has_entries:
-        known.append(bounds.gershgorin(problem.matrix.surrogate))
-    for low, high in known:
-        ends = np.array([max(ends[0], low), min(ends[1], high)])
-    usable = np.isfinite(ends)
-    usable[usable] = np.isfinite(problem.functions[0](ends[usable]))
-    return tuple(np.where(usable, ends, [-np.inf, np.inf]))
-
-
-def proof(problem: Problem) -> iteration.Proof | None:
-    """The tightest proven interval of a Hermitian A with entries, if f is smooth on it."""
-    function = problem.functions[0]
-    if not problem.matrix.hermitian or not problem.matrix.has_entries:
-        return None
-    *_, interval = problem.proven_intervals()
-    if function.monotone:
-        return iteration.Proof(interval, 0) if interval.singularity(function) is None else None
-    with contextlib.suppress(Unsuitable):
-        if (series := expand(function, interval)).resolved:
-            return iteration.Proof(interval, len(series.coefficients))
-    return None
-
-
-def _solve(
-    problem: Problem, columns: Columns, interval: tuple[float, float], budget: float
-) -> Outcome:
-    options, matrix = problem.options, columns.matrix
-    most, cause = _most_steps(problem, columns, budget)
-    task = new_task(problem, matrix, problem.functions[0], most)
-    task = task._replace(interval=interval, promise=options.spectrum, proof=problem.shared(proof))
-    if not matrix.hermitian and matrix.has_entries:
-        task = task._replace(reach=bounds.reach(problem.matrix.surrogate))
+def _task(problem: Problem, matrix: Matrix, fit: Approximation | None) -> Staged[Task]:
+    """The task with all that is known of the spectrum."""
+    options, (function,) = problem.options, problem.functions
+    task = new_task(matrix, function, *problem.goal_of_a_vector)
     if options.degree is not None:
-        return run(problem, columns, task._replace(relative=0.0, absolute=0.0), cause)[0]
-    outcome, could_improve = run(problem, columns, task, cause)
-    if problem.accepts(outcome) or not could_improve:
-        return outcome
-    # The entries asked for are small beside the rest of their columns.
-    found = problem.reduced(outcome)
-    absolute = float(problem.tolerance(np.maximum(found.scale - found.error, 0))[0])
-    spent = columns.count * _work(matrix, (outcome.degree or 0) + 1)
-    most, cause = _most_steps(problem, columns, budget - spent)
-    task = task._replace(most=most, relative=1e-300, absolute=absolute)
-    again = run(problem, columns, task, cause)[0]
-    best = again if again.error[0] <= outcome.error[0] else outcome.but(cause=cause)
-    return best.but(info={"matvecs": outcome.info["matvecs"] + again.info["matvecs"]})
+        task = task._replace(relative=0.0, absolute=0.0)
+    if not matrix.hermitian:
+        return (
+            task._replace(reach=gershgorin.reach(problem.matrix.surrogate))
+            if matrix.has_entries
+            else task
+        )
+    ends, proof = np.array(options.spectrum or (-np.inf, np.inf)), None
+    if matrix.has_entries and (interval := (yield from problem.intervals.proven(tight=True))):
+        ends = np.array([max(ends[0], interval.ends[0]), min(ends[1], interval.ends[1])])
+        if function.monotone and interval.singularity(function) is None:
+            proof = Proof(interval, 0)
+        elif fit is not None and fit.resolved:
+            proof = Proof(fit.enclosure, fit.last_degree + 1)
+    usable = np.isfinite(ends)  # an end at which f is not finite says nothing
+    usable[usable] = np.isfinite(function(ends[usable]))
+    low, high = np.where(usable, ends, [-np.inf, np.inf])
+    return task._replace(interval=(low, high), promise=options.spectrum, proof=proof)
 
 
-def new_task(problem: Problem, matrix: Matrix, function: Function, most: int) -> iteration.Task:
-    """The largest entry of a vector is at least its norm over the root of n."""
-    options = problem.options
-    goal = max(options.rtol / np.sqrt(matrix.n), 1e-300), options.atol / problem.quantity.gain
-    return iteration.Task(matrix, function, (-np.inf, np.inf), None, most, *goal)
-
-
-def _most_steps(problem: Problem, columns: Columns, budget: float) -> tuple[int, str]:
-    """The cap on the steps for each vector, and what to say if it is reached."""
-    matrix, options = problem.matrix, problem.options
-    if options.degree is not None:
-        return options.degree + 1, ""
-    counts = range(1, _MOST_STEPS[matrix.hermitian] + 1)
-    by_work = bisect.bisect(counts, budget / columns.count, key=lambda k: _work(matrix, k))
-    by_memory = bisect.bisect(
-        counts, options.max_memory - columns.memory, key=lambda k: _memory(matrix, columns, k)
+def _run(
+    problem: Problem, columns: Columns, task: Task, expected: int, budget: Budget
+) -> Iterator[Outcome]:
+    """The iteration, which starts again with more steps for as long as that is the cheapest way."""
+    matrix, most = problem.matrix, expected
+    if problem.options.degree is not None:
+        yield _outcome(problem, columns, task._replace(most=expected), "")
+        return
+    counts, room = range(1, _most_steps(matrix) + 1), matrix.memory.left - columns.memory
+    by_work = bisect.bisect(counts, budget.max_work / columns.count, key=lambda k: _work(matrix, k))
+    by_memory = bisect.bisect(counts, room, key=lambda k: _memory(matrix, columns, k))
+    limit, cap = (
+        max(min(by_work, by_memory), 1),
+        "max_work" if by_work <= by_memory else "max_memory",
     )
-    most = max(min(by_work, by_memory), 1)
-    if most == counts[-1]:
-        return most, f"{most} steps are too few, as f(A) is ill conditioned; loosen rtol"
-    cap = "max_work" if by_work <= by_memory else "max_memory"
-    return most, f"{cap} allows only {most} steps; raise it"
+    while True:
+        most = min(_PATIENCE * max(most, 50), limit)
+        cause = f"{cap} allows only {most} steps; raise it"
+        if most == counts[-1] or most < limit:
+            cause = f"{most} steps are too few, as f(A) is ill conditioned; loosen rtol"
+        outcome = _outcome(problem, columns, task._replace(most=most), cause)
+        further = columns.count * _work(matrix, min(_PATIENCE * most, limit))
+        if outcome.cause != cause or most == limit or not budget.allows(further):
+            yield outcome
+            return
 
 
-def run(
-    problem: Problem, columns: Columns, task: iteration.Task, cause: str
-) -> tuple[Outcome, bool]:
-    """The outcome, and whether a stricter goal would lower its error."""
-    room = (problem.options.max_memory - columns.memory) // _memory(task.matrix, columns, task.most)
-    # A caller's operator need not be safe on two threads.
-    at_once = int(np.clip(room, 1, columns.count)) if task.matrix.has_entries else 1
-    runner = execution.Runner(problem.options, "krylov", (task, columns.dtype))
+def _outcome(problem: Problem, columns: Columns, task: Task, cause: str) -> Outcome:
+    """The outcome of all vectors, with this `cause` if the cap on the steps has ended one."""
+    each = _memory(task.matrix, columns, task.most)
+    at_once = problem.matrix.tasks_at_once(columns.memory + each, each)
+    runner = execution.Runner(problem.options, "products", (task, columns.dtype))
     blocks = ((block,) for block in columns.blocks(1))
     results = list(runner.map(_column, blocks, columns.count, at_once))
-    value, scale = columns.assemble(one.piece[None] for one in results)
+    value = columns.assemble(one.piece[None] for one in results)
     worst = max(results, key=lambda one: one.truncation + one.rounding)
-    error, degree = worst.truncation + worst.rounding, max(one.steps for one in results) - 1
+    error, degree = (
+        np.array([worst.truncation + worst.rounding]),
+        max(one.steps for one in results) - 1,
+    )
     info = {"matvecs": sum(one.matvecs for one in results)}
     unfinished = worst.truncation > worst.rounding
-    capped = unfinished and worst.matvecs >= task.most * (1 + task.matrix.hermitian) - 1
+    capped = unfinished and worst.matvecs >= task.most * (2 if task.matrix.hermitian else 1) - 1
     kind = "bound" if all(one.proven for one in results) else "estimate"
-    cause = FLAT if np.isinf(worst.rounding) and not worst.truncation else cause * capped
-    outcome = Outcome(value, np.array([error]), scale, kind, degree, info, cause)
-    return outcome, unfinished and not capped
+    cause = FLAT if np.isinf(worst.rounding) and not worst.truncation else cause if capped else ""
+    return Outcome(value, error, kind, degree, info, cause, improvable=unfinished and not capped)
 
 
-def _column(shared: tuple[iteration.Task, np.dtype], block: Block) -> _Column:
+def _column(shared: tuple[Task, np.dtype], block: Block) -> _Column:
     task, dtype = shared
     vector = block.vectors(task.matrix.n)[:, 0].astype(dtype)
     with threads.serial_blas():  # an executor's worker has its own setting
-        size = iteration.norm(vector)
-        if size == np.inf:
-            raise ValueError("the norm of b overflows double precision")
-        if not size:
+        if not (size := norm(vector)):
             return _Column(block.read(vector[:, None]), 0.0, 0.0, 0, 0)
         method = lanczos if task.matrix.hermitian else arnoldi
-        task = task._replace(absolute=task.absolute / size)
-        with np.errstate(over="ignore", invalid="ignore"):  # the caller reports an overflow
-            total, iterate, matvecs = method.product(task, vector / size)
-            piece = block.read(size * total[:, None])
+        total, iterate, matvecs = method.product(task.for_norm(size), vector / size)
     errors = size * float(iterate.truncation), size * float(iterate.rounding)
+    piece = block.read(size * total[:, None])
     return _Column(piece, *errors, len(iterate.coordinates), matvecs, iterate.proven)

@@ -1,202 +1,231 @@
-"""exp(tA) b in equal steps of time, for an A that is not Hermitian.
+"""exp(tA) b in equal steps of time, for an A that is not Hermitian, and for one or many times.
 
 An enclosure reaches beyond the spectrum, where a long exponential is huge and its series cancels.
-In a short step it is not. The error of each step grows no faster than a logarithmic norm of tA
-allows. Where that proves too little, a random vector shows the growth.
+In a short step it is not. Each time of a list goes on from the step before it, and shares that
+step's products. The error of a step grows no faster than a logarithmic norm of tA allows. Where
+that proves too little, a random vector shows the growth.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from fastdiag.approximation import bounds, fitting
-from fastdiag.approximation.enclosure import Enclosure
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.approximation.series import expand
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import EPS
+from fastdiag.approximation import Approximation
+from fastdiag.approximation.fitting import approximation_on
+from fastdiag.candidates import Budget, Candidate
+from fastdiag.candidates.columns import Block, Columns
+from fastdiag.core import EPS, Staged, Unsuitable, finish, fixed_generator, safety
+from fastdiag.krylov import norm
 from fastdiag.matrix.base import StoredMatrix
 from fastdiag.methods.krylov import faber
-from fastdiag.methods.krylov.columns import Block, Columns
-from fastdiag.methods.krylov.iteration import norm
-from fastdiag.methods.offer import Offer
-from fastdiag.methods.recurrence import engine
-from fastdiag.methods.recurrence.engine import Recurrence
-from fastdiag.quantities.outcome import Outcome
-from fastdiag.quantities.problem import Problem
-from fastdiag.runtime.prices import price
+from fastdiag.quantities import Outcome, Problem
+from fastdiag.recurrence import engine
+from fastdiag.recurrence.engine import Recurrence
+from fastdiag.runtime import cost
 from fastdiag.scalar.named import exp
+from fastdiag.spectrum import Enclosure, gershgorin
 
+# All of these are tuned.
+_LONG = 16  # |t| times the width of the spectrum, below which one polynomial serves
 _EXCESSES = 6.0, 3.0, 1.5, 0.7  # of the exponent in one step, beyond where the diagonal ends
 _LONGEST = 300  # t times the enclosure's radius in one step; rounding grows with its square
 _SHRINKING = 1e-3  # the guess at the answer's size, beside b
-_DOUBT = 10  # how far that may be too low, so that rounding need not meet it
-_PRICE_OF_AN_ESTIMATE = 2.5  # it takes a random vector along, and is worth less
-_SAFETY = 10  # empirical: for the growth that one random vector shows
+_GUESS_SLACK = 10  # how far that may be too low, so that rounding need not meet it
+_COST_OF_AN_ESTIMATE = 2.5  # it takes a random vector along, and is worth less
 
 
 class _Schedule(NamedTuple):
-    """So many steps by the polynomial of this degree, for a bound if it is `proven`."""
+    """So many steps by the polynomial of this degree, for a bound if it is `proven`.
+
+    `error` is what they leave of a vector of size 1.
+    """
 
     repeats: int
     degree: int
     step: Approximation
     proven: bool
-
-    def estimate(self, sizes: np.ndarray) -> float:
-        """For steps whose errors count with these sizes.
-
-        Only the rounding of A and of the polynomial is the same each time, and so adds up fully.
-        """
-        tail, floor = (self.step.truncation(k)[0] for k in (self.degree, self.step.last_degree))
-        steady = _SAFETY * (tail - floor) + floor + 4 * EPS * self.degree
-        scattered = self.step.rounding(self.degree)[0] / np.sqrt(self.degree + 1)
-        return float(steady * sizes.sum() + scattered * np.hypot.reduce(sizes))
+    error: float
 
     @property
     def products(self) -> float:
-        return self.repeats * (self.degree + 4) * (1 if self.proven else _PRICE_OF_AN_ESTIMATE)
+        return self.repeats * (self.degree + 4) * (1 if self.proven else _COST_OF_AN_ESTIMATE)
 
 
-def is_long(problem: Problem) -> bool:
-    """Whether it is one exponential of a stored A that is not Hermitian, in several steps."""
-    matrix, rate = problem.matrix, problem.functions[0].rate
-    if matrix.hermitian or not matrix.stored or problem.options.degree is not None:
-        return False
-    return (
-        len(problem.functions) == 1 and abs(rate) * np.ptp(matrix.surrogate.survey.gershgorin) > 16
-    )
+def estimate(problem: Problem) -> Staged[Candidate]:
+    rates = [function.rate for function in problem.functions]
+    if None in rates or not problem.matrix.stored or problem.options.degree is not None:
+        raise Unsuitable("it needs exponentials of a stored matrix")
+    t = complex(max(rates, key=abs))  # type: ignore[arg-type, type-var]
+    length = abs(t) * np.ptp(problem.matrix.surrogate.survey.gershgorin)
+    shares = np.array(rates, complex) / (t or 1)
+    if length <= _LONG or (np.abs(shares - np.abs(shares)) > 2 * EPS).any():
+        raise Unsuitable("it needs long times on one ray from 0")
+    columns = Columns(problem)
+    least = min(length, 1e100) / 4 * engine.step_work(problem.matrix, columns.count)
+    yield cost(calls=1000) + least
+    if least > 1e3 * problem.options.max_work:
+        raise Unsuitable("it would take too many steps of time")
+    tolerance, slack = problem.tolerance.min(), 1.0
+    if problem.known_scale is None:
+        tolerance = problem.tolerance_at(np.array([_SHRINKING * problem.need.weight(np.inf)]))[0]
+        slack = _GUESS_SLACK
+    schedule, error = _schedule(problem, columns.matrix.surrogate, t, tolerance, slack)
+    vectors, matrix = columns.count + (0 if schedule.proven else 1), problem.matrix
+    one = (schedule.degree + 12) * engine.step_work(matrix, vectors) + cost(calls=20 * vectors)
+    outputs = cost(blas=matrix.real_terms * schedule.degree * len(rates) * problem.need.size())
+    work = engine.setup_work(matrix) + cost(calls=1000) + schedule.repeats * one + outputs
+    memory = faber.memory(problem, columns)[0] + 2.0 * columns.dtype.itemsize * matrix.n
+    run = functools.partial(_run, problem, columns, t, np.abs(shares), schedule)
+    kind, degree = "bound" if schedule.proven else "estimate", schedule.repeats * schedule.degree
+    expected = None if problem.known_scale is None else np.full(len(rates), error)
+    return Candidate(run, work, memory, kind, degree, expected, unlikely=error > slack * tolerance)
 
 
 def _exponent(enclosure: Enclosure, t: complex) -> float:
-    """The greatest real part of t z."""
+    """The greatest real part of t z on the enclosure."""
     axes = enclosure.radius * (1 + enclosure.q), enclosure.radius * (1 - enclosure.q)
     return (t * enclosure.center).real + math.hypot(t.real * axes[0], t.imag * axes[1])
 
 
-def _growth(matrix: StoredMatrix, t: complex, enclosure: Enclosure) -> list[tuple[float, float]]:
-    """Pairs (c, m): exp(stA) x has no entry above c exp(s m) times the enclosure's norm of x."""
+def _proven_gains(matrix: StoredMatrix, t: complex, order: float, shares: np.ndarray) -> np.ndarray:
+    """For each share s, a bound on the entries of exp(stA) x for a unit x in this norm."""
     margins, root = matrix.margins, math.sqrt(matrix.n)
-    own, slack = (t * margins.diagonal).real, 2 * abs(t) * bounds.slack(matrix)
-    across, up = bounds.numerical_box(matrix)
+    own, slack = (t * margins.diagonal).real, 2 * abs(t) * gershgorin.slack(matrix)
+    across, up = gershgorin.numerical_box(matrix)
     rates = {
         np.inf: (own + abs(t) * margins.row).max(),
         1: (own + abs(t) * margins.column).max(),
         2: max((t * complex(x, y)).real for x in across for y in up),
     }
     lengths = {np.inf: 1.0, 2: root, 1: root * root}
-    return [(max(lengths[p] / lengths[enclosure.norm], 1), m + slack) for p, m in rates.items()]
+    gains = [
+        max(lengths[p] / lengths[order], 1) * np.exp((m + slack) * shares) for p, m in rates.items()
+    ]
+    return np.min(gains, axis=0)
 
 
-def _proven_gain(growth: list[tuple[float, float]], shares: np.ndarray) -> np.ndarray:
-    return np.min([factor * np.exp(rate * shares) for factor, rate in growth], axis=0)
+def _likely_errors(step: Approximation, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The error of a step that is the same each time, and that which adds up like a random walk.
+
+    The first comes from the truncation, and from the rounding of A and of the coefficients.
+    """
+    tail, floor = step.truncation(degree), step.truncation(step.last_degree)
+    steady = safety.TIME_STEPS * (tail - floor) + floor + 4 * EPS * degree
+    return steady, step.rounding(degree) / np.sqrt(degree + 1)
 
 
 def _schedule(
-    problem: Problem, columns: Columns, tolerance: float, doubt: float = 1
+    problem: Problem, matrix: StoredMatrix, t: complex, tolerance: float, slack: float
 ) -> tuple[_Schedule, float]:
-    """That of the fewest products which meets the tolerance, or else the closest, and its error."""
-    matrix, t = columns.matrix.surrogate, complex(problem.functions[0].rate)
+    """The cheapest steps that meet the tolerance, or else the closest, and their error."""
     least = float((t * matrix.margins.diagonal).real.max())
-    found: list[tuple[float, float, int, tuple[_Schedule, float]]] = []
-    for enclosure in bounds.planar_enclosures(matrix):
-        gain = float(_proven_gain(_growth(matrix, t, enclosure), np.linspace(0, 1, 17)).mean())
-        weight = problem.need.weight(enclosure.norm)
-        spare = _exponent(enclosure, t) - max(least, 0)
+    found: list[tuple[float, float, _Schedule, float]] = []
+    for enclosure in matrix.derived(gershgorin.planar_enclosures):
+        gain = max(float(_proven_gains(matrix, t, enclosure.norm, np.linspace(0, 1, 17)).mean()), 1)
+        weight, spare = problem.need.weight(enclosure.norm), _exponent(enclosure, t) - max(least, 0)
         fewest = max(abs(t) * enclosure.radius / _LONGEST, abs(least) / _LONGEST, 1)
         for count in sorted({math.ceil(max(spare / one, fewest)) for one in _EXCESSES}):
             if any(miss == 1 and products < 12 * count for miss, products, *_ in found):
                 break
             with contextlib.suppress(Unsuitable):
-                series = expand(exp(problem.functions[0].rate / count), enclosure)
-                step = fitting.with_rounding(matrix, enclosure, [series], False, True)
-                for one, error in _on_steps(step, count, tolerance / weight, max(gain, 1)):
+                step = _polynomials(matrix, [t / count], enclosure)
+                for one in _on_steps(step, count, tolerance / weight, gain):
                     miss = np.nan_to_num(
-                        max(error * weight / doubt / (tolerance + 1e-300), 1), nan=np.inf
+                        one.error * weight / slack / (tolerance + 1e-300), nan=np.inf
                     )
-                    found.append((float(miss), one.products, len(found), (one, error * weight)))
+                    found.append((max(miss, 1), one.products, one, one.error * weight))
     if not found:
         raise Unsuitable("no step of time is short enough for a polynomial")
-    return min(found)[-1]
+    return min(found, key=lambda one: one[:2])[2:]
 
 
-def _on_steps(
-    step: Approximation, count: int, wanted: float, gain: float
-) -> Iterator[tuple[_Schedule, float]]:
-    """With a proof and without, and the error of each for vectors of size 1."""
+def _polynomials(matrix: StoredMatrix, times: list[complex], enclosure: Enclosure) -> Approximation:
+    """The exponentials for these times. The first is taken often, so its bound is sharpened."""
+    found = finish(approximation_on(matrix, [exp(time) for time in times], enclosure))
+    found.sharpen(np.arange(len(times)) == 0, lambda work: True)
+    return found
+
+
+def _on_steps(step: Approximation, count: int, wanted: float, gain: float) -> Iterator[_Schedule]:
+    """The schedule with a proof, and the one without."""
     degree = step.degree_for(wanted / (count * gain))
-    yield _Schedule(count, degree, step, True), count * gain * float(step.error(degree)[0])
-    room = max(wanted / 2 / _SAFETY / count, step.truncation(step.last_degree)[0] / _SAFETY)
+    yield _Schedule(count, degree, step, True, count * gain * float(step.error(degree)[0]))
+    room = max(wanted / 2 / count, step.truncation(step.last_degree)[0]) / safety.TIME_STEPS
     degree = int(step.ends(step.last_degree, np.array([room]))[0])
-    likely = _Schedule(count, degree, step, False)
-    yield likely, likely.estimate(np.broadcast_to(1.0, count))
+    steady, scattered = _likely_errors(step, degree)
+    yield _Schedule(
+        count, degree, step, False, float(count * steady[0] + count**0.5 * scattered[0])
+    )
 
 
-def offer(problem: Problem, columns: Columns) -> Offer:
-    matrix, t = columns.matrix.surrogate, complex(problem.functions[0].rate)
-    if (
-        abs(t) * np.ptp(matrix.survey.gershgorin) * faber.step_work(problem, 1)
-        > 1e4 * problem.effort
-    ):
-        raise Unsuitable("it would take too many steps of time")
-    tolerance = problem.tolerance(np.array([_SHRINKING * problem.need.weight(np.inf)]))[0]
-    first, expected = _schedule(problem, columns, tolerance, _DOUBT)
-
-    def work(schedule: _Schedule) -> float:
-        vectors = columns.count + (not schedule.proven)
-        one = (schedule.degree + 12) * faber.step_work(problem, vectors) + price(calls=20 * vectors)
-        return engine.setup_work(matrix) + price(calls=1000) + schedule.repeats * one
-
-    def run(budget: float) -> Outcome:
-        outcome = _compute(problem, columns, first)
-        if outcome.overflows or problem.accepts(outcome):
-            return outcome
-        share = problem.tolerance(problem.least_scale(outcome))[0] / outcome.error[0]
-        second, error = _schedule(problem, columns, expected * share / 2)
-        if not error < expected / 2 or work(second) > budget:
-            return outcome
-        return min(outcome, _compute(problem, columns, second), key=lambda one: one.rank)
-
-    memory = faber.memory(problem, columns) + 2.0 * columns.dtype.itemsize * matrix.n
-    kind = "bound" if first.proven else "estimate"
-    return Offer(first.repeats * first.degree, work(first), memory, kind, run)
-
-
-def _compute(problem: Problem, columns: Columns, schedule: _Schedule) -> Outcome:
-    matrix, enclosure, count = columns.matrix.surrogate, schedule.step.enclosure, schedule.repeats
-    recurrence = Recurrence(matrix, enclosure)
-    job = recurrence, schedule.step.coefficients(schedule.degree)[0], count
+def _run(
+    problem: Problem,
+    columns: Columns,
+    t: complex,
+    shares: np.ndarray,
+    schedule: _Schedule,
+    _: Budget,
+) -> Iterator[Outcome]:
+    """The bound, and then the estimate. Function j takes ``whole[j]`` steps and a part of one."""
+    matrix, (count, degree, steps, *_rest) = columns.matrix.surrogate, schedule
+    whole, enclosure = np.minimum(shares * count, count - 1).astype(int), steps.enclosure
+    last = np.zeros(1, int)  # for each function, the polynomial of its last step
+    if len(shares) > 1:
+        steps = _polynomials(matrix, [t / count, *(t * (shares - whole / count))], enclosure)
+        last = 1 + np.arange(len(shares))
+    job = Recurrence(matrix, enclosure), steps.coefficients(degree), whole
     pieces, norms = zip(*faber.each_block(problem, columns, 1, _evolved, *job), strict=True)
-    value, scale = columns.assemble(pieces)
-    sizes = np.max(norms, axis=0)[:-1]
-    made = schedule.step.error(schedule.degree)[0] * sizes  # in each step
-    growth = _growth(matrix, complex(problem.functions[0].rate), enclosure)
-    error = made @ _proven_gain(growth, np.arange(count)[::-1] / count)
-    info = {"matvecs": count * schedule.degree * columns.count, "steps": count}
-    error = np.nan_to_num([error], nan=np.inf, posinf=np.inf)
-    bounded = Outcome(value, error, scale, "bound", count * schedule.degree, info)
-    if problem.accepts(bounded) or bounded.overflows or error[0] <= 2 * schedule.estimate(sizes):
-        return bounded
-    probe = Block(np.random.default_rng(0).standard_normal((matrix.n, 1)))
-    seen = _evolved(*job, probe)[1]
+    sizes = np.max(norms, axis=0)  # of the vector before each step
+
+    def carried(gains: np.ndarray, power: int) -> np.ndarray:
+        """For each function, the norm of the sizes of its whole steps, times their gains."""
+        terms = {
+            k: np.linalg.norm(sizes[:k] * gains[k - 1 :: -1][:k], power) if k else 0
+            for k in set(whole)
+        }
+        return np.array([terms[k] for k in whole])
+
+    # An error that is followed by k whole steps is followed by a part of one more.
+    gains = _proven_gains(matrix, t, enclosure.norm, np.arange(count + 1) / count)
+    errors, own = steps.error(degree), sizes[whole]
+    error = errors[0] * carried(np.maximum(gains[:-1], gains[1:]), 1) + errors[last] * own
+    info = {"matvecs": count * degree * columns.count, "steps": count}
+    error = np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+    bounded = Outcome(
+        columns.assemble(pieces), error, "bound", count * degree, info, improvable=True
+    )
+    yield bounded
+    probe = Block(fixed_generator().standard_normal((matrix.n, 1)))
+    seen = _evolved(job[0], job[1][:1], np.array([count]), probe)[1]
     # The start of a random vector may fall quickly, before its growing part shows.
-    gains = [(seen[m:] / seen[: len(seen) - m]).max() for m in range(count)]
-    estimate = schedule.estimate(sizes * np.fmax(gains, 1)[::-1])
-    if error[0] <= 2 * estimate:
-        return bounded
-    return bounded.but(error=np.array([estimate]), error_kind="estimate")
+    gains = np.fmax([(seen[m:] / seen[:-m]).max() for m in range(1, count + 1)], 1)
+    steady, scattered = _likely_errors(steps, degree)
+    error = steady[0] * carried(gains, 1) + scattered[0] * carried(gains, 2)
+    yield bounded.but(error=error + (steady + scattered)[last] * own, error_kind="estimate")
 
 
 def _evolved(
-    recurrence: Recurrence, coefficients: np.ndarray, count: int, block: Block
+    recurrence: Recurrence, coefficients: np.ndarray, whole: np.ndarray, block: Block
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What is read off the last vector, and the norms of all."""
+    """What is read off the vector at each time, and the norm of the vector before each step.
+
+    The first row of coefficients is the whole step. Each further one is the last step of a time.
+    """
     vector, order = block.vectors(recurrence.n)[:, 0], recurrence.enclosure.norm
-    norms = np.empty(count + 1)
-    for step in range(count + 1):
-        vector = recurrence.series(vector, coefficients) if step else vector
+    norms, values = np.empty(whole.max() + 1), None
+    for step in range(len(norms)):
         norms[step] = norm(vector) if order == 2 else np.linalg.norm(vector, order)
-    return block.read(vector[:, None])[None], norms
+        ending = np.flatnonzero(whole == step)
+        if len(coefficients) > 1 and len(ending):
+            vector, *found = recurrence.many_series(vector, coefficients[np.append(0, 1 + ending)])
+        else:
+            found = [vector := recurrence.series(vector, coefficients[0])]
+        for j, one in zip(ending, found, strict=False):
+            piece = block.read(one[:, None])
+            values = np.empty((len(whole), *piece.shape), piece.dtype) if values is None else values
+            values[j] = piece
+    return cast(np.ndarray, values), norms

@@ -1,1 +1,9 @@
-"""The paper's section 5: traces from quadratic forms on the parts of a partition."""
+"""The paper's probing estimators, and their stochastic relatives for traces and diagonals."""
+
+from fastdiag.methods.probing import (
+    by_degree,
+    control_variate,
+    recovery,
+    stochastic_diagonal,
+    stochastic_full,
+)

@@ -1,4 +1,4 @@
-"""The diagonal, or the whole, of p_k(A), read off from its products with probes."""
+"""The diagonal, or the whole, of p_k(A), from its products with the parts' indicator vectors."""
 
 import functools
 from typing import NamedTuple
@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation import ritz
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.methods.offer import Offer, Outbid, polynomial_offer
-from fastdiag.methods.probing.lanczos import LANES
-from fastdiag.methods.probing.partition import Partitioner
-from fastdiag.quantities.outcome import Outcome, magnitudes
-from fastdiag.quantities.problem import Problem
-from fastdiag.runtime import execution, threads
-from fastdiag.runtime.prices import price
+from fastdiag.approximation import Approximation
+from fastdiag.candidates import Candidate, polynomial_candidate
+from fastdiag.core import Staged
+from fastdiag.pattern.partition import partition, predict
+from fastdiag.quantities import Kind, Outcome, Problem
+from fastdiag.runtime import cost, execution, threads
+from fastdiag.sampling import LANES
 
 
 class _Job(NamedTuple):
@@ -24,31 +22,26 @@ class _Job(NamedTuple):
     parts: np.ndarray
 
 
-def offer(problem: Problem, ceiling: float) -> Offer:
-    matrix, whole = problem.matrix, problem.need.everything
-    if 10 * LANES * ritz.step_work(matrix) > ceiling:
-        raise Outbid
-    # A row of the whole must meet at most one column of a part, so these lie twice as far apart.
-    partitioner, apart = Partitioner(matrix, symmetric=whole), 1 + whole
-    matrix.require_entries()
+def estimate(problem: Problem) -> Staged[Candidate]:
+    matrix, whole = problem.matrix, problem.need.kind is Kind.WHOLE
+    yield 10 * LANES * matrix.product_work
+    approximation = yield from problem.fit()
+    apart = 2 if whole else 1  # a row of the whole must meet at most one column of a part
 
-    @functools.cache
-    def cost(degree: int) -> tuple[float, float]:
-        (parts,), (setup,) = partitioner.predict(np.array([apart * degree]))
-        outputs = matrix.n * (partitioner.growth.within(np.array([degree]))[0, 0] if whole else 1)
-        products = (parts + LANES) * (degree + 1) * ritz.step_work(matrix)
+    def costs(degree: int) -> tuple[float, float]:
+        (parts,), (setup,) = predict(matrix.pattern, np.array([apart * degree]))
+        outputs = problem.need.size(matrix.pattern.growth.within(np.array([degree]))[0, 0])
+        products = (parts + LANES) * (degree + 1) * matrix.product_work
         vectors = threads.count() * LANES * matrix.n * (6 + 3 * len(problem.functions))
-        return setup + products + price(
-            scalar=25 * outputs * degree * whole
-        ), 16 * vectors + 64 * outputs
+        work = setup + products + (cost(scalar=25 * outputs * degree) if whole else 0)
+        return work, 16 * vectors + 64 * outputs
 
     def compute(degree: int) -> Outcome:
-        partition = partitioner.build(apart * degree)
-        assert partition is not None
-        approximation, count = problem.approximation, len(partition.sizes)
-        job = _Job(matrix.csr, approximation, degree, partition.parts)
+        parts = partition(matrix.pattern, apart * degree, symmetric=whole)
+        assert parts is not None
+        count, job = len(parts.sizes), _Job(matrix.csr, approximation, degree, parts.parts)
         tasks = [(first, min(first + LANES, count)) for first in range(0, count, LANES)]
-        runner = execution.Runner(problem.options, "full", job)
+        runner = execution.Runner(problem.options, "probes", job)
         pieces = zip(*runner.map(_columns if whole else _diagonal, tasks, len(tasks)), strict=True)
         values, *places = (np.concatenate(piece, axis=-1) for piece in pieces)
         value: np.ndarray | list
@@ -57,11 +50,10 @@ def offer(problem: Problem, ceiling: float) -> Offer:
         else:
             value = values[:, np.argsort(places[0])]
         # An entry depends on one column of its probe alone, so it is rounded as if that were all.
-        error = approximation.error(degree)
         info = {"parts": count, "matvecs": count * min(degree, approximation.last_degree)}
-        return Outcome(value, error, magnitudes(values), approximation.error_kind, degree, info)
+        return Outcome(value, approximation.error(degree), approximation.error_kind, degree, info)
 
-    return polynomial_offer(problem, cost, compute)
+    return polynomial_candidate(problem, functools.cache(costs), compute)
 
 
 def _products(job: _Job, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:

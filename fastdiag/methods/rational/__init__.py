@@ -1,5 +1,3 @@
-"""The `rational` method: f(A) as a sum of shifted inverses, all on one analysis."""
+"""The `rational` method: f(A) from shifted inverses of A, all on one analysis."""
 
-from fastdiag.methods.rational.pricing import offer, sure_win
-
-__all__ = ["offer", "sure_win"]
+from fastdiag.methods.rational import counting, expansion, inverted

@@ -4,17 +4,17 @@ Factors L S L^H of A - shift I are exact for a Hermitian matrix near it. By Sylv
 signs S count its eigenvalues below the shift, and by Weyl's those of A are near them.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation import ritz
+from fastdiag.core import fixed_generator
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.errors import Errors
 from fastdiag.factorization.system import System
 from fastdiag.factorization.tree import Tree
 from fastdiag.factorization.triangles import Breakdown, Scaled, Triangles
+from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
 
 _NUDGE = 2.0**-17 * np.pi  # of the norm; it takes a shift off zeros on the diagonal
@@ -36,12 +36,12 @@ class Count(NamedTuple):
         def solve(vector: np.ndarray) -> np.ndarray:
             return self.triangles.solve(vector[:, None], scaled.left, scaled.right)[:, 0]
 
-        start = np.random.default_rng(0).standard_normal(len(scaled.left)) + 1
-        terms = ritz.lanczos(solve, start.astype(self.triangles.dtype))
-        alphas, betas = np.array([term[1:] for term in itertools.islice(terms, steps)]).T
-        if not np.isfinite(alphas + betas).all():
+        start = fixed_generator().standard_normal(len(scaled.left)) + 1
+        lanczos = Lanczos(solve, start.astype(self.triangles.dtype))
+        lanczos.extend(steps)
+        if not np.isfinite(lanczos.alphas + lanczos.betas).all():
             return np.array([self.shift])
-        inverses = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[:-1], -1))
+        inverses = lanczos.eigenpairs(steps)[0]
         return self.shift + 1 / inverses[np.abs(inverses) > 1e-12 * np.abs(inverses).max()]
 
 
@@ -65,7 +65,6 @@ class Counter(NamedTuple):
 
     matrix: Matrix
     tree: Tree
-    max_memory: float
 
     def at(self, shift: float, keep: bool = False, definite: bool = False) -> Count | None:
         """None if a pivot is 0, or with `definite` if the shift lies within the spectrum."""
@@ -76,7 +75,7 @@ class Counter(NamedTuple):
             ways.append(Scaled(system.csr, system.transposed, ones, ones, 2, False, True))
         for scaled in ways[not system.sign :]:
             try:
-                triangles = pivoting.triangles(self.tree, scaled, keep, self.max_memory)
+                triangles = pivoting.triangles(system, self.tree, scaled, keep)
             except Breakdown:
                 continue
             below = np.count_nonzero(triangles.record.pivots.real * scaled.left[0] < 0)

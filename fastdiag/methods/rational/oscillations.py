@@ -16,9 +16,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation import bounds
 from fastdiag.matrix.base import StoredMatrix
 from fastdiag.scalar.function import Function
+from fastdiag.spectrum import gershgorin
 
 _RESOLVED = 10  # tuned: the frequency that Arnoldi must resolve, over the distance of the shift
 _SHIFT_RATIO = 10  # between one Cayley transform and the next
@@ -34,16 +34,16 @@ class Oscillations:
     """
 
     def __init__(self, matrix: StoredMatrix, function: Function, slow: float, shift: float) -> None:
-        rate = complex(function.rate)
+        rate = complex(function.rate or 0)
         # In the coordinate z = (eigenvalue - slow) / direction, f decays in the left half-plane.
         self._direction = abs(rate) / rate if rate.imag else math.copysign(1, shift - slow)
         self._slow, self._cutoff = slow, _RESOLVED * abs(shift - slow)
         self._norm = max(map(abs, matrix.survey.gershgorin)) + abs(slow)
         turned = (matrix.csr - slow * sp.eye_array(matrix.n)) / self._direction
-        vertex, offset, width = bounds.parabola(sp.csr_array(turned))
+        vertex, offset, width = gershgorin.parabola(sp.csr_array(turned))
         height = self._norm
         if not rate.imag:
-            right, up, left, down = bounds.reach(matrix)
+            right, up, left, down = gershgorin.reach(matrix)
             height, growth = max(up, down), right - slow if shift > slow else left + slow
         else:
             growth = vertex

@@ -12,8 +12,6 @@ from fastdiag.methods.submatrix.groups import Sets, Tariff
 from fastdiag.runtime import execution, threads
 from fastdiag.scalar.function import Function
 
-ROWS_PER_SCALE = 8  # that share one sparse submatrix in `largest_diagonal_entry`
-
 
 class Job(NamedTuple):
     """What all chunks share.
@@ -44,20 +42,21 @@ class Job(NamedTuple):
 class Piece(NamedTuple):
     values: np.ndarray  # one row for each function
     error: np.ndarray
-    sizes: list[int]  # of the submatrices
+    sizes: np.ndarray  # of the submatrix of each entry
+    submatrices: int
 
 
 def entries(job: Job, start: int, stop: int) -> Piece:
     values = np.empty((len(job.functions), stop - start), job.dtype)
-    error, sizes, first = np.zeros(len(job.functions)), [], start
+    error, sizes, first, count = np.zeros(len(job.functions)), np.zeros(stop - start, int), start, 0
     with threads.serial_blas():
         while start < stop:
             execution.checkpoint()
             end, indices = job.sets.group(start, stop, job.tariff, job.room)
             errors = _fill(job, indices, slice(start, end), values[:, start - first : end - first])
-            error, start = np.maximum(error, errors), end
-            sizes.append(len(indices))
-    return Piece(values, error, sizes)
+            sizes[start - first : end - first] = len(indices)
+            error, start, count = np.maximum(error, errors), end, count + 1
+    return Piece(values, error, sizes, count)
 
 
 def _fill(job: Job, indices: np.ndarray, group: slice, values: np.ndarray) -> np.ndarray:
@@ -69,15 +68,8 @@ def _fill(job: Job, indices: np.ndarray, group: slice, values: np.ndarray) -> np
     columns, cols = np.unique(indices.searchsorted(job.sets.cols[group]), return_inverse=True)
     errors = np.empty(len(values))
     for index, function in enumerate(job.functions):
-        block, bounds = checked_function(
-            function,
-            matrix,
-            job.matrix.hermitian,
-            job.approximation,
-            job.sets.degree,
-            columns,
-            index,
-        )
+        shared = job.matrix.hermitian, job.approximation, job.sets.degree, columns
+        block, bounds = checked_function(function, matrix, *shared, index)
         values[index], errors[index] = block[rows, cols], bounds[rows, cols].max()
     return errors
 
@@ -88,18 +80,3 @@ def _check_enclosure(job: Job, matrix: np.ndarray) -> None:
     noise = 8 * len(matrix) * EPS * max(abs(low), abs(high))
     if eigenvalues[0] < low - noise or eigenvalues[-1] > high + noise:
         raise ValueError(job.doubt)
-
-
-def largest_diagonal_entry(job: Job, start: int, stop: int) -> np.ndarray:
-    """The largest |p_k(A)[i, i]| on the sets' rows. For a mere scale, sparse products do."""
-    largest = np.zeros(len(job.functions))
-    for first in range(start, stop, ROWS_PER_SCALE):
-        execution.checkpoint()
-        end = min(first + ROWS_PER_SCALE, stop)
-        indices = job.sets.union(first, end)
-        places = indices.searchsorted(job.sets.rows[first:end]), np.arange(end - first)
-        units = np.zeros((len(indices), end - first))
-        units[places] = 1
-        images = job.approximation.times(job.matrix.principal(indices), units, job.sets.degree)
-        largest = np.maximum(largest, np.abs(images[:, places[0], places[1]]).max(axis=1))
-    return largest

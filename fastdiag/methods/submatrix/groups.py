@@ -9,7 +9,7 @@ import numpy as np
 from fastdiag.pattern.layers import Layers
 from fastdiag.pattern.sums import distinct
 from fastdiag.quantities.problem import Problem
-from fastdiag.runtime.prices import price
+from fastdiag.runtime.costs import cost
 
 _LARGEST_GROUP = 4096  # entries; bounds the memory of a union
 
@@ -34,9 +34,9 @@ class Tariff(NamedTuple):
         else:
             calls, scalar, blas, arrays = 2000, 1000, 200, 32
         return cls(
-            count * price(calls=calls + 10 * degree),
-            count * price(scalar=scalar + degree),
-            count * price(blas=blas * matrix.real_terms),
+            count * cost(calls=calls + 10 * degree),
+            count * cost(scalar=scalar + degree),
+            count * cost(blas=blas * matrix.real_terms),
             matrix.dtype.itemsize * (arrays + 3 * count),
         )
 

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastdiag.candidates.weights import Weights
 from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep.schedule import Schedule
-from fastdiag.methods.weights import Weights
-from fastdiag.quantities.outcome import magnitudes
 from fastdiag.runtime import execution
 from fastdiag.runtime import lanes as machine
 from fastdiag_kernels import sweep as kernel
@@ -108,17 +107,15 @@ def trace(job: Job, rows: Rows, again: tuple[int, int, int]) -> np.ndarray:
     return np.array([line.sum() for line in np.transpose(sums)])
 
 
-def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each function, the entries (i, j) for sorted i, and the largest with those at (i, i)."""
-    wanted, pieces, scale = job.schedule.wanted, [], np.zeros(1)
+def entries(job: Job, rows: Rows, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """For each function, the entries (i, j) for sorted i."""
+    wanted, pieces = job.schedule.wanted, []
     i, j = (np.require(one, requirements=["C", "A", "W"]) for one in (i, j))
     for tiles, values in _values(job, rows, i):
         part = slice(*np.searchsorted(i, [tiles[0], tiles[-1] + values.shape[-1]]))
-        found = np.empty((2, len(values), part.stop - part.start), values.dtype)
-        kernel.pick(values, tiles, wanted, job.layout.n, i[part], j[part], found)
-        pieces.append(found[0])
-        scale = np.maximum(scale, np.maximum(*map(magnitudes, found)))
-    return np.concatenate(pieces, axis=1), scale
+        pieces.append(np.empty((len(values), part.stop - part.start), values.dtype))
+        kernel.pick(values, tiles, wanted, job.layout.n, i[part], j[part], pieces[-1])
+    return np.concatenate(pieces, axis=1)
 
 
 def funm(job: Job, rows: Rows, indices: np.ndarray, data: np.ndarray) -> tuple:

@@ -4,21 +4,17 @@ import functools
 
 import numpy as np
 
+from fastdiag.candidates import Candidate, polynomial_candidate
+from fastdiag.candidates import weights as weighing
+from fastdiag.core import Staged, Unsuitable
 from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.matrix.periods import period
-from fastdiag.methods import weights as weighing
-from fastdiag.methods.offer import Offer, Outbid, polynomial_offer
 from fastdiag.methods.sweep import chunks, pruning, supports
 from fastdiag.methods.sweep.chunks import Job, Rows
 from fastdiag.methods.sweep.source import Source
-from fastdiag.methods.weights import LESS_OF_IT
-from fastdiag.quantities.diagonal import Diagonal, Trace
-from fastdiag.quantities.entries import Entries, Whole
-from fastdiag.quantities.outcome import Outcome
-from fastdiag.quantities.problem import Problem
-from fastdiag.runtime import execution, threads
+from fastdiag.quantities import Kind, Outcome, Problem
+from fastdiag.runtime import cost, execution, threads
 from fastdiag.runtime.lanes import MOST_LANES
-from fastdiag.runtime.prices import price
 
 _CACHED_OFFSETS = 400  # with more, a tile's vectors fall out of the first cache
 
@@ -31,21 +27,25 @@ _CHUNK_ROWS = 2**16
 _HALO_RETURN = 1000  # a chunk with this many times the work of its halo need not grow
 
 
-def offer(problem: Problem, ceiling: float) -> Offer:
-    problem.require(Trace, Diagonal, Entries, Whole)
+def estimate(problem: Problem) -> Staged[Candidate]:
     matrix = problem.matrix
-    entries = len(matrix.offsets) * matrix.n
-    # Bands that are nearly all zeros lose to the ball, which serves whatever the sweep does.
-    hollow = entries > _MOST_ZEROS * (matrix.nnz + matrix.n) and problem.options.method == "auto"
-    if hollow or _setup_work(entries, steps=1) > ceiling:
-        raise Outbid
+    numbers = len(matrix.offsets) * matrix.n
+    if numbers > _MOST_ZEROS * (matrix.nnz + matrix.n) and not problem.options.is_forced:
+        raise Unsuitable("the nonzero diagonals of A are nearly all zeros")
+    yield _setup_work(numbers, steps=1)
+    yield from problem.fit()
     sweep = _Sweep(problem)
-    factor = 1 + _SHARE
-    return polynomial_offer(problem, sweep.price, sweep.compute, factor, LESS_OF_IT, sweep.pilot)
+    large = (
+        sweep.costs(problem.degree(1 + _SHARE))[0] >= _WORTH_TUNING and matrix.n >= 64 * _PILOT_ROWS
+    )
+    pilot = sweep.pilot if large and weighing.takes_pilot(problem) else None
+    return polynomial_candidate(
+        problem, sweep.costs, sweep.compute, 1 + _SHARE, weighing.LESS_OF_IT, pilot
+    )
 
 
 def _setup_work(band_entries: float, steps: int = 0) -> float:
-    return price(streamed=35 * band_entries, calls=350 * steps)
+    return cost(bands=band_entries, calls=350 * steps)
 
 
 class _Sweep:
@@ -53,57 +53,52 @@ class _Sweep:
         self.problem, self.n = problem, problem.matrix.n
         enclosure = problem.approximation.enclosure
         self.layout = Layout.of(problem.matrix, enclosure.center, enclosure.radius)
-        self.price = functools.cache(functools.partial(_price, problem, self.layout))
-        self.allowed = np.zeros(1)  # an error of each entry that is known to meet the tolerance
+        self.costs = functools.cache(functools.partial(_costs, problem, self.layout))
 
     def job(self, degree: int, budget: np.ndarray | None = None) -> tuple[Job, np.ndarray]:
-        """With the error of each entry that leaving out slots has added, within `budget`."""
-        weights = weighing.weights(self.problem, degree)
-        work = self.price(degree)[0]
-        large, prune = work >= _WORTH_COMPILING, work >= _WORTH_TUNING
+        """The job, and the error of each entry that leaving out slots adds, within `budget`."""
+        weights, work = weighing.weights(self.problem, degree), self.costs(degree)[0]
+        worth = work >= _WORTH_COMPILING, work >= _WORTH_TUNING
         schedule, error = pruning.schedule(
-            self.problem, self.layout, weights, degree, budget, large, prune
+            self.problem, self.layout, weights, degree, budget, *worth
         )
         return Job(self.layout, schedule, weights), error
 
-    def pilot(self, degree: int) -> np.ndarray | None:
+    def pilot(self) -> np.ndarray:
         """The scale as a few rows in the middle suggest it."""
-        problem = self.problem
-        large = self.price(degree)[0] >= _WORTH_TUNING and self.n >= 64 * _PILOT_ROWS
-        if not large or not problem.need.on_diagonal or problem.exact:
-            return None
-        start = int(0.38 * self.n)
+        problem, start = self.problem, int(0.38 * self.n)
         rows = Rows(start, start + max(_PILOT_ROWS, self.n // 400), problem.matrix.csr)
-        scale = weighing.scale_from(problem, chunks.diagonal(self.job(degree)[0], rows))
-        if not problem.need.summed:  # these rows are among all, so the scale is no less
-            self.allowed = problem.tolerance(0.9 * scale - problem.approximation.error(degree))
-        return scale
+        return weighing.scale_from(
+            problem, chunks.diagonal(self.job(problem.degree(1 + _SHARE))[0], rows)
+        )
 
     def budget(self, degree: int) -> np.ndarray | None:
-        """For fewer slots and digits: a share of the truncation, or what the tolerance spares."""
+        """The error for fewer slots and digits: a share of the truncation, or what is to spare."""
         problem, approximation = self.problem, self.problem.approximation
-        least = min(_WORTH_TUNING, _WORTH_COMPILING)
-        worthwhile = problem.need.everything or self.price(degree)[0] >= least
+        worthwhile = problem.need.kind is Kind.WHOLE or self.costs(degree)[0] >= _WORTH_COMPILING
         if not worthwhile or problem.options.degree is not None:
             return None
-        spare = np.maximum(self.allowed - approximation.error(degree), problem.spare)
-        return np.maximum(_SHARE * approximation.truncation(degree), spare)
+        spare = 0.0 if problem.spare is None else problem.spare
+        if problem.known_scale is not None and problem.need.kind is Kind.DIAGONAL:
+            spare = 0.99 * problem.tolerance - approximation.error(degree)
+        return np.maximum(
+            _SHARE * approximation.truncation(degree) * (problem.spare is None), spare
+        )
 
     def compute(self, degree: int) -> Outcome:
         problem = self.problem
         job, error = self.job(degree, self.budget(degree))
-        error = error + problem.approximation.error(degree)
-        schedule = job.schedule
+        error, schedule = error + problem.approximation.error(degree), job.schedule
         copies = _copies(problem, self.layout, max(schedule.halo))
         source = Source(problem, job, degree, self._cut(job, degree, copies), error, copies)
         value, error, scale = problem.need.ask(source)
         info = {"submatrix_size": schedule.cells // 2, "operations_per_row": schedule.work}
-        return Outcome(value, error, scale, problem.approximation.error_kind, degree, info)
+        return Outcome(value, error, problem.approximation.error_kind, degree, info, scale=scale)
 
     def _cut(self, job: Job, degree: int, copies: range) -> list[tuple[int, int]]:
         """Chunks that stay in cache if they can, and whose work outweighs their halo."""
         rows = self.n - len(copies) * copies.step
-        size = min(rows / execution.chunk_count(self.price(degree)[0]), _CHUNK_ROWS)
+        size = min(rows / execution.chunk_count(self.costs(degree)[0]), _CHUNK_ROWS)
         halo = sum(job.schedule.halo)
         halo_work = _setup_work(len(self.layout.shifts) * halo)
         worth_its_halo = min(2 * halo, _HALO_RETURN * halo_work / (job.schedule.work + 1))
@@ -124,13 +119,13 @@ def _copies(problem: Problem, layout: Layout, halo: int) -> range:
     """The starts of the periods of the diagonal that repeat the one before, for this halo."""
     if not problem.need.on_diagonal:
         return range(0)
-    return problem.matrix.shared(period).within(halo + int(np.abs(layout.shifts).max()))
+    return problem.matrix.derived(period).within(halo + int(np.abs(layout.shifts).max()))
 
 
-def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]:
+def _costs(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]:
     n, bands, itemsize = layout.n, len(layout.shifts), problem.matrix.dtype.itemsize
     steps = weighing.step_count(problem, degree)
-    sizes = supports.support_sizes(layout, weighing.recall(problem, steps))
+    sizes = supports.support_sizes(layout, weighing.recurrence_coefficients(problem, steps))
     reach = min(sizes[-1] if layout.main else sizes[-2:].sum(), n)
     halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
     copies, active = _copies(problem, layout, int(halo / 2)), _active(problem, sizes)
@@ -139,8 +134,8 @@ def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
     per_row *= (1.5 if active.max() > _CACHED_OFFSETS else 1) * problem.matrix.real_terms
     per_row += 4 * steps * len(problem.functions)
     pairs = bands * sizes[:-1].sum() + sizes.sum()
-    outputs = (problem.need.outputs(reach) + len(problem.need.rows)) * len(problem.functions)
-    work = price(vector=rows * per_row, scalar=3 * outputs + 35 * (bands + 8) * sizes.sum())
+    outputs = problem.need.size(reach) * len(problem.functions)
+    work = cost(sweep=rows * per_row, scalar=3 * outputs + 35 * (bands + 8) * sizes.sum())
     work += _setup_work(
         bands * ((2 * rows if copies else n) + min(4 if copies else 16, n / 1000) * halo), steps
     )
@@ -154,14 +149,14 @@ def _price(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
 
 def _active(problem: Problem, sizes: np.ndarray) -> np.ndarray:
     """About how many offsets of each step the answer needs."""
-    if problem.need.everything:
+    if problem.need.kind is Kind.WHOLE:
         return sizes
     if problem.paired:
-        return sizes * (0.7 if problem.need.summed else 1)
+        return sizes * (0.7 if problem.need.kind is Kind.TRACE else 1)
     wanted = len(np.unique(wrapped(problem.need.offsets, problem.matrix.n)))
     return np.minimum(sizes, np.sqrt(wanted + 1) * sizes[::-1] + wanted)
 
 
 def _row_count(problem: Problem) -> int:
     n = problem.matrix.n
-    return min(16 * len(problem.need.rows), n + 16) if problem.need.listed else n + 16
+    return min(16 * len(problem.need.rows), n + 16) if problem.need.kind is Kind.ENTRIES else n + 16

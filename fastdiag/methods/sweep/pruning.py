@@ -4,13 +4,13 @@ import functools
 
 import numpy as np
 
+from fastdiag.candidates import weights as weighing
+from fastdiag.candidates.weights import Weights
 from fastdiag.matrix.bands import Layout, wrapped
-from fastdiag.methods import weights as weighing
 from fastdiag.methods.sweep import precision, supports
 from fastdiag.methods.sweep.schedule import Schedule, compile_schedule, counts
 from fastdiag.methods.sweep.supports import Step
-from fastdiag.methods.weights import Weights
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Kind, Problem
 
 _MOST_STEPS = 60  # beyond this the majorants are too loose to show anything negligible
 _MOST_BANDS, _LEAST_FILL = 12, 0.4  # of a stencil; both are empirical
@@ -29,15 +29,15 @@ def schedule(
 
     A `large` job pays for compiling a stencil. With `prune` it pays for a pass over A too.
     """
-    recall = weighing.recall(problem, weighing.step_count(problem, degree))
-    steps = supports.build(layout, recall, problem.options.max_memory)
-    mirrored = weights.quadratic and problem.need.summed
+    coefficients = weighing.recurrence_coefficients(problem, weighing.step_count(problem, degree))
+    steps = problem.matrix.pattern.derived(supports.build, layout.main, tuple(coefficients))
+    mirrored = weights.quadratic and problem.need.kind is Kind.TRACE
     used = _used(problem, steps, weights, mirrored)
     kept, spent = [np.ones(len(mask), bool) for mask in used], 0.0
     double = len(steps) if large and _is_stencil(problem, steps) else None
     if budget is not None and budget.all():
         table = _relative_table(weights, budget)
-        if problem.need.everything:
+        if problem.need.kind is Kind.WHOLE:
             ceiling = problem.approximation.enclosure.faber_bound
             sizes = supports.majorants(steps, layout.largest(problem.matrix.csr), ceiling)
             used, spent = _large_diagonals(steps, sizes, table)
@@ -66,7 +66,7 @@ def _is_stencil(problem: Problem, steps: list[Step]) -> bool:
 
 def _used(problem: Problem, steps: list[Step], weights: Weights, mirrored: bool) -> list:
     n = problem.matrix.n
-    if problem.need.everything:
+    if problem.need.kind is Kind.WHOLE:
         return [np.ones(len(step.offsets), bool) for step in steps]
     if not weights.quadratic:
         wanted = np.unique(np.append(wrapped(problem.need.offsets, n), 0))

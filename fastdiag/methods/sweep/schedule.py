@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.candidates.weights import Weights
 from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep import supports
 from fastdiag.methods.sweep.supports import Step
-from fastdiag.methods.weights import Weights
 from fastdiag_kernels.sweep import EIGHTHS, Program
 
 SINGLE_SUM = 256  # slots whose products are added up in float32

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.limits import require_memory
-from fastdiag.methods import weights as weighing
+from fastdiag.candidates import weights as weighing
+from fastdiag.candidates.weights import LESS_OF_IT
 from fastdiag.methods.sweep import chunks
 from fastdiag.methods.sweep.chunks import Job, Rows
-from fastdiag.methods.weights import LESS_OF_IT
 from fastdiag.quantities.outcome import magnitudes
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution
@@ -32,7 +31,7 @@ class Source(NamedTuple):
     def _run(self, function: Callable, tasks: list[tuple]) -> Iterator:
         """Each task is a range of rows, and further arguments."""
         runner, csr = (
-            execution.Runner(self.problem.options, "sweep", self.job),
+            execution.Runner(self.problem.options, "rows", self.job),
             self.problem.matrix.csr,
         )
 
@@ -70,17 +69,16 @@ class Source(NamedTuple):
             i, j = i[order], j[order]
         spans = [(a, b) for a, b in np.searchsorted(i, self.cuts) if a < b]
         tasks = [(int(i[a]), int(i[b - 1]) + 1, i[a:b], j[a:b]) for a, b in spans]
-        value, scale = np.empty((len(problem.functions), len(i)), weighing.value_dtype(problem)), 0
-        for (part, largest), (a, b) in zip(self._run(chunks.entries, tasks), spans, strict=True):
+        value = np.empty((len(problem.functions), len(i)), weighing.value_dtype(problem))
+        for part, (a, b) in zip(self._run(chunks.entries, tasks), spans, strict=True):
             value[:, slice(a, b) if isinstance(order, slice) else order[a:b]] = part
-            scale = np.maximum(scale, largest)
-        return value, self.error, scale
+        return value, self.error, None
 
     def whole(self) -> tuple:
         """Each chunk writes into its own slab of the output, and the gaps are then closed."""
         n, width = self.job.layout.n, len(self.job.schedule.wanted)
         size = n * width * (weighing.value_dtype(self.problem).itemsize + 4)
-        require_memory("f(A)", size, self.problem.options.max_memory, LESS_OF_IT)
+        self.problem.matrix.memory.require("f(A)", size, LESS_OF_IT)
         indices = np.empty(n * width, np.int32 if n * width < 2**31 else np.int64)
         data = np.empty(n * width, weighing.value_dtype(self.problem))
         indptr, used, scale = np.zeros(n + 1, indices.dtype), 0, np.zeros(1)

@@ -3,13 +3,13 @@
 By shift invariance these are the same for all rows. Arrays "for each step" start with step 0.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.core.limits import require_memory
 from fastdiag.matrix.bands import Layout, wrapped
+from fastdiag.pattern.pattern import Pattern
 
 _COUNTED_STEPS = 8
 _COUNTED_PAIRS = 10_000
@@ -27,7 +27,7 @@ class Step(NamedTuple):
     recall: float
 
 
-def supports(layout: Layout, recall: np.ndarray) -> Iterator[np.ndarray]:
+def supports(layout: Layout, recall: Iterable[float]) -> Iterator[np.ndarray]:
     """The offsets of each step after step 0: S_s, and what the three-term recurrence adds."""
     shifts = layout.shifts[0 if layout.main else 1 :]
     previous, current = np.zeros(0, np.int64), np.zeros(1, np.int64)
@@ -57,12 +57,14 @@ def places(offsets: np.ndarray, sought: np.ndarray) -> np.ndarray:
     return np.where(np.append(offsets, np.iinfo(np.int64).max)[at] == sought, at, -1)
 
 
-def build(layout: Layout, recall: np.ndarray, max_memory: float) -> list[Step]:
+def build(pattern: Pattern, main: bool, recall: tuple[float, ...]) -> list[Step]:
+    """The steps for these recurrence coefficients. `main` says that B has a main diagonal."""
+    layout = Layout.of_offsets(pattern.n, pattern.offsets, main)
     none, size = np.zeros(0, np.int64), 0
     steps = [Step(np.zeros(1, np.int64), np.full((1, len(layout.shifts)), -1), np.full(1, -1), 0)]
     for offsets, factor in zip(supports(layout, recall), recall, strict=True):
         size += 16 * len(offsets) * (len(layout.shifts) + 4)  # the price was only extrapolated
-        require_memory("the sweep's schedule", size, max_memory, 'use method="ball"')
+        pattern.memory.require("the sweep's schedule", size, "loosen rtol")
         sources = places(steps[-1].offsets, wrapped(offsets[:, None] - layout.shifts, layout.n))
         before = places(steps[-2].offsets if factor else none, offsets)
         steps.append(Step(offsets, sources, before, factor))

@@ -6,32 +6,32 @@ symbol confirms: entries may stand still until the submatrix's spectrum reaches 
 shrink for long before a singularity makes them grow.
 """
 
-import dataclasses
+import contextlib
+import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from fastdiag.approximation.candidates import candidate_degrees
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import EPS
+from fastdiag.candidates import Budget, Candidate
+from fastdiag.core import EPS, Staged, Unsuitable, safety
+from fastdiag.matrix.recognition import toeplitz_runs
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods import dense
-from fastdiag.methods.offer import Offer, Outbid
-from fastdiag.methods.toeplitz import pricing, reading, symbol, values
+from fastdiag.methods.toeplitz import bounded, pricing, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
 from fastdiag.methods.toeplitz.layout import Layout, Walks
-from fastdiag.quantities.entries import Entries
-from fastdiag.quantities.outcome import Outcome
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Outcome, Problem
+from fastdiag.quantities.entries import EntryList
+from fastdiag.spectrum import symbol
 
-_FIRST_DEGREE = 2, 8  # a candidate from a circle that crosses a singularity may be anything
+_FIRST_DEGREE = 4
 _MOST_WORK = 2e11  # of one degree; values that have not settled by then settle too slowly
 _MOST_SETBACKS = 3  # degrees in a row that fail, or that change the values no less than before
 _SMALL = 150  # rows of a submatrix that is cheap enough to outwait a passing growth
-_SAFETY = 2  # empirical
 
 
 class _Rung(NamedTuple):
@@ -43,44 +43,43 @@ class _Rung(NamedTuple):
     rounding: np.ndarray
 
 
-def offer(problem: Problem, T: Runs, ceiling: float) -> Offer:
-    ladder = _Ladder(problem, T)
-    degrees = ladder.degrees()
-    for _ in range(3):  # the fewest that show how fast the values settle
-        degree = next(degrees)
-        work, memory = ladder.price(degree)
-        if work > ceiling:
-            raise Outbid
+def estimate(problem: Problem) -> Staged[Candidate]:
+    T = toeplitz_runs(problem.matrix, explain=problem.options.is_forced)
+    with contextlib.suppress(Unsuitable):
+        yield from problem.fit()
+    if problem.fit_refusal is None and not bounded.is_rough(problem):
+        raise Unsuitable("a polynomial with a bound serves")
+    levels = _Levels(problem, T)
+    for degree in itertools.islice(levels.degrees(), 3):  # the fewest that show a rate
+        work, memory = levels.costs(degree)
+        yield work
         if work > problem.options.max_work:
             break
     planned = degree if problem.options.degree is None else problem.options.degree
-    return Offer(planned, 2 * work, memory, "estimate", ladder.run, doubtful=True)
+    return Candidate(levels.run, 2 * work, memory, "estimate", planned, unlikely=True)
 
 
-class _Ladder:
+class _Levels:
     def __init__(self, problem: Problem, T: Runs) -> None:
-        self.problem, self.T = problem, T
+        self.problem, self.T, self.walks = problem, T, Walks(T.pattern)
         self.circulant = problem.options.degree is None and is_circulant(T)
-        self.walks = Walks(T.pattern)
-        self.candidates = _candidates(problem) if problem.options.degree is None else []
 
     def degrees(self) -> Iterator[int]:
-        """Candidates where there are some, each far enough above the last to tell its error."""
-        degree = self.problem.options.degree
-        if degree is None:
-            degree = int(np.clip(min(self.candidates, default=0), *_FIRST_DEGREE))
+        """Each is far enough above the last to tell its error."""
+        degree = (
+            _FIRST_DEGREE if self.problem.options.degree is None else self.problem.options.degree
+        )
         while True:
             yield degree
-            least = degree + degree // 2 + 2
-            degree = min((k for k in self.candidates if least <= k <= 2 * degree), default=least)
+            degree += degree // 2 + 2
 
-    def price(self, degree: int) -> np.ndarray:
+    def costs(self, degree: int) -> np.ndarray:
         problem, T, reach = self.problem, self.T, self.walks.reach(degree)
         extent = pricing.forecast(reach, reach.offsets, T.block, self.circulant)
-        cost = pricing.dense_price(problem, extent.size, 0 if problem.matrix.hermitian else 200)
-        return cost + pricing.answer_price(problem, T, extent, reach.offsets)
+        costs = pricing.dense_costs(problem, extent.size, 0 if problem.matrix.hermitian else 200)
+        return costs + pricing.answer_costs(problem, T, extent, reach.offsets)
 
-    def run(self, budget: float) -> Outcome:
+    def run(self, budget: Budget) -> Iterator[Outcome]:
         """With a fixed degree the answer is the first rung's, and the others give its error."""
         rungs = self._rungs(budget)
         first = last = next(rungs)
@@ -98,24 +97,27 @@ class _Ladder:
             if settled.all() or hopeless or self._suffices(first, rung, error):
                 break
         if self.problem.options.degree is not None:
-            return self._outcome(first, _distance(first, last) + error)
+            yield self._outcome(first, _distance(first, last) + error)
+            return
         cause = (
             f"f is not smooth near the spectrum of A, and by degree {last.degree} the entries "
             "of f(A) have not settled; they may decay too slowly from the diagonal"
         )
-        return self._outcome(last, error).but(
-            cause=cause * bool((error > 16 * last.rounding).any())
-        )
+        yield self._outcome(last, error).but(cause=cause * bool((error > 16 * last.rounding).any()))
 
-    def _rungs(self, budget: float) -> Iterator[_Rung]:
+    def _rungs(self, budget: Budget) -> Iterator[_Rung]:
         """At least one. A degree whose submatrix happens to be singular is passed over."""
         options, failures, found = self.problem.options, 0, False
         for count, degree in enumerate(self.degrees()):
-            work, memory = self.price(degree)
-            if count >= 3 and (work > min(budget, _MOST_WORK) or memory > options.max_memory):
+            work, memory = self.costs(degree)
+            if count >= 3 and not (
+                work <= _MOST_WORK
+                and memory <= self.problem.matrix.memory.left
+                and budget.allows(work)
+            ):
                 break
             try:
-                rung = self._rung(degree, budget)
+                rung = self._rung(degree)
             except ValueError as error:
                 failures, cause = failures + 1, error
                 # A principal submatrix of a definite matrix is definite, so that failure is final.
@@ -131,21 +133,26 @@ class _Ladder:
         if not found:
             raise Unsuitable(f"with a submatrix in the place of A, {cause}")
 
-    def _rung(self, degree: int, budget: float) -> _Rung:
+    def _rung(self, degree: int) -> _Rung:
         reach = self.walks.reach(degree)
         layout = lay_out(reach, reach.offsets, self.circulant)
-        return _Rung(
-            degree, layout, *algorithm2(layout, lambda at: self._values(at, budget), self.T.block)
-        )
+        return _Rung(degree, layout, *algorithm2(layout, self._values, self.T.block))
 
-    def _values(self, layout: Layout, budget: float) -> values.Values:
+    def _values(self, layout: Layout) -> values.Values:
         """The dense method checks scipy's result, and knows how far rounding can move it."""
-        problem, T = self.problem, self.T
-        matrix = stored_matrix(values.dense_submatrix(T, layout.indices))
-        matrix.defect += problem.matrix.defect
-        small = problem.about(matrix, Entries(matrix, *values.places(layout, T.block)), degree=None)
-        alone = [dataclasses.replace(small, functions=(f,)) for f in problem.functions]
-        found = [dense.offer(one, np.inf).run(min(budget, _MOST_WORK)) for one in alone]
+        matrix, found = stored_matrix(values.dense_submatrix(self.T, layout.indices)), []
+        matrix.defect += self.problem.matrix.defect
+        need = EntryList(matrix, *values.places(layout, self.T.block))
+        for function in self.problem.functions:
+            small, best = (
+                Problem(need, matrix, (function,), replace(self.problem.options, degree=None)),
+                None,
+            )
+            for outcome in dense.outcomes(small):
+                best = outcome if outcome.is_better_than(best) else best
+                if small.is_met_by(outcome):
+                    break
+            found.append(cast(Outcome, best))
         return values.Values(
             np.vstack([one.value for one in found]), np.hstack([one.error for one in found])
         )
@@ -155,7 +162,9 @@ class _Ladder:
         problem, T = self.problem, self.T
         if len(rung.layout.indices) == T.pattern.n or not T.pattern.offsets.any():
             return np.zeros(len(rung.matrices))
-        if (interior := symbol.interior(problem, T, rung.degree)) is None:
+        if (
+            interior := symbol.interior(T, problem.matrix.hermitian, problem.functions, rung.degree)
+        ) is None:
             try:
                 return problem.approximation.error(rung.degree)
             except Unsuitable:
@@ -167,28 +176,16 @@ class _Ladder:
         gaps = np.abs(own - blocks).max(axis=(1, 2, 3)) - 64 * EPS * np.abs(blocks).sum(
             axis=(1, 2, 3)
         )
-        return np.where(np.isnan(gaps), np.inf, _SAFETY * gaps)
+        return np.where(np.isnan(gaps), np.inf, safety.SETTLING * gaps)
 
     def _suffices(self, first: _Rung, rung: _Rung, error: np.ndarray) -> bool:
         if self.problem.options.degree is not None:
             return bool((error <= _distance(first, rung) / 10).all())
-        return bool(np.isfinite(error).all()) and self.problem.accepts(self._outcome(rung, error))
+        return bool(np.isfinite(error).all()) and self.problem.is_met_by(self._outcome(rung, error))
 
     def _outcome(self, rung: _Rung, error: np.ndarray) -> Outcome:
-        value, error, scale = self.problem.need.ask(
-            reading.Source(self.problem, rung.matrices, error, None)
-        )
-        return Outcome(
-            value, error, scale, "estimate", rung.degree, values.counts(rung.layout, self.T.block)
-        )
-
-
-def _candidates(problem: Problem) -> list[int]:
-    accuracy = max(problem.options.rtol, problem.options.atol, 1e-16)
-    try:
-        return candidate_degrees(problem.matrix, problem.functions[0], accuracy)
-    except Unsuitable:
-        return []
+        source = reading.Source(self.problem, rung.matrices, error, None)
+        return source.outcome("estimate", rung.degree, rung.layout)
 
 
 def _distance(coarse: _Rung, fine: _Rung) -> np.ndarray:
@@ -207,7 +204,7 @@ def _remainder(before: np.ndarray, change: np.ndarray, rung: _Rung) -> np.ndarra
     """
     shrinking = np.isfinite(before) & (change < before)
     ratio = np.divide(change, before - change, out=np.full(len(change), np.inf), where=shrinking)
-    factor = np.where(change <= 4 * rung.rounding, 1, np.maximum(_SAFETY * ratio, 1))
+    factor = np.where(change <= 4 * rung.rounding, 1, np.maximum(safety.SETTLING * ratio, 1))
     error = rung.rounding + factor * change
     sizes = np.array([np.abs(F.values).max() for F in rung.matrices])
     return np.where(error <= sizes / 4, error, np.inf)  # without one digit it estimates nothing

@@ -9,7 +9,7 @@ from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix.runs import RunPattern
 from fastdiag.pattern.layers import Layers
 from fastdiag.runtime import threads
-from fastdiag.runtime.prices import price
+from fastdiag.runtime.costs import cost
 from fastdiag_kernels import toeplitz as kernel
 
 _MOST_DIAGONALS = 2**23
@@ -33,7 +33,7 @@ class Reach(NamedTuple):
     def run_starts(self, diagonals: np.ndarray, pointers: np.ndarray) -> tuple[np.ndarray, ...]:
         """The rows that `pointers` has room for, and the number of runs on each diagonal."""
         starts, counts = np.empty(pointers[-1], np.int64), np.empty(len(diagonals), np.int64)
-        work = price(scalar=2 * len(diagonals) * len(self.offsets))
+        work = cost(scalar=2 * len(diagonals) * len(self.offsets))
         arrays = diagonals, pointers, starts, counts
         threads.launch(kernel.run_starts_parallel, kernel.run_starts, work, *self, *arrays)
         return starts, counts

@@ -6,9 +6,9 @@ import numpy as np
 
 from fastdiag.matrix.runs import Runs
 from fastdiag.methods.toeplitz.layout import Reach
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Kind, Problem
+from fastdiag.runtime.costs import cost
 from fastdiag.runtime.execution import spread_out
-from fastdiag.runtime.prices import price
 
 _SAMPLED_DIAGONALS = 16
 
@@ -42,7 +42,7 @@ def forecast(
         size * b,
         columns * b,
         needed * b * b,
-        price(scalar=work),
+        cost(scalar=work),
         64 * count + (32 + 16 * b * b) * runs,
     )
 
@@ -51,20 +51,20 @@ def recurrence_work(
     problem: Problem, nnz: float, columns: float, entries: float, degree: int
 ) -> float:
     """`nnz` counts the submatrix with one more entry a row, for the recurrence's third term."""
-    vector = 2 * nnz * columns + 12 * entries * len(problem.functions)
-    return degree * problem.matrix.real_terms * price(vector=vector, scalar=2.5 * nnz)
+    terms = nnz * columns + 6 * entries * len(problem.functions)
+    return degree * problem.matrix.real_terms * cost(toeplitz=terms, scalar=2.5 * nnz)
 
 
-def recurrence_price(problem: Problem, T: Runs, extent: Extent, degree: int) -> np.ndarray:
+def recurrence_costs(problem: Problem, T: Runs, extent: Extent, degree: int) -> np.ndarray:
     nnz = extent.size * (T.nnz / T.size + 1)
     work = recurrence_work(problem, nnz, extent.columns, extent.entries, degree)
     candidates = extent.size * len(T.pattern.offsets) * T.block
-    return np.array([work + price(scalar=25 * candidates), 64 * candidates + 2048 * extent.size])
+    return np.array([work + cost(scalar=25 * candidates), 64 * candidates + 2048 * extent.size])
 
 
-def dense_price(problem: Problem, size: float, products: int) -> np.ndarray:
+def dense_costs(problem: Problem, size: float, products: int) -> np.ndarray:
     """Of each function at a dense matrix, and of this many products with it."""
-    each = price(
+    each = cost(
         blas=((6 if problem.matrix.hermitian else 60) + products) * size**3,
         scalar=100 * size**2,
         calls=5 * products,
@@ -74,19 +74,15 @@ def dense_price(problem: Problem, size: float, products: int) -> np.ndarray:
     return np.array([work, 16 * (8 + 2 * count) * size**2])
 
 
-def answer_price(problem: Problem, T: Runs, extent: Extent, diagonals: np.ndarray) -> np.ndarray:
+def answer_costs(problem: Problem, T: Runs, extent: Extent, diagonals: np.ndarray) -> np.ndarray:
     """Of the layout, and of turning the values of its runs into the answer."""
     count, width = len(problem.functions), 16 if problem.matrix.is_complex else 8
     stored = (float(T.pattern.n) - np.abs(diagonals)).sum() * T.block**2
-    need = problem.need
-    outputs, listed, factors = (
-        count * need.outputs(stored / T.size),
-        len(need.rows),
-        need.vectors.size,
-    )
-    streamed = (
-        outputs * (20 if need.everything else 10) + (width / 4 * stored / T.size + 60) * factors
-    )
-    memory = outputs * (width + 4 * need.everything) + 96 * listed + 3 * need.vectors.nbytes
-    memory += 4 * T.size * need.everything + extent.memory + (64 + 48 * count) * extent.entries
-    return np.array([extent.work + price(calls=250, streamed=streamed, scalar=50 * listed), memory])
+    need, listed = problem.need, len(problem.need.rows)
+    outputs = count * need.size(stored / T.size)
+    streamed = 20 * outputs + (width / 4 * stored / T.size + 40) * need.vectors.size
+    memory = outputs * width + 96 * listed + 3 * need.vectors.nbytes
+    memory += extent.memory + (64 + 48 * count) * extent.entries
+    if need.kind is Kind.WHOLE:
+        memory += 4 * (outputs + T.size)
+    return np.array([extent.work + cost(calls=250, streamed=streamed, scalar=50 * listed), memory])

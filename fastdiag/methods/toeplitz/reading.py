@@ -9,17 +9,14 @@ import numpy as np
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.runs import Runs
-from fastdiag.methods.toeplitz.layout import Reach
-from fastdiag.quantities.outcome import magnitudes
-from fastdiag.quantities.problem import Problem
+from fastdiag.methods.toeplitz.layout import Layout, Reach
+from fastdiag.quantities import Kind, Outcome, Problem, magnitudes
 
 
 def wanted_blocks(problem: Problem, b: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """For entries: their blocks, and the diagonal blocks of their rows, which set the scale."""
-    if not problem.need.listed:
-        return None
-    rows, cols = problem.need.rows // b, problem.need.cols // b
-    return np.concatenate([rows, rows]), np.concatenate([cols, rows])
+    """The rows and the columns of the blocks that hold the listed entries, if any are listed."""
+    need = problem.need
+    return (need.rows // b, need.cols // b) if need.kind is Kind.ENTRIES else None
 
 
 def wanted_diagonals(problem: Problem, reach: Reach, b: int) -> np.ndarray:
@@ -41,6 +38,12 @@ class Source(NamedTuple):
     error: np.ndarray
     truncation: np.ndarray | None
 
+    def outcome(self, kind: str, degree: int, layout: Layout) -> Outcome:
+        value, error, scale = self.problem.need.ask(self)
+        size = len(layout.indices) * self.matrices[0].block
+        info = {"submatrix_size": size, "runs": len(layout.needed)}
+        return Outcome(value, error, kind, degree, info, scale=scale)
+
     def trace(self) -> tuple:
         terms = np.array([F.trace_terms() for F in self.matrices])
         sizes = np.abs(terms).sum(axis=1)
@@ -58,15 +61,11 @@ class Source(NamedTuple):
 
     def entries(self) -> tuple:
         need = self.problem.need
-        entries, diagonal = (
-            np.array([F.entries(need.rows, cols) for F in self.matrices])
-            for cols in (need.cols, need.rows)
-        )
-        return entries, self.error, np.maximum(magnitudes(entries), magnitudes(diagonal))
+        return np.array([F.entries(need.rows, need.cols) for F in self.matrices]), self.error, None
 
     def whole(self) -> tuple:
         F = self.matrices[0]
-        return [F.tocsr(self.problem.options.max_memory)], self.error, magnitudes(F.values[None])
+        return [F.tocsr(self.problem.matrix.memory.left)], self.error, magnitudes(F.values[None])
 
     def runs(self) -> tuple:
         F, cap = self.matrices[0], self.problem.options.max_memory

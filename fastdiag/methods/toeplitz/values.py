@@ -27,10 +27,6 @@ def places(layout: Layout, b: int) -> tuple[np.ndarray, np.ndarray]:
     return np.add.outer(layout.rows * b, a).ravel(), np.add.outer(layout.cols * b, c).ravel()
 
 
-def counts(layout: Layout, b: int) -> dict[str, int]:
-    return {"submatrix_size": len(layout.indices) * b, "runs": len(layout.needed)}
-
-
 def dense_submatrix(T: Runs, indices: np.ndarray) -> np.ndarray:
     rows, cols, data = _submatrix(T, indices)
     dense = np.zeros((len(indices) * T.block,) * 2, data.dtype)
@@ -74,7 +70,7 @@ def by_recurrence(problem: Problem, T: Runs, layout: Layout, degree: int) -> Val
     work = recurrence_work(problem, len(data) + size, len(columns), len(cols), degree)
     chunks = [tiles[[*ends]] for ends in execution.ranges(len(tiles) - 1, _chunk_count(work))]
     tasks = [(rows[first:last], cols[first:last]) for first, last in chunks]
-    runner = execution.Runner(problem.options, "toeplitz", shared)
+    runner = execution.Runner(problem.options, "columns", shared)
     sums = np.concatenate(list(runner.map(_chunk, tasks, len(tasks))), axis=1)
     entries = np.empty_like(sums)
     entries[:, order] = sums

@@ -159,3 +159,34 @@ def dissect(
             opens[stop - width] = 2
         todo.append((start, left))
         todo.append((left, stop - width))
+
+
+@serial
+def cut_matching(
+    indptr: np.ndarray, indices: np.ndarray, seeds: np.ndarray, sides: np.ndarray
+) -> int:
+    """The size of a greedy matching between two halves of a graph. Costs two visits per entry.
+
+    The seeds take turns to start a breadth-first search for side 1 and for side 2. A row whose
+    entry of `sides` is -1 is left out, and all others must be 0. The array is overwritten.
+    """
+    queue, end = np.empty(len(sides), np.int32), len(seeds)
+    for k in range(end):
+        queue[k], sides[seeds[k]] = seeds[k], 1 + k % 2
+    for first in range(len(sides)):
+        if first == end:
+            break
+        row = queue[first]
+        for at in range(indptr[row], indptr[row + 1]):
+            if sides[indices[at]] == 0:
+                queue[end], sides[indices[at]] = indices[at], sides[row]
+                end += 1
+    matched = 0
+    for row in range(len(sides)):
+        if sides[row] == 1:
+            for at in range(indptr[row], indptr[row + 1]):
+                if sides[indices[at]] == 2:
+                    sides[indices[at]] = -1
+                    matched += 1
+                    break
+    return matched

@@ -3,7 +3,7 @@ from hypothesis import given
 
 import fastdiag as fd
 from fastdiag.matrix.toeplitz import runs_of
-from fastdiag.methods.toeplitz.symbol import symbol_interval
+from fastdiag.spectrum.symbol import symbol_interval
 from oracles.toeplitz_cases import cases
 
 

@@ -1,0 +1,15 @@
+"""The safety factors of the estimates. None follows from a proof: all are tuned on the audit.
+
+Each multiplies something that was observed, such as a difference of two results, to make it an
+error that is rarely exceeded.
+"""
+
+ARNOLDI = 4  # on the trend of the iterates, and on their residuals
+LANCZOS = 2  # on the sampled error function, for its peaks between the samples
+TWO_POLYNOMIALS = 10  # on the difference of two polynomials for one exponential
+TIME_STEPS = 10  # on the growth that one random vector shows
+PERTURBED_BASES = 16  # on the scatter of a dense function over a few bases
+EIGENPAIRS = 2  # on the residuals of eigenpairs, for the terms beyond the first order
+FACTORS = 4.0  # on the solves with a few random vectors, and for the rounding of later passes
+SETTLING = 2  # on the changes still to come in a sequence of rising degrees
+CALLABLE_NOISE = 3  # on the scatter of a callable's values, of which a fit absorbs a part

@@ -1,0 +1,54 @@
+"""Planning in stages, so that the planner can stop before a stage that would not pay.
+
+A staged computation is a generator. Before each costly stage it yields a lower bound on the work of
+any method that needs its result, and at the end it returns that result.
+"""
+
+import math
+from collections.abc import Generator
+from typing import Any, Generic, TypeAlias, TypeVar
+
+_T = TypeVar("_T")
+Staged: TypeAlias = Generator[float, None, _T]
+
+
+def within(stages: Staged[_T], limit: float) -> _T | None:
+    """Run the stages and return their result, or None once a bound exceeds the limit."""
+    try:
+        while next(stages) <= limit:
+            pass
+    except StopIteration as end:
+        return end.value
+    return None
+
+
+def finish(stages: Staged[_T]) -> _T:
+    """Run all stages, and return their result."""
+    return within(stages, math.inf)  # type: ignore[return-value]
+
+
+class Shared(Generic[_T]):
+    """A staged computation that several others wait for. Each of its stages runs once."""
+
+    def __init__(self, stages: Staged[_T]) -> None:
+        self._stages: Staged[_T] | None = stages
+        self._bounds: list[float] = []
+        self.result: Any = None
+        self.refusal: ValueError | None = None
+
+    def stages(self) -> Staged[_T]:
+        seen = 0
+        while self._stages is not None:
+            if seen < len(self._bounds):
+                seen = len(self._bounds)
+                yield self._bounds[-1]
+                continue
+            try:
+                self._bounds.append(next(self._stages))
+            except StopIteration as end:
+                self._stages, self.result = None, end.value
+            except ValueError as refusal:
+                self._stages, self.refusal = None, type(refusal)(*refusal.args)
+        if self.refusal is not None:  # a copy, whose traceback keeps no arrays alive
+            raise type(self.refusal)(*self.refusal.args)
+        return self.result

@@ -1,0 +1,104 @@
+"""The sparsity pattern of a matrix, which owns all that does not depend on the values."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastdiag.core import Memory, cached_property
+from fastdiag.core.csr import from_arrays, frozen
+from fastdiag.pattern.growth import Growth
+from fastdiag.runtime import cost
+from fastdiag_kernels import neighbourhoods
+
+_T = TypeVar("_T")
+
+
+class Pattern:
+    """The positions of the nonzero entries of an n by n matrix.
+
+    Later stages keep here what they derive from it: sweep schedules, colourings, and the ordering
+    with its assembly tree.
+
+    Attributes
+    ----------
+    offsets
+        The paper's ND(A): the sorted offsets j - i of the nonzero diagonals.
+    symmetric
+        Whether the pattern is known to equal its transpose.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        offsets: np.ndarray,
+        symmetric: bool,
+        arrays: Callable[[], tuple[np.ndarray, np.ndarray]],
+        memory: Memory,
+    ) -> None:
+        """`shape` holds the rows and the entries. `arrays` gives CSR's indices and pointers."""
+        (self.n, self.nnz), self.offsets, self.symmetric = shape, offsets, symmetric
+        self._arrays, self.memory = arrays, memory
+        self._derived: dict[Hashable, Any] = {}
+
+    def derived(self, make: Callable[..., _T], *arguments: Hashable) -> _T:
+        """``make(self, *arguments)``, computed once."""
+        if (key := (make, *arguments)) not in self._derived:
+            self._derived[key] = make(self, *arguments)
+        return self._derived[key]
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the nonzero diagonals are mostly full, as those of a lattice are."""
+        return len(self.offsets) * self.n <= 4 * (self.nnz + self.n)
+
+    @cached_property
+    def marks(self) -> sp.csr_array:
+        """The boolean matrix with this pattern."""
+        indices, indptr = self._arrays()
+        self.memory.reserve("the pattern of A", self.nnz)
+        return frozen(from_arrays(np.ones(len(indices), bool), indices, indptr))
+
+    @cached_property
+    def graph(self) -> sp.csr_array:
+        """The boolean matrix with the pattern of A + A^T."""
+        if self.symmetric:
+            return self.marks
+        size = 5.0 * self.nnz + 4 * self.n
+        self.memory.reserve("the graph of A", 2 * size, temporary=size)
+        return frozen(self.marks + self.marks.T)
+
+    @cached_property
+    def growth(self) -> Growth:
+        return Growth(self.graph)
+
+    @property
+    def graph_work(self) -> float:
+        """The cost of building `graph`."""
+        return cost(scalar=(0.1 if self.symmetric else 8) * self.nnz)
+
+    @cached_property
+    def components(self) -> tuple[int, np.ndarray]:
+        """The number of strongly connected components, and the component of each row."""
+        return self._components(self.marks)
+
+    @cached_property
+    def weak_components(self) -> tuple[int, np.ndarray]:
+        """As `components`, for the connected components of `graph`."""
+        return self.components if self.symmetric else self._components(self.graph)
+
+    def _components(self, marks: sp.csr_array) -> tuple[int, np.ndarray]:
+        from scipy.sparse.csgraph import connected_components  # slow to import
+
+        temporary = 12.0 * marks.nnz + 24 * self.n
+        self.memory.reserve("the components of A", 4.0 * self.n, temporary)
+        graph = from_arrays(np.ones(marks.nnz), marks.indices.copy(), marks.indptr.copy())
+        return connected_components(graph, connection="strong")
+
+
+def clustered_rows(pattern: Pattern, size: int) -> np.ndarray:
+    """All rows, in clusters of `size` near neighbours."""
+    order = np.empty(pattern.n, np.int64)
+    neighbourhoods.clusters(pattern.graph.indptr, pattern.graph.indices, size, order)
+    return order

@@ -1,0 +1,317 @@
+"""The driver: run the cheapest candidate, judge its outcome, and try again where that can help.
+
+A first attempt rests on a guess of the scale. A later one knows the scale, and goes to the cheapest
+candidate that promises a smaller error. No other code compares an outcome with the tolerance, but
+for the stopping rules of samplers and iterations.
+"""
+
+import contextlib
+import traceback
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag.candidates import Budget, Candidate, Method, Restatement
+from fastdiag.candidates.records import BEST_EFFORT, ONE_PLANNING
+from fastdiag.core import EPS, LimitError, Staged, Unsuitable, finish
+from fastdiag.core.errors import FLAT
+from fastdiag.planning import refusals
+from fastdiag.planning.methods import METHODS, tiers
+from fastdiag.planning.selection import Choice, Selection
+from fastdiag.quantities import Outcome, Problem
+from fastdiag.quantities.base import Feature
+from fastdiag.quantities.outcome import weakest
+
+_MOST_ATTEMPTS = 4
+_GROWTH = 10  # times the work of an attempt, that the next may take
+_NEAR = 30  # an error within this many times its prediction has been predicted well
+
+
+class Attempt(NamedTuple):
+    """A choice that is about to run, and the selection that holds its rivals."""
+
+    method: Method
+    candidate: Candidate
+    selection: Selection
+
+
+def solve(problem: Problem) -> Outcome:
+    """The first outcome for the need that meets the tolerance, or else the closest."""
+    driver = Driver(problem)
+    return driver.run(finish(driver.first_attempt()))
+
+
+class Driver:
+    """The attempts at one problem. The `excluded` methods serve neither it nor its parts."""
+
+    def __init__(self, problem: Problem, excluded: Collection[Method] = ()) -> None:
+        self.problem, self.refusals = problem, dict[Method, ValueError]()
+        self.parts: dict[Method, list[Driver]] = {}
+        self._excluded = excluded
+        self._allowed: Collection[Method] | None = None
+        self._failures: dict[Method, ValueError] = {}
+        self._improvable: dict[Method, bool] = {}
+        self._cautions: dict[Method, np.ndarray] = {}
+        self._best: Outcome | None = None
+        self._least_error: np.ndarray | float = np.inf  # that has been reached or promised
+        self._ceiling = np.inf
+
+    # Choosing.
+
+    def selections(self, late: bool = False) -> Iterator[Selection]:
+        for tier in tiers(self.problem, late):
+            methods = [one for one in tier if one not in self._excluded and self._is_open(one)]
+            yield Selection(self.problem, methods, self._estimate, self.refusals)
+
+    def first_attempt(self) -> Staged[Attempt]:
+        """Raises the error that says why no method serves."""
+        for late in False, True:
+            if attempt := (yield from self._choose(late)):
+                return attempt
+        raise self._refusal()
+
+    def _choose(self, late: bool) -> Staged[Attempt | None]:
+        for selection in self.selections(late):
+            for rank, choice in selection.stream():
+                if choice is None:
+                    if rank > self._ceiling * _GROWTH:
+                        break
+                    yield rank
+                elif self._is_promising(choice):
+                    return Attempt(*choice, selection)
+        return None
+
+    def _is_open(self, method: Method) -> bool:
+        return method not in self._failures and (self._allowed is None or method in self._allowed)
+
+    def _is_promising(self, choice: Choice) -> bool:
+        """Whether it is affordable, and may lower an error that has missed the tolerance."""
+        error, best = choice.candidate.error, self._best
+        if choice.candidate.work > self._ceiling:
+            return False
+        if error is None or best is None or best.overflows:
+            return self._improvable.get(choice.method, True)
+        tolerance = self.problem.tolerance
+        gains = error < np.where(error <= tolerance, 0.999, 0.5) * self._least_error
+        return bool((gains & (best.error > tolerance)).any())
+
+    def _problem_for(self, method: Method) -> Problem:
+        caution = self._cautions.get(method)
+        return self.problem if caution is None else replace(self.problem, caution=caution)
+
+    def _estimate(self, method: Method) -> Staged[Candidate]:
+        try:
+            found = yield from method.estimate(self._problem_for(method))
+        except LimitError as refusal:  # the copies of a restatement are not what the caller needs
+            raise refusal if method.name else Unsuitable(*refusal.args) from None
+        if not isinstance(found, Restatement):
+            return found
+        self.parts[method] = drivers = [
+            Driver(part, {*self._excluded, method}) for part in found.parts
+        ]
+        try:
+            return (yield from _of_parts(found, drivers))
+        except ValueError as refusal:
+            raise Unsuitable(*refusal.args) if found.optional else refusal from None
+
+    def _refusal(self) -> ValueError:
+        problem, name = self.problem, None
+        refusal = refusals.verdict(self.refusals)
+        if refusal is None and problem.options.is_forced:
+            with contextlib.suppress(ValueError):
+                name = finish(self.among_others().first_attempt()).candidate.name
+            refusal = refusals.of_a_forced_method(problem, self.refusals, name)
+        refusal = refusal or refusals.of_all_methods(problem, self.refusals)
+        return problem.quantity.blame(refusal) if problem.fit_refusal else refusal
+
+    def among_others(self) -> "Driver":
+        """A driver that is free to choose any method but the one that the caller has named."""
+        options = self.problem.options
+        named = [method for method in METHODS if method.name == options.method]
+        return Driver(
+            replace(self.problem, options=replace(options, method="auto")),
+            {*self._excluded, *named},
+        )
+
+    # Running and judging.
+
+    def run(self, attempt: Attempt | None) -> Outcome:
+        for _ in range(_MOST_ATTEMPTS):
+            if attempt is None or self._is_settled_by(attempt):
+                break
+            attempt = None  # its arrays are free before the next one is planned
+            attempt = finish(self._choose(late=True))
+        best = self._best
+        if best is not None and not (self._failures and _is_void(self.problem.reduced(best))):
+            return best
+        if not self._failures:
+            raise self._refusal()
+        failure = self._failures[
+            max(reversed(self._failures), key=lambda method: method.factorises)
+        ]
+        self._failures.clear()  # they would form a cycle with this frame
+        failure = failure if isinstance(failure, LimitError) else ValueError(*failure.args)
+        raise self.problem.quantity.blame(failure) if self.problem.fit_refusal else failure
+
+    def _is_settled_by(self, attempt: Attempt) -> bool:
+        """Make the attempt. Unless it is the last, prepare for the next."""
+        method, candidate, outcome = attempt.method, self._after_pilot(attempt), None
+        problem, options = self._problem_for(method), self.problem.options
+        max_work = min(options.max_work, self._ceiling if candidate.unlikely else np.inf)
+        budget = Budget(max_work, partial(_has_rival_below, problem, attempt))
+        self._improvable[method] = False
+        try:
+            for outcome in candidate.run(budget):
+                outcome = _honest(problem, method, outcome).but(
+                    method=outcome.method or candidate.name
+                )
+                has_degree = options.degree is not None and outcome.degree is not None
+                if not outcome.overflows and (has_degree or problem.is_met_by(outcome)):
+                    self._best = outcome
+                    return True
+                self._keep(outcome)
+        except ValueError as failure:
+            traceback.clear_frames(failure.__traceback__)  # they would keep the method's arrays
+            self._failures[method] = failure
+            if not isinstance(failure, LimitError):
+                self._suspect_scaling(candidate)
+        else:
+            if outcome is not None and not candidate.final:
+                self._learn(problem, method, candidate, outcome)
+        if options.samples is not None and Feature.SAMPLES in method.features:
+            self._allowed = {method}
+        return candidate.final
+
+    def _after_pilot(self, attempt: Attempt) -> Candidate:
+        """The candidate of the same method for the scale that its pilot run has found."""
+        if attempt.candidate.pilot is None:
+            return attempt.candidate
+        self.problem = replace(self.problem, known_scale=attempt.candidate.pilot())
+        again = Selection(self.problem, [attempt.method], self._estimate, {})
+        return next(again.up_to(np.inf), attempt).candidate
+
+    def _keep(self, outcome: Outcome) -> None:
+        if self._best is None:
+            self.problem.operand.memory.held += outcome.nbytes
+        if outcome.is_better_than(self._best):
+            self._best = outcome
+
+    def _suspect_scaling(self, candidate: Candidate) -> None:
+        """After a singularity or an overflow, ask only those that can tell it from bad scaling."""
+        self._allowed = {method for method in METHODS if Feature.BAD_SCALING in method.features}
+        self._ceiling = min(
+            max(_GROWTH * candidate.work, BEST_EFFORT), self.problem.options.max_work
+        )
+
+    def _learn(
+        self, problem: Problem, method: Method, candidate: Candidate, outcome: Outcome
+    ) -> None:
+        """Take the scale from the closest outcome, and aim lower if a method has missed its aim."""
+        best, tolerance = self._best, problem.tolerance
+        if best is None or outcome.overflows or outcome.cause == FLAT:
+            return self._suspect_scaling(candidate)
+        self._improvable[method] = outcome.improvable
+        self._least_error = np.minimum(self._least_error, best.error)
+        promise = tolerance if candidate.error is None else candidate.error
+        if candidate.error is not None:  # others with the same polynomial would promise as much
+            kept = outcome.error < _NEAR * promise
+            self._least_error = np.minimum(self._least_error, np.where(kept, promise, np.inf))
+        missed = (np.maximum(promise, tolerance) < outcome.error) & np.isfinite(outcome.error)
+        if missed.any() and (candidate.error is not None or problem.known_scale is not None):
+            self._cautions[method] = problem.caution * np.where(
+                missed, promise / outcome.error / 2, 1
+            )
+        self.problem = replace(self.problem, known_scale=_scale_shown(problem, best))
+        if not (outcome.cause and not candidate.is_sure):  # else it may have yielded to a rival
+            self._ceiling = max(_GROWTH * candidate.work, BEST_EFFORT)
+        self._ceiling = min(self._ceiling, problem.options.max_work)
+        if _is_beyond_doubles(problem, best):
+            self._ceiling = 0.0
+
+
+def _is_void(outcome: Outcome) -> bool:
+    """Whether it has no correct digit, so that the failure of another method says more."""
+    return outcome.overflows or bool((outcome.error >= outcome.scale).all())
+
+
+def _scale_shown(problem: Problem, outcome: Outcome) -> np.ndarray:
+    """A cautious scale. An outcome that is lost in its error can only lower the guess."""
+    reduced = problem.reduced(outcome)
+    if problem.need.relative:
+        return problem.scale
+    lost = np.fmin(1e-4 * reduced.error, problem.scale)
+    return np.fmax(reduced.scale - reduced.error, lost)
+
+
+def _is_beyond_doubles(problem: Problem, outcome: Outcome) -> bool:
+    """Whether each error that misses is near rounding, and its tolerance is below any method's."""
+    reduced = problem.reduced(outcome)
+    hopeless = (
+        problem.tolerance_at(reduced.scale) * problem.quantity.gain < 16 * EPS * reduced.scale
+    )
+    return bool((hopeless & (reduced.error < 1e-10 * reduced.scale))[problem.misses(reduced)].all())
+
+
+def _honest(problem: Problem, method: Method, outcome: Outcome) -> Outcome:
+    """A callable whose samples were all equal may hide a peak, unless eigenvalues have shown it."""
+    flat = problem.has_flat_function
+    if not np.any(flat) or not method.name or Feature.BAD_SCALING in method.features:
+        return outcome
+    return outcome.but(
+        error=np.where(flat, np.inf, outcome.error), error_kind="estimate", cause=FLAT
+    )
+
+
+def _has_rival_below(problem: Problem, attempt: Attempt, work: float) -> bool:
+    """Whether a sure candidate of another method is cheaper than this. It plans only that far."""
+    if work <= attempt.candidate.work:
+        return False
+    memory = problem.operand.memory
+    memory.held += attempt.candidate.memory
+    try:
+        choices = attempt.selection.up_to(min(work, problem.options.max_work))
+        return any(one.method is not attempt.method and one.candidate.is_sure for one in choices)
+    finally:
+        memory.held -= attempt.candidate.memory
+
+
+def _of_parts(restatement: Restatement, drivers: list[Driver]) -> Staged[Candidate]:
+    """The candidate that solves each part with its own driver. The costliest one gives the name."""
+    attempts, work = [], ONE_PLANNING * (len(drivers) - 1)
+    for driver in drivers:
+        attempts.append((yield from _plus(work, driver.first_attempt())))
+        work += attempts[-1].candidate.work
+    candidates = [attempt.candidate for attempt in attempts]
+    main = max(candidates, key=lambda candidate: candidate.work)
+
+    def run(budget: Budget) -> Iterator[Outcome]:
+        try:
+            outcomes = [driver.run(attempts.pop(0)) for driver in drivers]
+        except ValueError:
+            if restatement.optional:
+                return
+            raise
+        method = outcomes[candidates.index(main)].method
+        yield restatement.combine([one.but(improvable=False) for one in outcomes]).but(
+            method=method
+        )
+
+    memory = restatement.memory + max(candidate.memory for candidate in candidates)
+    kind = weakest(candidate.error_kind for candidate in candidates)
+    anytime, unlikely = np.any([(one.anytime, one.unlikely) for one in candidates], axis=0).tolist()
+    whole = replace(
+        main, run=run, work=work, memory=memory, error_kind=kind, error=None, pilot=None
+    )
+    return replace(whole, anytime=anytime, unlikely=unlikely, final=restatement.final)
+
+
+def _plus(work: float, stages: Staged[Attempt]) -> Staged[Attempt]:
+    """The same stages, with this work added to each bound."""
+    try:
+        while True:
+            yield work + next(stages)
+    except StopIteration as end:
+        return end.value

@@ -1,0 +1,210 @@
+"""The list of methods. No other code knows a method's name.
+
+Several records may share one public name. Of those, the most general comes last, since its reason
+for a refusal is the one that a caller sees. A record without a name is a restatement.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+from fastdiag.candidates import Method
+from fastdiag.candidates.bracketing import bracketed
+from fastdiag.candidates.taylor import without_cancellation
+from fastdiag.methods import (
+    ball,
+    deflated,
+    dense,
+    direct,
+    krylov,
+    moments,
+    probing,
+    rational,
+    squares,
+    submatrix,
+    sweep,
+    toeplitz,
+)
+from fastdiag.planning.restatements import components, jacobi, lists, similarity
+from fastdiag.quantities import Kind, Problem
+from fastdiag.quantities.base import Feature
+
+TRACE, DIAGONAL, ENTRIES, WHOLE = {Kind.TRACE}, {Kind.DIAGONAL}, {Kind.ENTRIES}, {Kind.WHOLE}
+PRODUCTS, RUNS, DETERMINANT, MOMENTS = (
+    {Kind.PRODUCTS},
+    {Kind.RUNS},
+    {Kind.DETERMINANT},
+    {Kind.MOMENTS},
+)
+ON_DIAGONAL, COLUMNS = TRACE | DIAGONAL, ENTRIES | PRODUCTS
+LOCAL = ON_DIAGONAL | ENTRIES | WHOLE
+USUAL = LOCAL | PRODUCTS
+
+LISTS, PEAKS, DEGREE = {Feature.LISTS}, {Feature.PEAKS}, {Feature.DEGREE}
+SAMPLES, NULL_SPACE, SCALING = {Feature.SAMPLES}, {Feature.NULL_SPACE}, {Feature.BAD_SCALING}
+SERIES = LISTS | PEAKS | DEGREE
+
+_ball_by_taylor, _faber_by_taylor = map(
+    without_cancellation, (ball.estimate, krylov.faber.estimate)
+)
+_FOR_CONTROLS = sweep.estimate, ball.estimate, squares.estimate
+_FOR_A_FEW_ROWS = _ball_by_taylor, _faber_by_taylor, ball.estimate, krylov.faber.estimate
+_exact_moments = moments.making.exactly
+
+# Each of these is taken as soon as it serves.
+_FIRST = (
+    Method("dense", dense.tiny.estimate, USUAL, SCALING),
+    Method(
+        "direct",
+        direct.from_given_factors,
+        USUAL | DETERMINANT,
+        NULL_SPACE | SCALING,
+        factorises=True,
+    ),
+    Method("", jacobi.scaled, DIAGONAL | COLUMNS, LISTS, hermitian=True),
+    Method(
+        "",
+        partial(components.strongly_connected, at_once=True),
+        ON_DIAGONAL,
+        LISTS,
+        hermitian=False,
+    ),
+    Method("", similarity.balanced, USUAL, LISTS, hermitian=False),
+)
+
+# These compete by their work. Among those that cost next to nothing, the first one wins.
+_COMPETING = (
+    Method("dense", dense.diagonal.estimate, USUAL, LISTS | PEAKS | SCALING),
+    Method("dense", dense.estimate, USUAL, LISTS | PEAKS | SCALING, needs_entries=False),
+    Method(
+        "direct",
+        direct.estimate,
+        USUAL | DETERMINANT,
+        PEAKS | NULL_SPACE | SCALING,
+        factorises=True,
+    ),
+    Method("rational", direct.for_one_pole, USUAL - WHOLE, SCALING, factorises=True),
+    Method(
+        "rational",
+        rational.counting.estimate,
+        TRACE,
+        LISTS | SCALING,
+        hermitian=True,
+        factorises=True,
+    ),
+    Method(
+        "rational", rational.inverted.estimate, PRODUCTS, SCALING, hermitian=False, factorises=True
+    ),
+    Method(
+        "rational", rational.expansion.estimate, USUAL - WHOLE, LISTS | SCALING, factorises=True
+    ),
+    Method("toeplitz", toeplitz.adaptive.estimate, USUAL | RUNS, LISTS | DEGREE),
+    Method("toeplitz", toeplitz.estimate, USUAL | RUNS, SERIES),
+    Method("sweep", without_cancellation(sweep.estimate), LOCAL - WHOLE, DEGREE),
+    Method("sweep", bracketed(sweep.estimate), LOCAL, SERIES),
+    Method("ball", _ball_by_taylor, LOCAL - WHOLE, DEGREE),
+    Method("ball", bracketed(ball.estimate), LOCAL, SERIES),
+    Method("krylov", moments.densities.local, ENTRIES, SERIES, needs_entries=False, hermitian=True),
+    Method("krylov", _faber_by_taylor, ENTRIES, DEGREE),
+    Method("krylov", krylov.stepping.estimate, COLUMNS, LISTS, hermitian=False),
+    Method("krylov", krylov.faber.estimate, COLUMNS, LISTS | DEGREE),
+    Method("krylov", krylov.projection.estimate, COLUMNS, DEGREE, needs_entries=False),
+    Method("submatrix", submatrix.estimate, DIAGONAL | ENTRIES, LISTS | DEGREE),
+    Method(
+        "stochastic-split",
+        partial(probing.by_degree.estimate, split=True, random=True),
+        TRACE,
+        LISTS | SAMPLES,
+    ),
+    Method(
+        "stochastic-full",
+        moments.densities.sampled,
+        TRACE,
+        LISTS | PEAKS | SAMPLES,
+        needs_entries=False,
+        hermitian=True,
+    ),
+    Method(
+        "stochastic-full",
+        partial(probing.control_variate.estimate, exact=_FOR_CONTROLS),
+        TRACE,
+        LISTS,
+        hermitian=True,
+    ),
+    Method(
+        "stochastic-full",
+        probing.stochastic_full.estimate,
+        TRACE,
+        LISTS | SAMPLES,
+        needs_entries=False,
+    ),
+    Method(
+        "stochastic-diagonal",
+        partial(probing.stochastic_diagonal.estimate, exact=_FOR_CONTROLS),
+        DIAGONAL,
+        LISTS | SAMPLES,
+        needs_entries=False,
+    ),
+    Method("split", partial(probing.by_degree.estimate, split=True), TRACE, LISTS),
+    Method("full", probing.by_degree.estimate, TRACE, LISTS),
+    Method("full", probing.recovery.estimate, DIAGONAL | WHOLE, LISTS),
+    Method("deflated", deflated.trace.estimate, TRACE, LISTS, needs_entries=False, hermitian=True),
+    Method(
+        "deflated",
+        partial(deflated.range_finder.estimate, exact=_FOR_A_FEW_ROWS),
+        DIAGONAL | ENTRIES,
+        hermitian=True,
+    ),
+    Method(
+        "dense",
+        _exact_moments(dense.estimate, takes_polynomials=False),
+        MOMENTS,
+        needs_entries=False,
+    ),
+    Method("toeplitz", _exact_moments(toeplitz.estimate), MOMENTS),
+    Method("sweep", _exact_moments(sweep.estimate), MOMENTS),
+    Method("ball", _exact_moments(ball.estimate), MOMENTS),
+    Method("stochastic-full", moments.making.by_recurrence, MOMENTS, SAMPLES, needs_entries=False),
+    Method("", components.strongly_connected, ON_DIAGONAL, LISTS, hermitian=False),
+    Method("", components.connected, USUAL, LISTS | SCALING),
+    Method("", lists.one_at_a_time, USUAL, SERIES | NULL_SPACE | SCALING, needs_entries=False),
+)
+
+# These join in once the others have refused, or one of them has missed the tolerance.
+_LATE = (
+    Method(
+        "", partial(similarity.balanced, slightly=True), USUAL, LISTS | SCALING, hermitian=False
+    ),
+    Method("", similarity.as_given, USUAL | DETERMINANT, LISTS | SCALING),
+)
+
+_FOR_NOTHING = Method("dense", dense.of_nothing, ())
+_FROM_MOMENTS = Method("moments", moments.reading.estimate, ())
+
+METHODS = _FIRST + _COMPETING + _LATE
+NAMES = tuple(dict.fromkeys(method.name for method in _COMPETING if method.name))
+
+
+def require_known(name: str) -> None:
+    if name != "auto" and name not in NAMES:
+        raise ValueError(f'unknown method {name!r}; use "auto" or one of {", ".join(NAMES)}')
+
+
+def tiers(problem: Problem, late: bool = False) -> Iterator[list[Method]]:
+    """The methods that may serve, in groups. Any candidate beats those of all later groups."""
+    if problem.need.is_empty or not problem.operand.has_products:
+        yield [_FOR_NOTHING if problem.need.is_empty else _FROM_MOMENTS]
+        return
+    options = problem.options
+
+    def may_serve(method: Method) -> bool:
+        named = not options.is_forced or method.name in ("", options.method)
+        return named and not method.objection(problem)
+
+    yield from ([method] for method in _FIRST if may_serve(method))
+    rest = list(filter(may_serve, _COMPETING + _LATE if late else _COMPETING))
+    # A caller who fixes the samples or the degree wants a method that has them.
+    for feature, given in (Feature.SAMPLES, options.samples), (Feature.DEGREE, options.degree):
+        if given is not None:
+            yield [method for method in rest if feature in method.features]
+            rest = [method for method in rest if feature not in method.features]
+    yield rest

@@ -1,0 +1,62 @@
+"""From the refusals of the methods to the one error that a caller sees."""
+
+from collections.abc import Mapping
+
+from fastdiag.candidates import Method
+from fastdiag.core import LimitError, Unsuitable
+from fastdiag.planning.methods import METHODS, NAMES
+from fastdiag.quantities import Kind, Problem
+from fastdiag.quantities.base import Feature
+
+Refusals = Mapping[Method, ValueError]
+
+
+def reason(problem: Problem, refusals: Refusals, name: str) -> ValueError:
+    """Why the methods of this name do not serve: a cap, or else the most general one's refusal."""
+    own = [method for method in METHODS if method.name == name]
+    for method in reversed(own):
+        if isinstance(refusals.get(method), LimitError):
+            return refusals[method]
+    if fitting := [method for method in own if not method.objection(problem)]:
+        return refusals.get(fitting[-1], Unsuitable("it would cost far more"))
+    if objections := [one.objection(problem) for one in own if problem.need.kind in one.kinds]:
+        return Unsuitable(objections[-1])
+    kinds = [kind.value for kind in Kind if any(kind in method.kinds for method in own)]
+    return Unsuitable(f"it serves only {', '.join(kinds)}")
+
+
+def verdict(refusals: Refusals) -> ValueError | None:
+    """The first error that is not about one method: f(A) does not exist, or a restatement's own."""
+    for method, refusal in refusals.items():
+        if not isinstance(refusal, Unsuitable) and not (
+            method.name and isinstance(refusal, LimitError)
+        ):
+            return refusal
+    return None
+
+
+def of_a_forced_method(problem: Problem, refusals: Refusals, alternative: str | None) -> ValueError:
+    refusal = reason(problem, refusals, problem.options.method)
+    advice = f" Method {alternative!r} can serve." if alternative else ""
+    if isinstance(refusal, LimitError):
+        return LimitError(f"{refusal}{advice}")
+    return ValueError(f"method {problem.options.method!r} cannot serve: {refusal}.{advice}")
+
+
+def of_all_methods(problem: Problem, refusals: Refusals) -> ValueError:
+    """A cap that a polynomial has met comes first, and then one that a factorisation has met."""
+    limits = {
+        method: why for method in METHODS if isinstance(why := refusals.get(method), LimitError)
+    }
+    with_degree = [why for method, why in limits.items() if Feature.DEGREE in method.features]
+    factor = next((why for method, why in limits.items() if method.factorises), None)
+    limit = next(iter(with_degree or limits.values()), None)
+    if factor and limit is not factor:
+        limit = LimitError(f"{limit} Otherwise {factor}")
+    if problem.fit_refusal and factor:  # the factorisation would decide whether f(A) exists
+        return LimitError(f"{factor} No polynomial serves either: {problem.fit_refusal}.")
+    if problem.fit_refusal:
+        return ValueError(f"{problem.fit_refusal}." + (f" Otherwise {limit}" if limit else ""))
+    first = {str(reason(problem, refusals, name)): name for name in reversed(NAMES)}  # each once
+    reasons = "; ".join(f"{name}: {why}" for why, name in reversed(first.items()))
+    return limit or ValueError(f"no method can serve this {problem.quantity.name} ({reasons})")

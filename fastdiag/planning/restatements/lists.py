@@ -1,0 +1,24 @@
+"""A list of functions, one at a time, so that each may take a method of its own."""
+
+import numpy as np
+
+from fastdiag.candidates import Restatement
+from fastdiag.candidates.records import ONE_PLANNING
+from fastdiag.core import Staged, Unsuitable
+from fastdiag.quantities import Outcome, Problem
+
+
+def one_at_a_time(problem: Problem) -> Staged[Restatement]:
+    if len(problem.functions) < 2 or problem.known_scale is not None:
+        raise Unsuitable("it needs a list on which no method has been tried")
+    yield ONE_PLANNING * len(problem.functions)
+    parts = [
+        Problem(problem.quantity, problem.matrix, (one,), problem.options)
+        for one in problem.functions
+    ]
+
+    def combine(outcomes: list[Outcome]) -> Outcome:
+        value = np.concatenate([outcome.value for outcome in outcomes])
+        return Outcome.of_parts(outcomes, value, np.concatenate([one.error for one in outcomes]))
+
+    return Restatement(parts, combine, memory=32.0 * len(parts) * problem.need.size())

@@ -1,0 +1,47 @@
+"""The same question about another matrix: a balanced one, or the one that the caller gave."""
+
+from functools import partial
+
+from fastdiag.candidates import Restatement
+from fastdiag.candidates.records import ONE_PLANNING
+from fastdiag.core import Staged, Unsuitable
+from fastdiag.matrix import balancing
+from fastdiag.quantities import Outcome, Problem
+
+_PLAIN_GAIN, _LEAST_GAIN = 9, 3  # tuned: powers of two by which balancing lowers the largest entry
+_plain_powers = partial(balancing.balancing_powers, gain=_PLAIN_GAIN)
+
+
+def balanced(problem: Problem, slightly: bool = False) -> Staged[Restatement]:
+    """f(A) is D f(B) D^-1, whose errors grow with the ratios in D. So f(B) gets more digits."""
+    if not problem.matrix.stored:
+        raise Unsuitable("A is not stored")
+    stored, rtol = problem.matrix.surrogate, problem.options.rtol
+    powers = stored.derived(_plain_powers)
+    if slightly:
+        yield ONE_PLANNING + 100 * stored.product_work
+        powers = balancing.balancing_powers(stored, _LEAST_GAIN) if powers is None else None
+    if powers is not None and problem.need.on_diagonal:
+        return Restatement.alike(
+            problem.about(balancing.balanced(stored, powers)), final=not slightly
+        )
+    if powers is None or (like := problem.need.balanced(powers)) is None:
+        raise Unsuitable("balancing would gain nothing")
+    need, restore = like
+
+    def combine(outcomes: list[Outcome]) -> Outcome:
+        cause = outcomes[0].cause or "A is badly scaled, and rounding sets a floor; loosen rtol"
+        return restore(outcomes[0]).but(cause=cause)
+
+    tolerances = {"rtol": max(rtol**2, min(rtol, 1e-10)), "atol": 0.0}
+    return Restatement(
+        [problem.about(balancing.balanced(stored, powers), need, **tolerances)], combine
+    )
+
+
+def as_given(problem: Problem) -> Staged[Restatement]:
+    """With the skew part that intake took for rounding, whose norm is part of all other errors."""
+    if problem.matrix.original is None or problem.options.spectrum is not None:
+        raise Unsuitable("intake has left A as it is")
+    yield ONE_PLANNING
+    return Restatement.alike(problem.about(problem.matrix.original))

@@ -1,0 +1,105 @@
+"""A best-first search for the cheapest candidate, which keeps planning cheaper than the work.
+
+Each method's estimate runs in stages, and has a lower bound on its work before each. The search
+always takes one stage of the estimate with the least bound. So no stage runs for a method that is
+already known to lose. No clock takes part.
+"""
+
+import heapq
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from fastdiag.candidates import Candidate, Method
+from fastdiag.candidates.records import BEST_EFFORT, ONE_PLANNING
+from fastdiag.core import LimitError, Staged, Unsuitable, require_work
+from fastdiag.quantities import Problem
+
+# These are tuned.
+_WITHOUT_A_BOUND = 1.4  # a bound is worth this many times the work
+_UNLIKELY = 30
+
+
+class Choice(NamedTuple):
+    method: Method
+    candidate: Candidate
+
+
+class Selection:
+    """The candidates of some methods, as far as the search has gone.
+
+    It notes in `refusals` why a method has none. A plain ValueError says that f(A) does not exist,
+    and ends the search.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        methods: Sequence[Method],
+        estimate: Callable[[Method], Staged[Candidate]],
+        refusals: dict[Method, ValueError],
+    ) -> None:
+        self._problem, self._methods, self._estimate, self._refusals = (
+            problem,
+            methods,
+            estimate,
+            refusals,
+        )
+        self._heap: list[tuple[float, int, Any]] = [
+            (ONE_PLANNING, k, None) for k in range(len(methods))
+        ]
+        self._ranked: list[tuple[float, Choice]] = []
+
+    def stream(self) -> Iterator[tuple[float, Choice | None]]:
+        """The choices with their ranks, cheapest first. Before each stage comes its bound alone."""
+        for k in itertools.count():
+            while k == len(self._ranked) and self._heap:
+                yield self._heap[0][0], None
+                if k == len(self._ranked):
+                    self._advance()
+            if k == len(self._ranked):
+                return
+            yield self._ranked[k]
+
+    def up_to(self, limit: float) -> Iterator[Choice]:
+        within = itertools.takewhile(lambda item: item[0] <= limit, self.stream())
+        return (choice for _, choice in within if choice)
+
+    def _advance(self) -> None:
+        rank, k, state = heapq.heappop(self._heap)
+        method = self._methods[k]
+        try:
+            if isinstance(state, Candidate):
+                self._require_within_caps(state)  # only now, since other stages take memory too
+                self._ranked.append((rank, Choice(method, state)))
+            else:
+                state = state or self._estimate(method)
+                heapq.heappush(self._heap, (next(state), k, state))
+        except StopIteration as end:
+            candidate = self._completed(method, end.value)
+            heapq.heappush(self._heap, (_rank(candidate), k, candidate))
+        except ValueError as refusal:
+            self._refusals[method] = type(refusal)(*refusal.args)  # a traceback would keep arrays
+            if method.name and not isinstance(refusal, Unsuitable | LimitError):
+                self._heap.clear()
+
+    def _completed(self, method: Method, candidate: Candidate) -> Candidate:
+        """The candidate with its name, and marked if its expected error is clearly too large."""
+        problem, unlikely = self._problem, candidate.unlikely
+        if candidate.error is not None:
+            slack = problem.need.guess_slack if problem.known_scale is None else 1
+            unlikely |= bool((candidate.error > slack * problem.tolerance).any())
+        return replace(candidate, name=candidate.name or method.name, unlikely=unlikely)
+
+    def _require_within_caps(self, candidate: Candidate) -> None:
+        what = f"method {candidate.name!r}"
+        self._problem.operand.memory.require(what, candidate.memory, candidate.remedy)
+        if not candidate.anytime:
+            require_work(what, candidate.work, self._problem.options.max_work)
+
+
+def _rank(candidate: Candidate) -> float:
+    work = candidate.work * candidate.handicap
+    work *= 1 if candidate.error_kind == "bound" else _WITHOUT_A_BOUND
+    return _UNLIKELY * work + BEST_EFFORT / 10 if candidate.unlikely else work
