@@ -22,12 +22,19 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
-def only(monkeypatch):
+def compete(monkeypatch):
+    """Call it with the records that are to compete, in the place of the list of methods."""
+    monkeypatch.setattr(methods, "_tiers", methods._tiers.__wrapped__)
+    return lambda *records: monkeypatch.setattr(methods, "_COMPETING", records)
+
+
+@pytest.fixture
+def only(compete):
     """Call it with the `estimate` of one record, where several share a public name."""
 
     def keep(estimate):
         records = tuple(one for one in methods._COMPETING if one.estimate is estimate)
-        monkeypatch.setattr(methods, "_COMPETING", records)
+        compete(*records)
 
     return keep
 

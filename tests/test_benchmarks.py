@@ -39,10 +39,15 @@ def test_each_benchmark_runs(name, monkeypatch):
     assert ran
 
 
-@pytest.mark.parametrize("case", [(138, 10), (330, 15), (434, 9)])
-def test_problems_that_once_fooled_an_estimate(case, monkeypatch):
+@pytest.mark.parametrize(
+    "seed, number, kind",
+    [(138, 10, "nearly_singular"), (330, 15, "nearly_singular"), (434, 9, "penalised")],
+)
+def test_problems_that_once_fooled_an_estimate(seed, number, kind, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
-    (found,) = importlib.import_module("asv_benchmarks.audit.problems").audit_matrix(*case)
+    make = getattr(importlib.import_module("asv_benchmarks.audit.matrices"), kind)
+    problems = importlib.import_module("asv_benchmarks.audit.problems")
+    (found,) = problems.audit_matrix(seed, number, make)
     assert found.true_error <= found.error < math.inf
 
 

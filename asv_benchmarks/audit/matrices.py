@@ -192,19 +192,61 @@ def graph(rng):
     return kronecker_sum(*factors)
 
 
-def chain(rng):
-    """Tridiagonal Toeplitz, with or without a drift."""
-    n, main = int(rng.integers(30, 300)), rng.choice([0, 2, 2.0625, 2.5, -2])
-    drift = 1 + 2.0 ** np.floor(np.log2(4 / n)) * (rng.random() < 0.4)
-    A = sp.diags_array([-drift, main, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+def tridiagonal(n, main, drift=1.0, scale=1.0):
+    """The Toeplitz matrix with the rows ``scale * (-drift, main, -1)``, in closed form."""
+    A = scale * sp.diags_array([-drift, main, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     angles = [mp.pi * k / (n + 1) for k in range(2 * n + 2)]
-    eigenvalues = [main - 2 * mp.sqrt(drift) * mp.cos(angle) for angle in angles[1 : n + 1]]
+    eigenvalues = [scale * (main - 2 * mp.sqrt(drift) * mp.cos(one)) for one in angles[1 : n + 1]]
     k = np.arange(1, n + 1)
     sines = long([mp.sin(angle) * mp.sqrt(mp.mpf(2) / (n + 1)) for angle in angles]).real
     modes, growth = sines[np.outer(k, k) % (2 * n + 2)], np.sqrt(np.longdouble(drift)) ** k
     return Known(sp.csr_array(A), np.array(eigenvalues), growth[:, None] * modes, modes / growth)
 
 
-# A seed picks by place, and tests keep some seeds.
+def direct_sum(large, array):
+    small = diagonalised(array)
+    return Known(
+        sp.csr_array(sp.block_diag([large.A, small.A])),
+        np.concatenate([large.eigenvalues, small.eigenvalues]),
+        scipy.linalg.block_diag(large.right, long(small.right)),
+        scipy.linalg.block_diag(large.left, long(small.left)),
+    )
+
+
+def chain(rng):
+    """Tridiagonal Toeplitz, with or without a drift."""
+    n, main = int(rng.integers(30, 300)), rng.choice([0, 2, 2.0625, 2.5, -2])
+    return tridiagonal(n, main, 1 + 2.0 ** np.floor(np.log2(4 / n)) * (rng.random() < 0.4))
+
+
+def oscillating(rng):
+    """Stiff diffusion beside a fast oscillation that decays slowly, or not at all."""
+    frequency, damping = 10 ** rng.uniform(1, 5), rng.choice([0, 2.0**-6, 1])
+    heat = tridiagonal(int(rng.integers(60, 300)), 2.0, scale=-(2.0 ** rng.integers(10, 20)))
+    return direct_sum(heat, np.array([[-damping, frequency], [-frequency, -damping]]))
+
+
+def nearly_hermitian(rng):
+    """An ill-conditioned chain whose skew part is near rounding, and acts on all rows alike."""
+    n, tiny = int(rng.integers(100, 400)), 2.0 ** -rng.integers(40, 53)
+    return tridiagonal(n, 2 + 1j * tiny) if rng.random() < 0.5 else tridiagonal(n, 2.0, 1 + tiny)
+
+
+def weakly_grounded(rng):
+    """The Laplacian of a grid, plus so little that its rows nearly sum to 0."""
+    paths = [np.diag(np.r_[1, np.full(m - 2, 2.0), 1]) for m in rng.integers(6, 18, 2)]
+    paths = [path - np.eye(len(path), k=1) - np.eye(len(path), k=-1) for path in paths]
+    paths[0][0, 0] += 2.0 ** -rng.integers(16, 49)
+    return kronecker_sum(*paths)
+
+
+def hidden_eigenvalue(rng):
+    """A long path beside a clique, whose largest eigenvalue is barely above the path's."""
+    path, k = tridiagonal(int(rng.integers(100, 400)), 0.0, scale=-1.0), int(rng.integers(2, 6))
+    weight = 2 * (1 + 10 ** rng.uniform(-6, -2)) / (k - 1)
+    return direct_sum(path, weight * (np.ones((k, k)) - np.eye(k)))
+
+
 KINDS = [plain, graded, penalised, stiff, defective, markov, saddle, disconnected, lattice, lattice]
 KINDS += [nearly_singular, graph, chain, hollow, graded_rows, lattice]
+KINDS += [oscillating, nearly_hermitian, weakly_grounded, hidden_eigenvalue]

@@ -100,11 +100,28 @@ def in_single_precision(A):
     return LinearOperator(A.shape, lambda x: single @ x.astype(single.dtype), dtype=single.dtype)
 
 
-def audit_matrix(seed, only=None):
-    kind = KINDS[seed % len(KINDS)]
+def audit_matrix(seed, only=None, kind=None):
+    kind = kind or KINDS[seed % len(KINDS)]
     known = kind(np.random.default_rng(seed))
     numbers = range(PER_MATRIX) if only is None else [only]
-    return [audit_problem(known, kind.__name__, seed, number) for number in numbers]
+    findings = [audit_problem(known, kind.__name__, seed, number) for number in numbers]
+    A = known.A
+    if only is None and A.dtype.kind == "f" and A.min() >= 0 and not (A != A.T).nnz:
+        findings += audit_centrality(known, f"{seed} {kind.__name__}")
+    return findings
+
+
+def audit_centrality(known, label):
+    """The normalised subgraph centrality, whose error must take in that of an eigenvalue."""
+    top = max(known.eigenvalues)
+    exact, slack = known.function(lambda x: mp.exp(x - top), lambda R, L, *_: (R * L.T).sum(axis=1))
+    for rtol in 1e-2, 1e-4, 1e-8:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fd.ConvergenceWarning)
+            result = fd.subgraph_centrality(known.A, normalized=True, rtol=rtol, rng=0)
+        true_error = max(float(np.abs(result.value - exact).max()) - slack, 0)
+        name = f"{label} n={len(exact)} centrality {rtol:g}: {result}"
+        yield Finding(name, result.error_kind, result.error, true_error, result.converged)
 
 
 def audit_problem(known, kind, seed, number):
@@ -145,8 +162,8 @@ def audit_problem(known, kind, seed, number):
             return Finding(f"{label}: {error}", "refused")
         except Exception as error:
             raise RuntimeError(label) from error
-    exact, doubt = known.function(exact_f, read)
-    true_error = max(float(np.abs(np.asarray(result)[shown] - exact).max()) - doubt, 0)
+    exact, slack = known.function(exact_f, read)
+    true_error = max(float(np.abs(np.asarray(result)[shown] - exact).max()) - slack, 0)
     return Finding(
         f"{label}: {result}", result.error_kind, result.error, true_error, result.converged
     )
@@ -170,16 +187,16 @@ def audit_gradient(known, label, rng, choices):
     found = result.value.tocoo()
     some = rng.permutation(found.nnz)[:30]
     rows, cols = found.row[some], found.col[some]
-    exact, doubt = (
+    exact, slack = (
         known.function(
             lambda x: mp.diff(exact_f, x), lambda R, L, *_: (R[cols] * L.T[rows]).sum(axis=1)
         )
         if len(some)
         else (0, 0)
     )
-    true_error = max(float(np.abs(found.data[some] - exact).max(initial=0)) - doubt, 0)
-    trace, doubt = known.function(exact_f, lambda R, L, *_: (R * L.T).sum())
-    if abs(result.info["value"] - trace) - doubt > result.info["value_error"]:
+    true_error = max(float(np.abs(found.data[some] - exact).max(initial=0)) - slack, 0)
+    trace, slack = known.function(exact_f, lambda R, L, *_: (R * L.T).sum())
+    if abs(result.info["value"] - trace) - slack > result.info["value_error"]:
         label, true_error = f"{label} (its value)", np.inf
     return Finding(
         f"{label}: {result}", result.error_kind, result.error, true_error, result.converged

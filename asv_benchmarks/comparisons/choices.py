@@ -1,21 +1,28 @@
 """Compare method="auto" with the fastest forced method, over matrices, functions and tolerances."""
 
 import argparse
-import functools
-import itertools
+import collections
+import contextlib
+import time
 import warnings
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
 
 import fastdiag as fd
+from fastdiag.approximation import fractions, series
+from fastdiag.factorization import ordering
+from fastdiag.functions import fermi
+from fastdiag.planning.selection import Selection
 
 from . import rational
 from .measuring import side_by_side
 
 WORTH_RUNNING = 12  # times the chosen method's predicted work
-lattice = functools.partial(fd.gallery.lattice, rng=0)
+lattice = partial(fd.gallery.lattice, rng=0)
 
 
 def matrices(folder):
@@ -42,42 +49,95 @@ def calls(A, shift):
     rng, n = np.random.default_rng(0), A.shape[0]
     rows = rng.integers(0, n - 1, 200)
     for rtol in 1e-3, 1e-8:
-        yield "trace exp", fd.trace, (A, "exp"), rtol
+        yield f"trace exp {rtol:g}", partial(fd.trace, A, "exp", rtol=rtol)
         if shift is not None:
-            yield "trace log", fd.trace, (A + shift * sp.eye_array(n), "log"), rtol
-    yield "diagonal exp", fd.diagonal, (A, "exp"), 1e-6
-    yield "200 entries", fd.entries, (A, "exp", rows, rows + 1), 1e-6
-    yield "1 entry", fd.entries, (A, "exp", rows[:1], rows[:1] + 1), 1e-6
-    yield "apply", fd.apply, (A, "exp", rng.standard_normal(n)), 1e-8
+            shifted = A + shift * sp.eye_array(n)
+            yield f"trace log {rtol:g}", partial(fd.trace, shifted, "log", rtol=rtol)
+    yield "diagonal exp", partial(fd.diagonal, A, "exp")
+    yield "200 entries", partial(fd.entries, A, "exp", rows, rows + 1)
+    yield "1 entry", partial(fd.entries, A, "exp", rows[:1], rows[:1] + 1)
+    yield "apply", partial(fd.apply, A, "exp", rng.standard_normal(n), rtol=1e-8)
     if n < 20_000:
-        yield "funm", fd.funm, (A, "exp"), 1e-3
+        yield "funm", partial(fd.funm, A, "exp", rtol=1e-3)
     if shift is not None and n < 10**5:
         b, barely = rng.standard_normal(n), A + (shift - 0.0999) * sp.eye_array(n)
         for beta in 3, 10, 100:
-            yield f"diagonal fermi {beta}", fd.diagonal, (A, fd.functions.fermi(0.3, beta)), 1e-6
-        yield "trace fermi 100", fd.trace, (A, fd.functions.fermi(0.3, 100)), 1e-3
-        yield "apply fermi 100", fd.apply, (A, fd.functions.fermi(0.3, 100), b), 1e-6
-        yield "apply invsqrt", fd.apply, (barely, "invsqrt", b), 1e-6
+            yield f"diagonal fermi {beta}", partial(fd.diagonal, A, fermi(0.3, beta))
+        yield "trace fermi 100", partial(fd.trace, A, fermi(0.3, 100), rtol=1e-3)
+        yield "apply fermi 100", partial(fd.apply, A, fermi(0.3, 100), b)
+        yield "apply invsqrt", partial(fd.apply, barely, "invsqrt", b)
 
 
-def stiff_calls(folder):
-    """The problems of `rational.py`, which need its folder."""
-    for label, call in rational.problems(folder).items() if folder else ():
-        yield label, call.func, call.args, 1e-6
+def calls_that_are_hard_to_plan(folder):
+    """Long lists, callables, a narrow dtype, and factors that are given."""
+    made = rational.workloads(folder)
+    energies, rows = np.linspace(-1, 2, 200), [0, 100, 2000, 3000]
+    yield "local density", partial(fd.density, made.bilayer(45), energies, 0.02, rows)
+    filters = [lambda x, e=e: np.exp(-((x - e) ** 2) / 0.005) for e in np.linspace(-3, 3, 100)]
+    yield "filters", partial(fd.apply, made.anderson(100, 100), filters, np.ones(10_000), rtol=1e-3)
+    A = (made.anderson(40, 40) + 1e-6j * sp.eye_array(1600)).astype(np.complex64)
+    yield "complex64", partial(fd.apply, A, "inv", np.eye(1, 1600, 820)[0])
+    X = sp.csr_array(sp.hstack([sp.eye_array(3000), np.ones((3000, 1))]))
+    Q = sp.block_diag([made.regions(3000), [[1e-3]]]) + 20 * X.T @ X
+    yield "given factors", partial(fd.quadratic_forms, fd.factor(Q), "inv", X)
+    L = made.laplacian(made.grid(100, 100))
+    smoothers = [lambda x, a=a: 1 / (1 + a * x) for a in np.geomspace(1, 1e4, 20)]
+    yield "smoothers", partial(fd.trace, sp.csr_array(L @ L), smoothers)
 
 
-def compare(quantity, arguments, rtol):
-    """The chosen method, and the seconds and predicted work of "auto" and of each rival."""
-    plan, runs = fd.plan(quantity, *arguments, rtol=rtol), {}
-    for offer in plan, *plan.alternatives:
-        if offer.work <= WORTH_RUNNING * plan.work + 1e8 and offer.work < 4e11:
-            call = functools.partial(quantity, *arguments, rtol=rtol, rng=0, method=offer.method)
-            if call(max_work=2 * WORTH_RUNNING * plan.work + 1e9).converged:
-                runs[offer.method] = call, offer.work
-    runs["auto"] = functools.partial(quantity, *arguments, rtol=rtol, rng=0), plan.work
-    times = side_by_side(*(call for call, _ in runs.values()), seconds=1)
-    measured = {name: (time, runs[name][1]) for name, time in zip(runs, times, strict=True)}
-    return runs["auto"][0]().method, measured
+def groups(given):
+    yield from ((name, calls(A, shift)) for name, A, shift in matrices(given.matrices))
+    if given.workloads and (not given.names or "stiff" in given.names):
+        yield "stiff", rational.problems(given.workloads).items()
+    if given.workloads:
+        yield "planning", calls_that_are_hard_to_plan(given.workloads)
+
+
+def planning_shares(call):
+    """The share of a call that goes into estimates, and the same without what the winner uses.
+
+    That is the ordering and the poles of a factorisation, or the series on the last enclosure.
+    """
+    seconds, depth = collections.Counter(), 0
+
+    def timed(module, name, key):
+        def wrapper(*args, function=getattr(module, name)):  # noqa: B008
+            nonlocal depth
+            start, depth = time.perf_counter(), depth + 1
+            try:
+                return function(*args)
+            finally:
+                depth -= 1
+                if (key(args) == "all") == (depth == 0):
+                    seconds[key(args)] += time.perf_counter() - start
+
+        return mock.patch.object(module, name, wrapper)
+
+    with (
+        timed(Selection, "_advance", lambda _: "all"),
+        timed(ordering, "analysed", lambda _: "factors"),
+        timed(fractions, "_poles", lambda _: "factors"),
+        timed(series, "_on_grid", lambda args: args[1]),
+    ):
+        start, result = time.perf_counter(), call()
+        total = time.perf_counter() - start
+    enclosures = [key for key in seconds if not isinstance(key, str)]
+    used = seconds["factors" if "fill" in result.info else enclosures[-1] if enclosures else None]
+    return seconds["all"] / total, (seconds["all"] - used) / total
+
+
+def compare(call):
+    """The seconds and the predicted work of "auto", and of each rival that converges."""
+    plan, runs = fd.plan(call.func, *call.args, **call.keywords), {}
+    for rival in plan, *plan.alternatives:
+        if rival.work <= WORTH_RUNNING * plan.work + 1e8 and rival.work < 4e11:
+            forced = partial(call, method=rival.method)
+            with contextlib.suppress(ValueError):
+                if forced(max_work=2 * WORTH_RUNNING * plan.work + 1e9).converged:
+                    runs[rival.method] = forced, rival.work
+    runs["auto"] = call, plan.work
+    times = side_by_side(*(one for one, _ in runs.values()), seconds=1)
+    return {name: (time, runs[name][1]) for name, time in zip(runs, times, strict=True)}
 
 
 def main(argv=None):
@@ -85,28 +145,37 @@ def main(argv=None):
     parser.add_argument("names", nargs="*", help="only the matrices whose names start so")
     parser.add_argument("--matrices", type=Path, help="a folder of SuiteSparse .mtx files")
     parser.add_argument("--workloads", type=Path, help="a folder that holds workloads.py")
-    given, verdicts = parser.parse_args(argv), []
+    given, rows = parser.parse_args(argv), []
     warnings.simplefilter("ignore", fd.ConvergenceWarning)
-    grid = ((name, calls(A, shift)) for name, A, shift in matrices(given.matrices))
-    for name, some in itertools.chain(grid, [("stiff", stiff_calls(given.workloads))]):
-        if given.names and not name.startswith(tuple(given.names)):
-            continue
-        for label, quantity, arguments, rtol in some:
-            chosen, measured = compare(quantity, arguments, rtol)
+    for name, some in groups(given):
+        for label, call in some if not given.names or name.startswith(tuple(given.names)) else ():
+            measured = compare(call := partial(call, rng=0))
             auto = measured.pop("auto")[0]
             best = min((time for time, _ in measured.values()), default=auto)
-            verdicts.append(auto <= max(2 * best, best + 0.002))
+            whole, share = min(planning_shares(call) for _ in range(2)) if auto > 0.1 else (0, 0)
+            rows.append(
+                (
+                    auto <= max(2 * best, best + 0.002),
+                    auto > max(4 * best, best + 0.005),
+                    whole,
+                    share,
+                )
+            )
             rivals = ", ".join(
                 f"{m} {1e3 * t:.3g} ({5e-8 * w:.3g})" for m, (t, w) in measured.items()
             )
-            mark = "" if verdicts[-1] else "SLOW "
-            print(
-                f"{mark}{name}, {label}, {rtol:g}: {chosen} {1e3 * auto:.3g} | {rivals}", flush=True
+            marks = "SLOW " * (not rows[-1][0]) + f"PLANNING {share:.0%} {whole:.0%} " * (
+                whole > 0.25
             )
+            print(
+                f"{marks}{name}, {label}: {call().method} {1e3 * auto:.3g} | {rivals}", flush=True
+            )
+    near, far, wholes, shares = np.transpose(rows)
     print("Times are in ms, with the predicted ones in brackets.")
-    print(
-        f"{sum(verdicts)} of {len(verdicts)} are within twice the fastest method's time, or 2 ms."
-    )
+    print(f"{near.sum():.0f} of {len(rows)} are within twice the fastest method's time, or 2 ms.")
+    print(f"{far.sum():.0f} are beyond four times that, and 5 ms.")
+    print(f"Planning takes at most {shares.max():.0%} of a call that takes over 0.1 s,")
+    print(f"and {wholes.max():.0%} with the ordering, the poles or the series that are then used.")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import expm_multiply
 import fastdiag as fd
 from fastdiag.approximation import fractions
 from fastdiag.approximation.region import Region
+from fastdiag.core import finish
 from fastdiag.functions import exp, fermi, power, resolvent, step
 from fastdiag.runtime import threads
 from fastdiag.scalar.named import as_function
@@ -68,10 +69,10 @@ def fitting_seconds():
     cases += [(as_function(f), 0, 8) for f in ("sqrt", "entropy", exp(-1e5))]
     with threads.serial_blas(), np.errstate(all="ignore"):
         for f, *ends in cases:
-            fit = partial(
-                fractions.fit, [f], Region(np.array([ends], float)), np.array([1e-6]), True
-            )
-            yield min(side_by_side(fit))
+            region = Region(np.array([ends], float))
+            sizes = np.array([fractions.largest(f, region)])
+            stages = partial(fractions.fit, [f], sizes, region, np.array([1e-6]), True)
+            yield min(side_by_side(lambda stages=stages: finish(stages())))
 
 
 def main():

@@ -7,7 +7,7 @@ import numpy as np
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import expand
 from fastdiag.core import Staged, Unsuitable
-from fastdiag.core.staged import Shared
+from fastdiag.core.staged import Shared, scaled
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import PLANNING_RETURN, cost
 from fastdiag.scalar.function import Function
@@ -18,6 +18,7 @@ from fastdiag.spectrum.intervals import Intervals
 _SHORT_SERIES = 200  # terms; above it, a tighter proven interval is worth its cost
 _LONG_SERIES = 2500  # terms; above it, a tighter interval is worth the loss of its proof
 _FEW = 6  # functions, that may be expanded on several enclosures
+_RELUCTANCE = 8  # to expand all functions, where the few will miss the tolerance
 
 Accuracy = Callable[[float], np.ndarray]  # the wanted error of each function, in a norm
 
@@ -43,7 +44,9 @@ class Fitter:
         self._known: dict[Hashable, Shared] = {}
 
     def _shared(self, key: Hashable, stages: Staged) -> Staged:
-        return self._known.setdefault(key, Shared(stages)).stages()
+        """The stages, whose bounds take in the planning that has gone before."""
+        before = sum(one.last_bound for other, one in self._known.items() if other != key)
+        return scaled(self._known.setdefault(key, Shared(stages)).stages(), before)
 
     def _on(self, enclosure: Enclosure, rows: tuple[int, ...]) -> Staged[Approximation]:
         functions = [self._functions[row] for row in rows]
@@ -61,7 +64,14 @@ class Fitter:
             chosen = yield from self._choose(some, accuracy, slack, proven)
             if all(chosen.enclosure.singularity(f) is None for f in self._functions):
                 try:
-                    return (yield from self._on(chosen.enclosure, every))
+                    serves = (
+                        chosen.floor <= slack * accuracy(chosen.enclosure.norm)[list(some)]
+                    ).all()
+                    return (
+                        yield from scaled(
+                            self._on(chosen.enclosure, every), 0, 1 if serves else _RELUCTANCE
+                        )
+                    )
                 except Unsuitable:
                     pass  # the few have misled
         return (yield from self._choose(every, accuracy, slack, proven))
@@ -76,7 +86,8 @@ class Fitter:
             return (yield from self._in_the_plane(rows, wanted))
         best, failure, serves = None, None, False
         for tight in False, True:
-            if (enclosure := (yield from self._intervals.proven(tight))) is None:
+            enclosure = yield from self._shared(tight, self._intervals.proven(tight))
+            if enclosure is None:
                 break
             try:
                 best = yield from self._on(enclosure, rows)

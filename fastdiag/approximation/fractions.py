@@ -58,10 +58,16 @@ def fit_work(functions: int, poles: float) -> float:
 
 
 def fit(
-    functions: Sequence[Function], region: Region, accuracy: np.ndarray, paired: bool
+    functions: Sequence[Function],
+    sizes: np.ndarray,
+    region: Region,
+    accuracy: np.ndarray,
+    paired: bool,
 ) -> Staged[Fractions]:
-    """As near to `accuracy` as rounding allows. The function that is worst off adds its poles."""
-    sizes = np.array([largest(function, region) for function in functions])
+    """As near to `accuracy` as rounding allows. The function that is worst off adds its poles.
+
+    `sizes` has the `largest` of each function.
+    """
     wanted = np.maximum(accuracy / _spectral_factor(region), _FINEST * sizes).clip(1e-300)
     meshes = [region.smooth(f, goal / 8) for f, goal in zip(functions, wanted, strict=True)]
     edges, tries = np.unique(np.concatenate(meshes)), np.zeros(len(functions), int)

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastdiag.approximation.dense import AN_EIGENVALUE, scipy_function
+from fastdiag.core import safety
 from fastdiag.core.limits import EPS
 from fastdiag.runtime import execution, threads
 from fastdiag.scalar.function import Function
@@ -21,7 +22,6 @@ from fastdiag.scalar.noise import noise as noise_of
 
 _BASES = 3
 _WORTH_THREADS = 150  # rows
-_SAFETY = 16  # empirical: the scatter of so few results may be small by chance
 
 
 def estimated_function(
@@ -64,7 +64,7 @@ def estimated_function(
         # just because the others agree: a tiny eigenvalue has few doubles to land on.
         trusted = own <= 4 * other or function.dense is not None and np.isfinite(own)
         whole, scatter = (wholes[0], own) if trusted else (wholes[1], other)
-        error = _SAFETY * (scatter + (len(array) + 16) * EPS * size(np.abs(whole)))
+        error = safety.PERTURBED_BASES * (scatter + (len(array) + 16) * EPS * size(np.abs(whole)))
     if not np.isfinite(error):
         raise ValueError(
             f"f = {function.name} overflows, or lacks a derivative that it needs, at {where}"

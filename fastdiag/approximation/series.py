@@ -6,6 +6,7 @@ the nodes too (Trefethen, Approximation Theory and Approximation Practice, chapt
 functions that share a grid are expanded as one block.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -75,12 +76,13 @@ def expand(functions: Sequence[Function], enclosure: Enclosure) -> Staged[Series
     """The series of the functions. Raises `Unsuitable` if one has none on this enclosure."""
     grids = np.array([first_grid(function, enclosure) for function in functions])
     blocks: list[tuple[np.ndarray, Series]] = []
+    nodes = functools.lru_cache(1)(functools.partial(_nodes, enclosure))
     spent = cost(calls=sum(30 if function.named else 600 for function in functions))
     while grids.any():
         size = int(grids[grids > 0].min())
         yield PLANNING_RETURN * (spent + cost(series=grids.sum()))
         rows = np.flatnonzero(grids == size)[: max(_BLOCK // size, 1)]
-        found = _on_grid([functions[row] for row in rows], enclosure, size)
+        found = _on_grid([functions[row] for row in rows], enclosure, size, nodes(size))
         spent += cost(series=size * len(rows))
         ended = found.resolved | found.flat | (size == _LAST_GRID)
         if not enclosure.is_interval:
@@ -110,11 +112,21 @@ def _joined(blocks: list[tuple[np.ndarray, Series]]) -> Series:
     return Series(coefficients, *(np.concatenate(field)[order] for field in fields))
 
 
-def _on_grid(functions: Sequence[Function], enclosure: Enclosure, size: int) -> Series:
-    """The series from `size` points of the boundary. An interval is traced twice, so half do."""
-    step = 2 * np.pi / size
-    angles = step * np.arange(size // 2 + 1 if enclosure.is_interval else size)
-    points, some = enclosure.boundary(angles), slice(None, None, size // 128)
+def _nodes(enclosure: Enclosure, size: int) -> np.ndarray:
+    """The grid of `size` points of the boundary, and a second one between those points.
+
+    An interval is traced twice, so half of them do.
+    """
+    steps = np.arange(size // 2 + 1 if enclosure.is_interval else size) + np.array(
+        [[0], [_OFF_GRID]]
+    )
+    return enclosure.boundary(2 * np.pi / size * steps)
+
+
+def _on_grid(
+    functions: Sequence[Function], enclosure: Enclosure, size: int, nodes: np.ndarray
+) -> Series:
+    step, points, some = 2 * np.pi / size, nodes[0], slice(None, None, size // 128)
     values = _samples(functions, enclosure, points)
     pairs = zip(functions, values[:, some], strict=True)
     inner = np.array([noise_of(f, points[some], own).max() for f, own in pairs])
@@ -131,7 +143,7 @@ def _on_grid(functions: Sequence[Function], enclosure: Enclosure, size: int) -> 
     coefficients = coefficients[:, : lengths.max()]
     coefficients[np.arange(lengths.max()) >= lengths[:, None]] = 0
 
-    between = _samples(functions, enclosure, enclosure.boundary(angles + _OFF_GRID * step)) / unit
+    between = _samples(functions, enclosure, nodes[1]) / unit
     misfit = np.maximum(
         _misfit(values, coefficients, enclosure, size, 0.0),
         _misfit(between, coefficients, enclosure, size, _OFF_GRID * step),

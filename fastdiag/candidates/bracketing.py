@@ -29,7 +29,6 @@ _MOST_DEGREE = 200
 _MARGINS = {Kind.TRACE: 1.1, Kind.DIAGONAL: 30.0}  # of the true gap over that of a rough measure
 _PAYS_FOR_A_DIAGONAL = 0.75  # of the series' degree
 _SHORT_SERIES = 24
-_LEAST_CAUTION = 1e-4  # a bracket that has missed by more leaves the next attempt to the series
 
 
 class _Bracket(NamedTuple):
@@ -41,26 +40,19 @@ class _Bracket(NamedTuple):
 
 
 def bracketed(estimate: Estimate) -> Estimate:
-    """The method with a bracket where there is one, and with the series where there is none."""
+    """The method on a bracket in the place of the series."""
 
     def with_bracket(problem: Problem) -> Staged[Candidate]:
-        matrix, bracket = problem.matrix, None
-        free = (
-            problem.options.degree is problem.spare is None
-            and np.min(problem.caution) > _LEAST_CAUTION
-        )
-        if free and problem.paired and matrix.stored and all(f.monotone for f in problem.functions):
-            # The search gets a copy of the problem, since a cycle would keep the arrays alive.
-            bracket = yield from problem.staged(
-                "bracket", lambda: _search(replace(problem), Measure.of_sample)
-            )
-        if bracket is None:
-            return (yield from estimate(problem))
+        smooth = problem.matrix.stored and all(f.monotone for f in problem.functions)
+        if not smooth or problem.options.degree is not None:
+            raise Unsuitable("it needs a stored matrix, monotone functions and a free degree")
+        # The search gets a copy of the problem, since a cycle would keep the arrays alive.
+        search = functools.partial(_search, replace(problem), Measure.of_sample)
+        if (bracket := (yield from problem.staged("bracket", search))) is None:
+            raise Unsuitable("no bracket of a modest degree meets the tolerance")
         candidate = yield from estimate(problem.exactly(bracket.polynomials, bracket.spare))
-        if candidate.memory > matrix.memory.left:  # the series can say which degree would fit
-            return (yield from estimate(problem))
         run = functools.partial(_run, estimate, problem, bracket, candidate)
-        return replace(candidate, run=run, error=bracket.error)
+        return candidate._replace(run=run, error=bracket.error)
 
     return with_bracket
 
@@ -129,7 +121,7 @@ def _on_interval(
         """The measure's own mean is a better guess of the scale than the problem's."""
         if problem.known_scale is not None or problem.need.relative:
             return problem.tolerance / count
-        return problem.tolerance_at(count * np.abs(rules(degree).middle)) / count
+        return problem.caution * problem.tolerance_at(count * np.abs(rules(degree).middle)) / count
 
     def is_enough(degree: int) -> bool:
         return bool((margin * rules(degree).gap <= np.maximum(allowed(degree), noise)).all())

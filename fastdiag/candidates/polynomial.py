@@ -42,7 +42,14 @@ def polynomial_candidate(
     error = factor * problem.weight * approximation.expected_error(degree)
     error = None if problem.spare is not None or problem.options.degree is not None else error
     kind, remedy = approximation.error_kind, remedy or "loosen rtol"
-    return Candidate(run, work, memory, kind, degree, error, remedy, pilot=pilot)
+    unlikely = error is not None and is_unlikely(problem, error)
+    return Candidate(run, work, memory, kind, degree, error, remedy, unlikely=unlikely, pilot=pilot)
+
+
+def is_unlikely(problem: Problem, error: np.ndarray) -> bool:
+    """Whether this error misses the tolerance, even if a guessed scale is too low as a rule."""
+    slack = 1 if problem.known_scale is not None else problem.need.guess_slack
+    return bool((error > slack * problem.tolerance).any())
 
 
 def _what_fits(problem: Problem, costs: Costs, planned: int, factor: float) -> str:

@@ -37,8 +37,7 @@ class Budget(NamedTuple):
         return 0.0 if self.has_rival_below(work) else min(self.max_work, BEST_EFFORT)
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """One attempt at the problem's absolute tolerance, with its predicted cost.
 
     Attributes
@@ -110,22 +109,44 @@ class Restatement(NamedTuple):
     ----------
     memory
         The bytes that hold those outcomes.
-    final
+    handicap, final
         As for a `Candidate`.
     optional
         Whether the failure of a part is kept from the caller, since it would name the wrong rows.
+    even
+        Whether the parts cost about the same, so that the first ones tell the cost of all.
     """
 
     parts: Sequence[Problem]
     combine: Callable[[list[Outcome]], Outcome]
     memory: float = 0.0
+    handicap: float = 1.0
     final: bool = False
     optional: bool = False
+    even: bool = False
 
     @classmethod
     def alike(cls, problem: Problem, final: bool = False) -> "Restatement":
         """The restatement as one problem with the same answer."""
         return cls([problem], lambda outcomes: outcomes[0], final=final)
+
+
+class Demand(NamedTuple):
+    """All that decides whether a method may serve a problem, without a look at the entries."""
+
+    kind: Kind
+    features: frozenset[Feature]
+    has_entries: bool
+    hermitian: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Demand":
+        features, operand = problem.quantity.features, problem.operand
+        if len(problem.functions) > 1:
+            features |= {Feature.LISTS}
+        if any(function.pseudo for function in problem.functions):
+            features |= {Feature.NULL_SPACE}
+        return cls(problem.need.kind, features, operand.has_entries, operand.hermitian)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,12 +161,12 @@ class Method:
     hermitian: bool | None = None
     factorises: bool = False
 
-    def objection(self, problem: Problem) -> str:
-        """Why it cannot serve, as far as that shows without a look at the entries."""
-        if problem.need.kind not in self.kinds:
+    def objection(self, demand: Demand) -> str:
+        """Why it cannot serve, or nothing."""
+        if demand.kind not in self.kinds:
             return "it does not compute that"
-        if self.needs_entries and not problem.operand.has_entries:
+        if self.needs_entries and not demand.has_entries:
             return NO_ENTRIES
-        if self.hermitian not in (None, problem.operand.hermitian):
+        if self.hermitian not in (None, demand.hermitian):
             return "it needs a Hermitian A" if self.hermitian else "it is not for a Hermitian A"
-        return max((one.value for one in problem.features if one not in self.features), default="")
+        return max((one.value for one in demand.features if one not in self.features), default="")

@@ -8,7 +8,6 @@ r^k, so the tail is at most that of exp(r), and each entry of the exponential is
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -54,7 +53,7 @@ def without_cancellation(estimate: Estimate) -> Estimate:
             errors = relative * np.abs(outcome.value[0])
             yield outcome.but(error=relative * outcome.scale, entry_errors=errors)
 
-        return replace(candidate, run=run)
+        return candidate._replace(run=run)
 
     return on_taylor_series
 

@@ -27,6 +27,15 @@ def finish(stages: Staged[_T]) -> _T:
     return within(stages, math.inf)  # type: ignore[return-value]
 
 
+def scaled(stages: Staged[_T], before: float, times: float = 1.0) -> Staged[_T]:
+    """The same stages, with the work `before` them added to each bound, and that taken `times`."""
+    try:
+        while True:
+            yield times * (before + next(stages))
+    except StopIteration as end:
+        return end.value
+
+
 class Shared(Generic[_T]):
     """A staged computation that several others wait for. Each of its stages runs once."""
 
@@ -35,6 +44,10 @@ class Shared(Generic[_T]):
         self._bounds: list[float] = []
         self.result: Any = None
         self.refusal: ValueError | None = None
+
+    @property
+    def last_bound(self) -> float:
+        return self._bounds[-1] if self._bounds else 0.0
 
     def stages(self) -> Staged[_T]:
         seen = 0

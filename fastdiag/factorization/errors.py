@@ -7,13 +7,12 @@ k, and learns from a few solves how much of E reaches each row of Z.
 
 import numpy as np
 
-from fastdiag.core import fixed_generator
+from fastdiag.core import fixed_generator, safety
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization.system import System
 from fastdiag.factorization.triangles import Triangles
 
-SAFETY = 4.0  # empirical: for the spread of the probes, and for the rounding of later passes
 PROBES = 8
 _SMALL = 0.1  # a relative change of Z, below which the first order tells all within a factor
 
@@ -154,7 +153,7 @@ class Errors:
         shares = squares[0] * self._likely[-1]  # they add up to a squared norm of Z E
         if not shares.sum() < 0.5**2:
             raise Singular(int(np.nan_to_num(shares, nan=np.inf).argmax()))
-        factor = SAFETY / (1 - np.sqrt(shares.sum()))
+        factor = safety.FACTORS / (1 - np.sqrt(shares.sum()))
         return factor * squares[0], factor * squares[-1]
 
     @cached_property
@@ -167,9 +166,9 @@ class Errors:
         if self._triangles.scaled.definite:  # the sum is at most a trace, which takes half a solve
             ones = np.ones(self._system.n)
             variances = mean_squares(self._triangles.solve(probes(ones), ones, ones, half=True))
-            if (shares := SAFETY * variances * self._likely[0]).sum() < _SMALL:
+            if (shares := safety.FACTORS * variances * self._likely[0]).sum() < _SMALL:
                 return shares / (1 - _SMALL)
-        return np.sqrt(SAFETY * self.reach[0] * self._likely[-1])
+        return np.sqrt(safety.FACTORS * self.reach[0] * self._likely[-1])
 
     def require_regular(self) -> None:
         """Raises `Singular` unless the matrix is proven or seen not to be."""
@@ -189,7 +188,7 @@ class Errors:
 
         `largest` is the greatest entry of Z that it met, or 0 if it did not run.
         """
-        own = SAFETY * self._unit * largest * self._triangles.multiplier if largest else 0.0
+        own = safety.FACTORS * self._unit * largest * self._triangles.multiplier if largest else 0.0
         own *= not self._triangles.scaled.definite
         rows, columns = ((1 + self._skew_ratio) * one + own for one in self.reach)
         return rows, columns

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core import safety
 from fastdiag.core.csr import unit_vectors, with_data
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
@@ -165,7 +166,7 @@ class Inverse:
         hidden = hidden + system.perturbation * np.abs(solved).max(axis=1)
         both = self.grounded(np.hstack([residual, errors.probes(hidden)]), transposed)
         step, spread = np.split(both, [residual.shape[1]], axis=1)
-        floor = errors.SAFETY * _longest(system.project(spread).T) / errors.PROBES**0.5
+        floor = safety.FACTORS * _longest(system.project(spread).T) / errors.PROBES**0.5
         if np.any(system.perturbation):  # unlike rounding, it may act alike on all rows
             coherent = system.project((system.perturbation * solved.T).T)
             floor += 2 * np.abs(system.project(self.grounded(coherent, transposed))).max()

@@ -18,6 +18,7 @@ from fastdiag.candidates import Budget, Candidate, Method, Restatement
 from fastdiag.candidates.records import BEST_EFFORT, ONE_PLANNING
 from fastdiag.core import EPS, LimitError, Staged, Unsuitable, finish
 from fastdiag.core.errors import FLAT
+from fastdiag.core.staged import scaled
 from fastdiag.planning import refusals
 from fastdiag.planning.methods import METHODS, tiers
 from fastdiag.planning.selection import Choice, Selection
@@ -50,8 +51,7 @@ class Driver:
     def __init__(self, problem: Problem, excluded: Collection[Method] = ()) -> None:
         self.problem, self.refusals = problem, dict[Method, ValueError]()
         self.parts: dict[Method, list[Driver]] = {}
-        self._excluded = excluded
-        self._allowed: Collection[Method] | None = None
+        self._given, self._excluded = excluded, {*excluded}
         self._failures: dict[Method, ValueError] = {}
         self._improvable: dict[Method, bool] = {}
         self._cautions: dict[Method, np.ndarray] = {}
@@ -63,7 +63,7 @@ class Driver:
 
     def selections(self, late: bool = False) -> Iterator[Selection]:
         for tier in tiers(self.problem, late):
-            methods = [one for one in tier if one not in self._excluded and self._is_open(one)]
+            methods = [one for one in tier if one not in self._excluded] if self._excluded else tier
             yield Selection(self.problem, methods, self._estimate, self.refusals)
 
     def first_attempt(self) -> Staged[Attempt]:
@@ -83,9 +83,6 @@ class Driver:
                 elif self._is_promising(choice):
                     return Attempt(*choice, selection)
         return None
-
-    def _is_open(self, method: Method) -> bool:
-        return method not in self._failures and (self._allowed is None or method in self._allowed)
 
     def _is_promising(self, choice: Choice) -> bool:
         """Whether it is affordable, and may lower an error that has missed the tolerance."""
@@ -110,7 +107,7 @@ class Driver:
         if not isinstance(found, Restatement):
             return found
         self.parts[method] = drivers = [
-            Driver(part, {*self._excluded, method}) for part in found.parts
+            Driver(part, {*self._given, method}) for part in found.parts
         ]
         try:
             return (yield from _of_parts(found, drivers))
@@ -176,13 +173,14 @@ class Driver:
         except ValueError as failure:
             traceback.clear_frames(failure.__traceback__)  # they would keep the method's arrays
             self._failures[method] = failure
+            self._excluded.add(method)
             if not isinstance(failure, LimitError):
                 self._suspect_scaling(candidate)
         else:
             if outcome is not None and not candidate.final:
                 self._learn(problem, method, candidate, outcome)
         if options.samples is not None and Feature.SAMPLES in method.features:
-            self._allowed = {method}
+            self._excluded |= {*METHODS} - {method}
         return candidate.final
 
     def _after_pilot(self, attempt: Attempt) -> Candidate:
@@ -201,7 +199,7 @@ class Driver:
 
     def _suspect_scaling(self, candidate: Candidate) -> None:
         """After a singularity or an overflow, ask only those that can tell it from bad scaling."""
-        self._allowed = {method for method in METHODS if Feature.BAD_SCALING in method.features}
+        self._excluded |= {one for one in METHODS if Feature.BAD_SCALING not in one.features}
         self._ceiling = min(
             max(_GROWTH * candidate.work, BEST_EFFORT), self.problem.options.max_work
         )
@@ -258,7 +256,12 @@ def _is_beyond_doubles(problem: Problem, outcome: Outcome) -> bool:
 def _honest(problem: Problem, method: Method, outcome: Outcome) -> Outcome:
     """A callable whose samples were all equal may hide a peak, unless eigenvalues have shown it."""
     flat = problem.has_flat_function
-    if not np.any(flat) or not method.name or Feature.BAD_SCALING in method.features:
+    if (
+        flat is False
+        or not np.any(flat)
+        or not method.name
+        or Feature.BAD_SCALING in method.features
+    ):
         return outcome
     return outcome.but(
         error=np.where(flat, np.inf, outcome.error), error_kind="estimate", cause=FLAT
@@ -280,9 +283,11 @@ def _has_rival_below(problem: Problem, attempt: Attempt, work: float) -> bool:
 
 def _of_parts(restatement: Restatement, drivers: list[Driver]) -> Staged[Candidate]:
     """The candidate that solves each part with its own driver. The costliest one gives the name."""
-    attempts, work = [], ONE_PLANNING * (len(drivers) - 1)
+    attempts, work = list[Attempt](), ONE_PLANNING * (len(drivers) - 1)
     for driver in drivers:
-        attempts.append((yield from _plus(work, driver.first_attempt())))
+        times = len(drivers) / (len(attempts) + 1) if restatement.even else 1
+        stages = scaled(driver.first_attempt(), work, times * restatement.handicap)
+        attempts.append((yield from stages))
         work += attempts[-1].candidate.work
     candidates = [attempt.candidate for attempt in attempts]
     main = max(candidates, key=lambda candidate: candidate.work)
@@ -302,16 +307,16 @@ def _of_parts(restatement: Restatement, drivers: list[Driver]) -> Staged[Candida
     memory = restatement.memory + max(candidate.memory for candidate in candidates)
     kind = weakest(candidate.error_kind for candidate in candidates)
     anytime, unlikely = np.any([(one.anytime, one.unlikely) for one in candidates], axis=0).tolist()
-    whole = replace(
-        main, run=run, work=work, memory=memory, error_kind=kind, error=None, pilot=None
+    handicap = main.handicap * restatement.handicap
+    flags = {"anytime": anytime, "unlikely": unlikely, "final": restatement.final}
+    return Candidate(
+        run,
+        work,
+        memory,
+        kind,
+        main.degree,
+        remedy=main.remedy,
+        handicap=handicap,
+        name=main.name,
+        **flags,
     )
-    return replace(whole, anytime=anytime, unlikely=unlikely, final=restatement.final)
-
-
-def _plus(work: float, stages: Staged[Attempt]) -> Staged[Attempt]:
-    """The same stages, with this work added to each bound."""
-    try:
-        while True:
-            yield work + next(stages)
-    except StopIteration as end:
-        return end.value

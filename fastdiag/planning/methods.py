@@ -4,11 +4,14 @@ Several records may share one public name. Of those, the most general comes last
 for a refusal is the one that a caller sees. A record without a name is a restatement.
 """
 
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Sequence
 from functools import partial
 
 from fastdiag.candidates import Method
 from fastdiag.candidates.bracketing import bracketed
+from fastdiag.candidates.records import Demand
 from fastdiag.candidates.taylor import without_cancellation
 from fastdiag.methods import (
     ball,
@@ -61,13 +64,6 @@ _FIRST = (
         factorises=True,
     ),
     Method("", jacobi.scaled, DIAGONAL | COLUMNS, LISTS, hermitian=True),
-    Method(
-        "",
-        partial(components.strongly_connected, at_once=True),
-        ON_DIAGONAL,
-        LISTS,
-        hermitian=False,
-    ),
     Method("", similarity.balanced, USUAL, LISTS, hermitian=False),
 )
 
@@ -98,11 +94,13 @@ _COMPETING = (
         "rational", rational.expansion.estimate, USUAL - WHOLE, LISTS | SCALING, factorises=True
     ),
     Method("toeplitz", toeplitz.adaptive.estimate, USUAL | RUNS, LISTS | DEGREE),
-    Method("toeplitz", toeplitz.estimate, USUAL | RUNS, SERIES),
+    Method("toeplitz", toeplitz.bounded.estimate, USUAL | RUNS, SERIES),
     Method("sweep", without_cancellation(sweep.estimate), LOCAL - WHOLE, DEGREE),
-    Method("sweep", bracketed(sweep.estimate), LOCAL, SERIES),
+    Method("sweep", bracketed(sweep.estimate), ON_DIAGONAL, LISTS, hermitian=True),
+    Method("sweep", sweep.estimate, LOCAL, SERIES),
     Method("ball", _ball_by_taylor, LOCAL - WHOLE, DEGREE),
-    Method("ball", bracketed(ball.estimate), LOCAL, SERIES),
+    Method("ball", bracketed(ball.estimate), ON_DIAGONAL, LISTS, hermitian=True),
+    Method("ball", ball.estimate, LOCAL, SERIES),
     Method("krylov", moments.densities.local, ENTRIES, SERIES, needs_entries=False, hermitian=True),
     Method("krylov", _faber_by_taylor, ENTRIES, DEGREE),
     Method("krylov", krylov.stepping.estimate, COLUMNS, LISTS, hermitian=False),
@@ -160,11 +158,11 @@ _COMPETING = (
         MOMENTS,
         needs_entries=False,
     ),
-    Method("toeplitz", _exact_moments(toeplitz.estimate), MOMENTS),
+    Method("toeplitz", _exact_moments(toeplitz.bounded.estimate), MOMENTS),
     Method("sweep", _exact_moments(sweep.estimate), MOMENTS),
     Method("ball", _exact_moments(ball.estimate), MOMENTS),
     Method("stochastic-full", moments.making.by_recurrence, MOMENTS, SAMPLES, needs_entries=False),
-    Method("", components.strongly_connected, ON_DIAGONAL, LISTS, hermitian=False),
+    Method("", components.strongly_connected, ON_DIAGONAL, LISTS | SCALING, hermitian=False),
     Method("", components.connected, USUAL, LISTS | SCALING),
     Method("", lists.one_at_a_time, USUAL, SERIES | NULL_SPACE | SCALING, needs_entries=False),
 )
@@ -189,22 +187,26 @@ def require_known(name: str) -> None:
         raise ValueError(f'unknown method {name!r}; use "auto" or one of {", ".join(NAMES)}')
 
 
-def tiers(problem: Problem, late: bool = False) -> Iterator[list[Method]]:
+def tiers(problem: Problem, late: bool = False) -> Sequence[Sequence[Method]]:
     """The methods that may serve, in groups. Any candidate beats those of all later groups."""
     if problem.need.is_empty or not problem.operand.has_products:
-        yield [_FOR_NOTHING if problem.need.is_empty else _FROM_MOMENTS]
-        return
+        return [[_FOR_NOTHING if problem.need.is_empty else _FROM_MOMENTS]]
     options = problem.options
+    given = options.method, options.samples is not None, options.degree is not None
+    return _tiers(Demand.of(problem), *given, late)
 
+
+@functools.cache
+def _tiers(
+    demand: Demand, name: str, samples: bool, degree: bool, late: bool
+) -> list[list[Method]]:
     def may_serve(method: Method) -> bool:
-        named = not options.is_forced or method.name in ("", options.method)
-        return named and not method.objection(problem)
+        return (name == "auto" or method.name in ("", name)) and not method.objection(demand)
 
-    yield from ([method] for method in _FIRST if may_serve(method))
+    groups = [[method] for method in _FIRST if may_serve(method)]
     rest = list(filter(may_serve, _COMPETING + _LATE if late else _COMPETING))
     # A caller who fixes the samples or the degree wants a method that has them.
-    for feature, given in (Feature.SAMPLES, options.samples), (Feature.DEGREE, options.degree):
-        if given is not None:
-            yield [method for method in rest if feature in method.features]
-            rest = [method for method in rest if feature not in method.features]
-    yield rest
+    for feature in itertools.compress([Feature.SAMPLES, Feature.DEGREE], [samples, degree]):
+        groups.append([method for method in rest if feature in method.features])
+        rest = [method for method in rest if feature not in method.features]
+    return [*groups, rest]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from fastdiag.candidates import Method
+from fastdiag.candidates.records import Demand
 from fastdiag.core import LimitError, Unsuitable
 from fastdiag.planning.methods import METHODS, NAMES
 from fastdiag.quantities import Kind, Problem
@@ -13,13 +14,13 @@ Refusals = Mapping[Method, ValueError]
 
 def reason(problem: Problem, refusals: Refusals, name: str) -> ValueError:
     """Why the methods of this name do not serve: a cap, or else the most general one's refusal."""
-    own = [method for method in METHODS if method.name == name]
+    own, demand = [method for method in METHODS if method.name == name], Demand.of(problem)
     for method in reversed(own):
         if isinstance(refusals.get(method), LimitError):
             return refusals[method]
-    if fitting := [method for method in own if not method.objection(problem)]:
+    if fitting := [method for method in own if not method.objection(demand)]:
         return refusals.get(fitting[-1], Unsuitable("it would cost far more"))
-    if objections := [one.objection(problem) for one in own if problem.need.kind in one.kinds]:
+    if objections := [one.objection(demand) for one in own if problem.need.kind in one.kinds]:
         return Unsuitable(objections[-1])
     kinds = [kind.value for kind in Kind if any(kind in method.kinds for method in own)]
     return Unsuitable(f"it serves only {', '.join(kinds)}")

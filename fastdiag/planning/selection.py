@@ -8,7 +8,6 @@ already known to lose. No clock takes part.
 import heapq
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fastdiag.candidates import Candidate, Method
@@ -40,15 +39,11 @@ class Selection:
         estimate: Callable[[Method], Staged[Candidate]],
         refusals: dict[Method, ValueError],
     ) -> None:
-        self._problem, self._methods, self._estimate, self._refusals = (
-            problem,
-            methods,
-            estimate,
-            refusals,
-        )
-        self._heap: list[tuple[float, int, Any]] = [
-            (ONE_PLANNING, k, None) for k in range(len(methods))
-        ]
+        self._problem, self._methods = problem, methods
+        self._estimate, self._refusals = estimate, refusals
+        # An entry holds its bound, the rank of its candidate, its method's place, and its state.
+        self._heap: list[tuple[float, float, int, Any]]
+        self._heap = [(ONE_PLANNING, 0.0, k, None) for k in range(len(methods))]
         self._ranked: list[tuple[float, Choice]] = []
 
     def stream(self) -> Iterator[tuple[float, Choice | None]]:
@@ -67,30 +62,23 @@ class Selection:
         return (choice for _, choice in within if choice)
 
     def _advance(self) -> None:
-        rank, k, state = heapq.heappop(self._heap)
-        method = self._methods[k]
+        """Take one stage. A bound never falls, so all that wait for a shared stage get past it."""
+        bound, rank, k, state = heapq.heappop(self._heap)
+        method, floor = self._methods[k], 0.0 if state is None else bound
         try:
             if isinstance(state, Candidate):
                 self._require_within_caps(state)  # only now, since other stages take memory too
                 self._ranked.append((rank, Choice(method, state)))
             else:
                 state = state or self._estimate(method)
-                heapq.heappush(self._heap, (next(state), k, state))
+                heapq.heappush(self._heap, (max(next(state), floor), 0.0, k, state))
         except StopIteration as end:
-            candidate = self._completed(method, end.value)
-            heapq.heappush(self._heap, (_rank(candidate), k, candidate))
+            rank = _rank(candidate := end.value._replace(name=end.value.name or method.name))
+            heapq.heappush(self._heap, (max(rank, floor), rank, k, candidate))
         except ValueError as refusal:
             self._refusals[method] = type(refusal)(*refusal.args)  # a traceback would keep arrays
             if method.name and not isinstance(refusal, Unsuitable | LimitError):
                 self._heap.clear()
-
-    def _completed(self, method: Method, candidate: Candidate) -> Candidate:
-        """The candidate with its name, and marked if its expected error is clearly too large."""
-        problem, unlikely = self._problem, candidate.unlikely
-        if candidate.error is not None:
-            slack = problem.need.guess_slack if problem.known_scale is None else 1
-            unlikely |= bool((candidate.error > slack * problem.tolerance).any())
-        return replace(candidate, name=candidate.name or method.name, unlikely=unlikely)
 
     def _require_within_caps(self, candidate: Candidate) -> None:
         what = f"method {candidate.name!r}"

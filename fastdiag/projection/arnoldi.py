@@ -6,14 +6,13 @@ import numpy as np
 
 from fastdiag.approximation.fitting import Fitter
 from fastdiag.approximation.perturbation import distance_to_eigenvalue, estimated_function
-from fastdiag.core import EPS, Unsuitable, finish
+from fastdiag.core import EPS, Unsuitable, finish, safety
 from fastdiag.krylov import Arnoldi, norm
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.projection.task import A_RITZ_VALUE, DIRECTIONS, Iterate, Task, next_look
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum.intervals import Intervals
 
-_SAFETY = 4  # empirical
 _OUTWARD = 0.5 ** np.arange(60, -1, -0.5)
 _MOST_FAILURES = 4  # looks in a row at which f is not finite at a Ritz value
 
@@ -60,7 +59,7 @@ def _judged(task: Task, hessenberg: np.ndarray, earlier: list[Iterate]) -> Itera
             residual = 0.0
         if task.residual_error is not None and trend < max(task.goal(coordinates), rounding):
             trend = max(trend, task.residual_error(hessenberg, coordinates))
-    return Iterate(coordinates, max(trend, _SAFETY * residual), rounding)
+    return Iterate(coordinates, max(trend, safety.ARNOLDI * residual), rounding)
 
 
 def _first_column(task: Task, square: np.ndarray) -> tuple[np.ndarray, float]:
@@ -94,7 +93,7 @@ def _from_trend(history: list[np.ndarray], rounding: float) -> float:
     # Changes as large as the iterate itself say that it has not yet found what matters.
     if not rate < 1 or changes[-1] > norm(history[-1]) / 4:
         return np.inf
-    return float(_SAFETY * changes[-1] / (1 - rate))
+    return float(safety.ARNOLDI * changes[-1] / (1 - rate))
 
 
 def _from_residuals(function: Function, square: np.ndarray, beta: float) -> float:

@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
-from fastdiag.core import EPS
+from fastdiag.core import EPS, safety
 from fastdiag.krylov import Lanczos, norm
 from fastdiag.projection.task import A_RITZ_VALUE, Iterate, Proof, Task, next_look
 from fastdiag.scalar.function import Function
 
 # All of these are empirical.
 _STALLED = 1000  # roundings
-_SAFETY = 2  # for the peaks of g between its samples
 _SETTLED = 0.8  # of its distance to a pole, that a Ritz value has kept since half of the steps
 _HIDDEN = 1 / 16  # of that distance, where an eigenvalue that b hardly sees may still lie
 _SAMPLES = {True: 256, False: 4096}  # of g; a callable may hide a narrow peak
@@ -111,7 +110,9 @@ def _bounds(task: Task, proof: Proof, pairs: _Ritz, betas: np.ndarray) -> tuple[
     column = (stored.survey.longest_row + 16) * EPS * size + task.matrix.defect
     own = (steps + 8) * EPS * np.abs(pairs.values) + play(task.function, *pairs[:2], 0.0)
     truncation = _largest_g(task.function, pairs, betas, points) if betas[-1] else 0.0
-    return _SAFETY * truncation, _SAFETY * (slope * np.sqrt(steps) * column + own.max())
+    return safety.LANCZOS * truncation, safety.LANCZOS * (
+        slope * np.sqrt(steps) * column + own.max()
+    )
 
 
 def _truncation(task: Task, pairs: _Ritz, lanczos: Lanczos, betas: np.ndarray) -> float | None:
@@ -124,7 +125,7 @@ def _truncation(task: Task, pairs: _Ritz, lanczos: Lanczos, betas: np.ndarray) -
     # But an iterate without a correct digit may not have seen the end of the spectrum that matters.
     for margin in np.abs(nodes[[0, -1]] - earlier[[0, -1]]) + 1e-6 * width, width + betas[-1]:
         points = _points(task, pairs, earlier, margin)
-        error = _SAFETY * _largest_g(task.function, pairs, betas, points)
+        error = safety.LANCZOS * _largest_g(task.function, pairs, betas, points)
         flat = not task.function.named and (task.function(points) == pairs.values[0]).all()
         if not flat and error < norm(pairs.values * pairs.first) / 10:
             break

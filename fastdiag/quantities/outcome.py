@@ -1,5 +1,6 @@
 """What a method has found."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -66,12 +67,15 @@ class Outcome:
 
     def but(self, **changes: Any) -> "Outcome":
         """A copy with these changes. A new value gets its own scale and errors of entries."""
-        stale: dict[str, Any] = {"scale": None, "entry_errors": None} if "value" in changes else {}
-        return replace(self, **(stale | changes))
+        if "value" in changes:
+            return replace(self, **{"scale": None, "entry_errors": None} | changes)
+        other = object.__new__(Outcome)  # `replace` takes a tenth of the time of a tiny call
+        vars(other).update(vars(self), **changes)
+        return other
 
     @property
     def overflows(self) -> bool:
-        return bool(not np.isfinite(self.scale).all() or np.isnan(self.error).any())
+        return not all(map(math.isfinite, self.scale)) or any(map(math.isnan, self.error))
 
     @property
     def nbytes(self) -> float:

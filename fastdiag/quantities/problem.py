@@ -13,7 +13,7 @@ from fastdiag.core import EPS, Staged, Unsuitable, cached_property, finish
 from fastdiag.core.options import Options
 from fastdiag.core.staged import Shared
 from fastdiag.matrix.base import Matrix, Operand
-from fastdiag.quantities.base import Feature, Need, Quantity, V
+from fastdiag.quantities.base import Need, Quantity, V
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum.intervals import Intervals
@@ -78,15 +78,6 @@ class Problem(Generic[V]):
     @property
     def need(self) -> Need:
         return self.quantity.need
-
-    @cached_property
-    def features(self) -> frozenset[Feature]:
-        """What a method must be able to do, beyond computing the need."""
-        lists = {Feature.LISTS} if len(self.functions) > 1 else set()
-        null = (
-            {Feature.NULL_SPACE} if any(function.pseudo for function in self.functions) else set()
-        )
-        return self.quantity.features | lists | null
 
     @property
     def paired(self) -> bool:
@@ -164,6 +155,7 @@ class Problem(Generic[V]):
             return self.polynomials
         tolerance, weight, fitter = self.tolerance, self.need.weight, self.shared(_fitter)
         slack = _GUESS_SLACK if self.known_scale is None else 1
+        proven = proven and self.matrix.hermitian  # any other matrix has only proven enclosures
         stages = partial(fitter.fit, lambda norm: tolerance / weight(norm), slack, proven)
         return (yield from self.staged(("fit", proven), stages))
 

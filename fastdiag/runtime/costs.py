@@ -21,7 +21,7 @@ COSTS = {
     "toeplitz": 2.0,  # a multiply-add in one column of Algorithm 2
     "fronts": 0.7,  # a floating-point operation in a frontal matrix
     "substitution": 3.0,  # an entry of a triangular factor in a solve, for each vector
-    "series": 500.0,  # a sample of f in its expansion, with its share of the transforms
+    "series": 1300.0,  # a sample of f in its expansion, with its share of the transforms
     "clenshaw": 500.0,  # the square of a degree in the sharp bound on rounding
 }
 

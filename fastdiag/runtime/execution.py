@@ -21,6 +21,7 @@ from fastdiag.core.options import Options
 from fastdiag.runtime import threads
 from fastdiag.runtime.notice import is_watched
 
+_WORTH_THREADS = 6e7  # operations that pay for starting threads
 _LEAST_WORK = 4e6  # operations that pay for handing a chunk to a thread
 _MOST_WORK = 2e9  # operations in about a quarter of a second, so that Ctrl-C is heard
 _PARCEL = 2**23  # bytes
@@ -43,7 +44,7 @@ def spread_out(size: int, count: int) -> np.ndarray:
 
 def chunk_count(work: float) -> int:
     """How many chunks this many operations make."""
-    return int(max(min(work / _LEAST_WORK, 16), work / _MOST_WORK, 1))
+    return int(max(min(work / _LEAST_WORK, 16), work / _MOST_WORK)) if work > _WORTH_THREADS else 1
 
 
 def checkpoint() -> None:

@@ -94,8 +94,13 @@ class Sampler:
             return usual or self._proven_steps
         if usual is None and self.approximation is None:
             usual = _UNKNOWN_STEPS
-        elif usual is None:  # quadrature adapts to the spectrum, and beats its bound
-            usual = min(self._proven_steps, 3 * self._proven_steps**0.6)
+        elif usual is None:  # quadrature beats its bound where f is steep only at an end
+            inner = any(f.frequency or f.poles and not f.monotone for f in self.problem.functions)
+            usual = (
+                self._proven_steps
+                if inner
+                else min(self._proven_steps, 3 * self._proven_steps**0.6)
+            )
         return max(usual, self._first_steps(int(degree)), FEWEST_STEPS)
 
     def block_work(self, steps: float | None = None) -> float:

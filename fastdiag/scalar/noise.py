@@ -6,13 +6,13 @@ values move, for log(1 + x) is a staircase at a tiny x.
 
 import numpy as np
 
+from fastdiag.core import safety
 from fastdiag.scalar.function import Function
 
 _PLACES = 96
 _SIDE = np.sqrt([0.02, 0.11, 0.23, 0.43, 0.71, 0.97])  # in step with no staircase
 _OFFSETS = np.concatenate([-_SIDE[::-1], [0], _SIDE * 0.93])
 _QUARTICS = np.vander(_OFFSETS, 5)
-_SAFETY = 3  # empirical: a fit absorbs a part of the noise
 
 
 def noise(function: Function, points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -42,7 +42,9 @@ def _scatter(function: Function, points: np.ndarray) -> np.ndarray:
             moves = (np.diff(values) != 0).reshape(len(still), 2, -1).sum(axis=2).min(axis=1)
             moved = (moves > len(_SIDE) // 2) & np.isfinite(changes).all(axis=1)
             fits = changes[moved] @ (_QUARTICS @ np.linalg.pinv(_QUARTICS))
-            found[still[moved]] = _SAFETY * np.abs(changes[moved] - fits).max(axis=1, initial=0)
+            found[still[moved]] = safety.CALLABLE_NOISE * np.abs(changes[moved] - fits).max(
+                axis=1, initial=0
+            )
         widths = np.maximum(32 * widths, 1e-18)
         still = still[~moved & (widths[still] < np.maximum(2.0**-10 * sizes[still], 2.0**-17))]
     return found

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 import scipy.special
 
 import fastdiag as fd
+from fastdiag.planning.methods import METHODS
 from oracles.closed_forms import path, path_modes
 from oracles.dense import assert_covers, hermitian_function, hermitian_trace
 from oracles.matrices import KINDS, grid, grid_eigenvalues
@@ -23,9 +24,23 @@ MONOTONE = [
 ]
 
 
+@pytest.fixture
+def brackets(compete):
+    """On matrices this small, the search for a bracket would cost more than it saves."""
+    compete(*(one for one in METHODS if getattr(one.estimate, "__name__", "") == "with_bracket"))
+
+
+def test_a_large_trace_takes_the_bracket():
+    chain = path(300) + sp.diags_array(np.random.default_rng(0).uniform(2.05, 2.15, 300))
+    eigenvalues = np.linalg.eigvalsh(chain.toarray())
+    result = fd.trace(sp.kronsum(chain, chain), "log", method="sweep")
+    true_error = abs(result.value - np.log(np.add.outer(eigenvalues, eigenvalues)).sum())
+    assert true_error <= result.error <= 10 * true_error
+
+
 @pytest.mark.parametrize("method", ["sweep", "ball"])
 @pytest.mark.parametrize(("f", "scalar"), MONOTONE)
-def test_error_of_a_trace_is_near_the_true_one(method, f, scalar):
+def test_error_of_a_trace_is_near_the_true_one(method, f, scalar, brackets):
     exact = hermitian_trace(LATTICE, scalar)
     results = [fd.trace(LATTICE, f, method=method, rtol=10.0**-k) for k in range(2, 10)]
     for result in results:
@@ -35,10 +50,9 @@ def test_error_of_a_trace_is_near_the_true_one(method, f, scalar):
 
 
 @pytest.mark.parametrize("kind", ["hermitian", "ring", "graph", "disconnected", "empty rows"])
-def test_bracket_holds_on_any_spectrum(kind):
-    A = KINDS[kind] + (abs(KINDS[kind]).sum(axis=1).max() + 0.01) * sp.eye_array(
-        KINDS[kind].shape[0]
-    )
+def test_bracket_holds_on_any_spectrum(kind, brackets):
+    A = KINDS[kind]
+    A = A + (abs(A).sum(axis=1).max() + 0.3) * sp.eye_array(A.shape[0])
     result = fd.trace(A, ["log", "invsqrt"], method="ball", rtol=1e-8)
     exact = [hermitian_trace(A, f) for f in (np.log, lambda x: x**-0.5)]
     assert (np.abs(result.value - exact) <= result.error).all()

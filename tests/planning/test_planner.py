@@ -9,7 +9,6 @@ from fastdiag.candidates import Candidate, Method
 from fastdiag.factorization import pivoting
 from fastdiag.methods.sweep import supports
 from fastdiag.pattern import partition
-from fastdiag.planning import methods
 from fastdiag.quantities import Kind
 from fastdiag.quantities.outcome import Outcome
 from oracles.dense import assert_covers, hermitian_trace
@@ -78,23 +77,23 @@ def stub(name, work, kind="bound", bounds=(), stages=None, error=0.0):
 
 
 @pytest.mark.parametrize(("work", "winner"), [(0.9e9, "sure"), (0.4e9, "likely")])
-def test_a_bound_wins_at_a_similar_cost(monkeypatch, work, winner):
+def test_a_bound_wins_at_a_similar_cost(compete, work, winner):
     stubs = stub("likely", work, "confidence"), stub("sure", 1e9)
-    monkeypatch.setattr(methods, "_COMPETING", stubs)
+    compete(*stubs)
     assert fd.trace(LATTICE, "exp").method == winner
 
 
-def test_no_stage_runs_for_a_method_that_is_known_to_lose(monkeypatch):
+def test_no_stage_runs_for_a_method_that_is_known_to_lose(compete):
     stages = []
     stubs = stub("a", 1e12, "bound", [1e8, 1e11], stages), stub("b", 1e9, "bound", [2e8], stages)
-    monkeypatch.setattr(methods, "_COMPETING", stubs)
+    compete(*stubs)
     assert fd.trace(LATTICE, "exp").method == "b"
     assert stages == [("a", 1e8), ("b", 2e8)]
 
 
-def test_a_miss_goes_on_to_the_next_method_unless_that_costs_far_more(monkeypatch, attempts):
+def test_a_miss_goes_on_to_the_next_method_unless_that_costs_far_more(compete, attempts):
     stubs = stub("a", 1e9, error=0.1), stub("b", 2e9, error=0.01), stub("c", 1e12)
-    monkeypatch.setattr(methods, "_COMPETING", stubs)
+    compete(*stubs)
     with pytest.warns(fd.ConvergenceWarning, match="error 0.01 of method 'b'"):
         fd.trace(LATTICE, "exp")
     assert attempts == ["a", "b"]

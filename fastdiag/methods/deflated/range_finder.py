@@ -41,9 +41,9 @@ def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
         functools.partial(_run, problem), work, _memory(problem, _PROBES), "confidence"
     )
     if not problem.need.relative:
-        return replace(candidate, unlikely=True)
+        return candidate._replace(unlikely=True)
     run = functools.partial(_run_for_each_row, problem, exact)
-    return replace(candidate, run=run, handicap=_HANDICAP, anytime=work <= problem.options.max_work)
+    return candidate._replace(run=run, handicap=_HANDICAP, anytime=work <= problem.options.max_work)
 
 
 def _round_work(problem: Problem, degree: int = _USUAL_DEGREE, rank: int = 0) -> float:

@@ -7,11 +7,10 @@ steep at a few eigenvalues only.
 import numpy as np
 import scipy.linalg
 
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, safety
 from fastdiag.matrix.base import Matrix
 
 _GRADED = 1e3
-_SAFETY = 2  # for the terms beyond the first order
 
 
 def is_graded(array: np.ndarray) -> bool:
@@ -57,8 +56,13 @@ class Residual:
         overlaps = vectors.conj().T @ vectors
         rest = vectors.conj().T @ matrix.multiply(vectors)
         rest -= overlaps * (eigenvalues / 2 + eigenvalues[:, None] / 2)
-        rounding = 2 * EPS * (self._sizes.T @ (abs(matrix.csr) @ self._sizes))
-        self._rest = _SAFETY * (np.abs(rest) + rounding + matrix.defect)
+        # Rounding errors add up like a random walk, or else are relative to the sum itself.
+        sizes, squares = abs(matrix.csr), self._sizes**2
+        unit = sizes.max() or 1.0
+        walk = unit * np.sqrt(squares.T @ ((sizes / unit).power(2) @ squares) + 1e-300)
+        walk += np.sqrt(squares.T @ squares) * np.minimum.outer(abs(eigenvalues), abs(eigenvalues))
+        rounding = 2 * EPS * np.minimum(self._sizes.T @ (sizes @ self._sizes), 2 * walk)
+        self._rest = safety.EIGENPAIRS * (np.abs(rest) + rounding + matrix.defect)
         self._skew = (
             np.abs(overlaps - np.identity(matrix.n)) + 2 * EPS * self._sizes.T @ self._sizes
         )

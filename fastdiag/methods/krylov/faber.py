@@ -6,13 +6,13 @@ On an interval this is the Chebyshev method, as for a propagator (Tal-Ezer and K
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from fastdiag.candidates import Budget, Candidate, polynomial_candidate
 from fastdiag.candidates.columns import Block, Columns
+from fastdiag.candidates.polynomial import is_unlikely
 from fastdiag.core import Staged, Unsuitable, safety
 from fastdiag.quantities import Kind, Outcome, Problem, magnitudes
 from fastdiag.recurrence import engine
@@ -60,17 +60,12 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     affordable = int(options.max_work / step) - 2
     if whole.work > options.max_work and options.degree is None and affordable > 0:
         cause = f"degree {whole.degree} is beyond max_work; raise it to {2 * whole.work:.1g}"
-        return replace(whole, run=lambda _: [compute(affordable).but(cause=cause)], anytime=True)
+        return whole._replace(run=lambda _: [compute(affordable).but(cause=cause)], anytime=True)
     if whole.error is None or not _can_compare(problem):
         return whole
     run = functools.partial(_with_comparison, problem, whole)
-    return replace(
-        whole,
-        run=run,
-        error=np.minimum(
-            whole.error, np.maximum(problem.tolerance, whole.error / problem.matrix.n**0.5)
-        ),
-    )
+    error = np.clip(problem.tolerance, whole.error / problem.matrix.n**0.5, whole.error)
+    return whole._replace(run=run, error=error, unlikely=is_unlikely(problem, error))
 
 
 def _can_compare(problem: Problem) -> bool:

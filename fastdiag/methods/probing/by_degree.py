@@ -13,7 +13,6 @@ The bound holds for any signs, so it covers both the bias and the noise of the l
 
 import functools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +44,7 @@ def estimate(problem: Problem, split: bool = False, random: bool = False) -> Sta
             or bounded.error_kind == "bound"
             and bounded.work <= options.max_work
         ):
-            return replace(bounded, error_kind=probing.error_kind)
+            return bounded._replace(error_kind=probing.error_kind)
     degree = 8 if approximation is None else problem.degree() // 2 + 1
     return Candidate(
         probing.adaptive, *probing.costs(degree), "estimate", degree, anytime=True, unlikely=True

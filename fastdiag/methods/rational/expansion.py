@@ -40,7 +40,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     if waves > _MOST_WAVES:
         raise Unsuitable("f oscillates too often for a rational function")
     digits = np.log10(1 / np.clip(problem.options.rtol, 1e-13, 0.1))
-    yield PLANNING_RETURN * fractions.fit_work(len(functions) + 2, digits + waves / 4)
+    yield PLANNING_RETURN * fractions.fit_work(len(functions), digits + waves / 4)
     real = matrix.hermitian and all(f.monotone and f.singular_points() for f in functions)
     least = (1 + digits / 3 + waves / 8) * factorising.weight(matrix, not real)
     passes = factorising.WITH_INVERSION if need.on_diagonal else 1.0
@@ -58,7 +58,8 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     else:
         region, fitted, tolerance = planned = yield from _fit(problem)
         search, poles, error = 0.0, fitted.poles, fitted.errors * need.weight(region.norm)
-        unlikely = bool((error > _GUESS_SLACK * tolerance).any())
+        slack = _GUESS_SLACK if problem.known_scale is None else 1
+        unlikely = bool((error > slack * tolerance).any())
     shifted = bool(poles.imag.any())
     kind = (
         "bound" if matrix.hermitian and (not shifted or need.kind is Kind.PRODUCTS) else "estimate"
@@ -98,8 +99,10 @@ def _region(problem: Problem) -> Region:
 def _fit(problem: Problem) -> Staged[tuple[Region, Fractions, np.ndarray]]:
     """The region, the fractions, and the tolerance. The region shows peaks of f that rows miss."""
     region, matrix, functions = problem.shared(_region), problem.matrix, problem.functions
-    peaks = None if region.outline else np.array([fractions.largest(f, region) for f in functions])
-    tolerance = problem.caution * problem.tolerance_at(problem.guess(peaks))
+    sizes = np.array([fractions.largest(function, region) for function in functions])
+    tolerance = problem.caution * problem.tolerance_at(
+        problem.guess(None if region.outline else sizes)
+    )
     line = (
         np.linspace(*region.outline.ends, 33)
         if region.outline
@@ -107,7 +110,7 @@ def _fit(problem: Problem) -> Staged[tuple[Region, Fractions, np.ndarray]]:
     )
     paired = (matrix.hermitian or not matrix.is_complex) and all(f.is_real(line) for f in functions)
     accuracy = _FIT_SHARE * tolerance / problem.need.weight(region.norm)
-    return region, (yield from fractions.fit(functions, region, accuracy, paired)), tolerance
+    return region, (yield from fractions.fit(functions, sizes, region, accuracy, paired)), tolerance
 
 
 def _summed(

@@ -1,7 +1,6 @@
 """Price the submatrices of the entries asked for, and run them in chunks."""
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +50,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     costs = layout.work, answer + tariff.memory(max(layout.largest, layout.room))
     compute = functools.partial(_compute, problem, layout, spare)
     candidate = polynomial_candidate(problem, lambda _: costs, compute, _FACTOR)
-    return replace(candidate, remedy=_remedy(layout.largest, tariff, spare))
+    return candidate._replace(remedy=_remedy(layout.largest, tariff, spare))
 
 
 def _remedy(size: int, tariff: Tariff, spare: float) -> str:

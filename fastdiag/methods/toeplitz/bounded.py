@@ -32,14 +32,11 @@ def is_rough(problem: Problem) -> bool:
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    T = toeplitz_runs(problem.matrix, explain=problem.options.is_forced)
     yield from problem.fit()
     if is_rough(problem):
         raise Unsuitable("f is not smooth on the spectrum")
-    method, degree, look = (
-        _Method(problem, toeplitz_runs(problem.matrix, True)),
-        problem.degree(),
-        _FIRST_LOOK,
-    )
+    method, degree, look = _Method(problem, T), problem.degree(), _FIRST_LOOK
     while look < degree and method.fits(costs := method.costs_from(look, degree)):
         yield costs[0]
         look *= 2

@@ -22,7 +22,6 @@ from fastdiag.quantities.products import Products
 from fastdiag.runtime import cost
 
 # These are tuned.
-_MILD = 32  # a width of the spectrum at which couplings between blocks cost no accuracy
 _RETURN = 20  # times the cost of a search for components, which mostly finds just one
 _GROUP = 96  # rows of small components that go together
 
@@ -36,36 +35,31 @@ def _worth_a_search(problem: Problem) -> float:
         or options.samples is not None
     ):
         raise Unsuitable("it needs a stored matrix, and a free choice of methods")
-    return ONE_PLANNING + _RETURN * cost(calls=100, search=2 * (matrix.nnz + matrix.n))
+    return ONE_PLANNING + _RETURN * cost(calls=100, search=5 * (matrix.nnz + matrix.n))
 
 
-def strongly_connected(problem: Problem, at_once: bool = False) -> Staged[Restatement]:
-    """A without the entries between its strongly connected components.
+def _handicap(share: float) -> float:
+    """A split that leaves nearly all in one part must save much, or it is not worth planning."""
+    return 4.0 if share > 0.7 else 1.25
 
-    It is tried `at_once` where those entries may inflate the enclosure of the spectrum.
-    """
-    matrix, functions, bound = problem.matrix, problem.functions, _worth_a_search(problem)
+
+def strongly_connected(problem: Problem) -> Staged[Restatement]:
+    """A without the entries between its strongly connected components."""
+    matrix, functions = problem.matrix, problem.functions
     if not all(f.poles or not f.singular_points() for f in functions):
-        raise Unsuitable(
-            "at a branch point, the entries between the blocks decide whether f(A) exists"
-        )
-    triangular = matrix.offsets[0] >= 0 or matrix.offsets[-1] <= 0
-    mild = np.ptp(matrix.surrogate.survey.gershgorin) < _MILD and not any(
-        f.poles for f in functions
-    )
-    if at_once == (mild and not triangular):
-        raise Unsuitable("it is not its turn")
-    yield bound
+        raise Unsuitable("at a branch point, the entries between blocks decide whether f(A) exists")
+    yield _worth_a_search(problem)
     csr, (count, labels) = matrix.csr, matrix.pattern.components
     if count == 1 or (inside := labels[row_indices(csr)] == labels[csr.indices]).all():
         raise Unsuitable("no entry joins two components")
+    yield _handicap(inside.mean()) * _worth_a_search(problem)
     blocks = derived_matrix(matrix, lambda: with_data(csr, csr.data * inside))
-    return Restatement.alike(problem.about(blocks), final=True)
+    return Restatement.alike(problem.about(blocks))._replace(handicap=_handicap(inside.mean()))
 
 
 def connected(problem: Problem) -> Staged[Restatement]:
     """One part for each large component, for each group of small ones, and for all single rows."""
-    yield _worth_a_search(problem)
+    yield (bound := _worth_a_search(problem))
     matrix, need = problem.matrix, problem.need
     labels = matrix.pattern.weak_components[1]
     sizes = np.bincount(labels)
@@ -77,7 +71,7 @@ def connected(problem: Problem) -> Staged[Restatement]:
     group[order] = np.unique(starts // _GROUP, return_inverse=True)[1]
     if not group.any():
         raise Unsuitable("A has only one large component")
-    yield ONE_PLANNING * (group.max() + 1)
+    yield _handicap(sizes.max() / matrix.n) * max(ONE_PLANNING * (group.max() + 1), bound)
     matrix.memory.reserve(
         "the components of A", 2 * matrix.nbytes + 64 * need.size(), matrix.nbytes
     )
@@ -87,14 +81,17 @@ def connected(problem: Problem) -> Staged[Restatement]:
     guessed, summed = problem.known_scale is None, need.kind is Kind.TRACE
     parts, places = [], []
     for block, make, where in pieces:
-        rtol = problem.options.rtol / 2 if guessed or need.relative else 0.0
-        atol = float(problem.tolerance.min()) / 2 * (block.n / matrix.n if summed else 1)
+        rtol = 0.9 * problem.options.rtol if guessed or need.relative else 0.0
+        share = (block.n / matrix.n + 1 / len(pieces)) / (20 if guessed else 2) if summed else 1
+        atol = share * float(problem.tolerance.min())
         parts.append(problem.about(block, make(block), rtol=rtol, atol=atol))
         places.append(where)
     combine = partial(_combined, need, places, guessed)
-    return Restatement(
-        parts, combine, memory=32.0 * len(problem.functions) * need.size(), optional=True
+    memory, handicap = (
+        32.0 * len(problem.functions) * need.size(),
+        _handicap(sizes.max() / matrix.n),
     )
+    return Restatement(parts, combine, memory, handicap, optional=True)
 
 
 def _members(labels: np.ndarray, count: int) -> list[np.ndarray]:

@@ -21,4 +21,4 @@ def one_at_a_time(problem: Problem) -> Staged[Restatement]:
         value = np.concatenate([outcome.value for outcome in outcomes])
         return Outcome.of_parts(outcomes, value, np.concatenate([one.error for one in outcomes]))
 
-    return Restatement(parts, combine, memory=32.0 * len(parts) * problem.need.size())
+    return Restatement(parts, combine, memory=32.0 * len(parts) * problem.need.size(), even=True)
