@@ -109,8 +109,10 @@ class Restatement(NamedTuple):
     ----------
     memory
         The bytes that hold those outcomes.
-    handicap, final
+    handicap
         As for a `Candidate`.
+    final
+        Whether the problem as it stands would fare no better, after a miss or a refusal for a cap.
     optional
         Whether the failure of a part is kept from the caller, since it would name the wrong rows.
     even

@@ -4,9 +4,9 @@ import bisect
 
 import numpy as np
 
-from fastdiag.core.csr import row_indices, with_data
+from fastdiag.core.csr import row_indices
 from fastdiag.matrix.base import StoredMatrix
-from fastdiag.matrix.stored import derived_matrix
+from fastdiag.matrix.stored import rescaled_matrix
 from fastdiag_kernels.balance import relax
 
 _SWEEPS = 24
@@ -44,7 +44,7 @@ def balanced(matrix: StoredMatrix, powers: np.ndarray) -> StoredMatrix:
     """D^-1 A D for D = 2^powers."""
     csr = matrix.csr
     shifts = powers[csr.indices] - powers[row_indices(csr)]
-    return derived_matrix(matrix, lambda: with_data(csr, scaled(csr.data, shifts)))
+    return rescaled_matrix(matrix, lambda: scaled(csr.data, shifts))
 
 
 def scaled(values: np.ndarray, powers: np.ndarray) -> np.ndarray:

@@ -54,12 +54,19 @@ def derived_matrix(matrix: Matrix, make: Callable[[], Any], share: float = 1.0) 
     return result
 
 
+def rescaled_matrix(matrix: Matrix, values: Callable[[], np.ndarray]) -> StoredMatrix:
+    """The matrix with other values in the same positions. It shares the `Pattern` if it can."""
+    result = derived_matrix(matrix, lambda: with_data(matrix.csr, values()))
+    if result.nnz == matrix.nnz:  # no entry has underflowed
+        result.pattern = matrix.pattern
+    return result
+
+
 def _conversion(A: Any, entry: int) -> float:
     """The most bytes on the way to CSR with `entry` bytes for each. Others than CSC go by COO."""
     if not sp.issparse(A):
-        return (2.0 * entry + 20) * np.count_nonzero(A) + (entry - 4) * A.size * (
-            A.dtype.itemsize != entry - 4
-        )
+        widened = 0 if A.dtype.itemsize == entry - 4 else (entry - 4) * A.size
+        return (2.0 * entry + 20) * np.count_nonzero(A) + widened
     widened = (entry - 4) * (A.dtype.kind not in "fc" or A.dtype.itemsize != entry - 4)
     if A.format == "csr":
         return float(A.nnz * (widened + 4 * (A.indices.itemsize > 4)))

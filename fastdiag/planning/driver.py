@@ -112,6 +112,8 @@ class Driver:
         try:
             return (yield from _of_parts(found, drivers))
         except ValueError as refusal:
+            if found.final and isinstance(refusal, LimitError):
+                self._excluded.update(METHODS)
             raise Unsuitable(*refusal.args) if found.optional else refusal from None
 
     def _refusal(self) -> ValueError:

@@ -68,7 +68,8 @@ class Outcome:
     def but(self, **changes: Any) -> "Outcome":
         """A copy with these changes. A new value gets its own scale and errors of entries."""
         if "value" in changes:
-            return replace(self, **{"scale": None, "entry_errors": None} | changes)
+            stale: dict[str, Any] = {"scale": None, "entry_errors": None}
+            return replace(self, **stale | changes)
         other = object.__new__(Outcome)  # `replace` takes a tenth of the time of a tiny call
         vars(other).update(vars(self), **changes)
         return other

@@ -131,6 +131,11 @@ def test_a_hopeless_problem_is_refused_by_default():
         fd.funm(random_graph(300_000, 8), "exp")
 
 
+def test_long_sampling_that_would_give_no_digit_is_refused():
+    with pytest.raises(fd.LimitError, match="max_work"):
+        fd.plan(fd.diagonal, random_graph(100_000, 8), fd.functions.resolvent(0.01j))
+
+
 def test_a_trace_beyond_max_work_comes_back_unconverged():
     with pytest.warns(fd.ConvergenceWarning, match="max_work"):
         result = fd.trace(grid(30, 30, 30), "exp", rtol=1e-10, max_work=1e8, rng=0)

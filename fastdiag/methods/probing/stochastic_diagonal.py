@@ -28,6 +28,7 @@ _RISK, _RISK_OF_THE_VARIANCE = 0.005, 0.002  # the rest is room for stopping on 
 _SHARE = 0.1  # of the tolerance, for the polynomial
 _WORST_ROW = 1.5  # tuned: its standard deviation over the mean one, for a guess
 _MOST_GROWTH, _ARNOLDI_STEPS = 8, 60
+_LONGEST_GAMBLE = 10 * BEST_EFFORT
 
 
 def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
@@ -39,10 +40,8 @@ def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
         degree = problem.degree(1 / _SHARE)
         plain = np.hypot.reduce(np.abs(polynomial.coefficients(degree + 1)[:, 1:]), axis=1)
     fixed = options.samples if isinstance(options.samples, int) else None
-    fixed, one = (
-        fixed or (None if options.degree is None else _FEWEST),
-        _probe_work(problem, degree),
-    )
+    fixed = fixed or (None if options.degree is None else _FEWEST)
+    one = _probe_work(problem, degree)
     yield min((fixed or _FEWEST) * one, options.max_work)
 
     def sampling(deviation: np.ndarray) -> float:
@@ -60,7 +59,10 @@ def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
         yield monte_carlo(_Estimator(problem, degree, control, fixed, budget), problem, budget)
 
     memory = _memory(problem)[0] + (control.exact.memory if control else 0)
-    anytime = not fixed and _FEWEST * one <= options.max_work
+    # A best effort that is likely to have no correct digit is not worth a long wait.
+    noise = problem.tolerance * np.sqrt(work / (_FEWEST * one))
+    affordable = options.max_work if (noise < problem.scale).any() else _LONGEST_GAMBLE
+    anytime = not fixed and _FEWEST * one <= min(affordable, options.max_work)
     return Candidate(run, work, memory, "confidence", degree, anytime=anytime)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fastdiag.candidates import Restatement
 from fastdiag.core import EPS, Staged, Unsuitable
-from fastdiag.core.csr import row_indices, with_data
-from fastdiag.matrix.stored import derived_matrix
+from fastdiag.core.csr import row_indices
+from fastdiag.matrix.stored import rescaled_matrix
 from fastdiag.quantities import Problem
 from fastdiag.quantities.scaled import Scaled
 from fastdiag.spectrum import gershgorin
@@ -36,8 +36,8 @@ def scaled(problem: Problem) -> Staged[Restatement]:
         )
     yield 0.0
     scales = 1 / np.sqrt(diagonal)
-    unit = derived_matrix(
-        matrix, lambda: with_data(csr, csr.data * (scales[row_indices(csr)] * scales[csr.indices]))
+    unit = rescaled_matrix(
+        matrix, lambda: scales[row_indices(csr)] * scales[csr.indices] * csr.data
     )
     unit.defect = 8 * EPS + matrix.defect / diagonal.min()
     # From this start the bound is Gershgorin's for D^-1 A, which is below 2.
@@ -48,4 +48,4 @@ def scaled(problem: Problem) -> Staged[Restatement]:
     part = problem.about(
         unit, Scaled(problem.need, unit, scales), spectrum=(1 - radius, 1 + radius)
     )
-    return Restatement([part], lambda outcomes: part.reduced(outcomes[0]))
+    return Restatement([part], lambda outcomes: part.reduced(outcomes[0]), final=True)
