@@ -26,7 +26,7 @@ Accuracy = Callable[[float], np.ndarray]  # the wanted error of each function, i
 def approximation_on(
     matrix: Matrix, functions: Sequence[Function], enclosure: Enclosure, paired: bool = False
 ) -> Staged[Approximation]:
-    series = yield from expand(functions, enclosure)
+    series = yield from expand(functions, enclosure, matrix.memory)
     matrix.memory.require("the series of f", 6.0 * series.coefficients.nbytes)
     oscillates = np.array([not function.monotone for function in functions])
     return Approximation(matrix, enclosure, series, paired, oscillates)

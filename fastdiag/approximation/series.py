@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from fastdiag.core import EPS, Staged, Unsuitable
+from fastdiag.core import EPS, Memory, Staged, Unsuitable
 from fastdiag.runtime import PLANNING_RETURN, cost
 from fastdiag.scalar.function import Function, values_at
 from fastdiag.scalar.noise import noise as noise_of
@@ -72,7 +72,9 @@ def first_grid(function: Function, enclosure: Enclosure) -> int:
     return min(128 * scipy.fft.next_fast_len(int(np.ceil(least / 128))), _LAST_GRID)
 
 
-def expand(functions: Sequence[Function], enclosure: Enclosure) -> Staged[Series]:
+def expand(
+    functions: Sequence[Function], enclosure: Enclosure, memory: Memory | None = None
+) -> Staged[Series]:
     """The series of the functions. Raises `Unsuitable` if one has none on this enclosure."""
     grids = np.array([first_grid(function, enclosure) for function in functions])
     blocks: list[tuple[np.ndarray, Series]] = []
@@ -82,6 +84,8 @@ def expand(functions: Sequence[Function], enclosure: Enclosure) -> Staged[Series
         size = int(grids[grids > 0].min())
         yield PLANNING_RETURN * (spent + cost(series=grids.sum()))
         rows = np.flatnonzero(grids == size)[: max(_BLOCK // size, 1)]
+        if memory is not None and size > _BLOCK:
+            memory.require("the series of f", 48.0 * size)
         found = _on_grid([functions[row] for row in rows], enclosure, size, nodes(size))
         spent += cost(series=size * len(rows))
         ended = found.resolved | found.flat | (size == _LAST_GRID)

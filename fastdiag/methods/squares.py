@@ -26,12 +26,10 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     matrix, polynomials = problem.matrix, problem.approximation
     if polynomials.last_degree != _DEGREE:
         raise Unsuitable(f"it serves only the degree {_DEGREE}")
+    matrix.memory.require("the rows of the square of A", 16.0 * matrix.n)
     lengths = np.diff(matrix.csr.indptr) + 1.0
-    yield (
-        work := cost(
-            calls=500, scalar=matrix.real_terms * (2 * lengths @ lengths + 10 * matrix.nnz)
-        )
-    )
+    terms = 2 * lengths @ lengths + 10 * matrix.nnz
+    yield (work := cost(calls=500, scalar=matrix.real_terms * terms))
 
     def run(budget: Budget) -> Iterator[Outcome]:
         interval, powers = polynomials.enclosure, np.ones((_DEGREE + 1, matrix.n))

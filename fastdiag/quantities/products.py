@@ -10,6 +10,9 @@ from fastdiag.matrix.base import Operand
 from fastdiag.matrix.stored import checked_vectors
 from fastdiag.quantities.base import CAUTION, Kind, Need, Restore
 from fastdiag.quantities.entries import WIDEST_POWERS, restored
+from fastdiag.quantities.outcome import magnitudes
+
+_BLOCK = 2**15  # numbers
 
 
 class Products(Need[np.ndarray]):
@@ -66,9 +69,11 @@ class Products(Need[np.ndarray]):
 
     @cached_property
     def _norms(self) -> dict[float, float]:
-        """The largest among the vectors."""
-        sizes = np.abs(self.vectors)
-        unit = float(sizes.max())
-        sizes /= unit
-        squares, sums = np.einsum("ij,ij->j", sizes, sizes), np.einsum("ij->j", sizes)
+        """The largest norms among the vectors, from blocks of rows that need no copy of them."""
+        unit = float(magnitudes(self.vectors[None])[0])
+        squares, sums = np.zeros((2, self.vectors.shape[1]))
+        for block in np.array_split(self.vectors, self.vectors.size // _BLOCK + 1):
+            sizes = np.abs(block) / unit
+            squares += np.einsum("ij,ij->j", sizes, sizes)
+            sums += np.einsum("ij->j", sizes)
         return {np.inf: unit, 2: unit * float(np.sqrt(squares.max())), 1: unit * float(sums.max())}

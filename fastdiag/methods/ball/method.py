@@ -46,6 +46,11 @@ def _work(searched: float, terms: float = 0, outputs: float = 0) -> float:
     return cost(calls=1000, search=searched, scalar=5 * outputs, ball=terms)
 
 
+def _are_few(rows: int, n: int) -> bool:
+    """Whether so few rows share nothing that is worth a pass over A to cluster them."""
+    return 100 * rows < n
+
+
 def _is_scattered(matrix: Matrix) -> bool:
     """Whether neighbours lie so far apart in memory that renumbering pays."""
     return matrix.nnz > _CACHED_ENTRIES and 20 * len(matrix.offsets) > matrix.n
@@ -87,8 +92,8 @@ class _Ball:
     @cached_property
     def order(self) -> np.ndarray:
         """The rows that are asked for, cluster by cluster."""
-        if self.rows is not None and 100 * len(self.rows) < self.n:
-            return self.rows  # so few share nothing that is worth a pass over A
+        if self.rows is not None and _are_few(len(self.rows), self.n):
+            return self.rows
         order = self.problem.matrix.pattern.derived(clustered_rows, len(self.lanes))
         return order if self.rows is None else order[np.isin(order, self.rows)]
 
@@ -199,7 +204,9 @@ def _costs(problem: Problem, clusters: int, size: int, degree: int) -> tuple[flo
     if kind is Kind.ENTRIES:  # scattered rows share little
         rows, entries = np.minimum(size * growth.within(radii), [[matrix.n], [matrix.nnz]])
     terms = (entries + 4 * rows).sum() * (1.6 if rows.max() > _CACHED_ROWS else 1)
-    searched, placed = clusters * (entries.max() + 4 * rows.max()) + 3 * matrix.nnz, float(matrix.n)
+    prepared = not (matrix.hermitian and _are_few(clusters * size, matrix.n))
+    searched = clusters * (entries.max() + 4 * rows.max()) + (3 if prepared else 0.1) * matrix.nnz
+    placed = float(matrix.n) if prepared else 0.0
     copies = (int(matrix.is_complex) if matrix.hermitian else 6) + _is_scattered(matrix)
     memory = copies * matrix.nbytes + (32 + 16 * len(problem.functions)) * matrix.n
     memory += threads.count() * (4 * matrix.n + 4 * (300 * rows.max() + 20 * entries.max()))
