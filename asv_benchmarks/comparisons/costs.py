@@ -1,6 +1,7 @@
 """Fit the table of costs to this machine: counts from the plans, against measured times."""
 
 import argparse
+import contextlib
 import warnings
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,9 @@ import numpy as np
 import scipy.optimize
 
 import fastdiag as fd
+from fastdiag.core import finish
+from fastdiag.planning import solving
+from fastdiag.planning.driver import Driver
 from fastdiag.runtime.costs import COSTS
 
 from .choices import calls, matrices
@@ -19,30 +23,33 @@ LEAST_WORK, MOST_WORK = 2e7, 3e10
 PULL = 0.5  # the weight of each present rate, beside that of one run
 
 
-def counts(plan):
+def work_of(call):
+    """The work of a call's first attempt. `fd.plan` would estimate all alternatives too."""
+    with solving.numerics():
+        problem = call.func.states(*call.args, **call.keywords)
+        return finish(Driver(problem).first_attempt()).candidate.work
+
+
+def counts(call):
     """Work is linear in the rates, so a small change to one shows its count."""
-    base, found = plan().work, []
+    base, found = work_of(call), []
     for name, rate in list(COSTS.items()):
         with mock.patch.dict(COSTS, {name: rate * (1 + 1e-6)}):
-            found.append((plan().work - base) / (1e-6 * rate))
+            found.append((work_of(call) - base) / (1e-6 * rate))
     return found
 
 
-def measurements(folder):
+def measurements(folder, names):
     """For each run whose work is known beforehand, its counts for each second."""
-    for _, A, shift in matrices(folder):
-        for _, call in calls(A, shift):
+    for name, A, shift in matrices(folder):
+        for _, call in calls(A, shift) if not names or name.startswith(tuple(names)) else ():
             plan = fd.plan(call.func, *call.args, **call.keywords)
             for rival in plan, *plan.alternatives:
-                forced = partial(
-                    call,
-                    method=rival.method,
-                    rng=0,
-                    samples=32 if rival.error_kind == "confidence" else None,
-                )
-                planned = partial(fd.plan, call.func, *call.args, **forced.keywords)
-                if rival.work < MOST_WORK and LEAST_WORK < planned().work < MOST_WORK:
-                    yield np.array(counts(planned)) / side_by_side(forced, rounds=1)[0]
+                samples = 32 if rival.error_kind == "confidence" else None
+                forced = partial(call, method=rival.method, rng=0, samples=samples)
+                with contextlib.suppress(ValueError):  # not every sampler takes `samples`
+                    if rival.work < MOST_WORK and LEAST_WORK < work_of(forced) < MOST_WORK:
+                        yield np.array(counts(forced)) / side_by_side(forced, rounds=1)[0]
 
 
 def fitted(rates):
@@ -58,9 +65,11 @@ def fitted(rates):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="only the matrices whose names start so")
     parser.add_argument("--matrices", type=Path, help="a folder of SuiteSparse .mtx files")
     warnings.simplefilter("ignore", fd.ConvergenceWarning)
-    rates = np.array(list(measurements(parser.parse_args(argv).matrices)))
+    given = parser.parse_args(argv)
+    rates = np.array(list(measurements(given.matrices, given.names)))
     for title, table in ("present", np.array(list(COSTS.values()))), ("fitted", fitted(rates)):
         ratios = rates @ table  # predicted over measured
         unit, (low, high) = np.median(ratios), np.quantile(ratios / np.median(ratios), [0.1, 0.9])

@@ -58,6 +58,7 @@ class Fitter:
 
         A tighter enclosure is sought if rounding exceeds the `accuracy` by the factor `slack`.
         """
+        yield self._intervals.least_work()
         every = tuple(range(len(self._functions)))
         if len(every) > _FEW:
             some = every[:: len(every) // (_FEW - 2)][: _FEW - 1] + every[-1:]
@@ -95,7 +96,9 @@ class Fitter:
                 failure = str(refusal)
                 continue
             serves = bool((best.floor <= slack * wanted(2)).all())
-            if serves and best.last_degree <= _SHORT_SERIES:
+            # The rounding of exp(itx) hardly depends on the interval, as its modulus does not.
+            unimodular = all(f.rate is not None and not f.rate.real for f in self._functions)
+            if (serves or unimodular) and best.last_degree <= _SHORT_SERIES:
                 return best
         if (
             proven

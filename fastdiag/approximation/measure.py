@@ -11,8 +11,9 @@ from fastdiag_kernels.neighbourhoods import growth
 
 _NUMBERS = 12_000  # in the probes of a small matrix
 _SEEDS = 4
-_VISITS = 3000  # entries around each seed
+_VISITS = 3000  # the fewest entries around each seed
 SHARE = 0.03
+_LEAST_SHARE = 0.007
 _SHALLOW = 10
 _FEW_ENTRIES = 2**16
 
@@ -34,15 +35,15 @@ class Measure:
     @classmethod
     def of_share(cls, matrix: Matrix) -> "Measure":
         """From balls that hold a fixed share of A."""
-        return cls.of_sample(matrix, max(int(SHARE * matrix.nnz / _SEEDS), _VISITS))
+        return cls.of_sample(matrix, SHARE)
 
     @classmethod
-    def of_sample(cls, matrix: Matrix, visits: int = _VISITS) -> "Measure":
-        """From the inner rows of a few balls in the graph of A."""
+    def of_sample(cls, matrix: Matrix, share: float = _LEAST_SHARE) -> "Measure":
+        """From the inner rows of a few balls in the graph of A, which hold this share of A."""
         if matrix.nnz <= _FEW_ENTRIES:
             return cls.of_whole(matrix)
         csr, seen = matrix.csr, np.zeros(matrix.n, bool)
-        balls, depths = [], []
+        balls, depths, visits = [], [], max(int(share * matrix.nnz / _SEEDS), _VISITS)
         for seed in spread_out(matrix.n, _SEEDS):
             queue, sizes = np.empty(visits, np.int64), np.empty((_VISITS // 16, 2))
             depths.append(growth(csr.indptr, csr.indices, seed, seen, queue, sizes))

@@ -27,6 +27,7 @@ from fastdiag.spectrum import Enclosure
 # All of these are tuned.
 _MOST_DEGREE = 200
 _MARGINS = {Kind.TRACE: 1.1, Kind.DIAGONAL: 30.0}  # of the true gap over that of a rough measure
+_SHALLOW_MARGIN = 0.2  # more, for each time that the degree exceeds the depth of the sample
 _PAYS_FOR_A_DIAGONAL = 0.75  # of the series' degree
 _SHORT_SERIES = 24
 
@@ -109,11 +110,7 @@ def _on_interval(
     problem: Problem, measure: Measure, interval: Enclosure, most: int
 ) -> Staged[_Bracket | None]:
     """The bracket of the lowest degree whose gap, with a margin, meets the tolerance."""
-    functions, count, margin = (
-        problem.functions,
-        problem.need.weight(2),
-        _MARGINS[problem.need.kind],
-    )
+    functions, count = problem.functions, problem.need.weight(2)
     rules = functools.cache(functools.partial(Rules.of, measure, functions, interval))
     noise = 64 * EPS * np.abs(values_at(functions, interval.ends)).max(axis=1)
 
@@ -123,8 +120,12 @@ def _on_interval(
             return problem.tolerance / count
         return problem.caution * problem.tolerance_at(count * np.abs(rules(degree).middle)) / count
 
+    def gap(degree: int) -> np.ndarray:
+        shallow = 1 + _SHALLOW_MARGIN * np.clip(degree / measure.depth - 1, 0, 2)
+        return _MARGINS[problem.need.kind] * shallow * rules(degree).gap
+
     def is_enough(degree: int) -> bool:
-        return bool((margin * rules(degree).gap <= np.maximum(allowed(degree), noise)).all())
+        return bool((gap(degree) <= np.maximum(allowed(degree), noise)).all())
 
     low, high = 1, min(7, most)
     while not np.isfinite(noise).all() or not is_enough(high):
@@ -137,7 +138,7 @@ def _on_interval(
         series = rules(degree).polynomials(functions, interval)
         pairs = Approximation(problem.matrix, interval, series, paired=True)
         floor = sum(np.split(pairs.error(degree), 2))
-        error = margin * rules(degree).gap + floor
+        error = gap(degree) + floor
         if (error <= allowed(degree)).all():
             spare = np.tile(allowed(degree) - error, 2) / 3
             return _Bracket(pairs, spare, 0.99 * count * allowed(degree))

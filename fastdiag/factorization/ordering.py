@@ -68,6 +68,8 @@ def tree_of(pattern: Pattern, max_work: float, times: float = 1) -> Staged[Tree]
                 f"{max_work:.3g}. Raise it."
             )
         yield times * known
+        if search.tree is None and not search.exceeds:
+            search.exceeds = _separator_work(pattern)
         if search.tree is None and search.exceeds <= known:
             kept, temporary = 40.0 * pattern.n, 80.0 * pattern.n + 6.0 * pattern.nnz
             pattern.memory.require("ordering the rows of A", kept + temporary)
@@ -103,16 +105,35 @@ def _orders(
         yield 0, partial(Tree, graph, Order(np.arange(n, dtype=np.int32), starts))
     elif lattice := lattice_of(graph, offsets):
         yield 0, partial(_by_lattice, graph, lattice)
-        if graph.nnz < (len(lattice.sides) + 2) * n:  # so diluted that it may fall apart
+        if _is_diluted(graph, lattice):
             yield cost(scalar=100 * graph.nnz), partial(_by_degree, graph)
     else:
         yield 0, partial(_by_distances, graph)
         yield cost(scalar=100 * graph.nnz), partial(_by_degree, graph)
 
 
+def _is_diluted(graph: sp.csr_array, lattice: Lattice) -> bool:
+    """Whether the lattice lacks so many edges that it may fall apart."""
+    return graph.nnz < (len(lattice.sides) + 2) * graph.shape[0]
+
+
+def _cross_section_work(lattice: Lattice) -> float:
+    """The work of a dense front on the smallest cross section of a lattice."""
+    return cost(blas=float(lattice.sides.prod() / lattice.sides.max()) ** 3 / 6)
+
+
+def _separator_work(pattern: Pattern) -> float:
+    """A lower bound on the work for a lattice that takes no ordering to find, and else 0."""
+    narrow = _bandwidth(pattern.offsets) <= _NARROW
+    lattice = None if narrow else lattice_of(pattern.graph, pattern.offsets)
+    return (
+        _cross_section_work(lattice) if lattice and not _is_diluted(pattern.graph, lattice) else 0.0
+    )
+
+
 def _by_lattice(graph: sp.csr_array, lattice: Lattice, most_work: float) -> Tree:
     n = graph.shape[0]
-    if cost(blas=float(n / lattice.sides.max()) ** 3 / 6) > most_work:
+    if _cross_section_work(lattice) > most_work:
         raise TooDear
     return Tree(graph, _dissected(lattice.coordinates(), np.array([0, n])), most_work)
 

@@ -71,6 +71,8 @@ class Controls(NamedTuple):
             ).all()
             if accurate and (total := found.exact.work + sampling(found.deviation)) < work:
                 best, work = found, total
+                if sampling(found.deviation) <= sampling(0 * found.deviation):
+                    break  # the fewest samples suffice
             if degree >= LOW_DEGREE:
                 yield min(work, found.exact.work)
         return work, best

@@ -16,10 +16,14 @@ from fastdiag.runtime import PLANNING_RETURN
 from fastdiag.scalar.function import Function, values_at
 from fastdiag.spectrum import gershgorin, ritz, symbol
 from fastdiag.spectrum.enclosure import Enclosure
-from fastdiag.spectrum.rows import sample_rows
+from fastdiag.spectrum.rows import rayleigh_range, sample_rows
 
 _STEEP = 30  # tuned: f at Gershgorin's ends over f at the mean row's, where scaling pays at once
 _MOST_UNSTORED = 1e10  # operations; a Toeplitz matrix may be far too large for Lanczos
+# These three are tuned on lattices and meshes with a small nugget.
+_ILL_CONDITIONED = 400  # a condition number from which on `least_work` is worth a pass over A
+_MOST_GUESSED_DEGREE = 100  # quadrature may need no more, whatever the condition number
+_KERNEL_GAIN = 4  # the cost of scipy's product over that of a step in our kernels
 _POWER_STEPS = 8  # that the scaled bound takes as a rule
 
 
@@ -39,6 +43,23 @@ class Intervals(NamedTuple):
     promise: tuple[float, float] | None = None
     max_work: float = np.inf
     vectors: float = 1
+
+    def least_work(self) -> float:
+        """A cautious guess at the work of any polynomial, from eigenvalues near a pole of f.
+
+        The degree grows like the root of the condition number, which Rayleigh quotients bound from
+        below. Where this is far above the work of a factorisation, no series need be fitted.
+        """
+        matrix, function = self.matrix, self.functions[0]
+        poles = [x for x in function.real_singular_points() if not np.isfinite(function.at(x))]
+        if not (poles and matrix.stored and matrix.hermitian):
+            return 0.0
+        low, high = matrix.surrogate.survey.gershgorin
+        if _ILL_CONDITIONED * max(low - poles[0], poles[0] - high) > high - low:
+            return 0.0
+        near, far = np.sort(np.abs(np.subtract(matrix.derived(rayleigh_range), poles[0])))
+        degree = min(np.sqrt(far / max(near, 1e-300)) / 2, _MOST_GUESSED_DEGREE)
+        return self.vectors / _KERNEL_GAIN * matrix.product_work * degree
 
     def proven(self, tight: bool = False) -> Staged[Enclosure | None]:
         """The cheapest proven interval that is of use, or the `tight` one. An operator has none."""

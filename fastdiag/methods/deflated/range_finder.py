@@ -28,7 +28,7 @@ _PROBES, _MOST_RANK = 16, 512
 _RISK = 0.001  # of each round
 # These are tuned.
 _USUAL_DEGREE, _USUAL_ROUNDS = 50, 3
-_HANDICAP = 3.5  # the rounds that a graph needs are known only when they are over
+_HANDICAP = 5.0  # the rounds that a graph needs are known only when they are over
 _PATIENCE = 4  # rounds that leave most rows as they were
 
 

@@ -55,13 +55,11 @@ def _run(
     sampler: Sampler, controls: Controls, first: Control, work: float, budget: Budget
 ) -> Iterator[Outcome]:
     matrix, degree = sampler.problem.matrix, first.polynomials.last_degree
-    cheap = (
-        10 * (degree + SPARE_NODES) * matrix.product_work < work
-        and matrix.memory.left > 80 * matrix.n
-    )
-    if controls.measure.depth < degree and cheap:
+    measuring = 20 * (degree + SPARE_NODES) * matrix.product_work
+    if controls.measure.depth < degree and measuring < work and matrix.memory.left > 80 * matrix.n:
         controls = controls._replace(measure=matrix.derived(Measure.of_whole))
-        first = controls.of_degree(degree) or first
+        sampling = functools.partial(_sampling, sampler, sampler.tolerance)
+        first = finish(controls.best(sampling, np.inf, work, degree - 1))[1] or first
     deviations = {}
 
     def make(control: Control) -> Sample:
