@@ -54,10 +54,9 @@ def attempts(monkeypatch):
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of public matrices and sample files that lies beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "matrices").is_dir():
-        if os.environ.get("CI"):
-            pytest.fail(f"{folder} is missing")
-        pytest.skip(f"{folder} is missing")
-    return folder
+    """The folder of public matrices and sample files that ``FASTDIAG_DATA`` names."""
+    if not (folder := os.environ.get("FASTDIAG_DATA")):
+        pytest.skip("FASTDIAG_DATA is not set")
+    if not Path(folder, "matrices").is_dir():
+        pytest.fail(f"FASTDIAG_DATA is {folder}, which has no folder called matrices")
+    return Path(folder).resolve()

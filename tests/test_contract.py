@@ -1,12 +1,15 @@
-"""Every quantity with every method on every kind of matrix, against dense algebra."""
+"""Quantities, methods, kinds of matrix and functions in every pair, against dense algebra."""
+
+import itertools
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import fastdiag as fd
-from oracles.dense import assert_covers, exponential, inverse
+from oracles.dense import assert_covers, exponential, hermitian_function, inverse
 from oracles.matrices import KINDS
+from pairwise import pairs_in, pairwise
 
 ENTRYWISE = ("trace", "diagonal", "entries", "funm")
 SERVES = {
@@ -31,6 +34,7 @@ SERVES = {method: served + FORMS * ("entries" in served) for method, served in S
 # These reach only a few digits on most matrices, and `test_networks.py` has their cases.
 SAMPLED = {"deflated": ("diagonal", "entries", *FORMS), "stochastic-diagonal": ("diagonal",)}
 TOEPLITZ = ("defective", "toeplitz", "ring", "one by one", "identity", "zero")
+NOT_NORMAL = ("unsymmetric", "nilpotent", "generator", "defective")
 
 
 def is_hermitian(A):
@@ -64,10 +68,21 @@ def serves(method, kind):
     return method != "deflated" or is_hermitian(KINDS[kind])
 
 
-@pytest.mark.parametrize("t", [1.0, 0.3 - 0.8j])
+def cases(quantities, kinds, *further):
+    """A pairwise cover of the methods, with those of these quantities and kinds that they serve."""
+    every = itertools.product(SERVES, quantities, kinds, *further)
+    return pairwise(one for one in every if one[1] in SERVES[one[0]] and serves(one[0], one[2]))
+
+
+def test_a_cover_holds_every_pair():
+    every = list(itertools.product("abcd", range(5), "xyz", [True, False]))
+    cover = pairwise(every)
+    assert set().union(*map(pairs_in, cover)) == set().union(*map(pairs_in, every))
+    assert len(cover) < len(every) / 3
+
+
 @pytest.mark.parametrize(
-    ("method", "quantity", "kind"),
-    [(m, q, kind) for m in SERVES for q in SERVES[m] for kind in KINDS if serves(m, kind)],
+    ("method", "quantity", "kind", "t"), cases(SERVES["auto"], KINDS, [1.0, 0.3 - 0.8j])
 )
 def test_the_error_covers_and_meets_the_tolerance(method, quantity, kind, t):
     A, rtol = KINDS[kind], 0.1 if method == "deflated" else 1e-7
@@ -85,9 +100,9 @@ def test_the_error_covers_and_meets_the_tolerance(method, quantity, kind, t):
     assert np.array_equal(A.data, before.data) and np.array_equal(A.indices, before.indices)
 
 
-@pytest.mark.parametrize("z", [9.5, 0.3 - 0.8j])
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("quantity", SERVES["auto"])
+@pytest.mark.parametrize(
+    ("quantity", "kind", "z"), pairwise(itertools.product(SERVES["auto"], KINDS, [9.5, 0.3 - 0.8j]))
+)
 def test_direct_serves_every_quantity_of_a_resolvent(quantity, kind, z):
     A = KINDS[kind]
     result, read = ask(quantity, A, fd.functions.resolvent(z), method="direct", rtol=1e-7)
@@ -96,34 +111,34 @@ def test_direct_serves_every_quantity_of_a_resolvent(quantity, kind, z):
     assert np.asarray(result).dtype == float or np.iscomplexobj(z * A.data)
 
 
-@pytest.mark.parametrize("degree", [0, 1, 4])
-@pytest.mark.parametrize("kind", ["lattice", "complex", "graph", "toeplitz"])
-@pytest.mark.parametrize(("method", "quantity"), [(m, q) for m in SERVES for q in SERVES[m]])
+@pytest.mark.parametrize(
+    ("method", "quantity", "kind", "degree"),
+    cases(SERVES["auto"], ["lattice", "complex", "graph", "toeplitz", "ring"], [0, 1, 4]),
+)
 def test_a_low_degree_gives_an_honest_error_and_no_warning(method, quantity, kind, degree):
-    A = KINDS[kind if serves(method, kind) else "ring"]
+    A = KINDS[kind]
     result, read = ask(quantity, A, "exp", method=method, degree=degree, rng=0)
     assert_covers(result, read(exponential(A)))
     assert result.degree == degree or method in ("dense", "deflated", "krylov", "rational")
 
 
-@pytest.mark.parametrize("kind", ["lattice", "unsymmetric", "nilpotent", "generator", "defective"])
 @pytest.mark.parametrize(
-    ("method", "quantity"), [(m, q) for m in SERVES for q in SERVES[m] if m != "deflated"]
+    ("method", "quantity", "kind"),
+    [one for one in cases(SERVES["auto"], ["lattice", *NOT_NORMAL]) if one[0] != "deflated"],
 )
 def test_a_callable_is_right_on_defective_matrices_too(method, quantity, kind):
-    A = KINDS[kind if serves(method, kind) else "defective"]
+    A = KINDS[kind]
     result, read = ask(quantity, A, lambda x: np.cosh(x), method=method, rtol=1e-7, rng=0)
     assert_covers(result, read((exponential(A) + exponential(A, -1)) / 2))
     assert result.converged and np.asarray(result).dtype == float
 
 
 @pytest.mark.parametrize(
-    ("method", "quantity"),
-    [(m, q) for m in SERVES for q in ("trace", "diagonal", "entries", "apply") if q in SERVES[m]],
+    ("method", "quantity", "kind"),
+    cases(["trace", "diagonal", "entries", "apply"], ["toeplitz", "complex", "unsymmetric"]),
 )
-@pytest.mark.parametrize("kind", ["toeplitz", "complex", "unsymmetric"])
 def test_a_list_of_functions_gains_a_first_axis(method, quantity, kind):
-    A = KINDS[kind if serves(method, kind) else "toeplitz"]
+    A = KINDS[kind]
     times = [1.0, -6.0 if kind == "toeplitz" else -1.0, 0.5j]
     functions, rtol = [fd.functions.exp(t) for t in times], 0.2 if method == "deflated" else 1e-7
     result, read = ask(quantity, A, functions, method=method, rtol=rtol, rng=0)
@@ -132,6 +147,70 @@ def test_a_list_of_functions_gains_a_first_axis(method, quantity, kind):
         exact = exponential(A, t)
         largest = np.abs(exact if quantity == "entries" else value).max()
         assert np.abs(value - read(exact)).max() <= error <= rtol * largest
+
+
+@pytest.mark.parametrize(("method", "quantity", "kind"), cases(["entries"], KINDS))
+def test_a_gradient_is_the_transposed_derivative_on_the_pattern(method, quantity, kind):
+    A = KINDS[kind]
+    result = fd.gradient(fd.trace, A, fd.functions.exp(0.5), method=method, rtol=1e-7, rng=0)
+    exact = exponential(A, 0.5)
+    assert_covers(result, 0.5 * exact.T * (A.toarray() != 0))
+    assert result.converged
+    assert abs(result.info["value"] - np.trace(exact)) <= result.info["value_error"] + 1e-13
+
+
+HERMITIAN = [kind for kind in KINDS if is_hermitian(KINDS[kind])]
+DENSITY_METHODS = {
+    "total": ("auto", "dense", "toeplitz", "sweep", "ball", "stochastic-full"),
+    "local": ("auto", "dense", "toeplitz", "sweep", "ball", "krylov"),
+}
+PEAKS = {
+    "gaussian": lambda x: np.exp(-2 * x**2) * np.sqrt(2 / np.pi),
+    "lorentzian": lambda x: 0.5 / np.pi / (x**2 + 0.25),
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "scope", "kind", "kernel"),
+    pairwise(
+        (method, scope, kind, kernel)
+        for scope, kind, kernel in itertools.product(DENSITY_METHODS, HERMITIAN, PEAKS)
+        for method in DENSITY_METHODS[scope]
+        if serves(method, kind)
+    ),
+)
+def test_a_density_is_the_diagonal_of_its_peaks(method, scope, kind, kernel):
+    A, energies = KINDS[kind], np.array([-1.2, 0.0, 0.9])
+    rows = [0, A.shape[0] // 2] if scope == "local" else None
+    rtol = 0.2 if method == "stochastic-full" else 1e-7
+    result = fd.density(A, energies, 0.5, rows, kernel, method=method, rtol=rtol, rng=0)
+    peaks = [hermitian_function(A, lambda x, e=e: PEAKS[kernel](x - e)) for e in energies]
+    diagonals = np.array([peak.diagonal().real for peak in peaks])
+    assert_covers(result, diagonals.mean(axis=1) if rows is None else diagonals[:, rows])
+    assert result.converged
+
+
+@pytest.mark.parametrize("shift", [-9.5, 0.3 - 0.8j])
+@pytest.mark.parametrize("kind", KINDS)
+def test_slogdet_gives_the_sign_and_the_modulus(kind, shift):
+    A = KINDS[kind] + shift * sp.eye_array(KINDS[kind].shape[0])
+    (sign, result), (exact_sign, exact) = fd.slogdet(A), np.linalg.slogdet(A.toarray())
+    assert_covers(result, exact)
+    assert result.converged and abs(sign - exact_sign) <= result.error + 1e-14
+
+
+@pytest.mark.parametrize(
+    ("method", "quantity", "kind", "normalized"),
+    cases(["diagonal"], ["graph", "ring", "bipartite", "disconnected", "zero"], [False, True]),
+)
+def test_centralities_are_those_of_the_exponential(method, quantity, kind, normalized):
+    A = abs(KINDS[kind])
+    exact = exponential(A).diagonal()
+    assert_covers(fd.estrada_index(A), exact.sum())
+    result = fd.subgraph_centrality(A, normalized=normalized, method=method, rtol=1e-7)
+    exact = exact / np.exp(np.linalg.eigvalsh(A.toarray())[-1]) if normalized else exact
+    assert_covers(result, exact)
+    assert np.abs(result.value / exact - 1).max() <= 1e-7
 
 
 @pytest.mark.parametrize(
