@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import fastdiag as fd
-from fastdiag.approximation import fractions, series
+from fastdiag.approximation import series
 from fastdiag.factorization import ordering
 from fastdiag.functions import fermi
 from fastdiag.planning.selection import Selection
@@ -116,7 +116,7 @@ def planning_shares(call):
     with (
         timed(Selection, "_advance", lambda _: "all"),
         timed(ordering, "analysed", lambda _: "factors"),
-        timed(fractions, "_poles", lambda _: "factors"),
+        timed(partial_fractions, "_poles", lambda _: "factors"),
         timed(series, "_on_grid", lambda args: args[1]),
     ):
         start, result = time.perf_counter(), call()

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import expm_multiply
 
 import fastdiag as fd
-from fastdiag.approximation import fractions
+from fastdiag.approximation import partial_fractions
 from fastdiag.approximation.region import Region
 from fastdiag.core import finish
 from fastdiag.functions import exp, fermi, power, resolvent, step
@@ -70,8 +70,8 @@ def fitting_seconds():
     with threads.serial_blas(), np.errstate(all="ignore"):
         for f, *ends in cases:
             region = Region(np.array([ends], float))
-            sizes = np.array([fractions.largest(f, region)])
-            stages = partial(fractions.fit, [f], sizes, region, np.array([1e-6]), True)
+            sizes = np.array([partial_fractions.largest(f, region)])
+            stages = partial(partial_fractions.fit, [f], sizes, region, np.array([1e-6]), True)
             yield min(side_by_side(lambda stages=stages: finish(stages())))
 
 

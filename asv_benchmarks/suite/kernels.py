@@ -14,7 +14,7 @@ from fastdiag.matrix.stored import stored_matrix
 from fastdiag.methods.ball import method as ball
 from fastdiag.pattern import colouring
 from fastdiag.sampling.batched_lanczos import BatchedLanczos, Stored, new_block
-from fastdiag_kernels import quadrature
+from fastdiag_kernels.krylov import quadrature
 
 from .problems import SIZES, _Call, matrix
 

@@ -41,7 +41,7 @@ class Rules(NamedTuple):
     ) -> "Rules":
         """The degree is lowered to what a measure with few atoms needs."""
         alphas, betas = measure.jacobi((degree + 1) // 2) - [[interval.center], [0]]
-        alphas, betas = alphas / (2 * interval.radius), betas / (2 * interval.radius)
+        alphas, betas = alphas / (2 * interval.capacity), betas / (2 * interval.capacity)
         degree = min(degree, 2 * len(alphas))
         left, right = (_last_pivot(alphas, betas, end) for end in (-1.0, 1.0))
         if degree % 2:
@@ -101,7 +101,7 @@ def _interpolants(
     """Hermite's, with slopes by the angle, which a tiny imaginary step gives to full precision."""
     inner, k = rule.angles[rule.double], np.arange(degree + 1)
     system = np.vstack([_basis(rule.angles, degree), 2 * k * np.sin(np.outer(inner, k))])
-    stepped = interval.boundary(inner) + 2e-20j * interval.radius * np.sin(inner)
+    stepped = interval.boundary(inner) + 2e-20j * interval.capacity * np.sin(inner)
     points = interval.boundary(rule.angles)
     data = np.array([np.append(f(points), 1e20 * f(stepped).imag) for f in functions])
     return np.linalg.solve(system, data.T).T

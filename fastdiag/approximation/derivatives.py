@@ -21,14 +21,14 @@ _WIDENINGS = 40
 def smooth_series(function: Function, enclosure: Enclosure) -> tuple[Enclosure, Series]:
     """On an enclosure that is wide enough to show the slope, even if A is a multiple of I."""
     series = finish(expand([function], enclosure))
-    radius = max(enclosure.radius, 1e-12 * abs(enclosure.center), 1e-24)
+    radius = max(enclosure.capacity, 1e-12 * abs(enclosure.center), 1e-24)
     for _ in range(_WIDENINGS):
         sizes = np.abs(series.coefficients[0])
         if sizes[1:].sum() > _VARIATION * sizes[0]:
             break
         radius *= 8
         try:
-            other = finish(expand([function], wider := replace(enclosure, radius=radius)))
+            other = finish(expand([function], wider := replace(enclosure, capacity=radius)))
         except Unsuitable:
             break
         if not other.resolved[0] and not other.flat[0]:
@@ -53,14 +53,14 @@ def differentiated(
     slopes = np.zeros(degree + 2, coefficients.dtype)
     for k in range(degree, 0, -1):  # F_k' = k (F_k-1 + q F_k-3 + ...)
         slopes[k - 1] = k * coefficients[k] + enclosure.q * slopes[k + 1]
-    derived = Series.of(slopes[None, : max(degree, 1)] / enclosure.radius)
+    derived = Series.of(slopes[None, : max(degree, 1)] / enclosure.capacity)
     polynomial = Approximation(matrix, enclosure, derived)
     slope = Function(
         function.name,
         lambda x: polynomial.times(sp.diags_array(x), np.ones(len(x)), degree)[0],
         dense=lambda B: polynomial.times(B, np.identity(len(B)), degree)[0],
     )
-    detail = enclosure.radius / (degree + 4) ** 2
+    detail = enclosure.capacity / (degree + 4) ** 2
     ends = np.array(enclosure.ends) + 1j * enclosure.center.imag
     ends += [2e-4, -2e-4] * np.minimum(np.abs(ends), detail)
     points, doubt = matrix.diagonal[spread_out(matrix.n, 256)], series.remainder[0] / detail

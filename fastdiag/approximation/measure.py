@@ -7,7 +7,7 @@ from fastdiag.core import fixed_generator
 from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.execution import spread_out
-from fastdiag_kernels.neighbourhoods import growth
+from fastdiag_kernels.graph.neighbourhoods import growth
 
 _NUMBERS = 12_000  # in the probes of a small matrix
 _SEEDS = 4

@@ -52,7 +52,7 @@ class Region(NamedTuple):
         """From real intervals it is exact. From an outline it is a lower bound."""
         if (outline := self.outline) is None:
             return np.abs(poles - np.clip(poles.real, *self.pieces.T[:, :, None])).min(axis=0)
-        wide, tall = outline.radius * (1 + outline.q), outline.radius * (1 - outline.q)
+        wide, tall = outline.capacity * (1 + outline.q), outline.capacity * (1 - outline.q)
         across, up = np.abs((poles - outline.center).real), np.abs((poles - outline.center).imag)
         scaled = (np.hypot(across / wide, up / tall) - 1) * min(wide, tall)
         return np.fmax(scaled, np.hypot((across - wide).clip(0), (up - tall).clip(0)))

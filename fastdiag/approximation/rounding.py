@@ -7,7 +7,7 @@ import numpy as np
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.spectrum.enclosure import Enclosure
-from fastdiag_kernels.clenshaw import largest_terms
+from fastdiag_kernels.polynomial.clenshaw import largest_terms
 
 _OVERSAMPLING = 3  # points on a half turn, for each degree
 _ANCHORS = 4
@@ -43,7 +43,7 @@ class Rounding(NamedTuple):
             terms = np.exp(np.minimum(reached, np.log(matrix.n)))
         unit = EPS / 2 * (row + 3) * (2 if matrix.is_complex else 1)
         shift = (unit + matrix.precision) * enclosure.spread + matrix.defect
-        step = enclosure.faber_bound * (shift / enclosure.radius + unit)
+        step = enclosure.faber_bound * (shift / enclosure.capacity + unit)
         return cls(enclosure, step, terms * paired)
 
     def errors(self, sizes: np.ndarray, known: np.ndarray) -> np.ndarray:

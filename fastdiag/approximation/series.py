@@ -63,7 +63,7 @@ def first_grid(function: Function, enclosure: Enclosure) -> int:
     where = f"{enclosure} that encloses the spectrum of A"
     if (singular := enclosure.singularity(function)) is not None:
         raise Unsuitable(f"f = {function.name} has a singularity at {singular:.6g}, inside {where}")
-    waves = 2 * function.frequency * enclosure.radius if enclosure.is_interval else 0.0
+    waves = 2 * function.frequency * enclosure.capacity if enclosure.is_interval else 0.0
     least = max(
         _NAMED_GRID if function.named else _CALLABLE_GRID, 5 * (waves + 12 * np.cbrt(waves))
     )
@@ -138,8 +138,8 @@ def _on_grid(
     unit = np.where(largest > 0, largest, 1)[:, None]  # keeps the sums below from overflowing
     values, inner = values / unit, inner / unit[:, 0]
     # A sample is off by the rounding of f, and by that of its argument times the slope.
-    slope = np.abs(np.diff(values)).max(axis=1) / (step * enclosure.radius)
-    noise = np.maximum(EPS * (1 + slope * (abs(enclosure.center) + enclosure.radius)), inner / 8)
+    slope = np.abs(np.diff(values)).max(axis=1) / (step * enclosure.capacity)
+    noise = np.maximum(EPS * (1 + slope * (abs(enclosure.center) + enclosure.capacity)), inner / 8)
 
     coefficients = _transform(functions, enclosure, values)[:, : size // 4] / size
     kept = np.abs(coefficients) > noise[:, None] / 8
@@ -153,7 +153,7 @@ def _on_grid(
         _misfit(between, coefficients, enclosure, size, _OFF_GRID * step),
     )
     flat, growth = np.zeros(len(functions), bool), np.full(len(functions), np.inf)
-    wide = enclosure.radius > 1e-12 * abs(enclosure.center) + 1e-280
+    wide = enclosure.capacity > 1e-12 * abs(enclosure.center) + 1e-280
     for j, function in enumerate(functions):
         for pole in function.poles:
             beside = _misfit_beside(pole, function, enclosure, coefficients[j], unit[j, 0])
@@ -163,7 +163,7 @@ def _on_grid(
         if enclosure.is_interval and function.rate and function.frequency:
             # For exp(isx), term j of Clenshaw's recurrence obeys b' = i x b + i J_j-1 / 2 in the
             # time s. The Cauchy-Schwarz inequality bounds the sum of the Bessel functions |J_j|.
-            growth[j] = (1 + np.pi * enclosure.radius * function.frequency) ** 1.5 / 4
+            growth[j] = (1 + np.pi * enclosure.capacity * function.frequency) ** 1.5 / 4
     resolved = (lengths < size // 5) & (misfit <= 8 * noise * np.sqrt(16 + kept.sum(axis=1)))
     distance = np.maximum(2 * misfit, inner)  # on a narrow enclosure, noise shows as no misfit
     remainder = enclosure.crouzeix * (distance * unit[:, 0] + EPS * largest)

@@ -11,8 +11,8 @@ from fastdiag.core.csr import from_arrays, unit_vectors
 from fastdiag.core.options import Options
 from fastdiag.factorization import ordering, selection
 from fastdiag.factorization.inverse import Answer, Inverse
-from fastdiag.factorization.tree import Tree
-from fastdiag.factorization.triangles import VECTORS, memory, solve_work
+from fastdiag.factorization.numeric import VECTORS, memory, solve_work
+from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.matrix.base import Matrix
 from fastdiag.quantities import Kind, Need, Problem
 from fastdiag.quantities.entries import EntryList
@@ -38,7 +38,7 @@ def overhead(matrix: Matrix) -> float:
     return cost(calls=300, scalar=60 * matrix.n + 10 * matrix.nnz)
 
 
-def analysed(problem: Problem, times: float) -> Staged[Tree]:
+def analysed(problem: Problem, times: float) -> Staged[AssemblyTree]:
     """The assembly tree, for a method that takes at least so many `times` its work."""
     if problem.matrix.nnz + problem.matrix.n >= 2**31:
         raise Unsuitable("A has too many entries for its 32-bit indices")
@@ -51,12 +51,12 @@ class Inversion(NamedTuple):
     It holds so many `vectors` at once.
     """
 
-    tree: Tree
+    tree: AssemblyTree
     work: float
     vectors: int
 
     @classmethod
-    def of(cls, need: Need, tree: Tree, factorised: bool = False) -> "Inversion":
+    def of(cls, need: Need, tree: AssemblyTree, factorised: bool = False) -> "Inversion":
         factorisation = 0.0 if factorised else tree.work
         if isinstance(need, EntryList):
             wider, work = selection.route(tree, need.rows, need.cols, factorised, need.on_pattern)
@@ -129,7 +129,7 @@ class Reading(NamedTuple):
     def whole(self) -> Iterator[Answer]:
         """Blocks of columns, each of which is refined on its own."""
         n, options, found = self.need.n, self.options, []
-        array = np.empty((n, n), self.inverse.triangles.dtype)
+        array = np.empty((n, n), self.inverse.numeric.dtype)
         for first in range(0, n, VECTORS):
             answers = self.inverse.products(unit_vectors(n, np.arange(n)[first:][:VECTORS]))
             answer = first_within(answers, options.atol, options.rtol)

@@ -10,8 +10,8 @@ import numpy as np
 from fastdiag.core import fixed_generator, safety
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
+from fastdiag.factorization.numeric import NumericFactors
 from fastdiag.factorization.system import System
-from fastdiag.factorization.triangles import Triangles
 
 PROBES = 8
 _SMALL = 0.1  # a relative change of Z, below which the first order tells all within a factor
@@ -40,11 +40,11 @@ def mean_squares(vectors: np.ndarray) -> np.ndarray:
 class Errors:
     """Those of H. Row i of H is row ``rows[i]`` of the system, if `rows` is not None."""
 
-    def __init__(self, system: System, triangles: Triangles, rows: np.ndarray | None) -> None:
-        self._system, self._triangles, scaled = system, triangles, triangles.scaled
+    def __init__(self, system: System, numeric: NumericFactors, rows: np.ndarray | None) -> None:
+        self._system, self._numeric, scaled = system, numeric, numeric.scaled
         self._rows = slice(None) if rows is None else rows
-        self._unit = 0.51 * EPS * (3 if triangles.dtype.kind == "c" else 1)
-        self._terms = triangles.tree.terms + 8.0
+        self._unit = 0.51 * EPS * (3 if numeric.dtype.kind == "c" else 1)
+        self._terms = numeric.tree.terms + 8.0
         left = np.empty(system.n)
         left[self._rows] = scaled.left
         self._skew = system.skew(left, scaled.right)
@@ -59,20 +59,20 @@ class Errors:
     @cached_property
     def _norm(self) -> float:
         """A proven bound on the 2-norm of Z, or infinity."""
-        scaled, floor = self._triangles.scaled, self._system.floor
+        scaled, floor = self._numeric.scaled, self._system.floor
         if floor:
             return float(1 / (np.abs(scaled.left).min() * scaled.right.min() * np.float64(floor)))
         return self._norm_of_an_m_matrix()
 
     def _norm_of_an_m_matrix(self) -> float:
         """If no entry off the diagonal is positive, x > 0 and H x > m prove that Z 1 < x / m."""
-        system, (csr, _, left, right, _, definite, _) = self._system, self._triangles.scaled
+        system, (csr, _, left, right, _, definite, _) = self._system, self._numeric.scaled
         if system.null or not definite or csr.dtype.kind == "c":
             return np.inf
         if np.count_nonzero(csr.data > 0 if system.sign > 0 else csr.data < 0) > system.n:
             return np.inf
         ones = np.ones(system.n)
-        x = self._triangles.solve(ones[:, None], ones, ones)[:, 0]
+        x = self._numeric.solve(ones[:, None], ones, ones)[:, 0]
         image = left * (csr @ (right * x))
         sizes = 2 * left * system.diagonal * right * x + np.abs(image)
         least = (image - (np.diff(csr.indptr) + 4) * EPS * sizes).min()
@@ -81,7 +81,7 @@ class Errors:
     @cached_property
     def _worst(self) -> np.ndarray:
         """Bounds on the row sums of |E|, and on its column sums if those differ."""
-        return self._triangles.record.products * (self._unit * self._terms)
+        return self._numeric.record.products * (self._unit * self._terms)
 
     @cached_property
     def _change(self) -> float:
@@ -91,7 +91,7 @@ class Errors:
 
     def solve_bound(self) -> float:
         """On the 2-norm of the inverse of the system, if its skew part is left out."""
-        scaled = self._triangles.scaled
+        scaled = self._numeric.scaled
         if self._system.floor:
             return 1 / self._system.floor
         return self._norm * np.abs(scaled.left).max() * scaled.right.max()
@@ -113,8 +113,8 @@ class Errors:
         L^H F. E acts through the norm of L^-1 E L^-H. That is at most the `diagonal` of Z times the
         row sums of |E|, so it needs no proven norm of Z.
         """
-        tree, record = self._triangles.tree, self._triangles.record
-        if not self._triangles.scaled.definite or self._system.null:
+        tree, record = self._numeric.tree, self._numeric.record
+        if not self._numeric.scaled.definite or self._system.null:
             return np.inf
         heights = tree.widths + tree.below
         squares = np.add.reduceat(record.columns[0] ** 2, tree.fronts.starts[:-1])
@@ -126,17 +126,17 @@ class Errors:
 
     def distance(self) -> float:
         """A bound on the 2-norm of E, unscaled, if the scales are alike on both sides."""
-        scales = self._triangles.scaled.right[self._triangles.tree.order.rows]
+        scales = self._numeric.scaled.right[self._numeric.tree.order.rows]
         return float((self._worst.max(axis=0) / scales**2).max()) + self._system.matrix.defect
 
     @cached_property
     def _likely(self) -> np.ndarray:
         """The same sums as `_worst` if errors add up like a random walk, in the order of H."""
-        triangles, null = self._triangles, self._system.null
-        sums = triangles.record.products * (self._unit * np.sqrt(self._terms))
-        sums = sums[:, triangles.tree.fronts.place]
+        numeric, null = self._numeric, self._system.null
+        sums = numeric.record.products * (self._unit * np.sqrt(self._terms))
+        sums = sums[:, numeric.tree.fronts.place]
         if null:
-            sums += (null.slack * triangles.scaled.right**2)[self._rows]
+            sums += (null.slack * numeric.scaled.right**2)[self._rows]
         return sums
 
     @cached_property
@@ -145,11 +145,9 @@ class Errors:
 
         Raises `Singular`.
         """
-        triangles, ones, squares = self._triangles, np.ones(self._system.n), []
+        numeric, ones, squares = self._numeric, np.ones(self._system.n), []
         for side, sums in enumerate(self._likely):
-            squares.append(
-                mean_squares(triangles.solve(probes(np.sqrt(sums)), ones, ones, side > 0))
-            )
+            squares.append(mean_squares(numeric.solve(probes(np.sqrt(sums)), ones, ones, side > 0)))
         shares = squares[0] * self._likely[-1]  # they add up to a squared norm of Z E
         if not shares.sum() < 0.5**2:
             raise Singular(int(np.nan_to_num(shares, nan=np.inf).argmax()))
@@ -163,9 +161,9 @@ class Errors:
     @cached_property
     def _shares(self) -> np.ndarray:
         """For each row, a part of the sum of the singular values of Z E. Raises `Singular`."""
-        if self._triangles.scaled.definite:  # the sum is at most a trace, which takes half a solve
+        if self._numeric.scaled.definite:  # the sum is at most a trace, which takes half a solve
             ones = np.ones(self._system.n)
-            variances = mean_squares(self._triangles.solve(probes(ones), ones, ones, half=True))
+            variances = mean_squares(self._numeric.solve(probes(ones), ones, ones, half=True))
             if (shares := safety.FACTORS * variances * self._likely[0]).sum() < _SMALL:
                 return shares / (1 - _SMALL)
         return np.sqrt(safety.FACTORS * self.reach[0] * self._likely[-1])
@@ -179,7 +177,7 @@ class Errors:
         total, ratio = float(self._shares.sum()), self._skew_ratio
         if self._system.is_complex:
             return total * (1 + ratio)
-        if self._triangles.scaled.definite:
+        if self._numeric.scaled.definite:
             return total + (total * ratio) ** 2
         return total + float(self._shares @ self._shares) * ratio**2
 
@@ -188,7 +186,7 @@ class Errors:
 
         `largest` is the greatest entry of Z that it met, or 0 if it did not run.
         """
-        own = safety.FACTORS * self._unit * largest * self._triangles.multiplier if largest else 0.0
-        own *= not self._triangles.scaled.definite
+        own = safety.FACTORS * self._unit * largest * self._numeric.multiplier if largest else 0.0
+        own *= not self._numeric.scaled.definite
         rows, columns = ((1 + self._skew_ratio) * one + own for one in self.reach)
         return rows, columns

@@ -14,8 +14,8 @@ from fastdiag.core.options import Options, Seed
 from fastdiag.factorization import ordering, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.nullspace import null_space
+from fastdiag.factorization.symbolic import AssemblyTree, Order
 from fastdiag.factorization.system import System
-from fastdiag.factorization.tree import Order, Tree
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors, stored_matrix
 from fastdiag.pattern.pattern import Pattern
@@ -28,7 +28,7 @@ _STABLE = 1e3  # growth that one step of refinement makes up for
 class Factors(NamedTuple):
     """The analysis of a matrix's pattern, and its factors."""
 
-    tree: Tree
+    tree: AssemblyTree
     inverse: Inverse
 
 
@@ -44,7 +44,7 @@ class Factor:
         Those of A.
     """
 
-    def __init__(self, matrix: Matrix, tree: Tree | None, options: Options) -> None:
+    def __init__(self, matrix: Matrix, tree: AssemblyTree | None, options: Options) -> None:
         self._matrix, self._null, self._factors = matrix, options.null, None
         self.shape, self.dtype = (matrix.n, matrix.n), matrix.dtype
         if tree is None:
@@ -119,7 +119,7 @@ class Factor:
         return f", as row {pivoting.indefinite_row(own.inverse.system, own.tree)} shows"
 
     def __repr__(self) -> str:
-        size = self._factors.inverse.triangles.size if self._factors else 0
+        size = self._factors.inverse.numeric.size if self._factors else 0
         return f"Factor of shape {self.shape} with {size:,} numbers"
 
     def __reduce__(self) -> tuple:
@@ -137,7 +137,7 @@ class Factor:
         if n:
             marks = np.ones(len(state["pattern"][0]), bool)
             graph = frozen(sp.csr_array((marks, *state["pattern"]), shape=(n, n)))
-            tree = Tree(graph, Order(*map(np.array, state["order"])))
+            tree = AssemblyTree(graph, Order(*map(np.array, state["order"])))
         options = Options(
             spectrum=state.get("spectrum"), null=state["null"], max_work=np.inf, max_memory=np.inf
         )
@@ -145,7 +145,7 @@ class Factor:
             Factor.__init__(self, matrix, tree, options)
 
 
-def _factorised(matrix: Matrix, tree: Tree, options: Options) -> Factors:
+def _factorised(matrix: Matrix, tree: AssemblyTree, options: Options) -> Factors:
     system = System(matrix, spectrum=options.spectrum)
     if not system.floor or options.null is not None:
         system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null, False))
@@ -158,8 +158,8 @@ def _arrays(csr: sp.csr_array) -> tuple[np.ndarray, ...]:
 
 def _instability(inverse: Inverse) -> float:
     """The pivot growth, or 0 if one step of refinement makes up for it."""
-    growth = inverse.triangles.growth
-    return 0.0 if inverse.triangles.scaled.definite or growth < _STABLE else growth
+    growth = inverse.numeric.growth
+    return 0.0 if inverse.numeric.scaled.definite or growth < _STABLE else growth
 
 
 def matrix_of(factor: Factor, memory: Memory) -> Matrix:
@@ -173,7 +173,7 @@ def matrix_of(factor: Factor, memory: Memory) -> Matrix:
 
 def tree_for(
     matrix: Matrix, zeros: tuple | None, like: Factor | None, max_work: float
-) -> Tree | None:
+) -> AssemblyTree | None:
     """A new analysis, which makes room for the stored `zeros` of A, or else that of `like`."""
     if like is not None and like.shape != (matrix.n, matrix.n):
         raise ValueError(f"like has shape {like.shape}, but A has shape {(matrix.n, matrix.n)}")

@@ -14,8 +14,8 @@ from fastdiag.core.csr import unit_vectors, with_data
 from fastdiag.core.lazy import cached_property
 from fastdiag.core.limits import EPS
 from fastdiag.factorization import errors
+from fastdiag.factorization.numeric import VECTORS, NumericFactors
 from fastdiag.factorization.system import System
-from fastdiag.factorization.triangles import VECTORS, Triangles
 from fastdiag_kernels.frontal.scaling import scale_entries
 
 _REFINEMENTS, _MOST_STEPS = 3, 20
@@ -34,16 +34,16 @@ class Inverse:
     """Row i of the factorised matrix is row ``rows[i]`` of the system, if `rows` is not None."""
 
     def __init__(
-        self, system: System, triangles: Triangles, rows: np.ndarray | None = None
+        self, system: System, numeric: NumericFactors, rows: np.ndarray | None = None
     ) -> None:
-        self.system, self.triangles, self.rows = system, triangles, rows
-        self.errors = errors.Errors(system, triangles, rows)
+        self.system, self.numeric, self.rows = system, numeric, rows
+        self.errors = errors.Errors(system, numeric, rows)
         self._moved = None if rows is None else np.argsort(rows)
 
     @property
     def positive(self) -> bool:
         """Whether these are Cholesky's factors of a positive definite system."""
-        return self.triangles.scaled.definite and self.system.sign > 0
+        return self.numeric.scaled.definite and self.system.sign > 0
 
     def columns(self, cols: np.ndarray) -> np.ndarray:
         """Where these columns of the inverse lie in that of the factorised matrix."""
@@ -51,19 +51,19 @@ class Inverse:
 
     def rayleigh_quotients(self) -> np.ndarray:
         """Points within the spectrum of a Hermitian A: Cholesky's pivots, or else its diagonal."""
-        scaled, system = self.triangles.scaled, self.system
+        scaled, system = self.numeric.scaled, self.system
         if system.null or not scaled.definite:
             return system.matrix.diagonal.real
-        scales = (scaled.left * scaled.right)[self.triangles.tree.order.rows]
-        return self.triangles.record.pivots.real**2 / scales + system.pole.real
+        scales = (scaled.left * scaled.right)[self.numeric.tree.order.rows]
+        return self.numeric.record.pivots.real**2 / scales + system.pole.real
 
     def sign(self) -> complex:
         """The determinant over its magnitude."""
-        triangles, n = self.triangles, self.system.n
-        pivots, flips = triangles.record.pivots, np.count_nonzero(triangles.scaled.left < 0)
-        if triangles.scaled.sides == 2:
-            firsts = np.repeat(triangles.tree.fronts.starts[:-1], triangles.tree.widths)
-            flips += np.count_nonzero(triangles.factors.swaps != np.arange(n) - firsts)
+        numeric, n = self.numeric, self.system.n
+        pivots, flips = numeric.record.pivots, np.count_nonzero(numeric.scaled.left < 0)
+        if numeric.scaled.sides == 2:
+            firsts = np.repeat(numeric.tree.fronts.starts[:-1], numeric.tree.widths)
+            flips += np.count_nonzero(numeric.factors.swaps != np.arange(n) - firsts)
         if self.rows is not None:
             from scipy.sparse.csgraph import connected_components  # slow to import
 
@@ -72,37 +72,35 @@ class Inverse:
             )
         if pivots.dtype.kind != "c":
             return (-1.0) ** (flips + np.count_nonzero(pivots < 0))
-        turn = np.prod(pivots / np.abs(pivots)) ** (3 - triangles.scaled.sides) * (-1.0) ** flips
+        turn = np.prod(pivots / np.abs(pivots)) ** (3 - numeric.scaled.sides) * (-1.0) ** flips
         return complex(np.sign(turn.real)) if self.system.hermitian else turn / abs(turn)
 
     def log_modulus(self) -> Iterator[Answer]:
         """log |det| with a bound if there is one, and with an estimate if the factors are kept."""
-        scaled, null = self.triangles.scaled, self.system.null
-        logs = np.log(np.abs(self.triangles.record.pivots)) * (3 - scaled.sides)
+        scaled, null = self.numeric.scaled, self.system.null
+        logs = np.log(np.abs(self.numeric.record.pivots)) * (3 - scaled.sides)
         powers = sum(int(np.frexp(one)[1].sum()) - len(one) for one in (scaled.left, scaled.right))
         rest = np.array([-powers * np.log(2), -null.logarithm if null else 0.0])
         value, sizes = logs.sum() + rest.sum(), np.abs(logs).sum() + np.abs(rest).sum()
         rounding = EPS * ((np.log2(len(logs)) + 16) * sizes + 2 * len(logs))
         if np.isfinite(bound := self.errors.log_bound()):
             yield Answer(value, bound + rounding)
-        if self.triangles.kept:
+        if self.numeric.kept:
             yield Answer(value, self.errors.log_estimate() + rounding, "estimate")
 
     def grounded(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """One pass through the factors, with no refinement and no projection."""
-        left, right = self.triangles.scaled.left, self.triangles.scaled.right
+        left, right = self.numeric.scaled.left, self.numeric.scaled.right
         if transposed:
-            solved = self.triangles.solve(vectors, right, left, True)
+            solved = self.numeric.solve(vectors, right, left, True)
             return solved if self._moved is None else solved[self._moved]
-        return self.triangles.solve(
-            vectors if self.rows is None else vectors[self.rows], left, right
-        )
+        return self.numeric.solve(vectors if self.rows is None else vectors[self.rows], left, right)
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """Solve with the caller's own matrix, by as much iterative refinement as that takes."""
         vectors = self.system.project(vectors)
         solved, last = self.grounded(vectors), 1.0
-        steps = _MOST_STEPS if self.errors.is_skewed else int(not self.triangles.scaled.definite)
+        steps = _MOST_STEPS if self.errors.is_skewed else int(not self.numeric.scaled.definite)
         for _ in range(steps):
             step = self.grounded(vectors - self.system.multiply(solved))
             solved += step
@@ -126,7 +124,7 @@ class Inverse:
     def sample(self, noise: np.ndarray) -> np.ndarray:
         """White noise to noise whose covariance is the inverse, from Cholesky's factors."""
         ones = np.ones(len(noise))
-        drawn = self.triangles.solve(noise, ones, self.triangles.scaled.right, half=True)
+        drawn = self.numeric.solve(noise, ones, self.numeric.scaled.right, half=True)
         return self.system.project(drawn)
 
     def products(self, vectors: np.ndarray, transposed: bool = False) -> Iterator[Answer]:
@@ -182,10 +180,10 @@ class Inverse:
 
     def selected(self, rows: np.ndarray, cols: np.ndarray, summed: bool) -> Iterator[Answer]:
         """These entries, which must lie on the tree, or else the diagonal, or its sum."""
-        scaled, tree, listed = self.triangles.scaled, self.triangles.tree, bool(len(rows))
+        scaled, tree, listed = self.numeric.scaled, self.numeric.tree, bool(len(rows))
         if not listed and self.rows is not None:
             rows = cols = np.arange(self.system.n)
-        diagonal, values, largest = self.triangles.invert(*tree.locate(rows, self.columns(cols)))
+        diagonal, values, largest = self.numeric.invert(*tree.locate(rows, self.columns(cols)))
         bound = self.errors.inverse_bound(diagonal, largest)
         diagonal *= scaled.left * scaled.right
         sizes, n, gather = np.abs(diagonal), self.system.n, np.sum if summed else np.max
@@ -206,7 +204,7 @@ class Inverse:
         """Any entries, from a solve for each row, or for each column if those are fewer."""
         by_rows = len(np.unique(rows)) < len(np.unique(cols))
         lines, at = np.unique(rows if by_rows else cols, return_inverse=True)
-        values = np.empty(len(rows), self.triangles.dtype)
+        values = np.empty(len(rows), self.numeric.dtype)
         for first in range(0, len(lines), 2 * VECTORS):
             solved = self.grounded(
                 unit_vectors(self.system.n, lines[first:][: 2 * VECTORS]), by_rows
@@ -227,7 +225,7 @@ class Inverse:
         return self.grounded(self.system.null.basis)
 
     def _doubts(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
-        scaled, null = self.triangles.scaled, self.system.null
+        scaled, null = self.numeric.scaled, self.system.null
         across, down = map(np.sqrt, self.errors.inverse_estimate(largest))
         across, down = across * scaled.right, down * np.abs(scaled.left)
         down = down if self._moved is None else down[self._moved]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from fastdiag.core import LimitError, Staged
 from fastdiag.core.csr import frozen
 from fastdiag.factorization.lattices import Lattice, lattice_of
-from fastdiag.factorization.tree import Order, TooDear, Tree
+from fastdiag.factorization.symbolic import AssemblyTree, Order, TooExpensive
 from fastdiag.pattern.pattern import Pattern
 from fastdiag.runtime import execution, spread_out
 from fastdiag.runtime.costs import cost
@@ -29,12 +29,12 @@ def least_work(pattern: Pattern) -> float:
     return cost(calls=300, scalar=rows * pattern.n + 10 * pattern.nnz)
 
 
-def analysed(graph: sp.csr_array, offsets: np.ndarray, most_work: float) -> Tree | None:
+def analysed(graph: sp.csr_array, offsets: np.ndarray, most_work: float) -> AssemblyTree | None:
     """The tree with the least work, or None if the search shows that none is within `most_work`."""
     best = None
     for effort, make in _orders(graph, offsets):
         if best is None or best.work > 3 * effort:
-            with contextlib.suppress(TooDear):
+            with contextlib.suppress(TooExpensive):
                 tree = make(most_work if best is None else min(best.work, most_work))
                 best = tree if best is None or tree.work < best.work else best
     return best
@@ -44,16 +44,16 @@ class _Search:
     """The tree of a pattern once it is found, and the work that any tree is known to exceed."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.tree: Tree | None = None
+        self.tree: AssemblyTree | None = None
         self.exceeds = 0.0
 
 
-def adopt(pattern: Pattern, tree: Tree) -> None:
+def adopt(pattern: Pattern, tree: AssemblyTree) -> None:
     """Give a pattern the tree of another that holds it."""
     pattern.derived(_Search).tree = tree
 
 
-def tree_of(pattern: Pattern, max_work: float, times: float = 1) -> Staged[Tree]:
+def tree_of(pattern: Pattern, max_work: float, times: float = 1) -> Staged[AssemblyTree]:
     """The tree, for a method that takes so many `times` its work. Raises `LimitError`.
 
     A search for an order gives up early if the work must be far beyond what it is allowed. So that
@@ -86,9 +86,9 @@ def with_entries(graph: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> sp.
     return frozen(sp.csr_array(graph.astype(bool) + added))
 
 
-def from_pivots(graph: sp.csr_array, order: Order, most_work: float = np.inf) -> Tree:
+def from_pivots(graph: sp.csr_array, order: Order, most_work: float = np.inf) -> AssemblyTree:
     """The tree for an order whose groups may be single rows, and in no particular sequence."""
-    return Tree(graph, order, most_work, len(order.rows)).merged()
+    return AssemblyTree(graph, order, most_work, len(order.rows)).merged()
 
 
 def _bandwidth(offsets: np.ndarray) -> int:
@@ -97,12 +97,12 @@ def _bandwidth(offsets: np.ndarray) -> int:
 
 def _orders(
     graph: sp.csr_array, offsets: np.ndarray
-) -> Iterator[tuple[float, Callable[[float], Tree]]]:
+) -> Iterator[tuple[float, Callable[[float], AssemblyTree]]]:
     """What each takes to find."""
     n, bandwidth = graph.shape[0], _bandwidth(offsets)
     if bandwidth <= _NARROW:
         starts = np.append(np.arange(0, n, 8 if bandwidth < 12 else 16), n)
-        yield 0, partial(Tree, graph, Order(np.arange(n, dtype=np.int32), starts))
+        yield 0, partial(AssemblyTree, graph, Order(np.arange(n, dtype=np.int32), starts))
     elif lattice := lattice_of(graph, offsets):
         yield 0, partial(_by_lattice, graph, lattice)
         if _is_diluted(graph, lattice):
@@ -131,11 +131,11 @@ def _separator_work(pattern: Pattern) -> float:
     )
 
 
-def _by_lattice(graph: sp.csr_array, lattice: Lattice, most_work: float) -> Tree:
+def _by_lattice(graph: sp.csr_array, lattice: Lattice, most_work: float) -> AssemblyTree:
     n = graph.shape[0]
     if _cross_section_work(lattice) > most_work:
-        raise TooDear
-    return Tree(graph, _dissected(lattice.coordinates(), np.array([0, n])), most_work)
+        raise TooExpensive
+    return AssemblyTree(graph, _dissected(lattice.coordinates(), np.array([0, n])), most_work)
 
 
 def _dense_rows(graph: sp.csr_array) -> np.ndarray:
@@ -148,16 +148,16 @@ def _with_last(order: Order, dense: np.ndarray) -> Order:
     return Order(rows, np.unique(np.append(order.starts, [0, len(rows)])))
 
 
-def _by_distances(graph: sp.csr_array, most_work: float) -> Tree:
+def _by_distances(graph: sp.csr_array, most_work: float) -> AssemblyTree:
     n, dense = graph.shape[0], _dense_rows(graph)
     distances = np.tile(dense.astype(np.int32) - 1, (dissection.LANDMARKS + 1, 1))
     rows, ends = np.empty(n, np.int32), np.empty(n, np.int64)
     coordinates = np.empty((n - dense.sum(), dissection.AXES), np.int32)
     count = dissection.landmarks(graph.indptr, graph.indices, distances, rows, ends, coordinates)
     if count <= 0:
-        raise TooDear
+        raise TooExpensive
     order = _dissected(coordinates, np.append(0, ends[:count]))
-    return Tree(graph, _with_last(Order(rows[order.rows], order.starts), dense), most_work)
+    return AssemblyTree(graph, _with_last(Order(rows[order.rows], order.starts), dense), most_work)
 
 
 def _dissected(coordinates: np.ndarray, ends: np.ndarray) -> Order:
@@ -191,11 +191,11 @@ def _is_expander(graph: sp.csr_array, most_work: float) -> bool:
     return dissection.cut_matching(graph.indptr, graph.indices, seeds, sides) > _CUT_SLACK * front
 
 
-def _by_degree(graph: sp.csr_array, most_work: float) -> Tree:
+def _by_degree(graph: sp.csr_array, most_work: float) -> AssemblyTree:
     n, dense = graph.shape[0], _dense_rows(graph)
     total, work = n - int(dense.sum()), 0.0
     if _is_expander(graph, most_work):
-        raise TooDear
+        raise TooExpensive
     quotient = minimum_degree.Quotient._make(
         [
             np.array([0, 0, 0, 2]),
@@ -216,7 +216,7 @@ def _by_degree(graph: sp.csr_array, most_work: float) -> Tree:
         work += cost(blas=minimum_degree.advance(quotient, total, _STEPS), scalar=10 * _STEPS)
         left = total - quotient.counters[1]
         if left and work + cost(blas=float(quotient.counters[2]) ** 3 / 6) > most_work:
-            raise TooDear
+            raise TooExpensive
     minimum_degree.ranks(quotient)
     rows = np.flatnonzero(~dense)
     rows = rows[np.argsort(quotient.rank[rows], kind="stable")]

@@ -15,9 +15,9 @@ from fastdiag.core.limits import require_work
 from fastdiag.factorization import ordering
 from fastdiag.factorization.errors import Singular
 from fastdiag.factorization.inverse import Inverse
+from fastdiag.factorization.numeric import Breakdown, NumericFactors, Scaled, memory
+from fastdiag.factorization.symbolic import AssemblyTree, Order
 from fastdiag.factorization.system import System
-from fastdiag.factorization.tree import Order, Tree
-from fastdiag.factorization.triangles import Breakdown, Scaled, Triangles, memory
 from fastdiag.runtime import execution
 
 _T = TypeVar("_T")
@@ -49,17 +49,17 @@ def singular(system: System, row: int, definite: bool = False) -> ValueError:
     )
 
 
-def triangles(system: System, tree: Tree, scaled: Scaled, keep: bool) -> Triangles:
+def factorise(system: System, tree: AssemblyTree, scaled: Scaled, keep: bool) -> NumericFactors:
     needed = memory(tree, scaled.sides * scaled.rows.dtype.itemsize, keep)
     system.matrix.memory.require("the factor of A", needed)
-    return Triangles(tree, scaled, keep)
+    return NumericFactors(tree, scaled, keep)
 
 
-def indefinite_row(system: System, tree: Tree) -> int:
+def indefinite_row(system: System, tree: AssemblyTree) -> int:
     """Where Cholesky's factorisation of a Hermitian matrix breaks down."""
     if system.sign > 0:
         try:
-            Triangles(tree, _scaled(system, 1, True), False)
+            NumericFactors(tree, _scaled(system, 1, True), False)
         except Breakdown as breakdown:
             return breakdown.row
     return int(system.diagonal.real.argmin())
@@ -67,7 +67,7 @@ def indefinite_row(system: System, tree: Tree) -> int:
 
 def attempts(
     system: System,
-    tree: Tree,
+    tree: AssemblyTree,
     use: Callable[[Inverse], Iterable[_T]],
     max_work: float,
     definite: bool = False,
@@ -86,7 +86,7 @@ def attempts(
         stable = broken = False
         try:
             inverse = make()
-            stable = inverse.triangles.calm
+            stable = inverse.numeric.has_small_growth
             for result in use(inverse):
                 used = True
                 yield result
@@ -112,7 +112,9 @@ def attempts(
         raise singular(system, row, definite)
 
 
-def best(system: System, tree: Tree, fault: Callable[[Inverse], float], max_work: float) -> Inverse:
+def best(
+    system: System, tree: AssemblyTree, fault: Callable[[Inverse], float], max_work: float
+) -> Inverse:
     """The first factors of a regular matrix whose `fault` is 0, or else those with the least."""
 
     def judged(inverse: Inverse) -> Iterator[tuple[float, Inverse]]:
@@ -133,11 +135,11 @@ def _scaled(system: System, sides: int, definite: bool) -> Scaled:
 
 
 def _ways(
-    system: System, tree: Tree, keep: bool, max_work: float
+    system: System, tree: AssemblyTree, keep: bool, max_work: float
 ) -> Iterator[Callable[[], Inverse]]:
     def plain(sides: int, definite: bool = False) -> Callable[[], Inverse]:
         scaled = _scaled(system, sides, definite)
-        return lambda: Inverse(system, triangles(system, tree, scaled, keep))
+        return lambda: Inverse(system, factorise(system, tree, scaled, keep))
 
     if system.sign:
         yield plain(1, True)
@@ -147,7 +149,7 @@ def _ways(
     yield lambda: _with_free_pivots(system, tree, keep, max_work)
 
 
-def _with_free_pivots(system: System, tree: Tree, keep: bool, max_work: float) -> Inverse:
+def _with_free_pivots(system: System, tree: AssemblyTree, keep: bool, max_work: float) -> Inverse:
     """SuperLU finds an order in which pivots from inside the fronts are as good as any."""
     from scipy.sparse.csgraph import maximum_bipartite_matching
     from scipy.sparse.linalg import splu
@@ -183,4 +185,4 @@ def _with_free_pivots(system: System, tree: Tree, keep: bool, max_work: float) -
     order = Order(np.argsort(pivots[1]).astype(np.int32), np.arange(system.n + 1))
     tree = ordering.from_pivots(graph, order)
     scaled = Scaled(moved, frozen(sp.csr_array(moved.T)), left[rows], right, 2, False)
-    return Inverse(system, triangles(system, tree, scaled, keep), rows)
+    return Inverse(system, factorise(system, tree, scaled, keep), rows)

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastdiag.files.market_header import Header
 from fastdiag.files.text import quoted
-from fastdiag_kernels.text import count_valid_lines
+from fastdiag_kernels.parsing.automaton import count_valid_lines
 
 _DIGITS, _BLANKS = b"0123456789", b" \t"
 # The moves within a field, which starts in the state "before".

@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from fastdiag.files.text import decoded
-from fastdiag_kernels import tables as kernel
+from fastdiag_kernels.parsing import tables as kernel
 
 _WHOLE = re.compile(r"[-+]?(0|[1-9]\d{0,17})(\.\d{0,30})?([eE]\+?\d\d?)?")
 

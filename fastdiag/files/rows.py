@@ -12,7 +12,7 @@ from fastdiag.files.market_body import plain_numbers
 from fastdiag.files.market_header import SPARE_TEXT
 from fastdiag.files.text import quoted
 from fastdiag.runtime import execution
-from fastdiag_kernels import tables as kernel
+from fastdiag_kernels.parsing import tables as kernel
 
 _TEXT_PER_FIELD = 512  # bytes; bounds the time that a small archive costs
 _T = TypeVar("_T")

@@ -7,7 +7,7 @@ import numpy as np
 from fastdiag.core.csr import row_indices
 from fastdiag.matrix.base import StoredMatrix
 from fastdiag.matrix.stored import rescaled_matrix
-from fastdiag_kernels.balance import relax
+from fastdiag_kernels.matrix.balance import relax
 
 _SWEEPS = 24
 

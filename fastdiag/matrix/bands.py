@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import execution
-from fastdiag_kernels import bands as kernel
+from fastdiag_kernels.matrix import bands as kernel
 
 _ENTRIES_PER_CHUNK = 2**20
 

@@ -16,7 +16,7 @@ from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.runs import Runs
 from fastdiag.pattern.pattern import Pattern
 from fastdiag.runtime import cost, threads
-from fastdiag_kernels import survey as kernel
+from fastdiag_kernels.matrix import survey as kernel
 
 _T = TypeVar("_T")
 

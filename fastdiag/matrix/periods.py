@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import execution
-from fastdiag_kernels.repeats import copied_rows
+from fastdiag_kernels.matrix.repeats import copied_rows
 
 _FEWEST_ROWS, _LEAST_PERIOD, _CANDIDATES = 2**14, 256, 4
 

@@ -9,7 +9,7 @@ from fastdiag.core.errors import LimitError
 from fastdiag.core.limits import MAX_ROWS, require_memory
 from fastdiag.runtime import execution
 from fastdiag.runtime.costs import cost
-from fastdiag_kernels import runs as kernel
+from fastdiag_kernels.matrix import runs as kernel
 
 _REMEDY = "use it without a conversion"
 

@@ -11,7 +11,7 @@ from fastdiag.core.csr import frozen, with_data
 from fastdiag.core.limits import EPS, MAX_ROWS, Memory
 from fastdiag.matrix.base import Matrix, StoredMatrix, Survey
 from fastdiag.runtime import execution
-from fastdiag_kernels import survey as kernel
+from fastdiag_kernels.matrix import survey as kernel
 
 _ENTRIES_PER_CHUNK = 2**20
 _COPY = "a copy of A"

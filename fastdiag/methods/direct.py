@@ -16,8 +16,8 @@ from fastdiag.core import EPS, Staged, Unsuitable
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.nullspace import null_space
+from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.factorization.system import System
-from fastdiag.factorization.tree import Tree
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.spectrum import gershgorin
 
@@ -66,14 +66,14 @@ def _require_served(problem: Problem) -> None:
     if function.logarithm and kind is Kind.TRACE and not matrix.hermitian:
         # The arguments of a real matrix's eigenvalues cancel, if none lies on the negative axis.
         stored = matrix.surrogate
-        if matrix.is_complex or gershgorin.reach(stored)[2] > -2 * gershgorin.slack(stored):
+        if matrix.is_complex or gershgorin.bounding_box(stored)[2] > -2 * gershgorin.slack(stored):
             raise Unsuitable(
                 "for log it needs an A that is Hermitian, or real with a dominant positive "
                 "diagonal, and fd.slogdet takes any"
             )
 
 
-def _run(problem: Problem, tree: Tree, budget: Budget) -> Iterator[Outcome]:
+def _run(problem: Problem, tree: AssemblyTree, budget: Budget) -> Iterator[Outcome]:
     matrix, options, (function,) = problem.matrix, problem.options, problem.functions
     definite = function.logarithm and problem.need.kind is Kind.TRACE and matrix.hermitian
     if options.spectrum:
@@ -89,7 +89,7 @@ def _run(problem: Problem, tree: Tree, budget: Budget) -> Iterator[Outcome]:
             raise pivoting.singular(System(matrix), int(null.rows[0]), definite)
         if not definite or given.positive:
             yield from use(given)
-            if given.triangles.calm:
+            if given.numeric.has_small_growth:
                 return
     system = System(matrix, function.poles[0], options.spectrum, null if function.pseudo else None)
     if function.logarithm and system.floor:  # a bound is to be had without keeping the factors
@@ -100,7 +100,7 @@ def _run(problem: Problem, tree: Tree, budget: Budget) -> Iterator[Outcome]:
 
 def _outcomes(problem: Problem, inverse: Inverse) -> Iterator[Outcome]:
     need, (function,), null = problem.need, problem.functions, inverse.system.null
-    info = {"fill": inverse.triangles.size} | ({"nullity": len(null.rows)} if null else {})
+    info = {"fill": inverse.numeric.size} | ({"nullity": len(null.rows)} if null else {})
     sign, determinant = inverse.sign() if need.kind is Kind.DETERMINANT else 1.0, None
     if getattr(need, "with_determinant", False) and inverse.positive:
         tolerances = problem.options.atol, problem.options.rtol

@@ -13,7 +13,7 @@ from fastdiag.core import Staged, Unsuitable
 from fastdiag.core.csr import frozen
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.runtime import cost, execution
-from fastdiag_kernels.squares import low_powers
+from fastdiag_kernels.polynomial.squares import low_powers
 
 _DEGREE = 4
 # Each row has the powers of B in one of the interval's polynomials.
@@ -33,7 +33,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
 
     def run(budget: Budget) -> Iterator[Outcome]:
         interval, powers = polynomials.enclosure, np.ones((_DEGREE + 1, matrix.n))
-        B = frozen((matrix.csr - interval.center * sp.eye_array(matrix.n)) / interval.radius)
+        B = frozen((matrix.csr - interval.center * sp.eye_array(matrix.n)) / interval.capacity)
         powers[1], arrays = B.diagonal().real, (B.indptr, B.indices, B.data)
         pieces = execution.ranges(matrix.n, execution.chunk_count(work))
         list(execution.on_threads(low_powers, [(arrays, *one, powers[2:]) for one in pieces]))

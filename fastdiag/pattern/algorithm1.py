@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastdiag.runtime import execution, threads
-from fastdiag_kernels import partitions as kernel
+from fastdiag_kernels.paper import algorithm1 as kernel
 
 _LANES = 32  # parts filled in one pass; each has a bitset of its own
 _LARGEST_TILE = 2048  # words, whose rows' labels stay in cache during a pass

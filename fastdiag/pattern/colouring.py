@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.runtime import execution
-from fastdiag_kernels import partitions as kernel
+from fastdiag_kernels.graph import colouring as kernel
 
 _EDGES_PER_CHUNK = 2**24  # a fraction of a second, so that Ctrl-C is heard
 

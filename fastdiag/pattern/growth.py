@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.runtime.execution import spread_out
-from fastdiag_kernels import neighbourhoods as kernel
+from fastdiag_kernels.graph import neighbourhoods as kernel
 
 _SEEDS = 8
 _VISITS = 6000  # entries that one search may visit

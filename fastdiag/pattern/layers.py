@@ -7,7 +7,7 @@ import numpy as np
 from fastdiag.pattern import sums
 from fastdiag.runtime import execution, threads
 from fastdiag.runtime.costs import cost
-from fastdiag_kernels import delta as kernel
+from fastdiag_kernels.paper import delta as kernel
 
 _FEW_SUMS = 8192  # a step this small is not worth compiling a kernel for
 _MARKS_PER_CALL = 2**24

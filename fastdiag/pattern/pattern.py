@@ -10,7 +10,7 @@ from fastdiag.core import Memory, cached_property
 from fastdiag.core.csr import from_arrays, frozen
 from fastdiag.pattern.growth import Growth
 from fastdiag.runtime import cost
-from fastdiag_kernels import neighbourhoods
+from fastdiag_kernels.graph import neighbourhoods
 
 _T = TypeVar("_T")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastdiag.core.limits import require_memory
 from fastdiag.runtime import cost, threads
-from fastdiag_kernels import bitsets as kernel
+from fastdiag_kernels.paper import bitsets as kernel
 
 _WORDS_PER_CALL = 2**29  # a fraction of a second, so that Ctrl-C is heard
 _SUMS_PER_SORT = 2**22
@@ -30,7 +30,7 @@ def is_thin(members: np.ndarray, offsets: np.ndarray, low: int, high: int) -> bo
 
 
 class Bitset:
-    """A set of integers from `low` to `high`, in the layout of `fastdiag_kernels.bitsets`."""
+    """A set of integers from `low` to `high`, in the layout of `fastdiag_kernels.paper.bitsets`."""
 
     def __init__(self, members: np.ndarray, low: int, high: int) -> None:
         size = (high - low) // 64 + 3

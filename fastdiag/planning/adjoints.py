@@ -28,7 +28,7 @@ from fastdiag.quantities.gradient import require_differentiable, without_derivat
 from fastdiag.quantities.problem import Problem
 from fastdiag.quantities.products import Products
 from fastdiag.runtime.costs import cost
-from fastdiag_kernels.outer import add_outer
+from fastdiag_kernels.matrix.outer import add_outer
 
 _MOST_DENSE = 500  # rows
 
@@ -149,7 +149,11 @@ class _Recurrence:
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Clenshaw's recurrence on the transpose gives the gradient by each v_k."""
-        c, degree, radius = self._coefficients, len(self._coefficients) - 1, self._enclosure.radius
+        c, degree, radius = (
+            self._coefficients,
+            len(self._coefficients) - 1,
+            self._enclosure.capacity,
+        )
         values = np.zeros(
             self._pattern.nnz, np.result_type(c, weights, self._b, self._shifted.dtype)
         )

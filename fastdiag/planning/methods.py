@@ -88,7 +88,12 @@ _COMPETING = (
         factorises=True,
     ),
     Method(
-        "rational", rational.inverted.estimate, PRODUCTS, SCALING, hermitian=False, factorises=True
+        "rational",
+        rational.shift_invert.estimate,
+        PRODUCTS,
+        SCALING,
+        hermitian=False,
+        factorises=True,
     ),
     Method(
         "rational", rational.expansion.estimate, USUAL - WHOLE, LISTS | SCALING, factorises=True

@@ -120,7 +120,7 @@ def _from_outskirts(task: Task, hessenberg: np.ndarray) -> float:
     """
     square, half = hessenberg[:-1], len(hessenberg) // 2
     nodes, largest = np.linalg.eigvals(square), 0.0
-    for direction, known in zip(DIRECTIONS, task.reach, strict=False):
+    for direction, known in zip(DIRECTIONS, task.bounding_box, strict=False):
         start = nodes[np.argmax((nodes / direction).real)]
         points = start + direction * 4 * np.abs(hessenberg).sum(axis=0).max() * _OUTWARD
         sizes = np.abs(task.function(points))

@@ -26,7 +26,7 @@ class Task(NamedTuple):
 
     `interval` holds the spectrum of a Hermitian A, as far as is known; its ends may be infinite.
     `promise` is the caller's `spectrum`. With both tolerances 0, all steps are taken.
-    `reach` bounds the spectrum of any other A in each of the `DIRECTIONS`. For an inverse,
+    `bounding_box` bounds the spectrum of any other A in each of the `DIRECTIONS`. For an inverse,
     `residual_error` takes its place: it maps the Hessenberg matrix and the coordinates to an error.
     """
 
@@ -38,7 +38,7 @@ class Task(NamedTuple):
     relative: float
     absolute: float
     proof: Proof | None = None
-    reach: tuple[float, ...] = (np.inf,) * 4
+    bounding_box: tuple[float, ...] = (np.inf,) * 4
     residual_error: Callable[[np.ndarray, np.ndarray], float] | None = None
 
     def for_norm(self, size: float) -> "Task":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdiag_kernels.survey import largest
+from fastdiag_kernels.matrix.survey import largest
 
 _LONG = 2**16  # numbers that are worth a kernel
 _KINDS = "bound", "confidence", "estimate"

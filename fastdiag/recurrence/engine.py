@@ -11,14 +11,14 @@ import scipy.sparse as sp
 
 from fastdiag.approximation.polynomial import polynomial_times, shifted
 from fastdiag.matrix.base import Matrix
-from fastdiag.recurrence import tiling
+from fastdiag.recurrence import matrix_powers
 from fastdiag.runtime import execution, threads
 from fastdiag.runtime.blas import gemm_address
 from fastdiag.runtime.costs import cost
 from fastdiag.runtime.lanes import aligned_zeros
 from fastdiag.spectrum.enclosure import Enclosure
-from fastdiag_kernels import recurrence as kernel
-from fastdiag_kernels import stripes as striping
+from fastdiag_kernels.matrix import blocked_diagonals as striping
+from fastdiag_kernels.polynomial import recurrence as kernel
 
 _FILL = 3.5  # numbers in the stripes over those in A, up to which they beat CSR
 _DISTINCT = 1.3  # the same for those that are stored
@@ -71,7 +71,7 @@ class Recurrence:
         self._width, self._entries = striping.BYTES // csr.dtype.itemsize, csr.nnz + matrix.n
         self._blocks = -(-self.n // self._width)
         self._csr = csr.indptr, csr.indices, csr.data
-        self._shift = csr.dtype.type(enclosure.center), 1 / float(enclosure.radius)
+        self._shift = csr.dtype.type(enclosure.center), 1 / float(enclosure.capacity)
         self._stripes, reach = self._striped(csr, len(matrix.offsets) + (0 not in matrix.offsets))
         self.striped = bool(len(self._stripes.spans))
         if not self.striped:
@@ -125,7 +125,7 @@ class Recurrence:
             advance(matrix, terms, sums, front, height, (0,) * self._width)
 
         with threads.limit(parts), execution.crew() as each:
-            for fronts in tiling.rounds(self._blocks, steps, lag, min(depth, most), parts):
+            for fronts in matrix_powers.rounds(self._blocks, steps, lag, min(depth, most), parts):
                 each(take, [(front,) for front in fronts])
                 execution.checkpoint()
 

@@ -8,7 +8,7 @@ from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import execution
 from fastdiag.runtime.lanes import aligned_zeros
-from fastdiag_kernels import lanczos as kernel
+from fastdiag_kernels.krylov import lanczos as kernel
 
 LANES = 8
 BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1  # of each mask, one for each lane
@@ -94,7 +94,7 @@ class BatchedLanczos:
             self.betas.append(beta * alive)
 
     def _step(self, factors: np.ndarray) -> np.ndarray:
-        """See `fastdiag_kernels.lanczos`."""
+        """See `fastdiag_kernels.krylov.lanczos`."""
         source, current, new = self._source, self._current, self._previous
         if isinstance(source, Stored):
             sums = np.zeros((2, LANES), new.dtype)

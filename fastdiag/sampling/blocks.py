@@ -16,7 +16,7 @@ from fastdiag.runtime import execution, threads
 from fastdiag.sampling.batched_lanczos import LANES, BatchedLanczos, Stored, new_block
 from fastdiag.sampling.quadrature import Forms, Gauss, Goal
 from fastdiag.scalar.function import Function
-from fastdiag_kernels.lanczos import fill_probes
+from fastdiag_kernels.krylov.lanczos import fill_probes
 
 _MOST_ARNOLDI_STEPS = 300
 

@@ -41,7 +41,7 @@ class Controls(NamedTuple):
         """The least squares fit, or None if no method takes it within this limit on the work."""
         problem, (nodes, rows) = self.problem, self.measure.rule(degree + SPARE_NODES)
         interval = problem.approximation.enclosure
-        angles = np.arccos(np.clip((nodes - interval.center) / (2 * interval.radius), -1, 1))
+        angles = np.arccos(np.clip((nodes - interval.center) / (2 * interval.capacity), -1, 1))
         values = (rows[0] * values_at(problem.functions, interval.boundary(angles))).T
         basis = rows[0][:, None] * np.cos(np.outer(angles, np.arange(degree + 1)))
         basis[:, 1:] *= 2

@@ -15,7 +15,7 @@ from fastdiag.core.limits import EPS
 from fastdiag.runtime import execution
 from fastdiag.sampling.batched_lanczos import BatchedLanczos
 from fastdiag.scalar.function import Function
-from fastdiag_kernels import quadrature as kernel
+from fastdiag_kernels.krylov import quadrature as kernel
 
 FEWEST_STEPS = 6
 _SWINGS = 4  # changes that are still to come if the error falls like 1 / steps

@@ -11,10 +11,10 @@ from fastdiag.scalar.function import Function
 
 @dataclass(frozen=True)
 class Enclosure:
-    """The ellipse ``center + radius * (w + q / w)`` for |w| = 1, and its inside.
+    """The ellipse ``center + capacity * (w + q / w)`` for |w| = 1, and its inside.
 
     It is a real interval for q = 1 and a disc for q = 0. Its Faber polynomials in
-    B = (A - center) / radius are F_0 = 1, F_1 = B, F_2 = B F_1 - 2q, F_k+1 = B F_k - q F_k-1:
+    B = (A - center) / capacity are F_0 = 1, F_1 = B, F_2 = B F_1 - 2q, F_k+1 = B F_k - q F_k-1:
     twice Chebyshev's on an interval, and plain powers on a disc.
 
     Attributes
@@ -29,7 +29,7 @@ class Enclosure:
     """
 
     center: complex
-    radius: float
+    capacity: float
     q: float
     proven: bool
     spread: float
@@ -46,7 +46,7 @@ class Enclosure:
     @property
     def ends(self) -> tuple[float, float]:
         """The least and the greatest real part."""
-        half = self.radius * (1 + self.q)
+        half = self.capacity * (1 + self.q)
         return self.center.real - half, self.center.real + half
 
     @property
@@ -75,13 +75,13 @@ class Enclosure:
             yield pair
             if k + 1 < steps.stop:
                 execution.checkpoint()
-                pair = pair[1], shifted(pair[1]) / self.radius - coefficients[k] * pair[0]
+                pair = pair[1], shifted(pair[1]) / self.capacity - coefficients[k] * pair[0]
 
     def boundary(self, angles: np.ndarray) -> np.ndarray:
-        across = self.center + self.radius * (1 + self.q) * np.cos(angles)
+        across = self.center + self.capacity * (1 + self.q) * np.cos(angles)
         if self.is_interval:
             return across
-        return across + 1j * self.radius * (1 - self.q) * np.sin(angles)
+        return across + 1j * self.capacity * (1 - self.q) * np.sin(angles)
 
     def singularity(self, function: Function) -> complex | None:
         """A known singular point of `function` in the region, if there is one."""
@@ -97,16 +97,16 @@ class Enclosure:
 
     def _chord(self, height: float) -> tuple[float, float] | None:
         """The real parts of the points of the region with this imaginary part."""
-        rise, half_height = abs(height - self.center.imag), self.radius * (1 - self.q)
+        rise, half_height = abs(height - self.center.imag), self.capacity * (1 - self.q)
         if rise > half_height:
             return None
-        half = self.radius * (1 + self.q) * np.sqrt(1 - (rise / half_height) ** 2 if rise else 1)
+        half = self.capacity * (1 + self.q) * np.sqrt(1 - (rise / half_height) ** 2 if rise else 1)
         return self.center.real - half, self.center.real + half
 
     def __str__(self) -> str:
         if self.is_interval:
             return "the interval [{:.6g}, {:.6g}]".format(*self.ends)
         if self.q == 0:
-            return f"the disc of radius {self.radius:.6g} about {self.center:.6g}"
-        wide, tall = self.radius * (1 + self.q), self.radius * (1 - self.q)
+            return f"the disc of radius {self.capacity:.6g} about {self.center:.6g}"
+        wide, tall = self.capacity * (1 + self.q), self.capacity * (1 - self.q)
         return f"the ellipse with half-axes {wide:.6g} and {tall:.6g} about {self.center:.6g}"

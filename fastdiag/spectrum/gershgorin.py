@@ -9,7 +9,7 @@ from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import StoredMatrix
 from fastdiag.runtime import execution
 from fastdiag.spectrum.enclosure import Enclosure
-from fastdiag_kernels.perron import power_step
+from fastdiag_kernels.matrix.perron import power_step
 
 _POWER_STEPS = 32
 _ENTRIES_PER_CHUNK = 2**18
@@ -78,7 +78,7 @@ def planar_enclosures(matrix: StoredMatrix) -> list[Enclosure]:
         reach = float((np.abs(diagonal - middle) + radius).max()) + pad
         discs.append(Enclosure(middle, reach, 0.0, True, reach, norm))
     ellipses = _ellipses(center, (right - left) / 2 + pad, (top - bottom) / 2 + pad, spread)
-    return [min(discs, key=lambda disc: disc.radius), *ellipses]
+    return [min(discs, key=lambda disc: disc.capacity), *ellipses]
 
 
 def numerical_box(matrix: StoredMatrix) -> list[tuple[float, float]]:
@@ -91,7 +91,7 @@ def numerical_box(matrix: StoredMatrix) -> list[tuple[float, float]]:
     return [_hull(*part) for part in parts]
 
 
-def reach(matrix: StoredMatrix) -> tuple[float, ...]:
+def bounding_box(matrix: StoredMatrix) -> tuple[float, ...]:
     """How far the spectrum can go to the right, up, to the left and down."""
     margins = matrix.margins
     boxes = [

@@ -43,14 +43,14 @@ def test_scaling_tightens_the_interval_of_a_star():
 @given(arrays())
 def test_planar_enclosures_hold_the_numerical_range_or_bound_a_norm(A):
     for enclosure in gershgorin.planar_enclosures(stored_matrix(A)):
-        B = (A - enclosure.center * np.identity(len(A))) / enclosure.radius
+        B = (A - enclosure.center * np.identity(len(A))) / enclosure.capacity
         if enclosure.norm != 2:
             assert np.linalg.norm(B, enclosure.norm) <= 1
             continue
         for turn in np.exp(2j * np.pi * np.arange(16) / 16):
             support = np.hypot((1 + enclosure.q) * turn.real, (1 - enclosure.q) * turn.imag)
             assert np.linalg.eigvalsh(turn * B + (turn * B).conj().T)[-1] / 2 <= support
-        assert np.linalg.norm(np.abs(B), 2) <= enclosure.spread / enclosure.radius * (1 + 1e-14)
+        assert np.linalg.norm(np.abs(B), 2) <= enclosure.spread / enclosure.capacity * (1 + 1e-14)
 
 
 @pytest.mark.parametrize("q", [-0.6, 0.0, 0.6])

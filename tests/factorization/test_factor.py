@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import fastdiag as fd
 from fastdiag.factorization import pivoting
-from fastdiag.factorization.tree import Tree
+from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag_kernels.frontal import layout
 from oracles.dense import assert_covers, exponential, inverse
 from oracles.matrices import banded, grid, grid_eigenvalues, laplacian, shuffled
@@ -53,13 +53,13 @@ def test_it_solves_and_stands_in_for_the_matrix(name, carry):
 
 def test_it_is_not_factorised_again(monkeypatch):
     F = fd.factor(SQUARE)
-    monkeypatch.delattr(pivoting, "Triangles")
+    monkeypatch.delattr(pivoting, "NumericFactors")
     for result in fd.logdet(F), fd.diagonal(F, "inv"), fd.apply(F, "inv", np.ones(930)):
         assert result.method == "direct" and result.converged
 
 
 def test_an_interruption_stops_the_fronts_and_frees_them(monkeypatch):
-    A, waves, left = grid(20, 20, 20, shift=6.0), Tree.waves, []
+    A, waves, left = grid(20, 20, 20, shift=6.0), AssemblyTree.waves, []
 
     def interrupted(*arguments, **keywords):
         yield next(waves(*arguments, **keywords))
@@ -70,7 +70,7 @@ def test_an_interruption_stops_the_fronts_and_frees_them(monkeypatch):
         release_all(held)
         left.append(np.count_nonzero(held))
 
-    monkeypatch.setattr(Tree, "waves", interrupted)
+    monkeypatch.setattr(AssemblyTree, "waves", interrupted)
     monkeypatch.setattr(layout, "release_all", release)
     with contextlib.suppress(KeyboardInterrupt):
         fd.factor(A)
@@ -180,7 +180,7 @@ def test_like_names_an_entry_outside_the_pattern_unless_a_zero_was_stored_there(
 
 def test_a_factor_beyond_the_caps_is_not_allocated(monkeypatch):
     A = grid(30, 30, 30, shift=6.0)
-    monkeypatch.delattr(pivoting, "Triangles")
+    monkeypatch.delattr(pivoting, "NumericFactors")
     for cap in {"max_memory": 2e7}, {"max_work": 1e8}:
         with pytest.raises(fd.LimitError, match=next(iter(cap))):
             fd.factor(A, **cap)

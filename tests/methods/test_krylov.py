@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fastdiag as fd
 from fastdiag.functions import exp, resolvent
-from fastdiag.recurrence import tiling
+from fastdiag.recurrence import matrix_powers
 from fastdiag.runtime import threads
 from oracles.dense import taylor
 
@@ -231,7 +231,7 @@ def test_bits_do_not_depend_on_who_computes(n, width, f):
 @given(*(st.integers(*ends) for ends in [(1, 90), (0, 9), (0, 6), (1, 12), (1, 4)]))
 def test_tiles_take_each_step_once_and_in_order(n, steps, lag, depth, parts):
     taken, reach = np.zeros(n, int), lag or n
-    for together in tiling.rounds(n, range(steps), lag, depth, parts if lag else 1):
+    for together in matrix_powers.rounds(n, range(steps), lag, depth, parts if lag else 1):
         # Tasks that run at once must be right whether the others have run or not.
         for order in together[::-1], together:
             trial = taken.copy()

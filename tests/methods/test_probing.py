@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fastdiag as fd
-from fastdiag_kernels import quadrature
+from fastdiag_kernels.krylov import quadrature
 from oracles.dense import assert_covers, exponential, hermitian_function, hermitian_trace
 from oracles.matrices import KINDS, banded, grid, grid_eigenvalues, random_graph
 

@@ -91,9 +91,10 @@ def test_no_cache_folder_need_be_writable(tmp_path):
     """A file stands where each folder would be made, which stops root too."""
     copy = tmp_path / "fastdiag_kernels"
     shutil.copytree(Path(fastdiag_kernels.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
-    (blocked := copy / "__pycache__").touch()
+    for module in copy.rglob("__init__.py"):
+        (blocked := module.with_name("__pycache__")).touch()
     script = """
-        import fastdiag as fd, fastdiag_kernels.survey as kernel
+        import fastdiag as fd, fastdiag_kernels.matrix.survey as kernel
         print(kernel.survey.stats.cache_path, round(float(fd.trace([[0, 1], [1, 0]], "exp")), 4))
     """
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "x"))
@@ -101,7 +102,7 @@ def test_no_cache_folder_need_be_writable(tmp_path):
 
 
 ONE_KERNEL = """
-    import fastdiag as fd, fastdiag_kernels.survey as kernel
+    import fastdiag as fd, fastdiag_kernels.matrix.survey as kernel
     print(round(float(fd.trace([[0, 1], [1, 0]], "exp")), 4), len(kernel.survey.stats.cache_hits))
 """
 

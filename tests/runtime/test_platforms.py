@@ -10,7 +10,7 @@ import scipy.io
 
 from fastdiag.cli import main
 from fastdiag.core import machine
-from fastdiag_kernels import recurrence
+from fastdiag_kernels.polynomial import recurrence
 
 
 @pytest.mark.parametrize("integer", [ctypes.c_int32, ctypes.c_int64])

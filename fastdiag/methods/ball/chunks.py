@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from fastdiag.candidates.weights import Weights
 from fastdiag.runtime import execution
 from fastdiag.runtime.lanes import aligned_zeros
-from fastdiag_kernels import ball as kernel
-from fastdiag_kernels.neighbourhoods import Ball, Graph
+from fastdiag_kernels.graph.neighbourhoods import Ball, Graph
+from fastdiag_kernels.polynomial import ball as kernel
 
 _FIRST_ROOM = 2048  # rows of a ball; it grows when one does not fit
 

@@ -16,7 +16,7 @@ from fastdiag.methods.ball import chunks
 from fastdiag.pattern.pattern import clustered_rows
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.runtime import cost, execution, spread_out, threads
-from fastdiag_kernels import neighbourhoods as kernel
+from fastdiag_kernels.graph import neighbourhoods as kernel
 
 _CLUSTER_BYTES = 128  # one number for each row of a cluster
 _ENTRIES_PER_CHUNK, _CACHED_ENTRIES = 2**19, 2**18
@@ -109,7 +109,7 @@ class _Ball:
         problem, csr, enclosure = self.problem, self.view[0], self.problem.approximation.enclosure
         center = csr.dtype.type(enclosure.center)
         return chunks.Job(
-            kernel.Graph(csr.indptr, csr.indices, csr.data, center, 1 / enclosure.radius),
+            kernel.Graph(csr.indptr, csr.indices, csr.data, center, 1 / enclosure.capacity),
             weighing.recurrence_coefficients(problem, weighing.step_count(problem, degree)),
             weighing.weights(problem, degree),
             self.lanes,

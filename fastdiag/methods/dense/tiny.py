@@ -13,7 +13,7 @@ from fastdiag.core import EPS, Staged, Unsuitable
 from fastdiag.methods.dense import reading
 from fastdiag.quantities import Outcome, Problem
 from fastdiag.runtime import cost
-from fastdiag_kernels import small as kernel
+from fastdiag_kernels.polynomial import taylor as kernel
 
 _MOST_ROWS, _MOST_NORM = 64, 64
 _LOOSEST = 1e-10  # relative; eigenvalues do better than this, whatever the tolerance

@@ -84,7 +84,7 @@ def _with_comparison(problem: Problem, whole: Candidate, budget: Budget) -> Iter
     for first in whole.run(budget):
         yield first
     enclosure, last = problem.approximation.enclosure, problem.approximation.last_degree
-    spectrum = tuple(enclosure.ends + enclosure.radius * _WIDENING)
+    spectrum = tuple(enclosure.ends + enclosure.capacity * _WIDENING)
     wider = problem.about(problem.matrix, spectrum=spectrum, degree=last + last // 50 + 2)
     fits = whole.memory + 2 * first.nbytes <= problem.matrix.memory.left
     if fits and not first.overflows and 2 * whole.work <= budget.max_work:

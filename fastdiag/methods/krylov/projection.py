@@ -108,7 +108,7 @@ def _task(problem: Problem, matrix: Matrix, fit: Approximation | None) -> Staged
         task = task._replace(relative=0.0, absolute=0.0)
     if not matrix.hermitian:
         return (
-            task._replace(reach=gershgorin.reach(problem.matrix.surrogate))
+            task._replace(bounding_box=gershgorin.bounding_box(problem.matrix.surrogate))
             if matrix.has_entries
             else task
         )

@@ -87,7 +87,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
 
 def _exponent(enclosure: Enclosure, t: complex) -> float:
     """The greatest real part of t z on the enclosure."""
-    axes = enclosure.radius * (1 + enclosure.q), enclosure.radius * (1 - enclosure.q)
+    axes = enclosure.capacity * (1 + enclosure.q), enclosure.capacity * (1 - enclosure.q)
     return (t * enclosure.center).real + math.hypot(t.real * axes[0], t.imag * axes[1])
 
 
@@ -127,7 +127,7 @@ def _schedule(
     for enclosure in matrix.derived(gershgorin.planar_enclosures):
         gain = max(float(_proven_gains(matrix, t, enclosure.norm, np.linspace(0, 1, 17)).mean()), 1)
         weight, spare = problem.need.weight(enclosure.norm), _exponent(enclosure, t) - max(least, 0)
-        fewest = max(abs(t) * enclosure.radius / _LONGEST, abs(least) / _LONGEST, 1)
+        fewest = max(abs(t) * enclosure.capacity / _LONGEST, abs(least) / _LONGEST, 1)
         for count in sorted({math.ceil(max(spare / one, fewest)) for one in _EXCESSES}):
             if any(miss == 1 and products < 12 * count for miss, products, *_ in found):
                 break

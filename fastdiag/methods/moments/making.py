@@ -81,4 +81,4 @@ def exactly(estimate: Estimate, takes_polynomials: bool = True) -> Estimate:
 
 
 def _chebyshev(k: int, interval: Enclosure, x: np.ndarray) -> np.ndarray:
-    return np.cos(k * np.arccos((x - interval.center) / (2 * interval.radius) + 0j)).real
+    return np.cos(k * np.arccos((x - interval.center) / (2 * interval.capacity) + 0j)).real

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastdiag.approximation import fractions
-from fastdiag.approximation.fractions import Fractions
+from fastdiag.approximation import partial_fractions
+from fastdiag.approximation.partial_fractions import Fractions
 from fastdiag.approximation.region import Region
 from fastdiag.candidates import Budget, Candidate, factorising
 from fastdiag.candidates.factorising import Inversion, Reading, first_within
@@ -40,7 +40,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     if waves > _MOST_WAVES:
         raise Unsuitable("f oscillates too often for a rational function")
     digits = np.log10(1 / np.clip(problem.options.rtol, 1e-13, 0.1))
-    yield PLANNING_RETURN * fractions.fit_work(len(functions), digits + waves / 4)
+    yield PLANNING_RETURN * partial_fractions.fit_work(len(functions), digits + waves / 4)
     real = matrix.hermitian and all(f.monotone and f.singular_points() for f in functions)
     least = (1 + digits / 3 + waves / 8) * factorising.weight(matrix, not real)
     passes = factorising.WITH_INVERSION if need.on_diagonal else 1.0
@@ -68,7 +68,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     def run(budget: Budget) -> Iterator[Outcome]:
         yield _summed(problem, one, *(planned or finish(_fit(problem))))
 
-    search += fractions.fit_work(len(functions), len(poles))
+    search += partial_fractions.fit_work(len(functions), len(poles))
     costs = search + _work(problem, one, poles), _memory(problem, one, shifted)[0]
     return Candidate(run, *costs, kind, None, error, factorising.REMEDY, unlikely=unlikely)
 
@@ -99,7 +99,7 @@ def _region(problem: Problem) -> Region:
 def _fit(problem: Problem) -> Staged[tuple[Region, Fractions, np.ndarray]]:
     """The region, the fractions, and the tolerance. The region shows peaks of f that rows miss."""
     region, matrix, functions = problem.shared(_region), problem.matrix, problem.functions
-    sizes = np.array([fractions.largest(function, region) for function in functions])
+    sizes = np.array([partial_fractions.largest(function, region) for function in functions])
     tolerance = problem.caution * problem.tolerance_at(
         problem.guess(None if region.outline else sizes)
     )
@@ -110,7 +110,11 @@ def _fit(problem: Problem) -> Staged[tuple[Region, Fractions, np.ndarray]]:
     )
     paired = (matrix.hermitian or not matrix.is_complex) and all(f.is_real(line) for f in functions)
     accuracy = _FIT_SHARE * tolerance / problem.need.weight(region.norm)
-    return region, (yield from fractions.fit(functions, sizes, region, accuracy, paired)), tolerance
+    return (
+        region,
+        (yield from partial_fractions.fit(functions, sizes, region, accuracy, paired)),
+        tolerance,
+    )
 
 
 def _summed(

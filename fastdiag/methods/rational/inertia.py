@@ -11,9 +11,9 @@ import numpy as np
 from fastdiag.core import fixed_generator
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.errors import Errors
+from fastdiag.factorization.numeric import Breakdown, NumericFactors, Scaled
+from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.factorization.system import System
-from fastdiag.factorization.tree import Tree
-from fastdiag.factorization.triangles import Breakdown, Scaled, Triangles
 from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
 
@@ -27,17 +27,17 @@ class Count(NamedTuple):
     shift: float
     below: int
     doubt: float
-    triangles: Triangles
+    numeric: NumericFactors
 
     def nearest(self, steps: int) -> np.ndarray:
         """Ritz values from Lanczos on the inverse, which finds those near the shift first."""
-        scaled = self.triangles.scaled
+        scaled = self.numeric.scaled
 
         def solve(vector: np.ndarray) -> np.ndarray:
-            return self.triangles.solve(vector[:, None], scaled.left, scaled.right)[:, 0]
+            return self.numeric.solve(vector[:, None], scaled.left, scaled.right)[:, 0]
 
         start = fixed_generator().standard_normal(len(scaled.left)) + 1
-        lanczos = Lanczos(solve, start.astype(self.triangles.dtype))
+        lanczos = Lanczos(solve, start.astype(self.numeric.dtype))
         lanczos.extend(steps)
         if not np.isfinite(lanczos.alphas + lanczos.betas).all():
             return np.array([self.shift])
@@ -64,7 +64,7 @@ class Counter(NamedTuple):
     """Factorises one matrix at the shifts that a search asks for."""
 
     matrix: Matrix
-    tree: Tree
+    tree: AssemblyTree
 
     def at(self, shift: float, keep: bool = False, definite: bool = False) -> Count | None:
         """None if a pivot is 0, or with `definite` if the shift lies within the spectrum."""
@@ -75,12 +75,12 @@ class Counter(NamedTuple):
             ways.append(Scaled(system.csr, system.transposed, ones, ones, 2, False, True))
         for scaled in ways[not system.sign :]:
             try:
-                triangles = pivoting.triangles(system, self.tree, scaled, keep)
+                numeric = pivoting.factorise(system, self.tree, scaled, keep)
             except Breakdown:
                 continue
-            below = np.count_nonzero(triangles.record.pivots.real * scaled.left[0] < 0)
-            doubt = Errors(system, triangles, None).distance()
-            return Count(shift, int(below), doubt, triangles) if np.isfinite(doubt) else None
+            below = np.count_nonzero(numeric.record.pivots.real * scaled.left[0] < 0)
+            doubt = Errors(system, numeric, None).distance()
+            return Count(shift, int(below), doubt, numeric) if np.isfinite(doubt) else None
         return None
 
     def gap(self, point: float, size: float) -> Gap:
@@ -91,7 +91,7 @@ class Counter(NamedTuple):
             first = nudged if first is None or nudged and nudged.doubt < first.doubt / 8 else first
         if first is None:
             raise NoGap(point, point)
-        n, definite = self.matrix.n, first.triangles.scaled.definite
+        n, definite = self.matrix.n, first.numeric.scaled.definite
         values = first.nearest(6 if definite else 16)
         low = values[values <= point].max(initial=-np.inf)
         high = values[values > point].min(initial=np.inf)

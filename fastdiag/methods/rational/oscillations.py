@@ -43,7 +43,7 @@ class Oscillations:
         vertex, offset, width = gershgorin.parabola(sp.csr_array(turned))
         height = self._norm
         if not rate.imag:
-            right, up, left, down = gershgorin.reach(matrix)
+            right, up, left, down = gershgorin.bounding_box(matrix)
             height, growth = max(up, down), right - slow if shift > slow else left + slow
         else:
             growth = vertex

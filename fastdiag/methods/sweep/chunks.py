@@ -10,8 +10,8 @@ from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep.schedule import Schedule
 from fastdiag.runtime import execution
 from fastdiag.runtime import lanes as machine
-from fastdiag_kernels import sweep as kernel
-from fastdiag_kernels.bands import mark_regular
+from fastdiag_kernels.matrix.bands import mark_regular
+from fastdiag_kernels.polynomial import sweep as kernel
 
 _CALL_WORK = 5e8  # operations between two looks at Ctrl-C
 _VOTERS = np.arange(1, 10) * 0.6180339887498949 % 1  # where a band's usual value is looked for

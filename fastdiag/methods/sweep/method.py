@@ -52,7 +52,7 @@ class _Sweep:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, problem.matrix.n
         enclosure = problem.approximation.enclosure
-        self.layout = Layout.of(problem.matrix, enclosure.center, enclosure.radius)
+        self.layout = Layout.of(problem.matrix, enclosure.center, enclosure.capacity)
         self.costs = functools.cache(functools.partial(_costs, problem, self.layout))
 
     def job(self, degree: int, budget: np.ndarray | None = None) -> tuple[Job, np.ndarray]:

@@ -18,7 +18,7 @@ def costs(problem: Problem, table: np.ndarray, dropped: np.ndarray) -> np.ndarra
     the slots that each step leaves out. Since some are, errors may grow as e_s = 2 e_s-1 + e_s-2.
     """
     enclosure, count = problem.approximation.enclosure, len(dropped)
-    spread, terms = enclosure.spread / enclosure.radius, problem.matrix.surrogate.longest_line + 4
+    spread, terms = enclosure.spread / enclosure.capacity, problem.matrix.surrogate.longest_line + 4
     away, norms = np.zeros(count + 1), np.full(count + 1, 2.0)
     # Step 2 takes v_0 twice, but that has the norm 1 and no error.
     for s in range(1, count):

@@ -8,7 +8,7 @@ from fastdiag.candidates.weights import Weights
 from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep import supports
 from fastdiag.methods.sweep.supports import Step
-from fastdiag_kernels.sweep import EIGHTHS, Program
+from fastdiag_kernels.polynomial.sweep import EIGHTHS, Program
 
 SINGLE_SUM = 256  # slots whose products are added up in float32
 

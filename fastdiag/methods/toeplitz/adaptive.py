@@ -21,7 +21,7 @@ from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods import dense
-from fastdiag.methods.toeplitz import bounded, pricing, reading, values
+from fastdiag.methods.toeplitz import bounded, cost_model, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
 from fastdiag.methods.toeplitz.layout import Layout, Walks
 from fastdiag.quantities import Outcome, Problem
@@ -75,9 +75,9 @@ class _Levels:
 
     def costs(self, degree: int) -> np.ndarray:
         problem, T, reach = self.problem, self.T, self.walks.reach(degree)
-        extent = pricing.forecast(reach, reach.offsets, T.block, self.circulant)
-        costs = pricing.dense_costs(problem, extent.size, 0 if problem.matrix.hermitian else 200)
-        return costs + pricing.answer_costs(problem, T, extent, reach.offsets)
+        extent = cost_model.forecast(reach, reach.offsets, T.block, self.circulant)
+        costs = cost_model.dense_costs(problem, extent.size, 0 if problem.matrix.hermitian else 200)
+        return costs + cost_model.answer_costs(problem, T, extent, reach.offsets)
 
     def run(self, budget: Budget) -> Iterator[Outcome]:
         """With a fixed degree the answer is the first rung's, and the others give its error."""

@@ -13,7 +13,7 @@ from fastdiag.core import Staged, Unsuitable
 from fastdiag.matrix.recognition import toeplitz_runs
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.structured import is_circulant
-from fastdiag.methods.toeplitz import pricing, reading, values
+from fastdiag.methods.toeplitz import cost_model, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
 from fastdiag.methods.toeplitz.layout import Walks
 from fastdiag.quantities import Kind, Outcome, Problem
@@ -67,14 +67,14 @@ class _Method:
         problem, T, reach = self.problem, self.T, self.walks.reach(min(look, degree))
         diagonals = reading.wanted_diagonals(problem, reach, T.block)
         most = np.inf if self.blocks is None else len(self.blocks[0])
-        extent = pricing.forecast(reach, diagonals, T.block, self.circulant, most)
+        extent = cost_model.forecast(reach, diagonals, T.block, self.circulant, most)
         steps = min(degree, problem.approximation.last_degree)
-        costs = pricing.recurrence_costs(problem, T, extent, steps)
+        costs = cost_model.recurrence_costs(problem, T, extent, steps)
         if self.literal and extent.size <= 2 * _MOST_DENSE:  # the forecast may be twice too high
             costs = np.maximum(
-                costs, pricing.dense_costs(problem, min(extent.size, _MOST_DENSE), steps)
+                costs, cost_model.dense_costs(problem, min(extent.size, _MOST_DENSE), steps)
             )
-        return tuple(costs + pricing.answer_costs(problem, T, extent, diagonals))
+        return tuple(costs + cost_model.answer_costs(problem, T, extent, diagonals))
 
     def compute(self, degree: int) -> Outcome:
         problem, T, reach = self.problem, self.T, self.walks.reach(degree)

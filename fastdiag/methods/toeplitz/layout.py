@@ -10,7 +10,7 @@ from fastdiag.matrix.runs import RunPattern
 from fastdiag.pattern.layers import Layers
 from fastdiag.runtime import threads
 from fastdiag.runtime.costs import cost
-from fastdiag_kernels import toeplitz as kernel
+from fastdiag_kernels.paper import toeplitz as kernel
 
 _MOST_DIAGONALS = 2**23
 

@@ -7,11 +7,11 @@ import numpy as np
 from fastdiag.approximation.dense import checked_function
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.toeplitz import constant_runs
+from fastdiag.methods.toeplitz.cost_model import recurrence_work
 from fastdiag.methods.toeplitz.layout import Layout, find
-from fastdiag.methods.toeplitz.pricing import recurrence_work
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution
-from fastdiag_kernels.columns import LANES, polynomial_entries
+from fastdiag_kernels.polynomial.columns import LANES, polynomial_entries
 
 
 class Values(NamedTuple):
@@ -60,7 +60,7 @@ def by_recurrence(problem: Problem, T: Runs, layout: Layout, degree: int) -> Val
     owners, indices, data = _submatrix(_shifted(T, enclosure.center), layout.indices)
     coefficients = approximation.coefficients(min(degree, approximation.last_degree))
     indptr = owners.searchsorted(np.arange(size + 1))
-    shared = indptr, indices, data / enclosure.radius, float(enclosure.q), coefficients
+    shared = indptr, indices, data / enclosure.capacity, float(enclosure.q), coefficients
 
     rows, cols = places(layout, T.block)
     order = cols.argsort(kind="stable")

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fastdiag_kernels.compiler import helper, inline, wide
-from fastdiag_kernels.frontal.memory import gemm, pointer, same
-from fastdiag_kernels.simd import blend, fma, load, register, store
+from fastdiag_kernels.support.compiler import helper, inline, wide
+from fastdiag_kernels.support.pointers import ADJOINT, PLAIN, gemm, pointer, same
+from fastdiag_kernels.support.simd import blend, fma, load, register, store
 
 Block = tuple[Any, int]
-PLAIN, TRANSPOSED, ADJOINT = (wide(ord(letter)) for letter in "NTC")
 FULL, LOWER = np.bool_(False), np.bool_(True)
 FINE = wide(-1)  # in place of the index of a bad pivot
 _WORTH_BLAS = 100_000  # multiply-adds

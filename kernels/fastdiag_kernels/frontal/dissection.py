@@ -5,8 +5,8 @@ Each level of such a coordinate is a separator, so the cuts need not look at any
 
 import numpy as np
 
-from fastdiag_kernels.compiler import helper, serial, wide
-from fastdiag_kernels.frontal.memory import fetch_row, pointer
+from fastdiag_kernels.support.compiler import helper, serial, wide
+from fastdiag_kernels.support.pointers import fetch_row, pointer
 
 LANDMARKS = 4
 AXES = LANDMARKS * (LANDMARKS + 1) // 2

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag_kernels.compiler import helper, inline, serial, wide
 from fastdiag_kernels.frontal.blocks import (
     FINE,
     LOWER,
@@ -34,8 +33,9 @@ from fastdiag_kernels.frontal.layout import (
     shape,
     square,
 )
-from fastdiag_kernels.frontal.memory import fetch_row, pointer
-from fastdiag_kernels.simd import absolute, add_to, fma, load, register, store, sum_parts
+from fastdiag_kernels.support.compiler import helper, inline, serial, wide
+from fastdiag_kernels.support.pointers import fetch_row, pointer
+from fastdiag_kernels.support.simd import absolute, add_to, fma, load, register, store, sum_parts
 
 STRIP = 192  # rows or columns of a front that one product takes
 

@@ -8,13 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag_kernels.compiler import helper, inline, serial, wide
 from fastdiag_kernels.frontal.blocks import (
-    ADJOINT,
     FINE,
     FULL,
     LOWER,
-    PLAIN,
     Block,
     at,
     conjugated,
@@ -38,8 +35,9 @@ from fastdiag_kernels.frontal.layout import (
     shape,
     square,
 )
-from fastdiag_kernels.frontal.memory import add_atomically, pointer
-from fastdiag_kernels.simd import register, store
+from fastdiag_kernels.support.compiler import helper, inline, serial, wide
+from fastdiag_kernels.support.pointers import ADJOINT, PLAIN, add_atomically, pointer
+from fastdiag_kernels.support.simd import register, store
 
 Sides = tuple[Block, Block]
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag_kernels.compiler import inline, serial, wide
 from fastdiag_kernels.frontal.blocks import Block, at
-from fastdiag_kernels.frontal.memory import allocate, free, pointer, typed
+from fastdiag_kernels.support.compiler import inline, serial, wide
+from fastdiag_kernels.support.pointers import allocate, free, pointer, typed
 
 SLACK = 8  # numbers after the end of anything that `blocks` works on
 NO_MEMORY = wide(-2)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag_kernels.compiler import helper, inline, serial, wide
-from fastdiag_kernels.frontal.memory import pointer
+from fastdiag_kernels.support.compiler import helper, inline, serial, wide
+from fastdiag_kernels.support.pointers import pointer
 
 
 class Quotient(NamedTuple):

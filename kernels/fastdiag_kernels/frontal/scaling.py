@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastdiag_kernels.compiler import serial
+from fastdiag_kernels.support.compiler import serial
 
 _SWEEPS = 30
 

@@ -9,11 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdiag_kernels.compiler import inline, serial, wide
 from fastdiag_kernels.frontal.blocks import (
     FULL,
-    PLAIN,
-    TRANSPOSED,
     Block,
     at,
     multiply,
@@ -22,8 +19,9 @@ from fastdiag_kernels.frontal.blocks import (
     swap,
 )
 from fastdiag_kernels.frontal.layout import SLACK, Factors, Fronts, panel, shape
-from fastdiag_kernels.frontal.memory import pointer
-from fastdiag_kernels.simd import blend, fma, load, register, store
+from fastdiag_kernels.support.compiler import inline, serial, wide
+from fastdiag_kernels.support.pointers import PLAIN, TRANSPOSED, pointer
+from fastdiag_kernels.support.simd import blend, fma, load, register, store
 
 
 @serial

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastdiag_kernels.compiler import serial
 from fastdiag_kernels.frontal.layout import Fronts
-from fastdiag_kernels.frontal.memory import fetch_row, pointer
-from fastdiag_kernels.simd import item
+from fastdiag_kernels.support.compiler import serial
+from fastdiag_kernels.support.pointers import fetch_row, pointer
+from fastdiag_kernels.support.simd import item
 
 
 @serial

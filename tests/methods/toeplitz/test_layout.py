@@ -7,7 +7,7 @@ from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix.runs import RunPattern
 from fastdiag.methods.toeplitz.algorithm2 import lay_out
 from fastdiag.methods.toeplitz.layout import Walks
-from fastdiag_kernels import toeplitz as kernel
+from fastdiag_kernels.paper import toeplitz as kernel
 from oracles.algorithm2 import non_repeated
 from oracles.toeplitz_cases import cases
 

@@ -1,0 +1,1 @@
+"""Breadth-first searches on the graph of a matrix: neighbourhoods, clusters and colourings."""

@@ -1,0 +1,1 @@
+"""The batched Lanczos iteration, and Gauss quadrature from its coefficients."""

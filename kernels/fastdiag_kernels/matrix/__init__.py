@@ -1,0 +1,1 @@
+"""Single passes over a stored matrix: checks, bounds, scalings and other storage formats."""

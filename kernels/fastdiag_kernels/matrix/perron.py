@@ -1,0 +1,32 @@
+"""A step of the power method on the magnitudes of a matrix, for the Collatz-Wielandt bound."""
+
+import numpy as np
+
+from fastdiag_kernels.support.compiler import serial
+
+
+@serial
+def power_step(
+    csr: tuple[np.ndarray, np.ndarray, np.ndarray],
+    sign: float,
+    shift: float,
+    x: np.ndarray,
+    image: np.ndarray,
+    start: int,
+    stop: int,
+) -> tuple[float, float]:
+    """Write the rows from `start` to `stop` of ``image = (M + shift I) x``, for a positive x.
+
+    M has `sign` times the real diagonal of the CSR matrix, and the magnitudes of its other entries.
+    Returns the largest ``(M x)[i] / x[i]`` and the largest ``image[i]``. Costs one visit per entry.
+    """
+    indptr, indices, data = csr
+    bound, largest = -np.inf, 0.0
+    for i in range(start, stop):
+        total = 0.0
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j = np.uint64(indices[at])
+            total += (sign * data[at].real if j == i else abs(data[at])) * x[j]
+        image[i] = total + shift * x[i]
+        bound, largest = max(bound, total / x[i]), max(largest, image[i])
+    return bound, largest

@@ -1,0 +1,1 @@
+"""The evaluation of polynomials in a matrix, mostly by a three-term recurrence."""

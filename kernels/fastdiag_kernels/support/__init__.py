@@ -1,0 +1,1 @@
+"""How kernels are compiled and cached, and the SIMD vectors and raw pointers that they use."""

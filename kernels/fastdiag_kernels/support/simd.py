@@ -1,0 +1,223 @@
+"""Explicit vectors for numba. LLVM splits each into the registers of the host CPU.
+
+A vector holds float64, float32 or interleaved complex128 lanes, so one kernel source serves all.
+Its width travels as the length of a tuple, which numba knows at compile time. No access is checked,
+and a pointer serves wherever an array does.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from fastdiag_kernels.support.compiler import inline
+
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype = dtype
+        self.is_complex = isinstance(dtype, types.Complex)
+        self.bits = 64 if self.is_complex else dtype.bitwidth
+        self.doubles = lanes * (2 if self.is_complex else 1)
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.doubles)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    if not isinstance(array_type, types.CPointer):
+        array = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(array, [index])
+
+
+def _shuffle(builder: Any, x: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(x, x, ir.VectorType(_INDEX, len(picks))(picks))
+
+
+def _splat(builder: Any, vector: Vector, scalar: Any) -> Any:
+    first = builder.insert_element(vector.llvm(None), scalar, _INDEX(0))
+    return _shuffle(builder, first, [0] * vector.doubles)
+
+
+def _muladd(builder: Any, *operands: Any) -> Any:
+    kind = operands[0].type
+    name = f"llvm.fmuladd.v{kind.count}{kind.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind] * 3), name
+    )
+    return builder.call(function, operands)
+
+
+@intrinsic
+def zeros(_: Any, array: Any, lanes: Any) -> Any:
+    """A vector of zeros with the dtype of `array` and ``len(lanes)`` lanes."""
+    vector = Vector(array.dtype, len(lanes))
+    return vector(array, lanes), lambda *_: vector.llvm(None)
+
+
+@intrinsic
+def register(_: Any, array: Any) -> Any:
+    """32 bytes of zeros with the dtype of `array`, and how many lanes they make."""
+    lanes = 256 // array.dtype.bitwidth
+    vector = Vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [vector.llvm(None), ir.IntType(64)(lanes)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.Tuple([vector, types.int64])(array), emit
+
+
+@intrinsic
+def converted(_: Any, x: Any, array: Any) -> Any:
+    """The lanes of x in the precision of `array`."""
+    vector = Vector(array.dtype, x.doubles >> x.is_complex)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        change = builder.fpext if vector.bits > x.bits else builder.fptrunc
+        return args[0] if vector.bits == x.bits else change(args[0], vector.llvm)
+
+    return vector(x, array), emit
+
+
+@intrinsic
+def blend(_: Any, count: Any, x: Any, y: Any) -> Any:
+    """The first `count` lanes of x, and the others of y."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = x.llvm([float(d >> x.is_complex) for d in range(x.doubles)])
+        limit = _splat(builder, x, builder.sitofp(args[0], ir.DoubleType()))
+        return builder.select(builder.fcmp_ordered("<", lanes, limit), *args[1:])
+
+    return x(types.int64, x, y), emit
+
+
+@intrinsic
+def absolute(_: Any, x: Any) -> Any:
+    """The magnitudes of the real and the imaginary parts."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(x.llvm, [x.llvm]), f"llvm.fabs.v{x.doubles}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return x(x), emit
+
+
+@intrinsic
+def sum_parts(_: Any, x: Any) -> Any:
+    """The sum of the real and the imaginary parts of all lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.extract_element(args[0], _INDEX(d)) for d in range(x.doubles)]
+        return functools.reduce(builder.fadd, parts)
+
+    return types.float64(x), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of ``array.flat[index]``, which need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = _address(context, builder, array, *args)
+        word, address = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(place, address), word(0), word(3), word(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """``array.flat[index]``, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args))
+
+    return array.dtype(array, types.int64), emit
+
+
+@intrinsic
+def items(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """A tuple as long as `like`, from ``array.flat[index:]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _address(context, builder, array, *args[:2])
+        parts = [builder.load(builder.gep(first, [_INDEX(k)])) for k in range(len(like))]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(array.dtype, len(like))(array, types.int64, like), emit
+
+
+@intrinsic
+def load(_: Any, like: Any, array: Any, index: Any) -> Any:
+    """A vector of the type of `like`, from ``array.flat[index:]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, *args[1:])
+        return builder.load(builder.bitcast(address, like.llvm.as_pointer()), align=like.bits // 8)
+
+    return like(like, array, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, *args[:2])
+        place = builder.bitcast(address, vector.llvm.as_pointer())
+        builder.store(args[2], place, align=vector.bits // 8)
+
+    return types.void(array, types.int64, vector), emit
+
+
+@intrinsic
+def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """``x * y + z``, where y is a vector, a float, or for complex x a complex number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right, total = args
+        if isinstance(y, types.Float):
+            right = context.cast(builder, right, y, types.float64 if x.bits == 64 else x.dtype)
+            return _muladd(builder, left, _splat(builder, x, right), total)
+        if not x.is_complex:
+            return _muladd(builder, left, right, total)
+        doubles = range(x.doubles)
+        if isinstance(y, types.Complex):
+            real, imag = (_splat(builder, x, builder.extract_value(right, k)) for k in (0, 1))
+        else:
+            real, imag = (_shuffle(builder, right, [d & ~1 | k for d in doubles]) for k in (0, 1))
+        signed = builder.fmul(imag, x.llvm([1.0 if d & 1 else -1.0 for d in doubles]))
+        swapped = _shuffle(builder, left, [d ^ 1 for d in doubles])
+        return _muladd(builder, swapped, signed, _muladd(builder, left, real, total))
+
+    return x(x, y, z), emit
+
+
+@intrinsic
+def fma_parts(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """``x * y + z`` for real and imaginary parts separately.
+
+    The two parts of a complex lane then add up to the real part of ``conj(x) * y``.
+    """
+    return x(x, y, z), lambda context, builder, signature, args: _muladd(builder, *args)
+
+
+@inline
+def add_to(array: np.ndarray, index: int, x: Any, factor: Any) -> None:
+    """``array.flat[index:] += x * factor``."""
+    store(array, index, fma(x, factor, load(x, array, index)))
