@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import fastdiag as fd
-from fastdiag.approximation import series
+from fastdiag.approximation import partial_fractions, series
 from fastdiag.factorization import ordering
 from fastdiag.functions import fermi
 from fastdiag.planning.selection import Selection
