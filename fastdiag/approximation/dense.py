@@ -1,4 +1,9 @@
-"""f of a small dense matrix by scipy, never trusted without a check."""
+"""f at computed eigenvalues, and f of a small dense matrix, with the checks that each needs.
+
+A computed eigenvalue is known only up to an absolute error, called `noise` here, which decides
+whether it counts as a singularity and how uncertain f is there. A dense algorithm for a non-normal
+matrix may fail silently, so `checked_function` compares it with a polynomial of known error.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -10,28 +15,32 @@ from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise as noise_of
 
 AN_EIGENVALUE = "an eigenvalue of A"
-_SPOTS = np.array([-1, -0.382, 0.618, 1])  # within the noise, in step with no wave
+_INDEFINITE = ": A is not positive definite"
+# Where f is sampled within the error of a point. The golden ratio avoids aliasing with a wave.
+_OFFSETS = np.array([-1, -0.382, 0.618, 1])
 
 
 def at_eigenvalues(
     function: Function, eigenvalues: np.ndarray, noise: float | np.ndarray, where: str
 ) -> np.ndarray:
-    """f at real eigenvalues, each known up to `noise`, or a ValueError that names a bad one."""
+    """f at real eigenvalues, each known up to `noise`, or a ValueError that names a bad one.
+
+    An eigenvalue within `noise` of a pole is bad. One within `noise` below a branch point at 0 is
+    taken to be 0. `where` says in the message what the points are.
+    """
     for pole in function.poles:
-        if function.jump and (np.abs(eigenvalues - pole) <= noise).any():
+        if not (np.abs(eigenvalues - pole) <= noise).any():
+            continue
+        if function.jump:
             low = eigenvalues[eigenvalues <= pole].max(initial=-np.inf)
             high = eigenvalues[eigenvalues >= pole].min(initial=np.inf)
             raise ValueError(no_gap(function.name, pole.real, low, high))
-        if (np.abs(eigenvalues - pole) <= noise).any() and not (
-            function.cut and (eigenvalues < -noise).any()
-        ):
-            raise ValueError(
-                f"f = {function.name} has a singularity at {pole:g}, which is {where} up to "
-                "rounding" + ": A is not positive definite" * function.cut
-            )
+        if not (function.cut and (eigenvalues < -noise).any()):  # that is reported below
+            cause = f"f = {function.name} has a singularity at {pole:g}, which is {where}"
+            raise ValueError(f"{cause} up to rounding{_INDEFINITE if function.cut else ''}")
     if function.cut:
         eigenvalues = np.where(eigenvalues < -noise, eigenvalues, np.maximum(eigenvalues, 0))
-        where += ": A is not positive definite" * bool((eigenvalues < 0).any())
+        where += _INDEFINITE if (eigenvalues < 0).any() else ""
     elif not function.named:  # like sqrt, a callable may be undefined just below 0
         undefined = np.isnan(function(eigenvalues)) & (np.abs(eigenvalues) <= noise)
         eigenvalues = np.where(undefined, 0.0, eigenvalues)
@@ -41,19 +50,26 @@ def at_eigenvalues(
 def play(
     function: Function, points: np.ndarray, values: np.ndarray, noise: float | np.ndarray
 ) -> np.ndarray:
-    """How far `values` may be from f at the true points, which lie within `noise` of these.
+    """How far `values` may be from f at the true points, which lie within `noise` of `points`.
 
-    Where the domain of f ends within the noise, the point is taken to lie inside.
+    For each point x this is max |f(x + d) - f(x)| over four real d with |d| <= noise, plus the
+    measured rounding of a caller's callable. The samples include both ends, so they give the true
+    maximum where f is real and monotone. Where the domain of f ends at 0 within the noise, the true
+    point is taken to lie inside it.
     """
-    moves = np.abs(function(points + np.multiply.outer(_SPOTS, noise + 0 * points.real)) - values)
+    nearby = points + np.multiply.outer(_OFFSETS, noise + 0 * points.real)
+    changes = np.abs(function(nearby) - values)
     if function.cut or not function.named:
         at_zero = np.where(np.abs(points) <= noise, np.abs(function.at(0.0) - values), 0)
-        moves = np.where(np.isnan(moves), at_zero, moves)
-    return np.fmax.reduce(moves, initial=0) + noise_of(function, points, values)
+        changes = np.where(np.isnan(changes), at_zero, changes)
+    return np.fmax.reduce(changes, initial=0) + noise_of(function, points, values)
 
 
 def check_promise(spectrum: tuple[float, float] | None, points: np.ndarray, noise: float) -> None:
-    """Raise a ValueError if these points between A's extreme eigenvalues refute `spectrum`."""
+    """Raise a ValueError if `points` refute the interval that the caller gave as `spectrum`.
+
+    The points must lie between the extreme eigenvalues of A, up to `noise`.
+    """
     if spectrum is None:
         return
     (low, high), least, greatest = spectrum, points.min(), points.max()
@@ -63,7 +79,11 @@ def check_promise(spectrum: tuple[float, float] | None, points: np.ndarray, nois
 
 
 def scipy_function(function: Function, matrix: np.ndarray, hermitian: bool) -> np.ndarray:
-    """f(matrix), real if both are. Unless it is Hermitian the result may be wrong, or NaN."""
+    """f(matrix), unchecked, and real if both f and the matrix are.
+
+    A Hermitian matrix is diagonalised. Any other takes the function's own dense algorithm or the
+    Schur-Parlett method, and then the result may be wrong, or NaN.
+    """
     if hermitian:
         eigenvalues, vectors = np.linalg.eigh(matrix)
         noise = len(matrix) * EPS * np.abs(eigenvalues).max()
@@ -81,7 +101,7 @@ def scipy_function(function: Function, matrix: np.ndarray, hermitian: bool) -> n
 
 
 def _parlett(function: Function, matrix: np.ndarray) -> np.ndarray:
-    """``scipy.linalg.funm`` prints where it has doubts, unless it is told to return them."""
+    """f(matrix) by the Schur-Parlett method. ``disp=False`` keeps scipy from printing warnings."""
     return scipy.linalg.funm(matrix.astype(complex), function, disp=False)[0]
 
 
@@ -94,13 +114,16 @@ def checked_function(
     columns: np.ndarray,
     index: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Some columns of f(B) for a principal submatrix B of A, and the error of each entry.
+    """Some columns of f(B) for a principal submatrix B of A, and a bound on each entry's error.
 
-    Where B holds the delta set of an entry, p_k(B) and p_k(A) agree in it. So the entry is within
-    its distance from p_k(B), plus the error of p_k, of f(A), whatever scipy did. Where that
-    distance is more than the theorem allows, scipy is wrong and p_k(B) is returned instead.
-    The error is thus at most ``2 * approximation.error(degree)``, as in the theorem.
-    `index` says which of the approximation's functions this is.
+    Let p be the polynomial of this `degree` for function number `index` of `approximation`, and
+    e = ``approximation.error(degree)``. Where B contains the delta set of an entry (i, j), p(B) and
+    p(A) agree in that entry. So any computed X satisfies
+
+        |X_ij - f(A)_ij| <= |X_ij - p(B)_ij| + e.
+
+    The exact f(B) is within e of p(B). If X is not, the dense algorithm has failed and p(B) is
+    returned instead. The error is thus at most 2e, as in the paper's theorem.
     """
     identity = np.zeros((len(matrix), len(columns)))
     identity[columns, np.arange(len(columns))] = 1

@@ -1,4 +1,8 @@
-"""Derivatives from series: of a callable, and of the polynomial that stands in for any f."""
+"""Derivatives from Faber series: of a caller's callable, and of the polynomial for any f.
+
+The series is differentiated term by term. That amplifies its error, so the result comes with an
+estimate from Markov's inequality, and is checked against short secants of f.
+"""
 
 from dataclasses import replace
 
@@ -14,64 +18,83 @@ from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise
 from fastdiag.spectrum.enclosure import Enclosure
 
-_VARIATION = 1e-2  # of f over its size; with less, the slope drowns in the rounding of the values
-_WIDENINGS = 40
+# Tuned: if f varies by less than this share of its size, rounding hides its derivative.
+_VARIATION = 1e-2
+_WIDENINGS = 40  # a cap on how often the enclosure is enlarged eightfold
 
 
 def smooth_series(function: Function, enclosure: Enclosure) -> tuple[Enclosure, Series]:
-    """On an enclosure that is wide enough to show the slope, even if A is a multiple of I."""
+    """An enclosure on which f varies enough to be differentiated, and the series of f on it.
+
+    The given one is enlarged if it is too small, as for a multiple of I. Raises `Unsuitable` unless
+    the series converges to rounding level.
+    """
     series = finish(expand([function], enclosure))
-    radius = max(enclosure.capacity, 1e-12 * abs(enclosure.center), 1e-24)
+    capacity = max(enclosure.capacity, 1e-12 * abs(enclosure.center), 1e-24)
     for _ in range(_WIDENINGS):
         sizes = np.abs(series.coefficients[0])
         if sizes[1:].sum() > _VARIATION * sizes[0]:
             break
-        radius *= 8
+        capacity *= 8
+        wider = replace(enclosure, capacity=capacity)
         try:
-            other = finish(expand([function], wider := replace(enclosure, capacity=radius)))
+            wider_series = finish(expand([function], wider))
         except Unsuitable:
             break
-        if not other.resolved[0] and not other.flat[0]:
+        if not wider_series.resolved[0] and not wider_series.flat[0]:
             break
-        enclosure, series = wider, other
+        enclosure, series = wider, wider_series
     if not series.resolved[0]:
-        seen = "looks constant" if series.flat[0] else "has a kink, a jump or a branch point"
-        raise Unsuitable(f"f = {function.name} {seen} on {enclosure} that encloses the spectrum")
+        symptom = "looks constant" if series.flat[0] else "has a kink, a jump or a branch point"
+        raise Unsuitable(f"f = {function.name} {symptom} on {enclosure} that encloses the spectrum")
     return enclosure, series
 
 
 def differentiated(
     function: Function, matrix: Matrix, enclosure: Enclosure
 ) -> tuple[Function, Approximation, float]:
-    """The derivative of f's series, as a function and as a polynomial, and its distance from f'.
+    """The derivative p' of f's series, as a function and as a polynomial, and max |f' - p'|.
 
-    That is an estimate: Markov's inequality, as if the remainder had the degree of the series,
-    and what it misses at the diagonal of A and at the ends of the enclosure.
+    That error is an estimate. On an interval of capacity c, Markov's inequality gives max
+    |r'| <= d^2 max |r| / (2c) for a polynomial r of degree d. The remainder f - p is treated as if
+    it had about the degree d of p:
+
+        |f' - p'| <~ remainder / resolution,  with resolution = c / (d + 4)^2.
+
+    If secants at diagonal entries of A or at the ends of the enclosure show a larger error, a
+    multiple of that is added.
     """
     enclosure, series = smooth_series(function, enclosure)
     (coefficients,), degree = series.coefficients, series.coefficients.shape[1] - 1
     slopes = np.zeros(degree + 2, coefficients.dtype)
-    for k in range(degree, 0, -1):  # F_k' = k (F_k-1 + q F_k-3 + ...)
+    for k in range(degree, 0, -1):  # F_k' = k (F_{k-1} + q F_{k-3} + ...)
         slopes[k - 1] = k * coefficients[k] + enclosure.q * slopes[k + 1]
     derived = Series.of(slopes[None, : max(degree, 1)] / enclosure.capacity)
     polynomial = Approximation(matrix, enclosure, derived)
-    slope = Function(
+    derivative = Function(
         function.name,
         lambda x: polynomial.times(sp.diags_array(x), np.ones(len(x)), degree)[0],
         dense=lambda B: polynomial.times(B, np.identity(len(B)), degree)[0],
     )
-    detail = enclosure.capacity / (degree + 4) ** 2
+    resolution = enclosure.capacity / (degree + 4) ** 2
     ends = np.array(enclosure.ends) + 1j * enclosure.center.imag
-    ends += [2e-4, -2e-4] * np.minimum(np.abs(ends), detail)
-    points, doubt = matrix.diagonal[spread_out(matrix.n, 256)], series.remainder[0] / detail
-    missed = _missed(function, slope, np.append(points, ends), detail)
-    return slope, polynomial, doubt + 4 * missed * (missed > doubt)
+    # Move the ends inwards, so that their secants stay inside.
+    ends += [2e-4, -2e-4] * np.minimum(np.abs(ends), resolution)
+    points = np.append(matrix.diagonal[spread_out(matrix.n, 256)], ends)
+    markov = series.remainder[0] / resolution
+    mismatch = _secant_error(function, derivative, points, resolution)
+    return derivative, polynomial, markov + 4 * mismatch if mismatch > markov else markov
 
 
-def _missed(function: Function, slope: Function, points: np.ndarray, detail: float) -> float:
-    """How far short secants of f are from the slope. A feature can be too small for any sample
-    of a wide enclosure to show it, and still be steep."""
-    steps = 1e-4 * np.minimum(np.abs(points), detail)
+def _secant_error(
+    function: Function, slope: Function, points: np.ndarray, resolution: float
+) -> float:
+    """The largest difference, beyond rounding, between `derivative` and short secants of f.
+
+    A feature of f can be too small for any sample on a wide enclosure to show it, and still be
+    steep.
+    """
+    steps = 1e-4 * np.minimum(np.abs(points), resolution)
     points = points if points.imag.any() else points.real
     ends = np.array([points - steps, points + steps])
     try:
@@ -81,5 +104,5 @@ def _missed(function: Function, slope: Function, points: np.ndarray, detail: flo
     with np.errstate(all="ignore"):
         rounding = EPS * (np.abs(values) + np.abs(ends * slopes)) + noise(function, ends, values)
         gaps = np.abs((values[1] - values[0]) / (ends[1] - ends[0]) - slopes)
-        seen = gaps > 1e-6 * np.abs(slopes).max() + 100 * rounding.max(axis=0) / steps
-    return float(gaps.max(where=seen, initial=0))
+        significant = gaps > 1e-6 * np.abs(slopes).max() + 100 * rounding.max(axis=0) / steps
+    return float(gaps.max(where=significant, initial=0))

@@ -1,4 +1,9 @@
-"""Choose the enclosure for a polynomial: the cheapest proven one that serves, or an estimate."""
+"""Choose the enclosure on which f is expanded in a Faber series.
+
+For a Hermitian A the order is the cheap proven interval, the tight proven one, and an interval from
+Lanczos. A tighter interval lowers the degree and the rounding error, but costs work, and the last
+one turns bounds into estimates. For any other A the candidates are a disc and three ellipses.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 
@@ -17,15 +22,17 @@ from fastdiag.spectrum.intervals import Intervals
 # All of these are tuned.
 _SHORT_SERIES = 200  # terms; above it, a tighter proven interval is worth its cost
 _LONG_SERIES = 2500  # terms; above it, a tighter interval is worth the loss of its proof
-_FEW = 6  # functions, that may be expanded on several enclosures
-_RELUCTANCE = 8  # to expand all functions, where the few will miss the tolerance
+_FEW = 6  # the most functions that are expanded on several enclosures, to choose among them
+_RELUCTANCE = 8  # a factor on the cost of expanding a list whose sample misses the tolerance
 
-Accuracy = Callable[[float], np.ndarray]  # the wanted error of each function, in a norm
+# Maps a norm (1, 2 or inf) to the error that each f(A) may have in it.
+Accuracy = Callable[[float], np.ndarray]
 
 
 def approximation_on(
     matrix: Matrix, functions: Sequence[Function], enclosure: Enclosure, paired: bool = False
 ) -> Staged[Approximation]:
+    """Expand the functions on a given enclosure. `paired` is as for `Approximation`."""
     series = yield from expand(functions, enclosure, matrix.memory)
     matrix.memory.require("the series of f", 6.0 * series.coefficients.nbytes)
     oscillates = np.array([not function.monotone for function in functions])
@@ -33,9 +40,10 @@ def approximation_on(
 
 
 class Fitter:
-    """Fits polynomials to the functions of `intervals`, and remembers each expansion.
+    """Fits polynomials to the functions of `intervals`, and caches each enclosure and expansion.
 
-    A long list chooses its enclosure by a few of its functions, and is then expanded once.
+    A long list chooses its enclosure by a sample of its functions, and is then expanded once. In
+    the private methods, `rows` are indices into the list.
     """
 
     def __init__(self, intervals: Intervals, paired: bool) -> None:
@@ -44,8 +52,8 @@ class Fitter:
         self._known: dict[Hashable, Shared] = {}
 
     def _shared(self, key: Hashable, stages: Staged) -> Staged:
-        """The stages, whose bounds take in the planning that has gone before."""
-        before = sum(one.last_bound for other, one in self._known.items() if other != key)
+        """Run the stages only once for each key. Their work bounds include all earlier fitting."""
+        before = sum(shared.last_bound for other, shared in self._known.items() if other != key)
         return scaled(self._known.setdefault(key, Shared(stages)).stages(), before)
 
     def _on(self, enclosure: Enclosure, rows: tuple[int, ...]) -> Staged[Approximation]:
@@ -54,32 +62,31 @@ class Fitter:
         return self._shared((enclosure, rows), stages)
 
     def fit(self, accuracy: Accuracy, slack: float, proven: bool) -> Staged[Approximation]:
-        """Raises `Unsuitable` if there is no polynomial, or with `proven` none that has a bound.
+        """The polynomials for all functions, on the best enclosure for this `accuracy`.
 
-        A tighter enclosure is sought if rounding exceeds the `accuracy` by the factor `slack`.
+        A tighter enclosure is sought if the least attainable error exceeds `slack` times the
+        accuracy. Raises `Unsuitable` if there is no polynomial, or with `proven` none on a proven
+        enclosure.
         """
         yield self._intervals.least_work()
         every = tuple(range(len(self._functions)))
         if len(every) > _FEW:
-            some = every[:: len(every) // (_FEW - 2)][: _FEW - 1] + every[-1:]
-            chosen = yield from self._choose(some, accuracy, slack, proven)
+            sample = every[:: len(every) // (_FEW - 2)][: _FEW - 1] + every[-1:]
+            chosen = yield from self._choose(sample, accuracy, slack, proven)
             if all(chosen.enclosure.singularity(f) is None for f in self._functions):
                 try:
-                    serves = (
-                        chosen.floor <= slack * accuracy(chosen.enclosure.norm)[list(some)]
-                    ).all()
-                    return (
-                        yield from scaled(
-                            self._on(chosen.enclosure, every), 0, 1 if serves else _RELUCTANCE
-                        )
-                    )
+                    wanted = accuracy(chosen.enclosure.norm)[list(sample)]
+                    penalty = 1 if (chosen.floor <= slack * wanted).all() else _RELUCTANCE
+                    return (yield from scaled(self._on(chosen.enclosure, every), 0, penalty))
                 except Unsuitable:
-                    pass  # the few have misled
+                    pass  # the enclosure suits the sample only
         return (yield from self._choose(every, accuracy, slack, proven))
 
     def _choose(
         self, rows: tuple[int, ...], accuracy: Accuracy, slack: float, proven: bool
     ) -> Staged[Approximation]:
+        """`fit` for some of the functions, trying the enclosures in turn."""
+
         def wanted(norm: float) -> np.ndarray:
             return accuracy(norm)[list(rows)]
 
@@ -100,13 +107,8 @@ class Fitter:
             unimodular = all(f.rate is not None and not f.rate.real for f in self._functions)
             if (serves or unimodular) and best.last_degree <= _SHORT_SERIES:
                 return best
-        if (
-            proven
-            or self._intervals.promise
-            or serves
-            and best
-            and best.last_degree <= _LONG_SERIES
-        ):
+        good_enough = serves and best is not None and best.last_degree <= _LONG_SERIES
+        if proven or self._intervals.promise or good_enough:
             if best is None:
                 raise Unsuitable(failure or "no interval around the spectrum of A is proven")
             return best
@@ -120,10 +122,13 @@ class Fitter:
                 remedy = "if you know a closer enclosure, pass spectrum=(low, high)"
                 raise Unsuitable(f"{failure}, and {refusal}; {remedy}") from None
             raise
-        return estimated if best is None or _gives_way(best, estimated, wanted(2)) else best
+        return estimated if best is None or _prefers_estimate(best, estimated, wanted(2)) else best
 
     def _in_the_plane(self, rows: tuple[int, ...], accuracy: Accuracy) -> Staged[Approximation]:
-        """The fit of least degree on a disc or an ellipse, among those that reach the accuracy."""
+        """The fit of least degree on a disc or an ellipse, among those that reach the accuracy.
+
+        If none reaches it, the most accurate one is taken.
+        """
         stored, fits, failures = self._matrix.surrogate, [], []
         yield PLANNING_RETURN * cost(scalar=10 * stored.nnz)
         for enclosure in stored.derived(gershgorin.planar_enclosures):
@@ -141,14 +146,17 @@ class Fitter:
         return min(fits, key=rank)
 
 
-def _gives_way(proven: Approximation, estimated: Approximation, wanted: np.ndarray) -> bool:
-    """Whether to give up the proof. A looser tolerance must never take a higher degree.
+def _prefers_estimate(proven: Approximation, estimated: Approximation, wanted: np.ndarray) -> bool:
+    """Whether to give up the proven interval for the estimated one.
 
-    So where a tight tolerance would give it up, a loose one keeps it only at a lower degree.
+    `limit` is the accuracy beyond which the proof costs too much: because its least error is 100
+    times that of the estimate, or because its series is far longer. A looser tolerance must never
+    take a higher degree. So above the limit the proof is kept only if its degree is no higher than
+    that of the estimate at the limit.
     """
     limit = np.where(proven.floor > 100 * estimated.floor.max(), proven.floor, 0)
     if proven.last_degree > max(_LONG_SERIES, 3 * estimated.last_degree):
         limit = np.maximum(limit, proven.error(_LONG_SERIES // 3))
-    return bool(limit.any()) and (
-        bool((wanted < limit).any()) or proven.degree_for(wanted) > estimated.degree_for(limit)
-    )
+    if not limit.any():
+        return False
+    return bool((wanted < limit).any()) or proven.degree_for(wanted) > estimated.degree_for(limit)

@@ -1,7 +1,9 @@
-"""The mean of f over a spectrum, with its error, from Chebyshev moments.
+"""The mean of f over a spectrum, trace(f(A)) / n, with its error, from Chebyshev moments.
 
 This is the kernel polynomial method (Weisse, Wellein, Alvermann and Fehske, Rev. Mod. Phys. 78,
-2006), with the series of f itself in the place of a damping kernel.
+2006), with the series of f itself in the place of a damping kernel. If f = sum c_k F_k, the mean is
+sum c_k m_k, where m_k is the mean of the Faber polynomial F_k. Here `table[k]` holds m_k, with a
+column for each row of local moments, and `rounding[k]` bounds its error.
 """
 
 from collections.abc import Sequence
@@ -15,91 +17,121 @@ from fastdiag.matrix.moments import Moments
 from fastdiag.scalar.function import Function, values_at
 from fastdiag.spectrum import Enclosure
 
-_RISK = 0.005  # the rest of the 1% is room for stopping on the samples themselves
+# The probability that a sampling error exceeds its bound. The rest of the promised 1% allows for a
+# stopping rule that looks at the same samples.
+_RISK = 0.005
 _BLOCK = 2**16  # coefficients that are transformed at once
 
 
 def interval_of(moments: Moments) -> Enclosure:
+    """The interval on which the moments were taken, as an `Enclosure`."""
     return Enclosure.interval(*moments.interval, moments.proven, 0.0)
 
 
 def unit_noise(numbers: float, count: int) -> float:
-    """The noise of `count` means at once, from so many normal numbers, for a deviation of 1."""
+    """The sampling error of a mean for a function of unit standard deviation, to leading order.
+
+    It is 2 sqrt(x / numbers), where `numbers` is n times the number of Gaussian vectors. With
+    x = log(6 count / _RISK) it holds for `count` functions at once, by a union bound over the three
+    tails in `_sampling_error`, for the real and the imaginary part.
+    """
     return 2 * np.sqrt(np.log(6 * count / _RISK) / numbers)
 
 
 def means(
     moments: Moments, functions: Sequence[Function], series: Series
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each function its mean, a bound on the bias, and the noise, which holds for all at once.
+    """For each function: its mean, a bound on the bias, and a bound on the sampling error.
 
-    The means of local moments have a column for each row.
+    With moments up to degree d,
+
+        bias = remainder + sum_{k <= d} |c_k| rounding[k] + |mean of the terms k > d|.
+
+    The sampling errors hold for all functions at once, except with probability `_RISK`, and are 0
+    for exact moments. The means of local moments have a column for each row.
     """
     table = 2 * moments.values.reshape(moments.degree + 1, -1)  # the means of the F_k
     table[0] /= 2
     rounding = 2 * moments.rounding + 2 * EPS * len(table)
-    known, rest = np.split(series.coefficients, [len(table)], axis=1)
-    values = known @ table[: known.shape[1]]
-    bias, noise = (
-        series.remainder + np.abs(known) @ rounding[: known.shape[1]],
-        np.zeros(len(known)),
-    )
+    head, tail = np.split(series.coefficients, [len(table)], axis=1)
+    values = head @ table[: head.shape[1]]
+    bias = series.remainder + np.abs(head) @ rounding[: head.shape[1]]
+    noise = np.zeros(len(head))
     unit = unit_noise(moments.n * max(moments.samples, 1), len(functions))
     step = max(_BLOCK // series.coefficients.shape[1], 1)
-    for some in (slice(first, first + step) for first in range(0, len(known), step)):
-        bias[some] += _truncation(rest[some], table, rounding)
+    for block in (slice(first, first + step) for first in range(0, len(head), step)):
+        bias[block] += _truncation(tail[block], table, rounding)
         if moments.samples:
             size = scipy.fft.next_fast_len(2 * series.coefficients.shape[1] + 64)
             points = interval_of(moments).boundary(np.linspace(0, np.pi, size + 1))
-            centred = values_at(functions[some], points) - values[some]
+            centred = values_at(functions[block], points) - values[block]
             parts = (centred.real, centred.imag) if np.iscomplexobj(centred) else (centred,)
-            errors = [_noise(moments, table, part, bias[some], unit) for part in parts]
-            noise[some] = np.hypot.reduce(errors, initial=0)
-    return values.reshape(len(known), *moments.values.shape[1:]), bias, noise
+            errors = [_sampling_error(moments, table, part, bias[block], unit) for part in parts]
+            noise[block] = np.hypot.reduce(errors, initial=0)
+    return values.reshape(len(head), *moments.values.shape[1:]), bias, noise
 
 
 def _largest_mean(coefficients: np.ndarray, table: np.ndarray, rounding: np.ndarray) -> np.ndarray:
-    """The greatest mean that each real series can have, in any column of the table."""
-    known, rest = np.split(coefficients, [len(table)], axis=1)
-    spare = np.abs(known) @ rounding[: known.shape[1]] + 2 * np.abs(rest).sum(axis=1)
-    return np.max(known @ table[: known.shape[1]], axis=1, initial=0) + spare
+    """An upper bound on the mean of each real series, over all columns of the table.
 
-
-def _truncation(rest: np.ndarray, table: np.ndarray, rounding: np.ndarray) -> np.ndarray:
-    """A bound on the mean of the terms that the moments do not reach.
-
-    They make a fast wave under a slow envelope, whose square the moments resolve. So by the
-    Cauchy-Schwarz inequality the rest of a narrow peak counts only for the eigenvalues near it.
+    A term beyond the table counts as 2 |c_k|, since |F_k| <= 2.
     """
-    worst = 2 * np.abs(rest).sum(axis=1)
+    head, tail = np.split(coefficients, [len(table)], axis=1)
+    uncertainty = np.abs(head) @ rounding[: head.shape[1]] + 2 * np.abs(tail).sum(axis=1)
+    return np.max(head @ table[: head.shape[1]], axis=1, initial=0) + uncertainty
+
+
+def _truncation(tail: np.ndarray, table: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """A bound on the mean of r = sum_j tail[j] F_{d+1+j}, the terms beyond the last moment d.
+
+    Always |r| <= 2 sum |tail[j]|. But r is a fast wave under a slow envelope: at the angle t,
+    |r| <= 2 |E| with E = sum_j tail[j] exp(ijt). So by the Cauchy-Schwarz inequality
+
+        |mean of r| <= 2 sqrt(mean of |E|^2).
+
+    The Faber coefficients of |E|^2 are the autocorrelation of the tail, and the moments resolve the
+    leading ones. So the tail of a narrow peak counts only for the eigenvalues near it. Real and
+    imaginary parts add their |E|^2.
+    """
+    worst = 2 * np.abs(tail).sum(axis=1)
     if not worst.any():
         return worst
-    scaled, size = rest / worst.clip(1e-300)[:, None], scipy.fft.next_fast_len(2 * rest.shape[1])
-    parts = (scaled.real, scaled.imag) if np.iscomplexobj(rest) else (scaled,)
+    scaled, size = tail / worst.clip(1e-300)[:, None], scipy.fft.next_fast_len(2 * tail.shape[1])
+    parts = (scaled.real, scaled.imag) if np.iscomplexobj(tail) else (scaled,)
     power = sum(np.abs(scipy.fft.rfft(part, size)) ** 2 for part in parts)
-    square = scipy.fft.irfft(power, size)[:, : rest.shape[1]]
+    square = scipy.fft.irfft(power, size)[:, : tail.shape[1]]
     return worst * np.minimum(2 * np.sqrt(_largest_mean(square, table, rounding) + 64 * EPS), 1)
 
 
-def _noise(
+def _sampling_error(
     moments: Moments, table: np.ndarray, centred: np.ndarray, bias: np.ndarray, unit: float
 ) -> np.ndarray:
-    """Laurent and Massart's bound on a quadratic form in normal numbers (Ann. Statist. 28, 2000).
+    """A probabilistic bound on the sampling error of the mean of each real function.
 
-    It needs the range of f, and its deviation over the spectrum. That is at most what the range and
-    the mean allow, and what the same samples show of the square, whose lower tail is light.
-    `centred` holds each function at Chebyshev points, less its estimated mean.
+    `centred` holds each function at Chebyshev points, less its estimated mean. Scale it to a range
+    of 1, and let s be its standard deviation over the spectrum. Laurent and Massart's bound on a
+    quadratic form in Gaussian variables (Ann. Statist. 28, 2000) gives, with `unit_noise` u,
+
+        error <= (u s + u^2 / 2) / energy.
+
+    s is not known, but starts from s <= 1/2 and has two bounds in terms of the error:
+
+        s^2 <= p (1 - p), if the true mean lies p above the minimum (Bhatia and Davis);
+        s^2 - u s <= energy * (sampled mean square + error^2),
+
+    the second because the lower tail of a semidefinite form has no term in u^2. The loop alternates
+    between the error and s.
     """
     span, energy = 1.01 * np.ptp(centred, axis=1), moments.energy
     scaled = centred / np.where(span > 0, span, np.inf)[:, None]
     square = scipy.fft.dct(scaled**2, 1) / (2 * (scaled.shape[1] - 1))
-    seen = _largest_mean(square, table, moments.rounding)
+    mean_square = _largest_mean(square, table, moments.rounding)
     height, deviation = -scaled.min(axis=1), np.full(len(span), 0.5)
     for _ in range(12):  # each bound is valid, given the one before
         error = (unit * deviation + unit**2 / 2) / energy
-        off = error + bias / span.clip(1e-300)
-        place = np.clip(0.5, height - off, height + off)
-        by_range = np.sqrt(np.maximum(place * (1 - place), 0))
-        by_square = unit / 2 + np.sqrt(unit**2 / 4 + energy * (seen + error**2))
+        offset = error + bias / span.clip(1e-300)
+        worst_mean = np.clip(0.5, height - offset, height + offset)
+        by_range = np.sqrt(np.maximum(worst_mean * (1 - worst_mean), 0))
+        by_square = unit / 2 + np.sqrt(unit**2 / 4 + energy * (mean_square + error**2))
         deviation = np.min([deviation, by_range, by_square], axis=0)
     return span * np.minimum(error, 1)

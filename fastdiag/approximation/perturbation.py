@@ -1,9 +1,10 @@
-"""f of a small matrix of any kind, with an error estimate that needs no enclosure.
+"""f of a small matrix of any kind, with a statistical error estimate that needs no enclosure.
 
-The same matrix in other bases, with its entries and f nudged by a rounding, meets other rounding
-errors. The scatter of the results shows both how sensitive f(A) is and whether the algorithm has
-failed. Orthonormal bases test the most. Diagonal ones keep zeros and small entries as they are, and
-so show when a triangular or a graded matrix is far less sensitive than its norm suggests.
+f is evaluated again on a few random similarity transformations of the matrix, with the entries and
+the values of f perturbed at rounding level. The scatter of the results shows both how sensitive
+f(A) is and whether the algorithm has failed. Orthogonal similarities give a normwise estimate and
+test the most. Diagonal ones keep zeros and small entries as they are, and give a componentwise
+estimate, which is far smaller for some triangular or graded matrices.
 """
 
 import contextlib
@@ -20,8 +21,8 @@ from fastdiag.runtime import execution, threads
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise as noise_of
 
-_BASES = 3
-_WORTH_THREADS = 150  # rows
+_BASES = 3  # tuned: the number of perturbed evaluations
+_WORTH_THREADS = 150  # tuned: from this order on, two evaluations run at once
 
 
 def estimated_function(
@@ -29,77 +30,88 @@ def estimated_function(
     array: np.ndarray,
     size: Callable[[np.ndarray], float],
     where: str,
-    doubt: float = 0.0,
+    uncertainty: float = 0.0,
     entrywise: bool = False,
 ) -> tuple[np.ndarray, float]:
-    """f(array) and the `size` of its error, or a ValueError that names the bad eigenvalue `where`.
+    """f(array) and an estimate of the `size` of its error. It is real if the array and f are.
 
-    `doubt` is the norm of what the array may be off by, beyond rounding. With `entrywise`, each
-    entry is good to a rounding of its own. The result is real if the array and f are.
+        error = safety factor * (scatter of the results + (n + 16) eps size(|f(array)|))
+
+    `uncertainty` is the norm of the error in the array itself, beyond rounding. With `entrywise`,
+    each entry is instead taken to be exact up to a relative rounding error. Where f(array) does not
+    exist, a ValueError names the bad eigenvalue and calls it `where`.
     """
-    order = np.argsort(-np.abs(array.diagonal()) * entrywise, kind="stable")
-    if (np.diff(order) < 0).any():  # large rows first, and QR as a rule keeps small eigenvalues
-        back = np.ix_(*[np.argsort(order)] * 2)
-        whole, error = estimated_function(
-            function, array[np.ix_(order, order)], lambda one: size(one[back]), where, doubt, True
+    order = np.argsort(-np.abs(array.diagonal()), kind="stable")
+    if entrywise and (np.diff(order) < 0).any():
+        # With the large rows first, the QR algorithm usually keeps small eigenvalues accurate.
+        back, ordered = np.ix_(*[np.argsort(order)] * 2), array[np.ix_(order, order)]
+        result, error = estimated_function(
+            function, ordered, lambda X: size(X[back]), where, uncertainty, True
         )
-        return whole[back], error
+        return result[back], error
     eigenvalues = np.linalg.eigvals(array).astype(complex)
-    _require_defined(function, array, eigenvalues, where, doubt, entrywise)
-    other_basis = _rescaled if entrywise else functools.partial(_rotated, doubt)
+    _require_defined(function, array, eigenvalues, where, uncertainty, entrywise)
+    perturbed = _rescaled if entrywise else functools.partial(_rotated, uncertainty)
 
     def evaluated(number: int) -> np.ndarray:
-        with np.errstate(all="ignore"), threads.serial_blas(), threads.limit(share):
+        with np.errstate(all="ignore"), threads.serial_blas(), threads.limit(threads_each):
             if not number:
                 return scipy_function(function, array, False)
-            return other_basis(function, array, np.random.default_rng(number))
+            return perturbed(function, array, np.random.default_rng(number))
 
-    # A caller's f may not bear threads. The price has the memory for two.
-    most = 2 if len(array) >= _WORTH_THREADS and function.named else 1
-    share = max(threads.count() // most, 1)
-    wholes = list(execution.on_threads(evaluated, [(k,) for k in range(_BASES + 1)], most))
+    # A caller's f may not be thread-safe. The cost estimate allows memory for two evaluations.
+    workers = 2 if len(array) >= _WORTH_THREADS and function.named else 1
+    threads_each = max(threads.count() // workers, 1)
+    results = list(execution.on_threads(evaluated, [(k,) for k in range(_BASES + 1)], workers))
     with np.errstate(all="ignore"):
-        own, other = (np.max([size(one - wholes[at]) for one in wholes[1:]]) for at in (0, 1))
-        # Its own basis is the best, unless the algorithm has failed in it. A stable one has not
-        # just because the others agree: a tiny eigenvalue has few doubles to land on.
-        trusted = own <= 4 * other or function.dense is not None and np.isfinite(own)
-        whole, scatter = (wholes[0], own) if trusted else (wholes[1], other)
-        error = safety.PERTURBED_BASES * (scatter + (len(array) + 16) * EPS * size(np.abs(whole)))
+        to_first, to_second = (np.max([size(X - Y) for X in results[1:]]) for Y in results[:2])
+        # The unperturbed result is the best, unless it is an outlier. That of a stable algorithm is
+        # kept even then: the others may agree by chance, as a tiny eigenvalue has few doubles to
+        # land on.
+        trusted = to_first <= 4 * to_second or function.dense is not None and np.isfinite(to_first)
+        result, scatter = (results[0], to_first) if trusted else (results[1], to_second)
+        error = safety.PERTURBED_BASES * (scatter + (len(array) + 16) * EPS * size(np.abs(result)))
     if not np.isfinite(error):
         raise ValueError(
             f"f = {function.name} overflows, or lacks a derivative that it needs, at {where}"
         )
     if np.isrealobj(array) and _keeps_real(function, eigenvalues):
-        return whole.real, float(error + size(whole.imag))
-    return whole, float(error)
+        return result.real, float(error + size(result.imag))
+    return result, float(error)
 
 
 def distance_to_eigenvalue(array: np.ndarray, point: complex) -> float:
-    """The norm of the least change to the array that makes `point` an eigenvalue."""
+    """sigma_min(array - point I): the norm of the least change that makes `point` an eigenvalue."""
     return float(np.linalg.svd(array - point * np.identity(len(array)), compute_uv=False)[-1])
 
 
 def _rotated(
-    doubt: float, function: Function, array: np.ndarray, rng: np.random.Generator
+    uncertainty: float, function: Function, array: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    # The nudge parts equal eigenvalues, on which scipy's `funm` fails in every basis alike.
-    nudge = 2 * EPS * np.abs(array).max() + doubt / np.sqrt(len(array))
+    """Q f(Q^T A Q + E) Q^T, for a random orthogonal Q and a small random E."""
+    # The perturbation splits equal eigenvalues, on which scipy's `funm` fails in every basis alike.
+    perturbation = 2 * EPS * np.abs(array).max() + uncertainty / np.sqrt(len(array))
     basis = np.linalg.qr(rng.standard_normal(array.shape))[0]
-    turned = basis.T @ array @ basis + nudge * rng.standard_normal(array.shape)
-    return basis @ scipy_function(_nudged(function, rng), turned, False) @ basis.T
+    rotated = basis.T @ array @ basis + perturbation * rng.standard_normal(array.shape)
+    return basis @ scipy_function(_with_noise(function, rng), rotated, False) @ basis.T
 
 
 def _rescaled(function: Function, array: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """D f(D^-1 A D + E) D^-1, for a random diagonal D and a componentwise small E."""
     scales = rng.uniform(1, 2, len(array))
     ratios = scales / scales[:, None]
-    nudged = array * ratios * (1 + 4 * EPS * rng.standard_normal(array.shape))
+    perturbed = array * ratios * (1 + 4 * EPS * rng.standard_normal(array.shape))
     if function.dense is None:
-        nudged += np.diag(EPS * np.abs(array).max(axis=1) * rng.standard_normal(len(array)))
-    return scipy_function(_nudged(function, rng), nudged, False) / ratios
+        perturbed += np.diag(EPS * np.abs(array).max(axis=1) * rng.standard_normal(len(array)))
+    return scipy_function(_with_noise(function, rng), perturbed, False) / ratios
 
 
-def _nudged(function: Function, rng: np.random.Generator) -> Function:
-    """Two values that are equal by rounding would give the same wrong slope in every basis."""
+def _with_noise(function: Function, rng: np.random.Generator) -> Function:
+    """f with a random error of rounding size in each value.
+
+    Without it, two values that round to the same number would give the same wrong divided
+    difference in every basis.
+    """
 
     def scalar(points: np.ndarray) -> np.ndarray:
         values = function(points) if function.named else _continued(function, points)
@@ -110,8 +122,11 @@ def _nudged(function: Function, rng: np.random.Generator) -> Function:
 
 
 def _continued(function: Function, points: np.ndarray) -> np.ndarray:
-    """Close to the real axis, by Taylor's series from it. Rounding moves a defective eigenvalue
-    off the axis, where a callable such as `abs` does not show its slope."""
+    """f at `points`, continued from the real axis by Taylor's series where they are near it.
+
+    Rounding moves a defective eigenvalue off the axis, where a callable such as `abs` is not
+    analytic and does not show its derivative. Central differences give the derivatives.
+    """
     values = function(points).copy()
     near = (points.imag != 0) & (np.abs(points.imag) < 1e-5 * np.abs(points))
     if near.any():
@@ -125,9 +140,11 @@ def _continued(function: Function, points: np.ndarray) -> np.ndarray:
 
 
 def _is_eigenvalue(array: np.ndarray, point: complex, noise: float, entrywise: bool) -> bool:
-    """Up to rounding. Singular values decide, since a defective one is computed far off.
+    """Whether `point` is an eigenvalue of the array up to rounding.
 
-    For changes to each entry relative to itself, Bauer's condition number takes their place.
+    A defective eigenvalue is computed far from its true place, so the test is on A - point I.
+    Normwise it is sigma_min <= noise. Componentwise it uses Bauer's condition number: (n + 16) eps
+    rho(|(A - point I)^-1| |A|) >= 1.
     """
     if not entrywise:
         return distance_to_eigenvalue(array, point) <= noise
@@ -144,19 +161,20 @@ def _require_defined(
     array: np.ndarray,
     eigenvalues: np.ndarray,
     where: str,
-    doubt: float,
+    uncertainty: float,
     entrywise: bool,
 ) -> None:
-    noise = (len(array) + 16) * EPS * np.linalg.norm(array, 1) + doubt
+    """Raise a ValueError if an eigenvalue is at a pole or on the cut, or f is not finite there."""
+    noise = (len(array) + 16) * EPS * np.linalg.norm(array, 1) + uncertainty
     for pole in function.poles:
         if _is_eigenvalue(array, pole, noise, entrywise):
-            raise ValueError(
-                f"f = {function.name} has a singularity at {pole:g}, which is {where} up to "
-                "rounding" + ": A is singular" * (pole == 0 and where == AN_EIGENVALUE)
-            )
+            cause = f"f = {function.name} has a singularity at {pole:g}, which is {where}"
+            singular = ": A is singular" if pole == 0 and where == AN_EIGENVALUE else ""
+            raise ValueError(f"{cause} up to rounding{singular}")
     if entrywise and not _is_eigenvalue(array, 0.0, noise, entrywise):
         noise = 0.0
-    elif entrywise and 0 in function.singular_points():  # no nudge would move a zero on a triangle
+    elif entrywise and 0 in function.singular_points():
+        # No componentwise perturbation would move a zero eigenvalue of a triangular matrix.
         raise ValueError(f"f = {function.name} may lack a derivative that it needs at 0, {where}")
     left = eigenvalues[eigenvalues.real < -noise]
     if function.cut and len(left):

@@ -1,6 +1,15 @@
-"""Polynomials that stand in for f at A: their coefficients, their error, and the degree to use."""
+"""Truncated Faber series of f at A: their coefficients, their error, and the degree to use.
+
+With the series sum c_k F_k and its partial sum p_d, the computed p_d(A) satisfies
+
+    ||f(A) - p_d(A)|| <= faber_bound * sum_{k > d} |c_k| + remainder + rounding(d).
+
+The first two terms are the truncation error, which falls with d. The last, from `rounding.py`,
+grows with d, so there is a least attainable error.
+"""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,17 +21,26 @@ from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import cost
 from fastdiag.spectrum import Enclosure
 
-_MOST_SHARPENED = 2**14  # terms; the sharp bound on rounding costs their square
+_MAX_SHARPENED = 2**14  # a cap on the degree for the sharp rounding bound, whose cost is quadratic
+
+Multiplier: TypeAlias = "np.ndarray | sp.csr_array | Matrix"  # what the recurrence multiplies by
 
 
 class Approximation:
-    """The partial sums p_k of the series of one or more functions on one enclosure.
+    """The partial sums p_d of the series of one or more functions on one enclosure.
 
-    Errors are arrays with one number a function. They bound the enclosure's norm of
-    f(A) - p_k(A), and so each of its entries, for A and for each of its principal submatrices.
+    Errors are arrays with one number for each function. They bound f(A) - p_d(A) in the enclosure's
+    norm, and so each of its entries, for A and for each of its principal submatrices.
 
     Rounding errors cancel in a series that `oscillates`. The usual bound ignores that. The sharp
     one is costly, so planning only guesses it, and `sharpen` computes it where a result needs it.
+
+    Attributes
+    ----------
+    resolved, flat
+        Whether all series converged to rounding level, and which functions looked constant.
+    last_degree
+        The degree of the longest series. A higher one gains nothing.
     """
 
     def __init__(
@@ -44,7 +62,7 @@ class Approximation:
         self._model = Rounding.of(matrix, enclosure, self.last_degree, paired)
         self._growth = np.full(len(sizes), np.inf) if paired else series.growth
         self._roundings = self._model.errors(sizes, self._growth)
-        sharpens = enclosure.norm == 2 and self.last_degree < _MOST_SHARPENED
+        sharpens = enclosure.norm == 2 and self.last_degree < _MAX_SHARPENED
         self._can_sharpen = np.full(len(sizes), sharpens) & oscillates
 
     @property
@@ -63,26 +81,32 @@ class Approximation:
         return padded
 
     def truncation(self, degree: int) -> np.ndarray:
+        """A bound on ||f(A) - p_d(A)|| in exact arithmetic, for d = `degree`."""
         return self._tails[:, min(degree, self.last_degree)]
 
-    def ends(self, degree: int, room: np.ndarray) -> np.ndarray:
-        """For each function, the least degree whose truncation is within `room` of this one's."""
-        return (self._tails <= (self.truncation(degree) + room)[:, None]).argmax(axis=1)
+    def ends(self, degree: int, allowance: np.ndarray) -> np.ndarray:
+        """For each function, the least d with truncation(d) <= truncation(degree) + allowance."""
+        return (self._tails <= (self.truncation(degree) + allowance)[:, None]).argmax(axis=1)
 
     def rounding(self, degree: int) -> np.ndarray:
-        """The error of evaluating p_k at A by its recurrence."""
+        """A first-order bound on the rounding error of evaluating p_d(A) by the recurrence."""
         return self._roundings[:, min(degree, self.last_degree)]
 
     def error(self, degree: int) -> np.ndarray:
+        """A bound on the whole error of the computed p_d(A)."""
         return self.truncation(degree) + self.rounding(degree)
 
     def expected_error(self, degree: int) -> np.ndarray:
-        """About what `error` would be, after `sharpen`."""
+        """A prediction of what `error` would be after `sharpen`."""
         return self._expected[:, min(degree, self.last_degree)]
 
     @cached_property
     def _expected(self) -> np.ndarray:
-        """Tuned: the sharp bound is smaller by about a twentieth of the number of terms."""
+        """`expected_error` for each function and degree.
+
+        Tuned: sharpening divides the rounding bound by about a twentieth of the number of terms, or
+        by 2 if the series already came with a bound on its growth.
+        """
         if not self._can_sharpen.any():
             return self._tails + self._roundings
         gains = np.where(np.isinf(self._growth), np.maximum(self.series.lengths / 20, 1), 2)
@@ -94,7 +118,11 @@ class Approximation:
         return self._expected.min(axis=1)
 
     def degree_for(self, accuracy: float | np.ndarray) -> int:
-        """The least degree with ``error <= accuracy``, or else the least that nears the floor."""
+        """The least degree at which every function has ``error <= accuracy``.
+
+        A function that never does settles for an expected error within 10% of its `floor`, or
+        within a quarter of the accuracy if sharpening may achieve that.
+        """
         accuracy = np.reshape(accuracy, (-1, 1))
         errors, floor = self._tails + self._roundings, self.floor[:, None]
         reached = errors <= accuracy
@@ -104,7 +132,11 @@ class Approximation:
         return int(reached.argmax(axis=1).max())
 
     def sharpen(self, wanted: np.ndarray | bool, allows: Callable[[float], bool]) -> bool:
-        """Sharpen the rounding of the `wanted` functions if that work is allowed, and say so."""
+        """Replace the rounding bounds of the `wanted` functions by sharp ones, in place.
+
+        Returns whether it did, which needs `allows` to accept the work. Either way, these functions
+        are not tried again.
+        """
         rows = np.flatnonzero(self._can_sharpen & wanted)
         coefficients, known = self.series.coefficients[rows], self._growth[rows]
         count = self._model.anchors(known)
@@ -115,30 +147,27 @@ class Approximation:
         vars(self).pop("_expected", None)
         return affordable
 
-    def times(
-        self, matrix: np.ndarray | sp.csr_array | Matrix, vectors: np.ndarray, degree: int
-    ) -> np.ndarray:
-        """p_k(matrix) @ vectors for each function, by the recurrence in plain products."""
-        return polynomial_times(
-            self.enclosure, self.series.coefficients[:, : degree + 1], matrix, vectors
-        )
+    def times(self, matrix: Multiplier, vectors: np.ndarray, degree: int) -> np.ndarray:
+        """p_d(matrix) @ vectors for each function, by the recurrence with ordinary products."""
+        coefficients = self.series.coefficients[:, : degree + 1]
+        return polynomial_times(self.enclosure, coefficients, matrix, vectors)
 
 
 def polynomial_times(
-    enclosure: Enclosure,
-    coefficients: np.ndarray,
-    matrix: np.ndarray | sp.csr_array | Matrix,
-    vectors: np.ndarray,
+    enclosure: Enclosure, coefficients: np.ndarray, matrix: Multiplier, vectors: np.ndarray
 ) -> np.ndarray:
-    """The sum of ``coefficients[j, k] F_k(B) vectors`` for each j."""
+    """For each j, the sum over k of ``coefficients[j, k] * F_k(B) @ vectors``."""
     steps = range(coefficients.shape[1])
     terms = enclosure.terms(shifted(matrix, enclosure.center), (0.0, vectors), steps)
     products = (np.multiply.outer(coefficients[:, k], term) for k, (_, term) in enumerate(terms))
     return sum(products, next(products))
 
 
-def shifted(matrix: np.ndarray | sp.csr_array | Matrix, center: complex) -> Callable:
-    """The product with A - center. Entries are shifted first, so rounding follows the spread."""
+def shifted(matrix: Multiplier, center: complex) -> Callable[[np.ndarray], np.ndarray]:
+    """The map v -> (A - center I) v.
+
+    An array is shifted before it multiplies, so that rounding scales with |A - center I|, not |A|.
+    """
     if isinstance(matrix, Matrix):
         return lambda vectors: matrix.multiply(vectors) - center * vectors
     identity = sp.eye_array if sp.issparse(matrix) else np.identity

@@ -1,9 +1,11 @@
-"""The Faber series of functions on an enclosure, and how far their partial sums are from them.
+"""The Faber series of functions on an enclosure, and how far their sums are from them.
 
 On an interval that is the Chebyshev series. The coefficients come from the trapezoidal rule on the
 boundary, by an FFT, on finer grids until they fall to rounding level and the sum matches f between
-the nodes too (Trefethen, Approximation Theory and Approximation Practice, chapters 3 and 4). All
-functions that share a grid are expanded as one block.
+the nodes too (Trefethen, Approximation Theory and Approximation Practice, chapters 3 and 4). By the
+maximum principle, the error of an analytic f is largest on the boundary. It is measured there on
+samples, so a bound assumes that f has no feature between them. All functions that share a grid are
+expanded as one block.
 """
 
 import functools
@@ -19,6 +21,7 @@ from fastdiag.scalar.function import Function, values_at
 from fastdiag.scalar.noise import noise as noise_of
 from fastdiag.spectrum import Enclosure
 
+# Tuned numbers of boundary points: the first grid of a named function, and the finest of any.
 _NAMED_GRID, _LAST_GRID = 128, 2**18
 _CALLABLE_GRID = 8192  # a callable may hide a narrow peak, so it is sampled finely
 _OFF_GRID = (np.sqrt(5) - 1) / 2  # of a grid step; irrational, so that no alias survives it
@@ -26,17 +29,22 @@ _BLOCK = 2**16  # samples that are transformed at once, so that they stay in cac
 
 
 class Series(NamedTuple):
-    """Function j is the sum of ``coefficients[j, k] * F_k``, up to ``remainder[j]`` in norm at A.
+    """Truncated Faber series of several functions. Each field has a row or an entry for each.
 
     Attributes
     ----------
+    coefficients
+        The c_k of sum c_k F_k, padded with zeros.
+    remainder
+        A bound on ||f(A) - sum c_k F_k(B)||, in the enclosure's norm.
     resolved
         Whether the coefficients fell to rounding level. If they did not, f is not smooth on the
-        enclosure, and the remainder is only as large as it was seen to be.
+        enclosure, and the remainder is only the misfit that the samples showed.
     flat
-        Whether all samples of a callable were equal, so that nothing at all was seen of it.
+        Whether all samples of a callable were equal, so that they show nothing of it.
     growth
-        A bound on the sum of the terms of Clenshaw's recurrence, or infinity if none is known.
+        A bound on the sum of the norms of the terms of Clenshaw's recurrence, by which rounding
+        errors grow (see `rounding.py`), or infinity if none is known.
     """
 
     coefficients: np.ndarray
@@ -47,7 +55,7 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, coefficients: np.ndarray, remainder: np.ndarray | float = 0.0) -> "Series":
-        """The series with these rows of coefficients."""
+        """The resolved series with these rows of coefficients, and no known growth."""
         ones = np.ones(len(coefficients))
         return cls(coefficients, remainder * ones, ones > 0, ones < 0, np.inf * ones)
 
@@ -59,23 +67,27 @@ class Series(NamedTuple):
 
 
 def first_grid(function: Function, enclosure: Enclosure) -> int:
-    """How many points of the boundary leave no peak or wave of f unseen."""
+    """The size of the first grid: enough boundary points to resolve the known frequencies of f.
+
+    Raises `Unsuitable` if the enclosure contains a known singularity, or if no grid is fine enough.
+    """
     where = f"{enclosure} that encloses the spectrum of A"
     if (singular := enclosure.singularity(function)) is not None:
         raise Unsuitable(f"f = {function.name} has a singularity at {singular:.6g}, inside {where}")
     waves = 2 * function.frequency * enclosure.capacity if enclosure.is_interval else 0.0
-    least = max(
-        _NAMED_GRID if function.named else _CALLABLE_GRID, 5 * (waves + 12 * np.cbrt(waves))
-    )
-    if least > (4 if function.poles else 1) * _LAST_GRID:
+    # exp(iwx) on [-1, 1] needs w + O(w^(1/3)) terms, and a series may fill a fifth of the grid.
+    terms = waves + 12 * np.cbrt(waves)
+    required = max(_NAMED_GRID if function.named else _CALLABLE_GRID, 5 * terms)
+    if required > (4 if function.poles else 1) * _LAST_GRID:
         raise Unsuitable(f"f = {function.name} has features too fine for a polynomial on {where}")
-    return min(128 * scipy.fft.next_fast_len(int(np.ceil(least / 128))), _LAST_GRID)
+    return min(128 * scipy.fft.next_fast_len(int(np.ceil(required / 128))), _LAST_GRID)
 
 
 def expand(
     functions: Sequence[Function], enclosure: Enclosure, memory: Memory | None = None
 ) -> Staged[Series]:
     """The series of the functions. Raises `Unsuitable` if one has none on this enclosure."""
+    # The next grid size of each function, or 0 once it is done.
     grids = np.array([first_grid(function, enclosure) for function in functions])
     blocks: list[tuple[np.ndarray, Series]] = []
     nodes = functools.lru_cache(1)(functools.partial(_nodes, enclosure))
@@ -86,25 +98,25 @@ def expand(
         rows = np.flatnonzero(grids == size)[: max(_BLOCK // size, 1)]
         if memory is not None and size > _BLOCK:
             memory.require("the series of f", 48.0 * size)
-        found = _on_grid([functions[row] for row in rows], enclosure, size, nodes(size))
+        series = _on_grid([functions[row] for row in rows], enclosure, size, nodes(size))
         spent += cost(series=size * len(rows))
-        ended = found.resolved | found.flat | (size == _LAST_GRID)
+        ended = series.resolved | series.flat | (size == _LAST_GRID)
         if not enclosure.is_interval:
             # If the coefficients die out and still miss f, no finer grid will make it analytic.
-            ended |= (found.lengths < size // 8) & (size >= _CALLABLE_GRID)
-            for row in rows[ended & ~found.resolved & ~found.flat]:
+            ended |= (series.lengths < size // 8) & (size >= _CALLABLE_GRID)
+            for row in rows[ended & ~series.resolved & ~series.flat]:
                 raise Unsuitable(
                     f"f = {functions[row].name} is not analytic, or has a singularity, in or near "
                     f"{enclosure} that encloses the spectrum of A"
                 )
         grids[rows] = np.where(ended, 0, min(4 * size, _LAST_GRID))
         if ended.any():
-            blocks.append((rows[ended], Series._make(field[ended] for field in found)))
+            blocks.append((rows[ended], Series._make(field[ended] for field in series)))
     return _joined(blocks)
 
 
 def _joined(blocks: list[tuple[np.ndarray, Series]]) -> Series:
-    """One series from blocks, each with the numbers of its functions."""
+    """Merge blocks into one `Series`. Each comes with the indices of its functions in the list."""
     if len(blocks) == 1:
         return blocks[0][1]
     order = np.argsort(np.concatenate([rows for rows, _ in blocks]))
@@ -117,29 +129,40 @@ def _joined(blocks: list[tuple[np.ndarray, Series]]) -> Series:
 
 
 def _nodes(enclosure: Enclosure, size: int) -> np.ndarray:
-    """The grid of `size` points of the boundary, and a second one between those points.
+    """Two rows of boundary points: `size` equispaced angles, and the same shifted by `_OFF_GRID`.
 
-    An interval is traced twice, so half of them do.
+    The boundary of an interval traces it twice, so there the angles up to pi suffice.
     """
-    steps = np.arange(size // 2 + 1 if enclosure.is_interval else size) + np.array(
-        [[0], [_OFF_GRID]]
-    )
+    count = size // 2 + 1 if enclosure.is_interval else size
+    steps = np.arange(count) + np.array([[0], [_OFF_GRID]])
     return enclosure.boundary(2 * np.pi / size * steps)
 
 
 def _on_grid(
     functions: Sequence[Function], enclosure: Enclosure, size: int, nodes: np.ndarray
 ) -> Series:
-    step, points, some = 2 * np.pi / size, nodes[0], slice(None, None, size // 128)
+    """The series of the functions from one grid of `size` points, with the `nodes` of `_nodes`.
+
+    Of the first size / 4 coefficients, the trailing ones below the noise of the samples are
+    dropped. The misfit is the largest |f - p| on both grids and beside each pole. With Crouzeix's
+    Q,
+
+        remainder = Q (max(safety factor * misfit, noise of f) + eps max |f|).
+
+    A series is resolved if it has fewer than size / 5 terms, and its misfit is no more than the
+    noise of its coefficients explains, added in quadrature. These thresholds are tuned.
+    """
+    step, points, thinned = 2 * np.pi / size, nodes[0], slice(None, None, size // 128)
     values = _samples(functions, enclosure, points)
-    pairs = zip(functions, values[:, some], strict=True)
-    inner = np.array([noise_of(f, points[some], own).max() for f, own in pairs])
+    pairs = zip(functions, values[:, thinned], strict=True)
+    f_noise = np.array([noise_of(f, points[thinned], row).max() for f, row in pairs])
     largest = np.abs(values).max(axis=1)
-    unit = np.where(largest > 0, largest, 1)[:, None]  # keeps the sums below from overflowing
-    values, inner = values / unit, inner / unit[:, 0]
+    scale = np.where(largest > 0, largest, 1)[:, None]  # keeps the sums below from overflowing
+    values, f_noise = values / scale, f_noise / scale[:, 0]
     # A sample is off by the rounding of f, and by that of its argument times the slope.
     slope = np.abs(np.diff(values)).max(axis=1) / (step * enclosure.capacity)
-    noise = np.maximum(EPS * (1 + slope * (abs(enclosure.center) + enclosure.capacity)), inner / 8)
+    extent = abs(enclosure.center) + enclosure.capacity
+    noise = np.maximum(EPS * (1 + slope * extent), f_noise / 8)
 
     coefficients = _transform(functions, enclosure, values)[:, : size // 4] / size
     kept = np.abs(coefficients) > noise[:, None] / 8
@@ -147,30 +170,33 @@ def _on_grid(
     coefficients = coefficients[:, : lengths.max()]
     coefficients[np.arange(lengths.max()) >= lengths[:, None]] = 0
 
-    between = _samples(functions, enclosure, nodes[1]) / unit
+    between = _samples(functions, enclosure, nodes[1]) / scale
     misfit = np.maximum(
         _misfit(values, coefficients, enclosure, size, 0.0),
         _misfit(between, coefficients, enclosure, size, _OFF_GRID * step),
     )
     flat, growth = np.zeros(len(functions), bool), np.full(len(functions), np.inf)
-    wide = enclosure.capacity > 1e-12 * abs(enclosure.center) + 1e-280
+    has_extent = enclosure.capacity > 1e-12 * abs(enclosure.center) + 1e-280
     for j, function in enumerate(functions):
         for pole in function.poles:
-            beside = _misfit_beside(pole, function, enclosure, coefficients[j], unit[j, 0])
-            misfit[j] = max(misfit[j], beside)
-        if wide and not function.named:
+            at_pole = _misfit_near_pole(pole, function, enclosure, coefficients[j], scale[j, 0])
+            misfit[j] = max(misfit[j], at_pole)
+        if has_extent and not function.named:
             flat[j] = (np.append(values[j], between[j]) == values[j, 0]).all()
         if enclosure.is_interval and function.rate and function.frequency:
-            # For exp(isx), term j of Clenshaw's recurrence obeys b' = i x b + i J_j-1 / 2 in the
-            # time s. The Cauchy-Schwarz inequality bounds the sum of the Bessel functions |J_j|.
+            # For exp(isx), term j of Clenshaw's recurrence obeys b' = i x b + i J_{j-1} / 2 in the
+            # time s. The Cauchy-Schwarz inequality bounds the sum of the Bessel functions |J_j|,
+            # and its integral over s bounds the growth.
             growth[j] = (1 + np.pi * enclosure.capacity * function.frequency) ** 1.5 / 4
     resolved = (lengths < size // 5) & (misfit <= 8 * noise * np.sqrt(16 + kept.sum(axis=1)))
-    distance = np.maximum(2 * misfit, inner)  # on a narrow enclosure, noise shows as no misfit
-    remainder = enclosure.crouzeix * (distance * unit[:, 0] + EPS * largest)
-    return Series(coefficients * unit, remainder, resolved & ~flat, flat, growth)
+    # On a narrow enclosure, the noise of f does not show as misfit.
+    distance = np.maximum(2 * misfit, f_noise)
+    remainder = enclosure.crouzeix * (distance * scale[:, 0] + EPS * largest)
+    return Series(coefficients * scale, remainder, resolved & ~flat, flat, growth)
 
 
 def _samples(functions: Sequence[Function], enclosure: Enclosure, points: np.ndarray) -> np.ndarray:
+    """The values of each function at `points`. Raises `Unsuitable` if one is not finite."""
     values = values_at(functions, points)
     if not np.isfinite(values).all():  # a smaller enclosure, or the eigenvalues themselves, may do
         row, at = np.argwhere(~np.isfinite(values))[0]
@@ -182,7 +208,11 @@ def _samples(functions: Sequence[Function], enclosure: Enclosure, points: np.nda
 def _transform(
     functions: Sequence[Function], enclosure: Enclosure, values: np.ndarray
 ) -> np.ndarray:
-    """The Fourier transform of each row of samples. It is real if the functions are."""
+    """The discrete Fourier transform of each row of samples, real if the functions are.
+
+    Its k-th entry over the size of the grid is c_k, up to aliasing, since F_k = w^k + (q / w)^k on
+    the boundary. On an interval the samples are even in the angle, and it is a cosine transform.
+    """
     if enclosure.is_interval:
         return scipy.fft.dct(values if values.imag.any() else values.real, 1)
     transform, axis = scipy.fft.fft(values), np.linspace(*enclosure.ends, 9)
@@ -195,32 +225,35 @@ def _transform(
 def _misfit(
     values: np.ndarray, coefficients: np.ndarray, enclosure: Enclosure, size: int, shift: float
 ) -> np.ndarray:
-    """How far each polynomial is from its values on a grid of angles that is turned by `shift`.
+    """max |values - p| for each polynomial p, on the grid whose angles are moved by `shift`.
 
-    On the boundary F_k is w^k + (q / w)^k.
+    On the boundary F_k = w^k + (q / w)^k for k >= 1, so an inverse FFT evaluates p.
     """
     k = np.arange(coefficients.shape[1])
-    turn = np.exp(1j * shift * k)
+    phases = np.exp(1j * shift * k)
     if enclosure.is_interval and coefficients.dtype.kind != "c":
-        fitted = scipy.fft.irfft(coefficients * turn, size, norm="forward")
+        fitted = scipy.fft.irfft(coefficients * phases, size, norm="forward")
     else:
         transform = np.zeros((len(coefficients), size), complex)
-        transform[:, k] = coefficients * turn
-        transform[:, -k[1:]] = (coefficients * (enclosure.q**k / turn))[:, 1:]
+        transform[:, k] = coefficients * phases
+        transform[:, -k[1:]] = (coefficients * (enclosure.q**k / phases))[:, 1:]
         fitted = scipy.fft.ifft(transform, norm="forward")
     return np.abs(values - fitted[:, : values.shape[1]]).max(axis=1)
 
 
-def _misfit_beside(
-    pole: complex, function: Function, enclosure: Enclosure, coefficients: np.ndarray, unit: float
+def _misfit_near_pole(
+    pole: complex, function: Function, enclosure: Enclosure, coefficients: np.ndarray, scale: float
 ) -> float:
-    """The misfit where the boundary passes a pole, whose peak may lie between all other samples."""
+    """|f / scale - p| at the boundary point that has the real part of a pole, on the pole's side.
+
+    The peak of f there may lie between all other samples.
+    """
     (low, high), offset = enclosure.ends, complex(pole - enclosure.center)
     if not low < pole.real < high:
         return 0.0
     angle = np.copysign(np.arccos(np.clip(2 * offset.real / (high - low), -1, 1)), offset.imag)
     height = enclosure.boundary(angle).imag
     k = np.arange(1, len(coefficients))
-    turn = np.exp(1j * angle * k)
-    fitted = coefficients[0] + np.sum(coefficients[1:] * (turn + enclosure.q**k / turn))
-    return float(abs(function(pole.real + (1j * height if height else 0)) / unit - fitted))
+    phases = np.exp(1j * angle * k)
+    fitted = coefficients[0] + np.sum(coefficients[1:] * (phases + enclosure.q**k / phases))
+    return float(abs(function(pole.real + (1j * height if height else 0)) / scale - fitted))

@@ -1,15 +1,16 @@
-"""How far a converging sequence still is from its limit."""
+"""Estimate how far a converging sequence is from its limit, by geometric extrapolation."""
 
 import numpy as np
 
-_SLOWEST = 0.95  # the ratio assumed of changes that do not shrink
+_SLOWEST = 0.95  # tuned: the ratio that is assumed of changes that shrink slowly or not at all
 
 
 def remaining(change: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """Twice the sum of the changes to come, if they shrink like the last two.
+    """An estimate of the sum of the changes to come, from the last two.
 
-    It is never less than twice the last change. Where steps grow geometrically, this holds for
-    algebraic convergence too.
+    If they go on shrinking by r = change / earlier, that sum is change * r / (1 - r). The result is
+    twice this, and never less than twice the last change. Where the steps of the sequence grow
+    geometrically, algebraic convergence fits this model too.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.fmin(change / earlier, _SLOWEST)

@@ -1,7 +1,9 @@
-"""Functions of a small dense matrix that keep small entries accurate beside huge ones.
+"""exp, cos, sin, sqrt, log and powers of a small dense matrix.
 
-scipy's `expm` loses the slow rates of a stiff matrix, and its `logm` and `fractional_matrix_power`
-draw from NumPy's global random state. Its `sqrtm` warns, and no thread can safely silence that.
+The algorithms are those of Higham, Functions of Matrices (2008), arranged to keep small entries
+accurate beside huge ones. scipy's versions do not serve: its `expm` loses the slow rates of a stiff
+matrix, its `logm` and `fractional_matrix_power` draw from NumPy's global random state, and its
+`sqrtm` warns, which no thread can safely silence.
 """
 
 import math
@@ -11,12 +13,18 @@ import scipy.linalg
 
 from fastdiag.runtime.blas import product
 
-_TAYLOR = np.array([1 / math.factorial(k) for k in range(1, 13)]).reshape(3, 4)  # for a norm of 1/4
-_MOST_ROOTS = 100
+# 1/k! for k = 1, ..., 12, in rows of four. At a norm of 1/4 the rest of the series is below eps.
+_TAYLOR = np.array([1 / math.factorial(k) for k in range(1, 13)]).reshape(3, 4)
+_MAX_SQUARE_ROOTS = 100  # a cap on the scaling phase of the logarithm
 
 
 def expm(B: np.ndarray) -> np.ndarray:
-    """Scaling and squaring. A diagonal entry near 1 is carried along as its distance from 1."""
+    """exp(B), by scaling and squaring, with the Taylor polynomial of degree 12.
+
+    B is scaled to a 1-norm below 1/4, and the polynomial is evaluated by the Paterson-Stockmeyer
+    scheme. A diagonal entry of the result R that is near 1 is carried as e_i = R_ii - 1, which a
+    squaring turns into e_i (2 + e_i) + sum_{j != i} R_ij R_ji. So a slow rate is not rounded away.
+    """
     squarings = max(int(np.frexp(4 * np.linalg.norm(B, 1))[1]), 0)
     powers = [B * 0.5**squarings]
     for _ in range(3):
@@ -26,31 +34,36 @@ def expm(B: np.ndarray) -> np.ndarray:
     excess = result.diagonal().copy()
     np.fill_diagonal(result, 1 + excess)
     for _ in range(squarings):
-        loops = result * result.T
-        np.fill_diagonal(loops, 0)
-        result, excess = product(result, result), excess * (2 + excess) + loops.sum(axis=1)
-        near = np.abs(excess) < 0.5
-        excess = np.where(near, excess, result.diagonal() - 1)
-        np.fill_diagonal(result, np.where(near, 1 + excess, result.diagonal()))
+        round_trips = result * result.T
+        np.fill_diagonal(round_trips, 0)
+        result, excess = product(result, result), excess * (2 + excess) + round_trips.sum(axis=1)
+        near_one = np.abs(excess) < 0.5
+        excess = np.where(near_one, excess, result.diagonal() - 1)
+        np.fill_diagonal(result, np.where(near_one, 1 + excess, result.diagonal()))
     return result
 
 
 def euler(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cosine and the sine."""
-    forth = expm(1j * B)
+    """cos(B) and sin(B), from exp(iB) and exp(-iB) by Euler's formula."""
+    plus = expm(1j * B)
     if np.isrealobj(B):
-        return forth.real, forth.imag
-    back = expm(-1j * B)
-    return (forth + back) / 2, (forth - back) / 2j
+        return plus.real, plus.imag
+    minus = expm(-1j * B)
+    return (plus + minus) / 2, (plus - minus) / 2j
 
 
 def sqrtm(B: np.ndarray) -> np.ndarray:
+    """The principal square root of B, by the Schur method of Bjorck and Hammarling (1983)."""
     triangle, basis = scipy.linalg.schur(B, output="complex")
     return basis @ _triangular_root(triangle) @ basis.conj().T
 
 
 def _triangular_root(triangle: np.ndarray) -> np.ndarray:
-    """By halves, between which lies the solution of a Sylvester equation. NaN if there is none."""
+    """The square root U of an upper triangular T, with NaN where it does not exist.
+
+    This is the recursive blocking of Deadman, Higham and Ralha (2013): take the roots of the two
+    diagonal blocks, and solve the Sylvester equation U_11 U_12 + U_12 U_22 = T_12.
+    """
     root = np.diag(np.sqrt(triangle.diagonal() + 0j))
 
     def fill(start: int, stop: int) -> None:
@@ -62,19 +75,21 @@ def _triangular_root(triangle: np.ndarray) -> np.ndarray:
             block, scale, singular = scipy.linalg.lapack.ztrsyl(
                 root[a, a], root[b, b], triangle[a, b]
             )
-            lost = singular and np.abs(block).max() > 1e8 * np.abs(root.diagonal()).max()
-            root[a, b] = np.nan if lost else block / scale
+            has_no_root = singular and np.abs(block).max() > 1e8 * np.abs(root.diagonal()).max()
+            root[a, b] = np.nan if has_no_root else block / scale
 
     fill(0, len(root))
     return root
 
 
 def logm(B: np.ndarray) -> np.ndarray:
+    """The principal logarithm of B, from its Schur form."""
     triangle, basis = scipy.linalg.schur(B, output="complex")
     return basis @ _triangular_log(triangle) @ basis.conj().T
 
 
 def power(B: np.ndarray, p: float) -> np.ndarray:
+    """B^p: by repeated products for an integer p, and otherwise as exp(p log B)."""
     if p == round(p):
         return np.linalg.matrix_power(B, round(p))
     triangle, basis = scipy.linalg.schur(B, output="complex")
@@ -82,10 +97,18 @@ def power(B: np.ndarray, p: float) -> np.ndarray:
 
 
 def _triangular_log(triangle: np.ndarray) -> np.ndarray:
-    """Square roots until it is near I, and then Gauss's rule for the integral of X / (I + tX)."""
+    """The logarithm of an upper triangular T, by inverse scaling and squaring.
+
+    Take s square roots, until X = T^(1/2^s) - I has a 1-norm of at most 1/4. Then
+
+        log T = 2^s * (the integral of (I + tX)^-1 X over 0 <= t <= 1),
+
+    and the 8-point Gauss-Legendre rule for it is the [8/8] Pade approximant. The diagonal of X is
+    computed from that of T, free of cancellation.
+    """
     logarithms = np.log(np.where(triangle.diagonal() == 0, 1e-300, triangle.diagonal()))
     identity, root = np.identity(len(triangle)), triangle.copy()
-    for roots in range(_MOST_ROOTS):
+    for roots in range(_MAX_SQUARE_ROOTS):
         np.fill_diagonal(root, np.exp(logarithms / 2.0**roots))
         if not np.linalg.norm(root - identity, 1) > 0.25:
             break

@@ -15,12 +15,16 @@ class Function:
 
     Attributes
     ----------
+    name
+        What messages call it.
+    scalar
+        The function itself, on a one-dimensional array.
     poles
-        Points where it is infinite, or jumps.
+        The points where it is infinite, or jumps.
     cut
-        Whether it is undefined on the negative real axis.
+        Whether it has a branch cut along the negative real axis, and so is undefined there.
     dense
-        The same function of a small dense matrix, if scipy has a stable one.
+        The same function of a small dense matrix, if a stable algorithm is known.
     named
         False for a caller's callable, of which only samples are known.
     monotone
@@ -28,8 +32,8 @@ class Function:
     recipe
         The public function that made it and its arguments, which are all that a pickle holds.
     residue
-        If it is not 0, the function is this over x less its one pole. The Lorentzian of a
-        density is the real part of that.
+        If it is not 0, f(x) = residue / (x - poles[0]). The Lorentzian of a density is the real
+        part of that.
     logarithm
         Whether it is the natural logarithm.
     pseudo
@@ -37,11 +41,11 @@ class Function:
     jump
         Whether it is 1 below its one pole, and 0 above.
     rate
-        Unless it is None, the function is the exponential of this times x.
+        Unless it is None, f(x) = exp(rate * x).
     frequency
-        If it is not 0, the function is made of waves up to this frequency, as far as doubles show.
+        If it is not 0, a bandwidth: f has no higher angular frequency, up to double precision.
     derivative
-        Gives a number and a function whose product is the derivative, if that is known.
+        Returns a number c and a function g with f' = c g. None if the derivative is not known.
     """
 
     name: str
@@ -51,7 +55,7 @@ class Function:
     dense: Callable[[np.ndarray], np.ndarray] | None = field(default=None, repr=False)
     named: bool = field(default=True, repr=False)
     monotone: bool = field(default=False, repr=False)
-    recipe: tuple[Callable, tuple] | None = field(default=None, repr=False)
+    recipe: tuple[Callable[..., "Function"], tuple] | None = field(default=None, repr=False)
     residue: complex = field(default=0.0, repr=False)
     logarithm: bool = field(default=False, repr=False)
     pseudo: bool = field(default=False, repr=False)
@@ -80,14 +84,15 @@ class Function:
         return np.broadcast_to(values, (points.size,)).reshape(points.shape)
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        """Call `scalar`, and guard against a callable that masks values or reduces the array."""
         values = self.scalar(points)
         if self.named:
             return np.asarray(values)
         if np.ma.is_masked(values):  # what lies under a mask is junk
             return np.ma.filled(values * 1.0, np.nan)
         if np.ndim(values) == 0 and len(points) > 1:  # a constant, or a reduction such as np.sum
-            alone = [self.scalar(points[[at]]) for at in (points.argmin(), points.argmax())]
-            if any(np.any(one != values) for one in alone):
+            singly = [self.scalar(points[[at]]) for at in (points.argmin(), points.argmax())]
+            if any(np.any(value != values) for value in singly):
                 raise ValueError("it returns one number for a whole array")
         return np.asarray(values)
 
@@ -100,6 +105,7 @@ class Function:
         return values
 
     def failure(self, point: complex, value: complex, where: str) -> str:
+        """The message for a `value` that is not finite, at a `point` that lies `where`."""
         if self.cut and point.imag == 0 and point.real <= 0:
             cause = "is singular or undefined on the real axis from 0 down, so it is not finite"
         elif np.isinf(value):
@@ -109,30 +115,30 @@ class Function:
         return f"f = {self.name} {cause} at {point:.6g}, {where}"
 
     def is_real(self, points: np.ndarray) -> bool:
-        """Whether it is real wherever it is finite among these real points."""
+        """Whether f is real wherever it is finite among these real points."""
         values = self(points)
         return not values.imag[np.isfinite(values)].any()
 
     def at(self, point: float) -> complex:
-        """One value, at a point that A need not come near: infinite if a callable raises there."""
+        """f at one point that A need not come near, or infinity if a callable raises there."""
         try:
             return self(point).item()
         except (TypeError, ArithmeticError):
             return np.inf
 
     def ends_at(self, point: float) -> bool:
-        """Whether it is finite at this point and undefined just below, as sqrt is at 0."""
+        """Whether f is finite at this point and undefined just below, as sqrt is at 0."""
         return bool(np.isfinite(self.at(point)) and np.isnan(self.at(np.nextafter(point, -1e308))))
 
     def singular_points(self) -> list[complex]:
-        """Poles and branch points. Of a callable only 0 is suspected."""
-        at_zero = self.cut or not (
-            self.named or np.isfinite([self.at(-1e-300), self.at(0.0)]).all()
-        )
-        return list(dict.fromkeys([*self.poles, *[0.0] * bool(at_zero)]))
+        """The poles and branch points of f. A caller's callable is tested only at 0."""
+        at_zero = self.cut
+        if not (self.cut or self.named):
+            at_zero = not np.isfinite([self.at(-1e-300), self.at(0.0)]).all()
+        return list(dict.fromkeys([*self.poles, 0.0] if at_zero else self.poles))
 
     def real_singular_points(self) -> list[float]:
-        return [complex(one).real for one in self.singular_points() if not complex(one).imag]
+        return [complex(z).real for z in self.singular_points() if not complex(z).imag]
 
     def __reduce__(self) -> tuple:
         if self.recipe:

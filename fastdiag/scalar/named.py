@@ -41,13 +41,13 @@ def power(p: float) -> Function:
     8.0
     """
     p = checks.finite("p", p, real=True)
-    whole = p == round(p)
+    is_integer = p == round(p)
     return Function(
         f"x^{p:g}",
         lambda x: x**p,
         poles=(0.0,) if p < 0 else (),
-        cut=not whole,
-        monotone=p < 0 or not whole,
+        cut=not is_integer,
+        monotone=p < 0 or not is_integer,
         dense=lambda B: algorithms.power(B, p),
         recipe=(power, (p,)),
         residue=float(p == -1),
@@ -77,6 +77,7 @@ def resolvent(z: complex) -> Function:
 
 
 def _squared(function: Function) -> Function:
+    """The square of a function that has a `dense` form, for the derivative of the resolvent."""
     scalar, dense = function.scalar, function.dense or np.asarray
     return Function(
         f"({function.name})^2",
@@ -102,14 +103,15 @@ def fermi(mu: float, beta: float) -> Function:
         small = np.exp(np.where(y.real > 0, -y, y))  # never overflows
         return np.where(y.real > 0, small, 1) / (1 + small)
 
-    def peak(x: np.ndarray) -> np.ndarray:
+    def bell(x: np.ndarray) -> np.ndarray:
+        """e^y / (1 + e^y)^2, which is even in y. The derivative of f is -beta times it."""
         y = beta * (x - mu)
         small = np.exp(np.where(y.real > 0, -y, y))
         return small / (1 + small) ** 2
 
     name = f"fermi({mu:g}, {beta:g})"
     poles = (mu + 1j * np.pi / beta, mu - 1j * np.pi / beta) if beta else ()
-    slope = -beta, Function(name, peak, poles)
+    slope = -beta, Function(name, bell, poles)
     return Function(name, scalar, poles, recipe=(fermi, (mu, beta)), derivative=lambda: slope)
 
 
@@ -134,6 +136,7 @@ def step(mu: float) -> Function:
 
 
 def _times(factor: float, f: object) -> tuple[float, Function]:
+    """The pair that `Function.derivative` returns. A name is looked up only when it is needed."""
     return factor, as_function(f)
 
 

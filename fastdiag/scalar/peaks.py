@@ -10,7 +10,7 @@ from fastdiag.scalar.function import Function
 
 
 def _gaussian(energy: float, width: float, x: np.ndarray) -> np.ndarray:
-    """Its floor keeps a far tail from the few digits of the smallest doubles."""
+    """The normal density. The added 1e-40 keeps a far tail out of the subnormal numbers."""
     return (np.exp(-0.5 * ((x - energy) / width) ** 2) + 1e-40) / (np.sqrt(2 * np.pi) * width)
 
 
@@ -19,7 +19,20 @@ def _lorentzian(energy: float, width: float, x: np.ndarray) -> np.ndarray:
 
 
 class Kernel(NamedTuple):
-    """A shape, and for a width of 1 the frequencies beyond which 1% of it lies, and nothing."""
+    """A family of peaks of unit area.
+
+    Attributes
+    ----------
+    name
+        What messages call it.
+    shape
+        The peak as a function of its centre, its width and x.
+    coarse
+        For a width of 1, the angular frequency beyond which 1% of its Fourier transform lies.
+    fine
+        For a width of 1, the angular frequency at which that transform has fallen to rounding
+        level.
+    """
 
     name: str
     shape: Callable[[float, float, np.ndarray], np.ndarray]
@@ -27,12 +40,13 @@ class Kernel(NamedTuple):
     fine: float
 
     def at(self, energy: float, width: float) -> Function:
+        """The peak of this width that is centred at `energy`."""
         pole, rational = complex(energy, width), self.shape is _lorentzian
         return Function(
             f"a {self.name} of width {width:g}",
             functools.partial(self.shape, energy, width),
-            poles=(pole, pole.conjugate()) * rational,
-            residue=-1j / np.pi * rational,
+            poles=(pole, pole.conjugate()) if rational else (),
+            residue=-1j / np.pi if rational else 0j,
             frequency=self.fine / width,
         )
 

@@ -1,4 +1,8 @@
-"""A region of the complex plane on which a polynomial's error bounds its error at A."""
+"""Ellipses that enclose the spectrum of A, and their Faber polynomials.
+
+The error of a polynomial on such a region bounds its error at A. Intervals and discs are the two
+limiting cases, so one three-term recurrence serves Chebyshev, Faber and Taylor series alike.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,18 +18,29 @@ class Enclosure:
     """The ellipse ``center + capacity * (w + q / w)`` for |w| = 1, and its inside.
 
     It is a real interval for q = 1 and a disc for q = 0. Its Faber polynomials in
-    B = (A - center) / capacity are F_0 = 1, F_1 = B, F_2 = B F_1 - 2q, F_k+1 = B F_k - q F_k-1:
-    twice Chebyshev's on an interval, and plain powers on a disc.
+    B = (A - center) / capacity are
+
+        F_0 = I,  F_1 = B,  F_2 = B F_1 - 2q I,  F_{k+1} = B F_k - q F_{k-1}.
+
+    For k >= 1 they are 2 T_k(B / 2) on an interval, and the powers B^k on a disc.
 
     Attributes
     ----------
+    center
+        The centre of the ellipse.
+    capacity
+        Its logarithmic capacity, which is the mean of the half-axes: the radius of a disc, and a
+        quarter of the length of an interval.
+    q
+        Its shape, in [-1, 1]. The half-axes are capacity * (1 + q) along the real axis and
+        capacity * (1 - q) along the imaginary one.
     proven
         False if it rests on Ritz values.
-    norm
-        2 if it holds the numerical range; 1 or inf if it is a disc on which that norm of B is
-        at most 1.
     spread
-        A bound on the norm of |A - center|, which sets the size of rounding errors.
+        A bound on the norm of the entrywise |A - center I|, which sets the size of rounding errors.
+    norm
+        The norm in which bounds hold: 2 if the region contains the numerical range of A; 1 or inf
+        if it is a disc with ||B|| <= 1 in that norm.
     """
 
     center: complex
@@ -45,30 +60,39 @@ class Enclosure:
 
     @property
     def ends(self) -> tuple[float, float]:
-        """The least and the greatest real part."""
+        """The least and the greatest real part of a point of the region."""
         half = self.capacity * (1 + self.q)
         return self.center.real - half, self.center.real + half
 
     @property
     def faber_bound(self) -> float:
-        """A bound on the norm of F_k(B); on the numerical range it is Beckermann's."""
+        """A bound on ||F_k(B)|| for all k.
+
+        It is 2 on a convex set that contains the numerical range (Beckermann, 2005), and 1 on a
+        disc with ||B|| <= 1.
+        """
         return 2.0 if self.norm == 2 else 1.0
 
     @property
     def crouzeix(self) -> float:
-        """The paper's Q, with ||g(A)|| <= Q max |g| on the numerical range."""
+        """The paper's Q, with ||g(A)|| <= Q max |g| over the region, for an analytic g.
+
+        It is 1 + sqrt(2) on the numerical range (Crouzeix and Palencia, 2017), and 1 if that is a
+        line segment, since A is then normal.
+        """
         return 1.0 if abs(self.q) == 1 else 1 + np.sqrt(2)
 
     def recurrence_coefficients(self, steps: int) -> np.ndarray:
-        """The multiple of F_k-2 that the recurrence takes from B F_k-1, for k from 1."""
+        """The r_k of F_{k+1} = B F_k - r_k F_{k-1}, for k < steps: 0, 2q, q, q, and so on."""
         return self.q * np.array([0.0, 2.0, 1.0])[np.minimum(np.arange(steps), 2)]
 
     def terms(
         self, shifted: Callable[[np.ndarray], np.ndarray], pair: tuple, steps: range
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The three-term recurrence: yield F_k-1(B) v and F_k(B) v for each k of `steps`.
+        """Run the three-term recurrence: yield F_{k-1}(B) v and F_k(B) v for each k of `steps`.
 
-        `shifted` multiplies by A - center. `pair` is the first pair, so (0, v) at the start.
+        `shifted` multiplies by A - center I. `pair` is the first pair to yield, so (0, v) for
+        k = 0.
         """
         coefficients = self.recurrence_coefficients(steps.stop)
         for k in steps:
@@ -78,10 +102,11 @@ class Enclosure:
                 pair = pair[1], shifted(pair[1]) / self.capacity - coefficients[k] * pair[0]
 
     def boundary(self, angles: np.ndarray) -> np.ndarray:
-        across = self.center + self.capacity * (1 + self.q) * np.cos(angles)
+        """The boundary points for w = exp(i * angles). On an interval they are a real array."""
+        horizontal = self.center + self.capacity * (1 + self.q) * np.cos(angles)
         if self.is_interval:
-            return across
-        return across + 1j * self.capacity * (1 - self.q) * np.sin(angles)
+            return horizontal
+        return horizontal + 1j * self.capacity * (1 - self.q) * np.sin(angles)
 
     def singularity(self, function: Function) -> complex | None:
         """A known singular point of `function` in the region, if there is one."""
@@ -96,7 +121,7 @@ class Enclosure:
         return None
 
     def _chord(self, height: float) -> tuple[float, float] | None:
-        """The real parts of the points of the region with this imaginary part."""
+        """The range of real parts in the region at this imaginary part, or None if it is empty."""
         rise, half_height = abs(height - self.center.imag), self.capacity * (1 - self.q)
         if rise > half_height:
             return None

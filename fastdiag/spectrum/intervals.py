@@ -1,7 +1,8 @@
-"""The one source of intervals for the spectrum of a Hermitian matrix.
+"""Intervals that contain the spectrum of a Hermitian matrix. Every method gets its own from here.
 
-An outer interval is proven by the caller's promise, by the symbol of a Toeplitz matrix or by
-Gershgorin's theorem. Or it is estimated by Lanczos. Each is an `Enclosure` that says which.
+A proven interval comes from the caller's `spectrum`, from the symbol of a Toeplitz matrix, or from
+Gershgorin's theorem. An estimated one comes from the Lanczos iteration. The `Enclosure` says which.
+The computations are `Staged`: they yield a lower bound on the work before each costly step.
 """
 
 from collections.abc import Sequence
@@ -18,22 +19,28 @@ from fastdiag.spectrum import gershgorin, ritz, symbol
 from fastdiag.spectrum.enclosure import Enclosure
 from fastdiag.spectrum.rows import rayleigh_range, sample_rows
 
-_STEEP = 30  # tuned: f at Gershgorin's ends over f at the mean row's, where scaling pays at once
-_MOST_UNSTORED = 1e10  # operations; a Toeplitz matrix may be far too large for Lanczos
-# These three are tuned on lattices and meshes with a small nugget.
-_ILL_CONDITIONED = 400  # a condition number from which on `least_work` is worth a pass over A
-_MOST_GUESSED_DEGREE = 100  # quadrature may need no more, whatever the condition number
+# Tuned: diagonal scaling pays at once if |f| is this many times larger at the ends of Gershgorin's
+# interval than at those of the mean row.
+_STEEP = 30
+_MAX_UNSTORED_WORK = 1e10  # a cap on Lanczos, for which a Toeplitz matrix may be far too large
+# The next three are tuned on lattices and meshes with a small diagonal shift.
+_ILL_CONDITIONED = 400  # the condition number above which `least_work` is worth a pass over A
+_MAX_GUESSED_DEGREE = 100  # Lanczos quadrature may need no more, whatever the condition number
 _KERNEL_GAIN = 4  # the cost of scipy's product over that of a step in our kernels
-_POWER_STEPS = 8  # that the scaled bound takes as a rule
+_POWER_STEPS = 8  # the usual number of steps that `gershgorin.scaled_interval` takes
 
 
 class Intervals(NamedTuple):
-    """The intervals of one matrix for some functions.
+    """The source of spectral intervals for one matrix and a list of functions.
 
     Attributes
     ----------
+    matrix, functions
+        A, and the functions whose singularities an interval should avoid.
     promise
-        The caller's `spectrum`.
+        The caller's `spectrum`, which counts as proven.
+    max_work
+        The most work that an estimate by Lanczos may take.
     vectors
         The fewest vectors that a method must multiply by A, once it has an interval.
     """
@@ -45,10 +52,11 @@ class Intervals(NamedTuple):
     vectors: float = 1
 
     def least_work(self) -> float:
-        """A cautious guess at the work of any polynomial, from eigenvalues near a pole of f.
+        """A low guess at the work of any polynomial method, if eigenvalues lie near a pole of f.
 
-        The degree grows like the root of the condition number, which Rayleigh quotients bound from
-        below. Where this is far above the work of a factorisation, no series need be fitted.
+        The degree grows like the square root of the condition number of A - pole I, which Rayleigh
+        quotients bound from below. Where this work is far above that of a factorisation, no series
+        need be fitted. It is 0 where nothing is known.
         """
         matrix, function = self.matrix, self.functions[0]
         poles = [x for x in function.real_singular_points() if not np.isfinite(function.at(x))]
@@ -58,11 +66,15 @@ class Intervals(NamedTuple):
         if _ILL_CONDITIONED * max(low - poles[0], poles[0] - high) > high - low:
             return 0.0
         near, far = np.sort(np.abs(np.subtract(matrix.derived(rayleigh_range), poles[0])))
-        degree = min(np.sqrt(far / max(near, 1e-300)) / 2, _MOST_GUESSED_DEGREE)
+        degree = min(np.sqrt(far / max(near, 1e-300)) / 2, _MAX_GUESSED_DEGREE)
         return self.vectors / _KERNEL_GAIN * matrix.product_work * degree
 
     def proven(self, tight: bool = False) -> Staged[Enclosure | None]:
-        """The cheapest proven interval that is of use, or the `tight` one. An operator has none."""
+        """A proven interval, or None for an operator without a promise.
+
+        Gershgorin's interval is improved by diagonal scaling where that is likely to pay. With
+        `tight`, it is improved wherever it can be.
+        """
         matrix = self.matrix
         if self.promise is not None:
             return self._promised(*self.promise)
@@ -81,10 +93,10 @@ class Intervals(NamedTuple):
 
     def estimated(self) -> Staged[Enclosure]:
         """An interval from Lanczos. Raises `Unsuitable` if it cannot avoid a singularity."""
-        matrix, worth = self.matrix, max(self.vectors / 4, PLANNING_RETURN)
+        matrix, work_ratio = self.matrix, max(self.vectors / 4, PLANNING_RETURN)
         unstored = matrix.has_entries and not matrix.stored
-        max_work = min(self.max_work, _MOST_UNSTORED) if unstored else self.max_work
-        ends = yield from ritz.estimated_ends(matrix, self.functions, max_work, worth)
+        max_work = min(self.max_work, _MAX_UNSTORED_WORK) if unstored else self.max_work
+        ends = yield from ritz.estimated_ends(matrix, self.functions, max_work, work_ratio)
         return self._enclosure(*ends, proven=False)
 
     def tightest(self) -> Staged[Enclosure]:
@@ -104,29 +116,34 @@ class Intervals(NamedTuple):
         irregular = len(stored.offsets) > 4 * stored.nnz / stored.n
         if tight or irregular and excess > 0.1 * (high - low):
             return True
+        # Up to eight of the named functions stand for the list.
         named = [f for f in self.functions[:: len(self.functions) // 8 + 1] if f.named]
         sizes = np.abs(values_at(named, [low, high, mean_low, mean_high])).reshape(-1, 2, 2)
         return bool((sizes[:, 0].max(axis=1) > _STEEP * sizes[:, 1].max(axis=1)).any())
 
     def _promised(self, low: float, high: float) -> Enclosure:
-        """The caller's interval, unless the sampled rows prove it wrong."""
+        """The caller's interval, widened by rounding, or a ValueError if sampled rows refute it.
+
+        The spectral measure of each row lies in [low, high], so by the Bhatia-Davis inequality its
+        variance is at most (high - mean) (mean - low).
+        """
         matrix, rows = self.matrix, self.matrix.derived(sample_rows)
         pad = max((8 * EPS + matrix.precision) * max(abs(low), abs(high)) + matrix.defect, 1e-290)
-        mean, room = rows.mean.real, 1e-9 * (high - low) + 8 * pad
-        # A distribution on [low, high] has a variance of at most (high - mean) (mean - low).
-        above, below = np.maximum([high + room - mean, mean - low + room], 0)
+        mean, allowance = rows.mean.real, 1e-9 * (high - low) + 8 * pad
+        above, below = np.maximum([high + allowance - mean, mean - low + allowance], 0)
         if (rows.deviation >= np.sqrt(above) * np.sqrt(below)).any():
             raise ValueError(broken_promise(self.promise))
         return self._enclosure(low if 0 <= low <= pad else low - pad, high + pad, proven=True)
 
     def _enclosure(self, low: float, high: float, proven: bool) -> Enclosure:
+        """[low, high] as an `Enclosure`, with the `spread` that rounding errors scale with."""
         center = low / 2 + high / 2
         if not self.matrix.has_entries:  # its products are rounded before the shift
             return Enclosure.interval(low, high, proven, max(abs(low), abs(high)))
         survey = self.matrix.surrogate.survey
-        radius, (bottom, top) = high / 4 - low / 4, survey.gershgorin
+        capacity, (bottom, top) = high / 4 - low / 4, survey.gershgorin
         if survey.main is not None and low and abs(center - survey.main) <= 1e-9 * (high - low):
             # Centred exactly, B has no main diagonal, and half of F_k(B) may vanish by parity.
             center = survey.main.real
-            radius = max(high - center, center - low) / 2
-        return Enclosure(center, radius, 1.0, proven, max(top - center, center - bottom))
+            capacity = max(high - center, center - low) / 2
+        return Enclosure(center, capacity, 1.0, proven, max(top - center, center - bottom))

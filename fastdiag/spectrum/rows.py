@@ -1,7 +1,8 @@
-"""What a few rows of A tell of its spectrum from the inside, and of the size of f(A).
+"""Cheap inner estimates of the spectrum of A, and guesses at the size of f(A), from a few rows.
 
-Row i sees the spectrum as a distribution with the mean A[i, i], whose variance is the sum of the
-squares of its other entries. A two-point quadrature rule for it gives a guess at f(A)[i, i].
+For a Hermitian A, f(A)[i, i] is the integral of f against the spectral measure of the unit vector
+e_i. That measure has the mean A[i, i], and its variance is the sum of |A[i, j]|^2 over j != i. A
+two-point quadrature rule from these moments gives a guess at f(A)[i, i].
 """
 
 from collections.abc import Sequence
@@ -14,24 +15,24 @@ from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import spread_out
 from fastdiag.scalar.function import Function, values_at
 
-_SAMPLE = 64
+_SAMPLE = 64  # the number of rows that are looked at
 
 
 class Rows(NamedTuple):
-    """The mean and the standard deviation of the spectrum as some rows of A see it."""
+    """The mean and the standard deviation of the spectral measure of each sampled row."""
 
     mean: np.ndarray
     deviation: np.ndarray
 
     @property
     def span(self) -> tuple[float, float]:
-        """An interval that as a rule lies within the hull of a Hermitian spectrum."""
+        """The hull of mean +- deviation, which is usually within that of a Hermitian spectrum."""
         low, high = self.mean.real - self.deviation, self.mean.real + self.deviation
         return float(low.min()), float(high.max())
 
 
 def sample_rows(matrix: Matrix) -> Rows:
-    """Evenly spread rows, or for an operator one Rademacher vector."""
+    """The two moments for evenly spaced rows, or for one Rademacher vector if A is an operator."""
     if not matrix.has_entries:
         probe = fixed_generator().choice([-1.0, 1.0], matrix.n) / np.sqrt(matrix.n)
         image = matrix.multiply(probe)
@@ -40,18 +41,22 @@ def sample_rows(matrix: Matrix) -> Rows:
     csr = matrix.surrogate.csr
     rows = spread_out(csr.shape[0], _SAMPLE)
     lengths = csr.indptr[rows + 1] - csr.indptr[rows]
-    owner = np.repeat(np.arange(len(rows)), lengths)
-    places = np.arange(len(owner)) + (csr.indptr[rows] - np.cumsum(lengths) + lengths)[owner]
-    values, on_diagonal = csr.data[places], csr.indices[places] == rows[owner]
+    row_of_entry = np.repeat(np.arange(len(rows)), lengths)
+    skipped = csr.indptr[rows] - np.cumsum(lengths) + lengths
+    positions = np.arange(len(row_of_entry)) + skipped[row_of_entry]
+    values, on_diagonal = csr.data[positions], csr.indices[positions] == rows[row_of_entry]
     mean = np.zeros(len(rows), csr.dtype)
-    mean[owner[on_diagonal]] = values[on_diagonal]
-    sizes = np.where(on_diagonal, 0, np.abs(values))
-    unit = sizes.max(initial=0) or 1.0
-    return Rows(mean, unit * np.sqrt(np.bincount(owner, (sizes / unit) ** 2, len(rows))))
+    mean[row_of_entry[on_diagonal]] = values[on_diagonal]
+    moduli = np.where(on_diagonal, 0, np.abs(values))
+    scale = moduli.max(initial=0) or 1.0
+    return Rows(mean, scale * np.sqrt(np.bincount(row_of_entry, (moduli / scale) ** 2, len(rows))))
 
 
 def rayleigh_range(matrix: Matrix) -> tuple[float, float]:
-    """Proven real parts of the numerical range: the diagonal, and the mean row sum."""
+    """An interval within the real parts of the numerical range.
+
+    Its ends are the extreme Rayleigh quotients of the unit vectors and of the vector of ones.
+    """
     points = np.append(matrix.diagonal.real, matrix.csr.data.sum().real / matrix.n)
     return float(points.min()), float(points.max())
 
@@ -65,19 +70,24 @@ def typical_range(matrix: Matrix) -> tuple[float, float]:
 def typical_entries(
     matrix: Matrix, functions: Sequence[Function], peaks: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each function and sampled row: f(A)[i, i], and the norm of the rest of that row.
+    """Guesses at f(A)[i, i] and at the 2-norm of the rest of row i, by function and sampled row.
 
-    The nodes miss a narrow peak of f, which as a rule holds an eigenvalue. So the guess is at least
-    one row's share of `peaks`, the largest |f| on the spectrum. By default that is sampled.
+    They are the mean and the standard deviation of f under a two-point rule. Its nodes lie one
+    deviation from A[i, i], or half of one if A is not Hermitian, but keep clear of singularities.
+
+    The nodes miss a narrow peak of f, which usually contains an eigenvalue. So the guesses are at
+    least peaks / n and peaks / sqrt(n), where `peaks` is the largest |f| on the spectrum. By
+    default that is sampled, if A is Hermitian and some function is a caller's callable.
     """
     rows, n = matrix.derived(sample_rows), matrix.n
     mean = rows.mean.real if matrix.hermitian else rows.mean
     low, high = matrix.surrogate.survey.gershgorin if matrix.has_entries else (-np.inf, np.inf)
-    room = np.array([mean.real - low, high - mean.real])
-    for point in {one for f in functions for one in f.real_singular_points()}:
+    # The distance from each mean, down and up, to Gershgorin's bound or to a singularity.
+    clearance = np.array([mean.real - low, high - mean.real])
+    for point in {x for f in functions for x in f.real_singular_points()}:
         distances = np.array([mean.real - point, point - mean.real])
-        room = np.where(distances >= 0, np.minimum(room, distances), room)
-    down, up = np.clip(0.8 * room, 0, rows.deviation * (1.0 if matrix.hermitian else 0.5))
+        clearance = np.where(distances >= 0, np.minimum(clearance, distances), clearance)
+    down, up = np.clip(0.8 * clearance, 0, rows.deviation * (1.0 if matrix.hermitian else 0.5))
     with np.errstate(all="ignore"):
         weight = np.where(up + down > 0, up / (up + down), 0.5)
         below, above = values_at(functions, [mean - down, mean + up]).swapaxes(0, 1)

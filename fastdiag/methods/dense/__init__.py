@@ -1,4 +1,11 @@
-"""The `dense` method: LAPACK on a small matrix, and f of each entry of a diagonal one."""
+"""The `dense` method: f(A) as a full array, for a small A, and elementwise for a diagonal one.
+
+hermitian  the eigendecomposition, with a bound from LAPACK's backward error
+graded     estimates from the residuals of those eigenpairs, where that bound is too loose
+general    dense algorithms for a non-Hermitian A, checked by a polynomial or by perturbation
+diagonal   f of each entry of a diagonal matrix of any size
+tiny       the exponential of a tiny real matrix, in one kernel
+"""
 
 from collections.abc import Iterator
 
@@ -14,7 +21,7 @@ from fastdiag.runtime import cost
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """The cost looks at no entry of A. An operator is applied to the identity."""
+    """The dense candidate, whose cost follows from sizes and norms. An operator is applied to I."""
     matrix = problem.matrix
     work, memory = (hermitian if matrix.hermitian else general).costs(problem)
     if not matrix.has_entries:
@@ -27,7 +34,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
 
 
 def of_nothing(problem: Problem) -> Staged[Candidate]:
-    """A need that has no numbers, or is f(A) times 0."""
+    """The candidate for a result that is empty or exactly zero, such as f(A) times 0."""
     yield 0.0
     errors = np.zeros(len(problem.functions))
     outcome = Outcome(problem.need.zeros(len(errors)), errors, "bound", scale=errors)
@@ -35,6 +42,7 @@ def of_nothing(problem: Problem) -> Staged[Candidate]:
 
 
 def outcomes(problem: Problem) -> Iterator[Outcome]:
+    """The results of the dense algorithms, the cheapest first. An operator is made an array."""
     matrix = problem.matrix
     if not matrix.has_entries:
         array = matrix.multiply(np.identity(matrix.n))

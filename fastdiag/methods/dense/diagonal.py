@@ -16,6 +16,7 @@ from fastdiag.scalar.function import Function
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """The candidate for a diagonal A. Raises `Unsuitable` for any other."""
     matrix, count = problem.matrix, len(problem.functions)
     if matrix.nnz > matrix.n or matrix.offsets.any():
         raise Unsuitable("A is not diagonal")
@@ -37,30 +38,32 @@ def _run(problem: Problem) -> Iterator[Outcome]:
 
 
 class _Source(NamedTuple):
-    """The value and the error of each need, from those of the diagonal."""
+    """Returns each kind of result with its error, for `Need.ask`.
+
+    `values[j, i]` is function j at A[i, i], and `errors[j, i]` bounds its error.
+    """
 
     problem: Problem
     values: np.ndarray
     errors: np.ndarray
 
-    def trace(self) -> tuple:
-        summing = (np.log2(self.values.shape[1]) + 16) * EPS  # NumPy adds in pairs
+    def trace(self) -> tuple[np.ndarray, np.ndarray]:
+        summing = (np.log2(self.values.shape[1]) + 16) * EPS  # NumPy's summation is pairwise
         return self.values.sum(axis=1), (self.errors + summing * np.abs(self.values)).sum(axis=1)
 
-    def diagonal(self) -> tuple:
+    def diagonal(self) -> tuple[np.ndarray, np.ndarray]:
         return self.values, self.errors.max(axis=1)
 
-    def entries(self) -> tuple:
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
         need = self.problem.need
         value = np.where(need.rows == need.cols, self.values[:, need.rows], 0)
         return value.astype(self._dtype), self.errors[:, need.rows].max(axis=1)
 
-    def whole(self) -> tuple:
-        return [sp.csr_array(sp.diags_array(self.values[0]), dtype=self._dtype)], self.errors.max(
-            axis=1
-        )
+    def whole(self) -> tuple[list[sp.csr_array], np.ndarray]:
+        matrix = sp.csr_array(sp.diags_array(self.values[0]), dtype=self._dtype)
+        return [matrix], self.errors.max(axis=1)
 
-    def products(self) -> tuple:
+    def products(self) -> tuple[np.ndarray, np.ndarray]:
         vectors = self.problem.need.vectors
         products = self.values.astype(self._dtype)[:, :, None] * vectors
         return products, magnitudes(self.errors[:, :, None] * vectors)
@@ -71,6 +74,7 @@ class _Source(NamedTuple):
 
 
 def _values(function: Function, points: np.ndarray, defect: float) -> np.ndarray:
+    """f at the diagonal entries, or a ValueError that names one where it is not finite."""
     if not np.iscomplexobj(points):
         return reading.real_if_possible(at_eigenvalues(function, points, defect, AN_EIGENVALUE))
     if function.cut:  # complex arithmetic would pick a side of the cut in silence
@@ -81,6 +85,11 @@ def _values(function: Function, points: np.ndarray, defect: float) -> np.ndarray
 def _errors(
     function: Function, points: np.ndarray, values: np.ndarray, defect: float
 ) -> np.ndarray:
-    """The rounding of f, and that of its argument, as in e^(tx)."""
-    moved = play(function, points, values, 8 * EPS * np.abs(points) * function.named + defect)
+    """The error of each value: 8 eps |f(x)|, plus the change of f over the error of x.
+
+    A named function may round its argument, as e^(tx) does, which is allowed 8 eps |x|. The
+    rounding inside a caller's callable is measured instead.
+    """
+    argument_error = (8 * EPS * np.abs(points) if function.named else 0.0) + defect
+    moved = play(function, points, values, argument_error)
     return 8 * EPS * np.abs(values) + np.where(np.isfinite(moved), moved, np.abs(values))

@@ -1,6 +1,7 @@
-"""f of a matrix that is not Hermitian, by scipy, whose result never goes unchecked.
+"""f of a small matrix that is not Hermitian, by a dense algorithm whose result is always checked.
 
-A polynomial on a proven enclosure gives a bound. Without one, `scatter` gives an estimate.
+Comparison with a polynomial on a proven enclosure gives a bound (`checked_function`). Without one,
+the scatter of randomly perturbed evaluations gives an estimate (`estimated_function`).
 """
 
 import contextlib
@@ -15,12 +16,12 @@ from fastdiag.methods.dense import reading
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.runtime import cost
 
-_MODEST_DEGREE = 600  # above it the polynomial costs more than the estimate
-_MOST_WORK = 1e11  # that a polynomial of a high degree may add to the cost
+_MODEST_DEGREE = 600  # tuned: above it the polynomial costs more than the estimate
+_MAX_EXTRA_WORK = 1e11  # a cap on degree * n^3, for a polynomial of a higher degree
 
 
 def costs(problem: Problem) -> tuple[float, float]:
-    """The work and the memory. scipy's general `funm` loops in Python."""
+    """The work and the bytes of `run`. Without a `dense` form, f takes scipy's slow `funm`."""
     n, matrix = float(problem.matrix.n), problem.matrix
     size = np.abs(matrix.surrogate.survey.gershgorin).max() if matrix.has_entries else 0
     work, squarings = 0.0, np.log2(1 + size / 16)
@@ -34,7 +35,11 @@ def costs(problem: Problem) -> tuple[float, float]:
 
 
 def run(problem: Problem) -> Iterator[Outcome]:
-    """The bound and the estimates, by the norm of A and by its entries, the cheapest first."""
+    """Yield ever more costly results, until the caller accepts one.
+
+    First comes the bound, if its polynomial is short. Then come the normwise and the componentwise
+    estimate, and last the bound from a long polynomial.
+    """
     array, degree, refusal = problem.matrix.csr.toarray(), np.inf, None
     with contextlib.suppress(Unsuitable):
         degree = problem.approximation.degree_for(0.0)
@@ -48,13 +53,13 @@ def run(problem: Problem) -> Iterator[Outcome]:
             refusal = ValueError(str(error))
     if refusal and not answered:
         raise refusal
-    if degree > _MODEST_DEGREE and degree * len(array) ** 3 <= min(
-        _MOST_WORK, problem.options.max_work
-    ):
+    max_work = min(_MAX_EXTRA_WORK, problem.options.max_work)
+    if degree > _MODEST_DEGREE and degree * len(array) ** 3 <= max_work:
         yield _bounded(problem, array, int(degree))
 
 
 def _bounded(problem: Problem, array: np.ndarray, degree: int) -> Outcome:
+    """The result checked against the polynomial, with n eps |f(A)| added for reading it off."""
     approximation, columns, values, errors = problem.approximation, np.arange(len(array)), [], []
     approximation.sharpen(True, lambda work: work <= len(array) ** 3 + cost(calls=2000))
     for j, function in enumerate(problem.functions):
@@ -65,15 +70,16 @@ def _bounded(problem: Problem, array: np.ndarray, degree: int) -> Outcome:
 
 
 def _estimated(problem: Problem, array: np.ndarray, entrywise: bool) -> Outcome:
-    need, values, errors, cause = problem.need, [], [], ""
+    """The result with an error from perturbations, componentwise ones if `entrywise`."""
+    need, defect = problem.need, problem.matrix.defect
+    values, errors, cause = [], [], ""
 
     def size(whole: np.ndarray) -> float:
         # Rounding in the other bases spreads over all entries, so one entry says too little.
         return float(np.abs(whole if need.kind is Kind.ENTRIES else need.read(whole)).max())
 
     for function in problem.functions:
-        perturbation = problem.matrix.defect, entrywise
-        whole, error = estimated_function(function, array, size, AN_EIGENVALUE, *perturbation)
+        whole, error = estimated_function(function, array, size, AN_EIGENVALUE, defect, entrywise)
         values.append(need.read(whole).copy())
         errors.append(error + need.gathered(len(array) * EPS * np.abs(whole)))
         if error > 1e-9 * np.abs(whole).max():

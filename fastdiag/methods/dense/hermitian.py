@@ -1,8 +1,12 @@
-"""f of a Hermitian matrix from its eigenvalues, with LAPACK's backward error carried through f.
+"""f of a Hermitian matrix from its eigendecomposition, with a backward error analysis.
 
-The premise is that the computed eigenpairs are those of some A + E, where E has a 2-norm of at
-most `noise` = (n + 16) eps ||A|| and a Frobenius norm of at most twice that. LAPACK proves such a
-bound but leaves its constant open; this one is empirical, with room to spare.
+The premise is that the computed eigenpairs are exact for some A + E, with
+
+    ||E||_2 <= noise = (n + 16) eps ||A||_2  and  ||E||_F <= 2 noise.
+
+LAPACK proves such a bound but leaves its constant open; this one is empirical, and generous. By
+Weyl's inequality each eigenvalue moves by at most `noise`, which bounds the error of a trace.
+`_entry_error` bounds that of entries and products.
 """
 
 import contextlib
@@ -19,32 +23,44 @@ from fastdiag.runtime import cost
 from fastdiag.runtime.blas import product
 from fastdiag.scalar.function import Function
 
-# The multiply-adds over n^3, the scalar steps over n^2, and the dense arrays.
+# Tuned, for each kind of result: multiply-adds over n^3, scalar steps over n^2, and n x n arrays.
 _COUNTS = {Kind.TRACE: (1.5, 35, 2), Kind.WHOLE: (4, 120, 10)}
 _WITH_EIGENVECTORS = 3, 90, 8
 
 
 class _Samples(NamedTuple):
-    """f at the computed eigenvalues, and how far f at each true one can be from that."""
+    """f at the computed eigenvalues.
+
+    Attributes
+    ----------
+    values, errors
+        The values, and how far f at each true eigenvalue can be from them.
+    is_bound
+        Whether f shows no feature within the error of an eigenvalue, so that `errors` is a bound.
+    """
 
     values: np.ndarray
-    play: np.ndarray
-    tame: bool  # whether f has no features between the samples, so that `play` is a bound
+    errors: np.ndarray
+    is_bound: bool
 
 
 def costs(problem: Problem) -> tuple[float, float]:
-    """The work and the memory."""
+    """The work and the bytes of `run`, up to its first result."""
     n, matrix, need = float(problem.matrix.n), problem.matrix, problem.need
     cubes, squares, arrays = _COUNTS.get(need.kind, _WITH_EIGENVECTORS)
     count = len(problem.functions)
-    reading = count * (min(n**3, 60 * n * len(need.rows)) + 2 * n * need.vectors.size)
-    work = matrix.real_terms * cost(blas=cubes * n**3 + reading, scalar=squares * n**2)
+    read_work = count * (min(n**3, 60 * n * len(need.rows)) + 2 * n * need.vectors.size)
+    work = matrix.real_terms * cost(blas=cubes * n**3 + read_work, scalar=squares * n**2)
     memory = matrix.dtype.itemsize * (arrays * n**2 + 3 * count * need.vectors.size)
     return work + cost(calls=100 * count), memory
 
 
 def run(problem: Problem) -> Iterator[Outcome]:
-    """The bound, and then an estimate for each entry from the residuals of the eigenpairs."""
+    """Yield the result with its normwise bound, and then with an estimate from the residuals.
+
+    For a graded A, the bound may be too coarse to tell a small eigenvalue from a singularity of f.
+    Then only the estimate is given.
+    """
     array, pairs = problem.matrix.csr.toarray(), None
     is_graded = graded.is_graded(array)
     try:
@@ -62,6 +78,7 @@ def run(problem: Problem) -> Iterator[Outcome]:
 
 
 def _bounded(problem: Problem, array: np.ndarray) -> tuple[Outcome, tuple[np.ndarray, np.ndarray]]:
+    """The result with its normwise bound, and the eigenpairs. A trace computes no vectors."""
     if problem.need.kind is Kind.TRACE:
         eigenvalues, vectors = np.linalg.eigvalsh(array), np.zeros((0, 0))
     else:
@@ -70,34 +87,33 @@ def _bounded(problem: Problem, array: np.ndarray) -> tuple[Outcome, tuple[np.nda
     check_promise(problem.options.spectrum, eigenvalues, noise)
     samples = [_sample(function, eigenvalues, noise) for function in problem.functions]
     if problem.need.kind is Kind.TRACE:  # Weyl: each eigenvalue moves by at most ||E||
-        errors = [(one.play + 16 * EPS * np.abs(one.values)).sum() for one in samples]
+        errors = [(s.errors + 16 * EPS * np.abs(s.values)).sum() for s in samples]
     else:
-        errors = [_error(problem, one, eigenvalues, vectors, noise) for one in samples]
-    kind = "bound" if all(one.tame for one in samples) else "estimate"
+        errors = [_entry_error(problem, s, eigenvalues, vectors, noise) for s in samples]
+    kind = "bound" if all(s.is_bound for s in samples) else "estimate"
     return _outcome(problem, samples, vectors, errors, kind), (eigenvalues, vectors)
 
 
 def _estimated(problem: Problem, pairs: tuple[np.ndarray, np.ndarray]) -> Outcome:
+    """The result from these eigenpairs, with an error estimate from their residuals."""
     residual = graded.Residual(problem.matrix, *pairs)
     check_promise(problem.options.spectrum, residual.eigenvalues, residual.noise.max())
     samples = [_sample(f, residual.eigenvalues, residual.noise) for f in problem.functions]
     need = problem.need
-    errors = [
-        need.gathered(residual.errors(one.values, one.play, need.kind is Kind.TRACE))
-        for one in samples
-    ]
+    is_trace = need.kind is Kind.TRACE
+    errors = [need.gathered(residual.errors(s.values, s.errors, is_trace)) for s in samples]
     return _outcome(problem, samples, residual.vectors, errors, "estimate")
 
 
 def _outcome(
-    problem: Problem, samples: list[_Samples], vectors: np.ndarray, errors: list, kind: str
+    problem: Problem, samples: list[_Samples], vectors: np.ndarray, errors: list[float], kind: str
 ) -> Outcome:
-    source = _Source(problem.need, np.array([one.values for one in samples]), vectors)
+    source = _Source(problem.need, np.array([s.values for s in samples]), vectors)
     return reading.outcome(problem, problem.need.ask(source), np.array(errors), kind)
 
 
 class _Source(NamedTuple):
-    """The value of each need, from f at the eigenvalues, and from the eigenvectors."""
+    """Returns each kind of result for `Need.ask`, from f(A) = V diag(values[j]) V^H."""
 
     need: Need
     values: np.ndarray
@@ -112,7 +128,7 @@ class _Source(NamedTuple):
     def entries(self) -> np.ndarray:
         rows, cols = self.need.rows, self.need.cols
         if len(rows) > len(self.vectors):
-            return np.array([self._whole(one)[rows, cols] for one in self.values])
+            return np.array([self._whole(row)[rows, cols] for row in self.values])
         return self.values @ (self.vectors[rows] * self.vectors[cols].conj()).T
 
     def whole(self) -> np.ndarray:
@@ -127,41 +143,53 @@ class _Source(NamedTuple):
 
 
 def _sample(function: Function, eigenvalues: np.ndarray, noise: float | np.ndarray) -> _Samples:
+    """f at eigenvalues that are known up to `noise`, with its errors.
+
+    The errors come from a few samples. They count as bounds if f is nearly linear over the noise,
+    by its second difference, or is one of the named functions with a branch cut.
+    """
     values = at_eigenvalues(function, eigenvalues, noise, AN_EIGENVALUE)
-    moves = play(function, eigenvalues, values, noise)
-    if np.isinf(moves).any():
-        point = eigenvalues[np.isinf(moves)][0]
+    errors = play(function, eigenvalues, values, noise)
+    if np.isinf(errors).any():
+        point = eigenvalues[np.isinf(errors)][0]
         raise ValueError(function.failure(point, np.inf, f"{AN_EIGENVALUE} up to rounding"))
-    bends = np.abs(function(eigenvalues - noise) + function(eigenvalues + noise) - 2 * values)
-    straight = np.fmax.reduce(bends, initial=0) <= moves.max() / 2 + 16 * EPS * np.abs(values).max()
-    return _Samples(reading.real_if_possible(values), moves, bool(straight) or function.cut)
+    curvature = np.abs(function(eigenvalues - noise) + function(eigenvalues + noise) - 2 * values)
+    allowed = errors.max() / 2 + 16 * EPS * np.abs(values).max()
+    nearly_linear = bool(np.fmax.reduce(curvature, initial=0) <= allowed)
+    return _Samples(reading.real_if_possible(values), errors, nearly_linear or function.cut)
 
 
-def _error(
+def _entry_error(
     problem: Problem, samples: _Samples, eigenvalues: np.ndarray, vectors: np.ndarray, noise: float
 ) -> float:
-    """A bound on each entry of f(A + E) - f(A), or of its product with the vectors.
+    """A bound on each entry of f(A + E) - f(A), or of its product with the need's vectors.
 
-    Write f = g + h, with g constant on each cluster of eigenvalues. On the spectra g has a
-    Lipschitz constant L even where f has none, and ||g(A + E) - g(A)|| <= L ||E||_F. The rest, h,
-    is no larger than the swing of f over a cluster.
+    Widen each eigenvalue by `noise`, and join them into clusters wherever the gap left is at most 2
+    noise. Write f = g + h, with g constant on each cluster. On the two spectra g has a Lipschitz
+    constant L, the largest step over its gap, even where f has none. So
+
+        ||f(A + E) - f(A)||_2 <= L ||E||_F + ||h(A + E) - h(A)||_2,
+
+    and the last term is bounded by the oscillation of f over a cluster. The worst cluster, as at 0
+    for sqrt, is counted apart. It enters an entry only through two rows of its eigenvectors, and a
+    product through one. The norm of such a row is at most the computed one plus 2 noise / gap
+    (Davis and Kahan, 1970). Forming V f(L) V^H adds 2 (n + 16) eps max |f|, and a product with b
+    multiplies the whole by ||b||_2.
     """
     values, n = samples.values, len(eigenvalues)
     gaps = np.diff(eigenvalues, prepend=-np.inf, append=np.inf) - 2 * noise
     edges = np.flatnonzero(gaps > 2 * noise)
     levels = values[edges[:-1]]
     frobenius = 2 * noise + np.sqrt(n) * problem.matrix.defect
-    smooth = (np.abs(np.diff(levels)) * (frobenius / gaps[edges[1:-1]])).max(initial=0)
-    swing = 2 * np.abs(values - np.repeat(levels, np.diff(edges))) + samples.play
-    swings = np.maximum.reduceat(swing, edges[:-1])
-    # The worst cluster, as at 0 for sqrt, enters an entry only through its share of those rows.
-    worst = int(swings.argmax())
+    between = (np.abs(np.diff(levels)) * (frobenius / gaps[edges[1:-1]])).max(initial=0)
+    deviation = 2 * np.abs(values - np.repeat(levels, np.diff(edges))) + samples.errors
+    oscillation = np.maximum.reduceat(deviation, edges[:-1])
+    worst = int(oscillation.argmax())
     first, end = edges[worst : worst + 2]
-    share = (
-        np.linalg.norm(vectors[:, first:end], axis=1).max() + 2 * noise / gaps[[first, end]].min()
-    )
-    swings[worst] *= min(share, 1) ** (1 if problem.need.vectors.size else 2)
-    rest = swings[worst] + np.delete(swings, worst).max(initial=0)
-    error = smooth + rest + 2 * (n + 16) * EPS * np.abs(values).max()
-    b, unit = problem.need.vectors, problem.need.weight(np.inf)
-    return float(error * unit * np.linalg.norm(b / unit, axis=0).max() if b.size else error)
+    leakage = 2 * noise / gaps[[first, end]].min()
+    share = np.linalg.norm(vectors[:, first:end], axis=1).max() + leakage
+    oscillation[worst] *= min(share, 1) ** (1 if problem.need.vectors.size else 2)
+    within = oscillation[worst] + np.delete(oscillation, worst).max(initial=0)
+    error = between + within + 2 * (n + 16) * EPS * np.abs(values).max()
+    b, scale = problem.need.vectors, problem.need.weight(np.inf)
+    return float(error * scale * np.linalg.norm(b / scale, axis=0).max() if b.size else error)

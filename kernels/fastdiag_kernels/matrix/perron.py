@@ -17,13 +17,15 @@ def power_step(
 ) -> tuple[float, float]:
     """Write the rows from `start` to `stop` of ``image = (M + shift I) x``, for a positive x.
 
-    M has `sign` times the real diagonal of the CSR matrix, and the magnitudes of its other entries.
-    Returns the largest ``(M x)[i] / x[i]`` and the largest ``image[i]``. Costs one visit per entry.
+    `csr` is (indptr, indices, data). M has `sign` times the real part of its diagonal, and the
+    magnitudes of its other entries. Returns the largest ``(M x)[i] / x[i]`` and the largest
+    ``image[i]`` in these rows. Costs one multiply-add for each entry.
     """
     indptr, indices, data = csr
     bound, largest = -np.inf, 0.0
     for i in range(start, stop):
         total = 0.0
+        # Unsigned indices spare Numba's test for negative ones.
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j = np.uint64(indices[at])
             total += (sign * data[at].real if j == i else abs(data[at])) * x[j]

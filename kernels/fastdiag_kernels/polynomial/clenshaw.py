@@ -1,4 +1,8 @@
-"""Clenshaw's backward recurrence, whose terms carry the rounding errors of the forward one."""
+"""Clenshaw's backward recurrence, for a sharp bound on the rounding of the forward recurrence.
+
+An error that the forward recurrence commits in step j enters the sum of the series multiplied by
+the j-th term g_j of Clenshaw's recurrence (1955). So the maxima of the |g_j| bound its growth.
+"""
 
 import numpy as np
 
@@ -7,23 +11,28 @@ from fastdiag_kernels.support.compiler import serial
 
 @serial
 def largest_terms(
-    weights: np.ndarray, q: float, turns: np.ndarray, work: np.ndarray, squares: np.ndarray
+    weights: np.ndarray, q: float, circle: np.ndarray, work: np.ndarray, squares: np.ndarray
 ) -> None:
-    """Set ``squares[j]`` to the largest |g_j|^2 at the points x = w + q / w, for w in `turns`.
+    """Set ``squares[j]``, for j >= 1, to the largest |g_j|^2 at x = w + q / w, for w in `circle`.
 
-    Here g_j = x g_j+1 - q g_j+2 + d_j, and d_j is ``weights[j, 0]`` plus ``weights[j, 1:]`` times
-    F_j-1, F_j and F_j+1 of an interval. `work` has a row for each point: 0, 0, and F_j and F_j+1 at
-    the last j. Costs about 25 multiply-adds for each j and point.
+    The points w have modulus 1. From the last row of `weights` down, with (a, b, c,
+    d) = weights[j],
+
+        g_j = x g_{j+1} - q g_{j+2} + a + b C_{j-1} + c C_j + d C_{j+1},
+
+    where C_j = 2 T_j(Re(x) / 2). `work` has a complex row (g_{j+1}, g_{j+2}, C_j, C_{j+1}) for each
+    point, which the caller sets for the last j, with zeros for the g. Costs about 25 multiply-adds
+    for each j and point.
     """
     for j in range(len(weights) - 1, 0, -1):
-        constant, below, own, above = weights[j]
+        constant, below, middle, above = weights[j]
         largest = 0.0
-        for at in range(len(turns)):
-            x = turns[at] + q * turns[at].conjugate()
-            here, higher = work[at, 2].real, work[at, 3].real
-            lower = x.real * here - higher
-            term = x * work[at, 0] - q * work[at, 1] + constant
-            term += below * lower + own * here + above * higher
-            work[at, 0], work[at, 1], work[at, 2], work[at, 3] = term, work[at, 0], lower, here
+        for i in range(len(circle)):
+            x = circle[i] + q * circle[i].conjugate()
+            current, higher = work[i, 2].real, work[i, 3].real
+            lower = x.real * current - higher
+            term = x * work[i, 0] - q * work[i, 1] + constant
+            term += below * lower + middle * current + above * higher
+            work[i, 0], work[i, 1], work[i, 2], work[i, 3] = term, work[i, 0], lower, current
             largest = max(largest, term.real**2 + term.imag**2)
         squares[j] = largest
