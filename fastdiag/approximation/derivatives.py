@@ -83,7 +83,8 @@ def differentiated(
     points = np.append(matrix.diagonal[spread_out(matrix.n, 256)], ends)
     markov = series.remainder[0] / resolution
     mismatch = _secant_error(function, derivative, points, resolution)
-    return derivative, polynomial, markov + 4 * mismatch if mismatch > markov else markov
+    error = markov + 4 * mismatch if mismatch > markov else markov
+    return derivative, polynomial, error
 
 
 def _secant_error(
