@@ -1,4 +1,4 @@
-"""What methods are made of: their records, and the candidates that several of them build alike."""
+"""The records of a method and of a candidate, and the parts that several methods share."""
 
 from fastdiag.candidates.polynomial import polynomial_candidate
 from fastdiag.candidates.records import Budget, Candidate, Estimate, Method, Restatement

@@ -1,4 +1,8 @@
-"""The vectors that f(A) is applied to, in blocks, and how the products make up the answer."""
+"""The vectors that f(A) is applied to, in blocks, and how their products make up the answer.
+
+For f(A) b they are the columns of b. For listed entries they are unit vectors: f(A) e_j gives the
+entries of column j, and f(A^T) e_i those of row i.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -13,7 +17,15 @@ from fastdiag.quantities import Kind, Problem
 
 
 class Block(NamedTuple):
-    """Some of the caller's vectors, or the rows of some unit vectors and the entries to keep."""
+    """Some of the vectors, and what to keep of their products with f(A).
+
+    Attributes
+    ----------
+    source
+        Columns of b, of shape (n, width); or, with `picks`, the indices j of unit vectors e_j.
+    picks
+        The rows and the columns of the wanted entries in the (n, width) array of products.
+    """
 
     source: np.ndarray
     picks: tuple[np.ndarray, np.ndarray] | None = None
@@ -26,18 +38,19 @@ class Block(NamedTuple):
         return self.source if self.picks is None else unit_vectors(n, self.source)
 
     def read(self, products: np.ndarray) -> np.ndarray:
+        """The wanted part of the products of f(A) with these vectors."""
         return products if self.picks is None else products[self.picks]
 
 
 class Columns:
-    """The `count` vectors of a problem. Entries come from rows or columns, whichever are fewer."""
+    """The `count` vectors of a problem, whose products with A have this `dtype`.
+
+    Listed entries come from the rows or from the columns of f(A), whichever are fewer.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._matrix, self._need, self._functions = (
-            problem.matrix,
-            problem.need,
-            len(problem.functions),
-        )
+        self._matrix, self._need = problem.matrix, problem.need
+        self._functions = len(problem.functions)
         self.dtype = np.result_type(problem.matrix.dtype, problem.need.vectors.dtype)
         self._listed, lines = problem.need.kind is Kind.ENTRIES, problem.need.lines
         self._transposed = len(lines[0]) < len(lines[1])
@@ -61,23 +74,24 @@ class Columns:
 
     @cached_property
     def _order(self) -> np.ndarray:
-        """The entries, sorted by the unit vector that gives them."""
+        """The permutation that sorts the listed entries by the unit vector that gives them."""
         return np.argsort(self._need.rows if self._transposed else self._need.cols, kind="stable")
 
     def blocks(self, width: int) -> Iterator[Block]:
+        """Yield the vectors in order, `width` at a time."""
         need, starts = self._need, range(0, self.count, width)
         if not self._listed:
             yield from (Block(need.vectors[:, start : start + width]) for start in starts)
             return
         sides = (need.rows, need.cols) if self._transposed else (need.cols, need.rows)
         sources = need.lines[0] if self._transposed else need.lines[1]
-        column, within = np.searchsorted(sources, sides[0][self._order]), sides[1][self._order]
+        column, row = np.searchsorted(sources, sides[0][self._order]), sides[1][self._order]
         for start in starts:
-            own = slice(*np.searchsorted(column, [start, start + width]))
-            yield Block(sources[start : start + width], (within[own], column[own] - start))
+            picked = slice(*np.searchsorted(column, [start, start + width]))
+            yield Block(sources[start : start + width], (row[picked], column[picked] - start))
 
     def assemble(self, pieces: Iterable[np.ndarray]) -> np.ndarray:
-        """The value of an `Outcome`, from each block's for each function."""
+        """The value of an `Outcome`, from one piece for each block, with functions on axis 0."""
         first, *rest = pieces
         joined = np.concatenate([first, *rest], axis=-1) if rest else first
         return joined[:, np.argsort(self._order)] if self._listed else joined

@@ -19,12 +19,20 @@ from fastdiag.core.staged import within
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.quantities.base import Feature
 
-BEST_EFFORT = 2e10  # operations that are spent on a tolerance that is out of reach
-ONE_PLANNING = 2.5e7  # operations that it takes to plan a small problem
+BEST_EFFORT = 2e10  # tuned: the work that is spent on a tolerance that cannot be met
+ONE_PLANNING = 2.5e7  # tuned: the work of planning a small problem
 
 
 class Budget(NamedTuple):
-    """The two reasons to end an attempt early: the caller's cap, and a cheaper sure method."""
+    """The two reasons to end an attempt early: the caller's cap, and a cheaper method.
+
+    Attributes
+    ----------
+    max_work
+        The cap on the work of this attempt.
+    has_rival_below
+        Whether another method has a candidate that `is_sure` and takes less than the given work.
+    """
 
     max_work: float
     has_rival_below: Callable[[float], bool] = lambda work: False
@@ -33,7 +41,7 @@ class Budget(NamedTuple):
         return work <= self.max_work and not self.has_rival_below(work)
 
     def fallback(self, work: float) -> float:
-        """What to spend in all where this work is not allowed: nothing if a rival takes over."""
+        """The total to spend if this work is not allowed: nothing if a rival takes over."""
         return 0.0 if self.has_rival_below(work) else min(self.max_work, BEST_EFFORT)
 
 
@@ -45,12 +53,16 @@ class Candidate(NamedTuple):
     run
         Makes the attempt. It may report on it more than once, each time with an error that took
         more work to find. The driver reads on until one meets the tolerance.
+    work, memory
+        The predicted operations, and the peak bytes.
+    error_kind, degree
+        What it expects to report in its `Outcome`.
     error
         The error that it expects, if that is known beforehand.
     remedy
         What would fit if the memory is too much; it reads on from "Raise max_memory, or ".
     anytime
-        Whether `run` has an honest answer within any budget, so that it need not be refused.
+        Whether `run` gives an answer with a valid error within any budget, so it is not refused.
     unlikely
         Whether `run` may well miss a tolerance that another method would meet.
     handicap
@@ -58,7 +70,7 @@ class Candidate(NamedTuple):
     final
         Whether no other candidate is worth trying after it.
     pilot
-        Measures the scale on a small part of the problem.
+        Measures the scale of the answer on a small part of the problem.
     name
         The public name of its method.
     """
@@ -78,12 +90,12 @@ class Candidate(NamedTuple):
     name: str = ""
 
     def first_outcome(self, budget: Budget) -> Outcome:
-        """Make the attempt, for a caller that replaces or only adds its error."""
+        """Make the attempt and return its first report, without the costlier error estimates."""
         return next(iter(self.run(budget)))
 
     @property
     def is_sure(self) -> bool:
-        """Whether its work is known well enough to end the attempt of another."""
+        """Whether its work and its success are predictable enough to end another's attempt."""
         return not self.anytime and not self.unlikely
 
 
@@ -91,26 +103,36 @@ Estimate: TypeAlias = Callable[[Problem], Staged[Candidate]]
 
 
 def cheapest(estimates: Iterable[Estimate], problem: Problem, limit: float) -> Candidate | None:
-    """The cheapest candidate for a part of a method's work, if one should serve within a limit."""
+    """The cheapest candidate for a subproblem of a method, or None.
+
+    It must take at most `limit` operations and half of the free memory, and must not expect to miss
+    the tolerance.
+    """
     best = None
     for estimate in estimates:
         with contextlib.suppress(Unsuitable, LimitError):
-            found = within(estimate(problem), limit)
-            fits = found and found.work <= limit and found.memory <= problem.matrix.memory.left / 2
-            if found and fits and (found.error is None or (found.error <= problem.tolerance).all()):
-                best, limit = found, found.work
+            candidate = within(estimate(problem), limit)
+            if candidate is None or not candidate.work <= limit:
+                continue
+            accurate = candidate.error is None or (candidate.error <= problem.tolerance).all()
+            if accurate and candidate.memory <= problem.matrix.memory.left / 2:
+                best, limit = candidate, candidate.work
     return best
 
 
 class Restatement(NamedTuple):
-    """Other problems, and the way from the outcomes for their needs to that for this one's.
+    """A reduction of a problem to other problems, each of which gets its own driver.
 
     Attributes
     ----------
+    parts
+        The other problems.
+    combine
+        Maps the outcomes for their needs to the outcome for the need of the original problem.
     memory
         The bytes that hold those outcomes.
     handicap
-        As for a `Candidate`.
+        The factor on its work when candidates are compared.
     final
         Whether the problem as it stands would fare no better, after a miss or a refusal for a cap.
     optional
@@ -134,7 +156,11 @@ class Restatement(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """All that decides whether a method may serve a problem, without a look at the entries."""
+    """All that decides whether a method may serve a problem, without a look at the entries.
+
+    `kind` is that of the need, and `features` are what else the method must support. The last two
+    fields describe A.
+    """
 
     kind: Kind
     features: frozenset[Feature]
@@ -153,7 +179,23 @@ class Demand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """What a method needs of A, and what it serves. Unless it is None, A must be `hermitian`."""
+    """A method's entry in the planner's list: what it serves, and what it needs of A.
+
+    Attributes
+    ----------
+    name
+        The public name, or "" for a restatement.
+    estimate
+        Plans an attempt, as this module's docstring describes.
+    kinds, features
+        The needs that it computes, and what else it supports.
+    needs_entries
+        Whether products with A are not enough.
+    hermitian
+        True if it is only for a Hermitian A, False if only for other ones, and None if for both.
+    factorises
+        Whether it factorises A, or shifts of A.
+    """
 
     name: str
     estimate: Callable[[Problem], Staged[Candidate] | Staged[Restatement]]
@@ -164,11 +206,11 @@ class Method:
     factorises: bool = False
 
     def objection(self, demand: Demand) -> str:
-        """Why it cannot serve, or nothing."""
+        """Why it cannot serve this demand, or "" if it may."""
         if demand.kind not in self.kinds:
             return "it does not compute that"
         if self.needs_entries and not demand.has_entries:
             return NO_ENTRIES
         if self.hermitian not in (None, demand.hermitian):
             return "it needs a Hermitian A" if self.hermitian else "it is not for a Hermitian A"
-        return max((one.value for one in demand.features if one not in self.features), default="")
+        return max((f.value for f in demand.features if f not in self.features), default="")

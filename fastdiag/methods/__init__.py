@@ -1,1 +1,5 @@
-"""One module a method: can it serve, what will it cost, run it."""
+"""One module or package for each method.
+
+Each has an `estimate`, which refuses a problem or returns a `Candidate`: its predicted cost, and a
+function that runs it. `planning.methods` lists them.
+"""

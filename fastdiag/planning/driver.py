@@ -26,8 +26,9 @@ from fastdiag.quantities import Outcome, Problem
 from fastdiag.quantities.base import Feature
 from fastdiag.quantities.outcome import weakest
 
-_MOST_ATTEMPTS = 4
-_GROWTH = 10  # times the work of an attempt, that the next may take
+# These are tuned.
+_MAX_ATTEMPTS = 4
+_GROWTH = 10  # the next attempt may take this many times the work of the last
 _NEAR = 30  # an error within this many times its prediction has been predicted well
 
 
@@ -46,34 +47,46 @@ def solve(problem: Problem) -> Outcome:
 
 
 class Driver:
-    """The attempts at one problem. The `excluded` methods serve neither it nor its parts."""
+    """The attempts at one problem. The `excluded` methods serve neither it nor its parts.
+
+    Attributes
+    ----------
+    problem
+        The problem, with the scale that the attempts so far have shown.
+    refusals
+        Why each method that was asked has no candidate.
+    parts
+        For each restatement, the drivers of its parts.
+    """
 
     def __init__(self, problem: Problem, excluded: Collection[Method] = ()) -> None:
         self.problem, self.refusals = problem, dict[Method, ValueError]()
         self.parts: dict[Method, list[Driver]] = {}
         self._given, self._excluded = excluded, {*excluded}
-        self._failures: dict[Method, ValueError] = {}
-        self._improvable: dict[Method, bool] = {}
-        self._cautions: dict[Method, np.ndarray] = {}
+        self._failures: dict[Method, ValueError] = {}  # raised by a run, and not by planning
+        self._improvable: dict[Method, bool] = {}  # whether a method that ran may do better
+        self._cautions: dict[Method, np.ndarray] = {}  # each method's `Problem.caution`
         self._best: Outcome | None = None
         self._least_error: np.ndarray | float = np.inf  # that has been reached or promised
-        self._ceiling = np.inf
+        self._ceiling = np.inf  # on the work of the next attempt
 
     # Choosing.
 
     def selections(self, late: bool = False) -> Iterator[Selection]:
+        """A search for each tier of methods. `late` admits the restatements of last resort."""
         for tier in tiers(self.problem, late):
             methods = [one for one in tier if one not in self._excluded] if self._excluded else tier
             yield Selection(self.problem, methods, self._estimate, self.refusals)
 
     def first_attempt(self) -> Staged[Attempt]:
-        """Raises the error that says why no method serves."""
+        """Plan the first attempt, or raise the error that says why no method serves."""
         for late in False, True:
             if attempt := (yield from self._choose(late)):
                 return attempt
         raise self._refusal()
 
     def _choose(self, late: bool) -> Staged[Attempt | None]:
+        """The cheapest promising candidate of the first tier that has one."""
         for selection in self.selections(late):
             for rank, choice in selection.stream():
                 if choice is None:
@@ -100,23 +113,24 @@ class Driver:
         return self.problem if caution is None else replace(self.problem, caution=caution)
 
     def _estimate(self, method: Method) -> Staged[Candidate]:
+        """The method's candidate. For a restatement, that is the one that solves all its parts."""
         try:
-            found = yield from method.estimate(self._problem_for(method))
+            planned = yield from method.estimate(self._problem_for(method))
         except LimitError as refusal:  # the copies of a restatement are not what the caller needs
             raise refusal if method.name else Unsuitable(*refusal.args) from None
-        if not isinstance(found, Restatement):
-            return found
-        self.parts[method] = drivers = [
-            Driver(part, {*self._given, method}) for part in found.parts
-        ]
+        if not isinstance(planned, Restatement):
+            return planned
+        drivers = [Driver(part, {*self._given, method}) for part in planned.parts]
+        self.parts[method] = drivers
         try:
-            return (yield from _of_parts(found, drivers))
+            return (yield from _of_parts(planned, drivers))
         except ValueError as refusal:
-            if found.final and isinstance(refusal, LimitError):
+            if planned.final and isinstance(refusal, LimitError):
                 self._excluded.update(METHODS)
-            raise Unsuitable(*refusal.args) if found.optional else refusal from None
+            raise Unsuitable(*refusal.args) if planned.optional else refusal from None
 
     def _refusal(self) -> ValueError:
+        """The error for the caller when no method has a candidate."""
         problem, name = self.problem, None
         refusal = refusals.verdict(self.refusals)
         if refusal is None and problem.options.is_forced:
@@ -130,33 +144,31 @@ class Driver:
         """A driver that is free to choose any method but the one that the caller has named."""
         options = self.problem.options
         named = [method for method in METHODS if method.name == options.method]
-        return Driver(
-            replace(self.problem, options=replace(options, method="auto")),
-            {*self._excluded, *named},
-        )
+        free = replace(self.problem, options=replace(options, method="auto"))
+        return Driver(free, {*self._excluded, *named})
 
     # Running and judging.
 
     def run(self, attempt: Attempt | None) -> Outcome:
-        for _ in range(_MOST_ATTEMPTS):
+        """Make attempts, starting with this one. Return the best outcome, or raise a failure."""
+        for _ in range(_MAX_ATTEMPTS):
             if attempt is None or self._is_settled_by(attempt):
                 break
             attempt = None  # its arrays are free before the next one is planned
             attempt = finish(self._choose(late=True))
         best = self._best
-        if best is not None and not (self._failures and _is_void(self.problem.reduced(best))):
+        if best is not None and not (self._failures and _has_no_digit(self.problem.reduced(best))):
             return best
         if not self._failures:
             raise self._refusal()
-        failure = self._failures[
-            max(reversed(self._failures), key=lambda method: method.factorises)
-        ]
+        # The last failure, or the last of a factorisation if there is one.
+        failure = self._failures[max(reversed(self._failures), key=lambda m: m.factorises)]
         self._failures.clear()  # they would form a cycle with this frame
         failure = failure if isinstance(failure, LimitError) else ValueError(*failure.args)
         raise self.problem.quantity.blame(failure) if self.problem.fit_refusal else failure
 
     def _is_settled_by(self, attempt: Attempt) -> bool:
-        """Make the attempt. Unless it is the last, prepare for the next."""
+        """Make the attempt, and return whether it is the last. If not, prepare for the next."""
         method, candidate, outcome = attempt.method, self._after_pilot(attempt), None
         problem, options = self._problem_for(method), self.problem.options
         max_work = min(options.max_work, self._ceiling if candidate.unlikely else np.inf)
@@ -164,9 +176,8 @@ class Driver:
         self._improvable[method] = False
         try:
             for outcome in candidate.run(budget):
-                outcome = _honest(problem, method, outcome).but(
-                    method=outcome.method or candidate.name
-                )
+                outcome = _with_flatness_checked(problem, method, outcome)
+                outcome = outcome.but(method=outcome.method or candidate.name)
                 has_degree = options.degree is not None and outcome.degree is not None
                 if not outcome.overflows and (has_degree or problem.is_met_by(outcome)):
                     self._best = outcome
@@ -194,17 +205,17 @@ class Driver:
         return next(again.up_to(np.inf), attempt).candidate
 
     def _keep(self, outcome: Outcome) -> None:
+        """Keep an outcome that misses the tolerance, if it is the best so far."""
         if self._best is None:
             self.problem.operand.memory.held += outcome.nbytes
         if outcome.is_better_than(self._best):
             self._best = outcome
 
     def _suspect_scaling(self, candidate: Candidate) -> None:
-        """After a singularity or an overflow, ask only those that can tell it from bad scaling."""
+        """After a singularity or an overflow, admit only methods that can detect bad scaling."""
         self._excluded |= {one for one in METHODS if Feature.BAD_SCALING not in one.features}
-        self._ceiling = min(
-            max(_GROWTH * candidate.work, BEST_EFFORT), self.problem.options.max_work
-        )
+        ceiling = max(_GROWTH * candidate.work, BEST_EFFORT)
+        self._ceiling = min(ceiling, self.problem.options.max_work)
 
     def _learn(
         self, problem: Problem, method: Method, candidate: Candidate, outcome: Outcome
@@ -221,9 +232,8 @@ class Driver:
             self._least_error = np.minimum(self._least_error, np.where(kept, promise, np.inf))
         missed = (np.maximum(promise, tolerance) < outcome.error) & np.isfinite(outcome.error)
         if missed.any() and (candidate.error is not None or problem.known_scale is not None):
-            self._cautions[method] = problem.caution * np.where(
-                missed, promise / outcome.error / 2, 1
-            )
+            factor = np.where(missed, promise / outcome.error / 2, 1)
+            self._cautions[method] = problem.caution * factor
         self.problem = replace(self.problem, known_scale=_scale_shown(problem, best))
         if not (outcome.cause and not candidate.is_sure):  # else it may have yielded to a rival
             self._ceiling = max(_GROWTH * candidate.work, BEST_EFFORT)
@@ -232,13 +242,13 @@ class Driver:
             self._ceiling = 0.0
 
 
-def _is_void(outcome: Outcome) -> bool:
+def _has_no_digit(outcome: Outcome) -> bool:
     """Whether it has no correct digit, so that the failure of another method says more."""
     return outcome.overflows or bool((outcome.error >= outcome.scale).all())
 
 
 def _scale_shown(problem: Problem, outcome: Outcome) -> np.ndarray:
-    """A cautious scale. An outcome that is lost in its error can only lower the guess."""
+    """A low estimate of the scale. An outcome that is lost in its error only lowers the guess."""
     reduced = problem.reduced(outcome)
     if problem.need.relative:
         return problem.scale
@@ -249,25 +259,24 @@ def _scale_shown(problem: Problem, outcome: Outcome) -> np.ndarray:
 def _is_beyond_doubles(problem: Problem, outcome: Outcome) -> bool:
     """Whether each error that misses is near rounding, and its tolerance is below any method's."""
     reduced = problem.reduced(outcome)
-    hopeless = (
-        problem.tolerance_at(reduced.scale) * problem.quantity.gain < 16 * EPS * reduced.scale
-    )
+    tolerance = problem.tolerance_at(reduced.scale) * problem.quantity.gain
+    hopeless = tolerance < 16 * EPS * reduced.scale
     return bool((hopeless & (reduced.error < 1e-10 * reduced.scale))[problem.misses(reduced)].all())
 
 
-def _honest(problem: Problem, method: Method, outcome: Outcome) -> Outcome:
-    """A callable whose samples were all equal may hide a peak, unless eigenvalues have shown it."""
+def _with_flatness_checked(problem: Problem, method: Method, outcome: Outcome) -> Outcome:
+    """The outcome, with an infinite error for each callable whose samples were all equal.
+
+    Such a function may hide a peak between the samples. The exceptions are restatements, whose
+    parts have been checked, and methods that can detect bad scaling, which do not use that fit:
+    they see the eigenvalues, or factorise.
+    """
     flat = problem.has_flat_function
-    if (
-        flat is False
-        or not np.any(flat)
-        or not method.name
-        or Feature.BAD_SCALING in method.features
-    ):
+    exempt = not method.name or Feature.BAD_SCALING in method.features
+    if flat is False or exempt or not np.any(flat):
         return outcome
-    return outcome.but(
-        error=np.where(flat, np.inf, outcome.error), error_kind="estimate", cause=FLAT
-    )
+    error = np.where(flat, np.inf, outcome.error)
+    return outcome.but(error=error, error_kind="estimate", cause=FLAT)
 
 
 def _has_rival_below(problem: Problem, attempt: Attempt, work: float) -> bool:
@@ -302,23 +311,13 @@ def _of_parts(restatement: Restatement, drivers: list[Driver]) -> Staged[Candida
                 return
             raise
         method = outcomes[candidates.index(main)].method
-        yield restatement.combine([one.but(improvable=False) for one in outcomes]).but(
-            method=method
-        )
+        combined = restatement.combine([outcome.but(improvable=False) for outcome in outcomes])
+        yield combined.but(method=method)
 
     memory = restatement.memory + max(candidate.memory for candidate in candidates)
     kind = weakest(candidate.error_kind for candidate in candidates)
     anytime, unlikely = np.any([(one.anytime, one.unlikely) for one in candidates], axis=0).tolist()
     handicap = main.handicap * restatement.handicap
-    flags = {"anytime": anytime, "unlikely": unlikely, "final": restatement.final}
-    return Candidate(
-        run,
-        work,
-        memory,
-        kind,
-        main.degree,
-        remedy=main.remedy,
-        handicap=handicap,
-        name=main.name,
-        **flags,
-    )
+    total = Candidate(run, work, memory, kind, main.degree, remedy=main.remedy, name=main.name)
+    final = restatement.final
+    return total._replace(anytime=anytime, unlikely=unlikely, handicap=handicap, final=final)

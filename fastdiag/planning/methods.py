@@ -18,8 +18,8 @@ from fastdiag.methods import (
     deflated,
     dense,
     direct,
+    kpm,
     krylov,
-    moments,
     probing,
     rational,
     squares,
@@ -31,27 +31,25 @@ from fastdiag.planning.restatements import components, jacobi, lists, similarity
 from fastdiag.quantities import Kind, Problem
 from fastdiag.quantities.base import Feature
 
+# Sets of the needs that a method serves.
 TRACE, DIAGONAL, ENTRIES, WHOLE = {Kind.TRACE}, {Kind.DIAGONAL}, {Kind.ENTRIES}, {Kind.WHOLE}
-PRODUCTS, RUNS, DETERMINANT, MOMENTS = (
-    {Kind.PRODUCTS},
-    {Kind.RUNS},
-    {Kind.DETERMINANT},
-    {Kind.MOMENTS},
-)
+PRODUCTS, RUNS = {Kind.PRODUCTS}, {Kind.RUNS}
+DETERMINANT, MOMENTS = {Kind.DETERMINANT}, {Kind.MOMENTS}
 ON_DIAGONAL, COLUMNS = TRACE | DIAGONAL, ENTRIES | PRODUCTS
 LOCAL = ON_DIAGONAL | ENTRIES | WHOLE
 USUAL = LOCAL | PRODUCTS
 
+# Sets of the features that it supports.
 LISTS, PEAKS, DEGREE = {Feature.LISTS}, {Feature.PEAKS}, {Feature.DEGREE}
 SAMPLES, NULL_SPACE, SCALING = {Feature.SAMPLES}, {Feature.NULL_SPACE}, {Feature.BAD_SCALING}
 SERIES = LISTS | PEAKS | DEGREE
 
-_ball_by_taylor, _faber_by_taylor = map(
-    without_cancellation, (ball.estimate, krylov.faber.estimate)
-)
+_ball_by_taylor = without_cancellation(ball.estimate)
+_faber_by_taylor = without_cancellation(krylov.faber.estimate)
+# The exact methods that a sampler may call: for its control variate, and for single rows.
 _FOR_CONTROLS = sweep.estimate, ball.estimate, squares.estimate
 _FOR_A_FEW_ROWS = _ball_by_taylor, _faber_by_taylor, ball.estimate, krylov.faber.estimate
-_exact_moments = moments.making.exactly
+_exact_moments = kpm.moments.exactly
 
 # Each of these is taken as soon as it serves.
 _FIRST = (
@@ -106,7 +104,7 @@ _COMPETING = (
     Method("ball", _ball_by_taylor, LOCAL - WHOLE, DEGREE),
     Method("ball", bracketed(ball.estimate), ON_DIAGONAL, LISTS, hermitian=True),
     Method("ball", ball.estimate, LOCAL, SERIES),
-    Method("krylov", moments.densities.local, ENTRIES, SERIES, needs_entries=False, hermitian=True),
+    Method("krylov", kpm.densities.local, ENTRIES, SERIES, needs_entries=False, hermitian=True),
     Method("krylov", _faber_by_taylor, ENTRIES, DEGREE),
     Method("krylov", krylov.stepping.estimate, COLUMNS, LISTS, hermitian=False),
     Method("krylov", krylov.faber.estimate, COLUMNS, LISTS | DEGREE),
@@ -120,7 +118,7 @@ _COMPETING = (
     ),
     Method(
         "stochastic-full",
-        moments.densities.sampled,
+        kpm.densities.sampled,
         TRACE,
         LISTS | PEAKS | SAMPLES,
         needs_entries=False,
@@ -166,7 +164,7 @@ _COMPETING = (
     Method("toeplitz", _exact_moments(toeplitz.bounded.estimate), MOMENTS),
     Method("sweep", _exact_moments(sweep.estimate), MOMENTS),
     Method("ball", _exact_moments(ball.estimate), MOMENTS),
-    Method("stochastic-full", moments.making.by_recurrence, MOMENTS, SAMPLES, needs_entries=False),
+    Method("stochastic-full", kpm.moments.by_recurrence, MOMENTS, SAMPLES, needs_entries=False),
     Method("", components.strongly_connected, ON_DIAGONAL, LISTS | SCALING, hermitian=False),
     Method("", components.connected, USUAL, LISTS | SCALING),
     Method("", lists.one_at_a_time, USUAL, SERIES | NULL_SPACE | SCALING, needs_entries=False),
@@ -181,7 +179,7 @@ _LATE = (
 )
 
 _FOR_NOTHING = Method("dense", dense.of_nothing, ())
-_FROM_MOMENTS = Method("moments", moments.reading.estimate, ())
+_FROM_MOMENTS = Method("moments", kpm.from_moments.estimate, ())
 
 METHODS = _FIRST + _COMPETING + _LATE
 NAMES = tuple(dict.fromkeys(method.name for method in _COMPETING if method.name))
@@ -205,6 +203,8 @@ def tiers(problem: Problem, late: bool = False) -> Sequence[Sequence[Method]]:
 def _tiers(
     demand: Demand, name: str, samples: bool, degree: bool, late: bool
 ) -> list[list[Method]]:
+    """The tiers for a method's name or "auto", and whether `samples` and `degree` are given."""
+
     def may_serve(method: Method) -> bool:
         return (name == "auto" or method.name in ("", name)) and not method.objection(demand)
 

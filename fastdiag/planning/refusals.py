@@ -14,29 +14,29 @@ Refusals = Mapping[Method, ValueError]
 
 def reason(problem: Problem, refusals: Refusals, name: str) -> ValueError:
     """Why the methods of this name do not serve: a cap, or else the most general one's refusal."""
-    own, demand = [method for method in METHODS if method.name == name], Demand.of(problem)
-    for method in reversed(own):
+    named, demand = [method for method in METHODS if method.name == name], Demand.of(problem)
+    for method in reversed(named):
         if isinstance(refusals.get(method), LimitError):
             return refusals[method]
-    if fitting := [method for method in own if not method.objection(demand)]:
+    if fitting := [method for method in named if not method.objection(demand)]:
         return refusals.get(fitting[-1], Unsuitable("it would cost far more"))
-    if objections := [one.objection(demand) for one in own if problem.need.kind in one.kinds]:
+    if objections := [one.objection(demand) for one in named if problem.need.kind in one.kinds]:
         return Unsuitable(objections[-1])
-    kinds = [kind.value for kind in Kind if any(kind in method.kinds for method in own)]
+    kinds = [kind.value for kind in Kind if any(kind in method.kinds for method in named)]
     return Unsuitable(f"it serves only {', '.join(kinds)}")
 
 
 def verdict(refusals: Refusals) -> ValueError | None:
     """The first error that is not about one method: f(A) does not exist, or a restatement's own."""
     for method, refusal in refusals.items():
-        if not isinstance(refusal, Unsuitable) and not (
-            method.name and isinstance(refusal, LimitError)
-        ):
+        hit_a_cap = method.name and isinstance(refusal, LimitError)
+        if not isinstance(refusal, Unsuitable) and not hit_a_cap:
             return refusal
     return None
 
 
 def of_a_forced_method(problem: Problem, refusals: Refusals, alternative: str | None) -> ValueError:
+    """The error if the method that the caller has named cannot serve, with an alternative."""
     refusal = reason(problem, refusals, problem.options.method)
     advice = f" Method {alternative!r} can serve." if alternative else ""
     if isinstance(refusal, LimitError):
@@ -45,7 +45,11 @@ def of_a_forced_method(problem: Problem, refusals: Refusals, alternative: str | 
 
 
 def of_all_methods(problem: Problem, refusals: Refusals) -> ValueError:
-    """A cap that a polynomial has met comes first, and then one that a factorisation has met."""
+    """The error if no method can serve.
+
+    A cap that has stopped a polynomial method is named first, and then one that has stopped a
+    factorisation. If there is neither a cap nor a failed fit, each method's reason is listed.
+    """
     limits = {
         method: why for method in METHODS if isinstance(why := refusals.get(method), LimitError)
     }

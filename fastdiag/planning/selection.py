@@ -8,7 +8,7 @@ already known to lose. No clock takes part.
 import heapq
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fastdiag.candidates import Candidate, Method
 from fastdiag.candidates.records import BEST_EFFORT, ONE_PLANNING
@@ -17,10 +17,12 @@ from fastdiag.quantities import Problem
 
 # These are tuned.
 _WITHOUT_A_BOUND = 1.4  # a bound is worth this many times the work
-_UNLIKELY = 30
+_UNLIKELY = 30  # the factor on the work of a candidate that may well miss the tolerance
 
 
 class Choice(NamedTuple):
+    """A candidate, with the method that it comes from."""
+
     method: Method
     candidate: Candidate
 
@@ -42,12 +44,12 @@ class Selection:
         self._problem, self._methods = problem, methods
         self._estimate, self._refusals = estimate, refusals
         # An entry holds its bound, the rank of its candidate, its method's place, and its state.
-        self._heap: list[tuple[float, float, int, Any]]
+        self._heap: list[tuple[float, float, int, Staged[Candidate] | Candidate | None]]
         self._heap = [(ONE_PLANNING, 0.0, k, None) for k in range(len(methods))]
         self._ranked: list[tuple[float, Choice]] = []
 
     def stream(self) -> Iterator[tuple[float, Choice | None]]:
-        """The choices with their ranks, cheapest first. Before each stage comes its bound alone."""
+        """Yield (rank, choice), cheapest first, and (lower bound, None) before each stage."""
         for k in itertools.count():
             while k == len(self._ranked) and self._heap:
                 yield self._heap[0][0], None
@@ -58,6 +60,7 @@ class Selection:
             yield self._ranked[k]
 
     def up_to(self, limit: float) -> Iterator[Choice]:
+        """The choices whose rank is at most `limit`. It plans no further than that."""
         within = itertools.takewhile(lambda item: item[0] <= limit, self.stream())
         return (choice for _, choice in within if choice)
 
@@ -88,6 +91,7 @@ class Selection:
 
 
 def _rank(candidate: Candidate) -> float:
+    """The work of a candidate, with the penalties by which candidates are compared."""
     work = candidate.work * candidate.handicap
     work *= 1 if candidate.error_kind == "bound" else _WITHOUT_A_BOUND
     return _UNLIKELY * work + BEST_EFFORT / 10 if candidate.unlikely else work

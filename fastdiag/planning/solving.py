@@ -21,10 +21,9 @@ from fastdiag.quantities import Outcome, Problem
 from fastdiag.quantities.base import V
 from fastdiag.runtime import threads
 
-# A list here takes the shortfalls of this thread's calls, which the filters of `warnings` cannot.
-shortfalls: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
-    "shortfalls", default=None
-)
+# If this holds a list, it collects the messages of this thread's ConvergenceWarnings instead.
+# The filters of `warnings` cannot do that, since all threads share them.
+shortfalls = contextvars.ContextVar[list[str] | None]("shortfalls", default=None)
 
 
 @contextlib.contextmanager
@@ -49,10 +48,11 @@ def outcome_of(problem: Problem) -> Outcome:
 
 
 def result(problem: Problem[V], outcome: Outcome) -> Result[V]:
+    """The caller's `Result` from the outcome for the quantity. Warns of a missed tolerance."""
     converged, info = not problem.misses(outcome).any(), dict(outcome.info)
     if not converged and problem.options.degree is None:
         _warn(_shortfall(problem, outcome))
-    if problem.operand.products:  # it has seen those of intake and planning too
+    if problem.operand.products:  # an operator also counts the products of intake and planning
         info["matvecs"] = max(info.get("matvecs", 0), problem.operand.products)
     value = problem.quantity.present(outcome.value if problem.several else outcome.value[0])
     error = np.array(outcome.error, dtype=float) if problem.several else float(outcome.error[0])
@@ -63,19 +63,19 @@ def result(problem: Problem[V], outcome: Outcome) -> Result[V]:
 def plan(problem: Problem) -> Plan:
     """The first attempt of `solve`, with costs for the methods that it did not need to estimate."""
     with numerics():
-        own = driver.Driver(problem)
-        attempt = finish(own.first_attempt())
-        chosen, parts = attempt.candidate, own.parts.get(attempt.method, [])
+        current = driver.Driver(problem)
+        attempt = finish(current.first_attempt())
+        chosen, parts = attempt.candidate, current.parts.get(attempt.method, [])
         while len(parts) == 1:  # the alternatives are those of the restated problem
-            own = driver.Driver(parts[0].problem, [attempt.method])
-            attempt = finish(own.first_attempt())
-            parts = own.parts.get(attempt.method, [])
-        others, found = own.among_others(), {chosen.name: chosen}
+            current = driver.Driver(parts[0].problem, [attempt.method])
+            attempt = finish(current.first_attempt())
+            parts = current.parts.get(attempt.method, [])
+        others, by_name = current.among_others(), {chosen.name: chosen}
         for selection in others.selections():
             for _, candidate in selection.up_to(max(30 * chosen.work, BEST_EFFORT / 10)):
-                found.setdefault(candidate.name, candidate)
-    first, *alternatives = (_plan(problem, candidate) for candidate in found.values())
-    missing = [name for name in NAMES if name not in found and chosen.work]
+                by_name.setdefault(candidate.name, candidate)
+    first, *alternatives = (_plan(problem, candidate) for candidate in by_name.values())
+    missing = [name for name in NAMES if name not in by_name and chosen.work]
     refused = {
         name: str(refusals.reason(others.problem, others.refusals, name)) for name in missing
     }
@@ -84,9 +84,8 @@ def plan(problem: Problem) -> Plan:
 
 def _plan(problem: Problem, candidate: Candidate) -> Plan:
     memory = float(candidate.memory + problem.operand.memory.held)
-    return Plan(
-        candidate.name, candidate.degree, float(candidate.work), memory, candidate.error_kind
-    )
+    work = float(candidate.work)
+    return Plan(candidate.name, candidate.degree, work, memory, candidate.error_kind)
 
 
 def _shortfall(problem: Problem, outcome: Outcome) -> str:

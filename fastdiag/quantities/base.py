@@ -1,4 +1,8 @@
-"""A quantity, and the few quantities that methods compute, of which all others are made."""
+"""The base classes of all that a caller can ask of f(A).
+
+Methods compute only a few quantities, the `Need`s: the trace, the diagonal, listed entries, and so
+on. Every other `Quantity` names its need, and reduces the outcome for that to its own value.
+"""
 
 import enum
 from collections.abc import Callable
@@ -12,9 +16,11 @@ from fastdiag.quantities.outcome import Outcome
 
 V = TypeVar("V")
 Number = np.float64 | np.complex128
-Restore = Callable[[Outcome], Outcome]
+Restore = Callable[[Outcome], Outcome]  # from the outcome for a balanced matrix to that for A
 
-CAUTION = 0.7  # a guess that is too low costs a degree; one that is too high costs a second run
+# Tuned: the factor on each guess of the scale of an answer. A guess that is too low costs a
+# slightly higher degree, but one that is too high costs a second run.
+CAUTION = 0.7
 _NONE: np.ndarray = np.zeros(0, dtype=np.int64)
 
 
@@ -32,7 +38,7 @@ class Kind(enum.Enum):
 
 
 class Feature(enum.Enum):
-    """What only some methods can do, by the words for one that cannot."""
+    """What only some methods support. Each value is the refusal of a method that does not."""
 
     LISTS = "it takes one function at a time"
     NULL_SPACE = "it cannot leave out a null space"
@@ -52,9 +58,9 @@ class Quantity(Generic[V]):
     features
         What else that method must be able to do.
     gain
-        How many times the error of the need enters it.
+        The factor in ``error of the quantity <= gain * error of the need``, apart from rounding.
     shares
-        For a diagonal, the share of `gain` that holds for each row. A method may count an error so.
+        For a diagonal, each row's own gain over `gain`. A method may weight the rows' errors by it.
     has_own_scale
         Whether `rtol` is relative to something other than the largest magnitude in the need.
     takes_lists, takes_moments
@@ -69,11 +75,15 @@ class Quantity(Generic[V]):
     has_own_scale = takes_lists = takes_moments = False
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        """A cautious scale for each function, from `rows.typical_entries`."""
+        """A low guess of the scale that `rtol` is relative to, for each function.
+
+        The arguments, from `spectrum.rows.typical_entries`, have shape (functions, sampled rows).
+        They approximate f(A)[i, i], and the norm of the rest of row i.
+        """
         return self.gain * self.need.guess(diagonal, rest)
 
     def reduce(self, outcome: Outcome, hermitian: bool) -> Outcome:
-        """The quantity from its need. `hermitian` says that f(A) is."""
+        """The outcome for the quantity from that for its need. `hermitian` says that f(A) is."""
         return outcome
 
     def present(self, value: Any) -> V:
@@ -81,15 +91,17 @@ class Quantity(Generic[V]):
         return value
 
     def blame(self, refusal: ValueError) -> ValueError:
-        """What to say when no polynomial is to be had, and no method has served."""
+        """The error to raise if no method has served and f has no polynomial approximation."""
         return refusal
 
 
 class Need(Quantity[V]):
-    """A quantity that methods compute. A method has a *source*, with a function for each kind.
+    """A quantity that methods compute directly.
 
     Attributes
     ----------
+    kind
+        Which need it is. `ask` calls the function of that name on a method's *source* object.
     rows, cols
         The entries that it lists: flat, checked, int64.
     vectors
@@ -97,7 +109,7 @@ class Need(Quantity[V]):
     relative
         Whether `rtol` holds for each number on its own.
     guess_slack
-        How many times too low its guess of the scale is at the worst, as a rule.
+        The largest factor by which `guess` is usually too low.
     """
 
     kind: Kind
@@ -138,15 +150,15 @@ class Need(Quantity[V]):
 
     @property
     def least_vectors(self) -> int:
-        """About the fewest vectors whose products with f(A) give it, or give an interval for it."""
+        """About the fewest products with f(A) that give its value, or a confidence interval."""
         return 32
 
     def zeros(self, functions: int) -> Any:
-        """Its value if it is empty."""
+        """Its value for this many functions, if it `is_empty`."""
         return np.zeros((functions, *self.read(np.zeros((0, 0))).shape), self.dtype)
 
     def ask(self, source: Any) -> Any:
-        """Call the source's function for this kind."""
+        """Its value from a method's source: ``source.trace()``, ``source.diagonal()``, etc."""
         return getattr(source, self.kind.name.lower())()
 
     def read(self, whole: np.ndarray) -> np.ndarray:
@@ -158,24 +170,30 @@ class Need(Quantity[V]):
         raise NotImplementedError
 
     def gathered(self, errors: np.ndarray) -> float:
-        """Its error, from that of each entry of f(A)."""
+        """The largest error in its value, given a dense array of errors for all of f(A)."""
         return float(self.read(errors).max())
 
-    def size(self, reach: float = 0) -> float:
-        """The numbers in its value for one function, if a row of f(A) has `reach` that matter."""
+    def size(self, row_entries: float = 0) -> float:
+        """How many numbers its value has for one function.
+
+        `row_entries` is the number of significant entries in a row of f(A).
+        """
         return len(self.rows) + self.vectors.size
 
     def weight(self, norm: float) -> float:
-        """How many times the error of f(A), in this norm, enters it."""
+        """The factor w in ``error of its value <= w ||error of f(A)||``, for this norm."""
         return 1
 
     def balanced(self, powers: np.ndarray) -> "tuple[Need, Restore] | None":
-        """Its like for D^-1 A D with D = 2^powers, and the way back; None if doubles cannot."""
+        """The need of D^-1 A D, for D = diag(2^powers), that gives this one, and the map back.
+
+        Returns None if there is none, or if the scaling would leave the range of doubles.
+        """
         return None
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """As `np.unique` for integers, which takes seconds for millions."""
+    """The sorted distinct integers. Marking them is far faster than `np.unique` for millions."""
     low, high = int(values.min(initial=0)), int(values.max(initial=0))
     if high - low > 200 * len(values):
         return np.unique(values)

@@ -1,7 +1,10 @@
-"""Subgraph centrality: the diagonal of exp(A), with each entry accurate relative to itself."""
+"""Subgraph centrality (Estrada and Rodriguez-Velazquez, 2005): the diagonal of exp(A).
+
+The entries span many orders of magnitude, so each is computed accurately relative to itself.
+"""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,12 +17,12 @@ from fastdiag.quantities.outcome import Outcome
 from fastdiag.quantities.problem import Problem
 from fastdiag.spectrum import ritz
 
-LARGEST_EXPONENT = 600.0  # beyond it the scaled moments of a small entry underflow
+LARGEST_EXPONENT = 600.0  # tuned: beyond it the scaled moments of a small entry underflow
 ByNode: TypeAlias = np.ndarray | dict[Hashable, float]
 
 
 class Centrality(Diagonal[ByNode]):
-    """Its value is a dict if the `nodes` are given."""
+    """The diagonal of exp(A), as an array, or as a dict if the `nodes` are given."""
 
     relative, guess_slack = True, 30.0
 
@@ -36,32 +39,37 @@ class Centrality(Diagonal[ByNode]):
 
 
 class _Normalized(Quantity[ByNode]):
-    """A `need` times the `gain`, which is known within a relative `uncertainty`."""
+    """The centralities x times a factor `gain`, which has a relative `uncertainty`.
+
+    The error of entry i is at most ``gain * error(x_i) + uncertainty * |gain * x_i|``. That is an
+    estimate if the largest eigenvalue, and so the uncertainty, comes from Lanczos.
+    """
 
     def __init__(self, problem: Problem, need: Need, gain: float, uncertainty: float) -> None:
         self.name, self.need, self.gain, self._uncertainty = need.name, need, gain, uncertainty
         self._plain, self._is_rough = problem.quantity, uncertainty > problem.options.rtol / 5
 
     def reduce(self, outcome: Outcome, hermitian: bool) -> Outcome:
-        value, own = self.gain * outcome.value, outcome.entry_errors
-        errors = self.gain * (outcome.error if own is None else own) + self._uncertainty * np.abs(
-            value[0]
-        )
+        value = self.gain * outcome.value
+        given = outcome.error if outcome.entry_errors is None else outcome.entry_errors
+        errors = self.gain * given + self._uncertainty * np.abs(value[0])
         proven = outcome.error_kind == "bound" and self.need.n <= ritz.FEW_ROWS
         kind = "estimate" if outcome.error_kind == "bound" and not proven else outcome.error_kind
         rough = "max_work ends the search for the largest eigenvalue; raise it, or loosen rtol"
-        changes = {"error_kind": kind, "cause": outcome.cause or (rough if self._is_rough else "")}
+        cause = outcome.cause or (rough if self._is_rough else "")
         info = {**outcome.info, "relative_error": np.inf}  # unless each entry is judged on its own
-        return outcome.but(
-            value=value, error=errors.max(keepdims=True), entry_errors=errors, info=info, **changes
-        )
+        scaled = outcome.but(value=value, error=errors.max(keepdims=True), entry_errors=errors)
+        return scaled.but(error_kind=kind, cause=cause, info=info)
 
-    def present(self, value: Any) -> ByNode:
+    def present(self, value: np.ndarray) -> ByNode:
         return self._plain.present(value)
 
 
 def normalized(problem: Problem[ByNode]) -> Problem[ByNode]:
-    """The centralities over the exponential of the largest eigenvalue."""
+    """The problem for the centralities divided by exp(lambda_max).
+
+    If that might overflow, A is shifted by lambda_max instead.
+    """
     matrix, options = problem.matrix, problem.options
     if not matrix.hermitian:
         raise ValueError("normalized=True needs an undirected graph, or a Hermitian matrix")
@@ -69,9 +77,8 @@ def normalized(problem: Problem[ByNode]) -> Problem[ByNode]:
         return problem
     top, margin = ritz.largest_eigenvalue(matrix, options.rtol / 20, options.max_work)
     if top < LARGEST_EXPONENT:
-        return problem.about(
-            matrix, _Normalized(problem, problem.need, np.exp(-top), np.expm1(margin))
-        )
+        quantity = _Normalized(problem, problem.need, np.exp(-top), np.expm1(margin))
+        return problem.about(matrix, quantity)
     shifted = derived_matrix(matrix, lambda: matrix.csr - top * sp.eye_array(matrix.n))
     spectrum = options.spectrum and tuple(np.subtract(options.spectrum, top))
     quantity = _Normalized(problem, Diagonal(shifted), 1.0, np.expm1(margin))

@@ -1,4 +1,8 @@
-"""The density of states, in all or at some rows. Its functions are a peak for each energy."""
+"""The density of states of a Hermitian A, total or local, and its Chebyshev moments.
+
+The density at an energy E is trace(g(A)) / n, and the local one at row i is g(A)[i, i], where g is
+a broadened peak at E. So the problem has one function for each energy.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,9 +35,10 @@ def _spectral_need(matrix: Operand, rows: ArrayLike | None) -> Need:
 
 
 class ChebyshevMoments(Need[Moments]):
-    """The moments up to a degree of the trace or of some diagonal entries, which is their `source`.
+    """The Chebyshev moments of the trace or of some diagonal entries, up to a `degree`.
 
-    If they are sampled, that takes so many `samples`.
+    `source` is that trace or list of entries. `samples` is the number of random vectors, for a
+    method that draws them.
     """
 
     kind, is_empty = Kind.MOMENTS, False
@@ -44,7 +49,11 @@ class ChebyshevMoments(Need[Moments]):
 
 
 class Density(Quantity[np.ndarray]):
-    """All energies share one error and one scale, which is no less than the mean density."""
+    """The density at all energies, which share one error and one scale.
+
+    The scale is at least the mean density over the extent of the spectrum, so that `rtol` can be
+    met in a gap.
+    """
 
     name, features = "density", frozenset([Feature.PEAKS])
     has_own_scale = takes_lists = takes_moments = True
@@ -52,7 +61,7 @@ class Density(Quantity[np.ndarray]):
     def __init__(
         self, matrix: Matrix | KnownSpectrum, rows: ArrayLike | None, width: float
     ) -> None:
-        """`width` is that of a peak."""
+        """`width` is the broadening of a peak. Without `rows` the density is the total one."""
         if isinstance(matrix, KnownSpectrum):
             rows, extent = matrix.moments.rows if rows is None else rows, matrix.moments.interval
         self.need = _spectral_need(matrix, rows)
@@ -60,14 +69,15 @@ class Density(Quantity[np.ndarray]):
             extent = matrix.surrogate.survey.gershgorin
         elif isinstance(matrix, Matrix):
             extent = 0.0, 6 * matrix.derived(sample_rows).deviation.max()
-        self.gain, self._least = 1 / self.need.weight(2), 1 / (np.ptp(extent) + 4 * width)
+        self.gain = 1 / self.need.weight(2)
+        self._mean_density = 1 / (np.ptp(extent) + 4 * width)
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        return np.full(len(diagonal), self._least)
+        return np.full(len(diagonal), self._mean_density)
 
     def reduce(self, outcome: Outcome, hermitian: bool) -> Outcome:
         value = self.gain * outcome.value.real[None]
-        scale = np.abs(value).max(initial=self._least)[None]
+        scale = np.abs(value).max(initial=self._mean_density)[None]
         error = self.gain * outcome.error.max() + 2 * EPS * scale
         return outcome.but(value=value, error=error, scale=scale)
 

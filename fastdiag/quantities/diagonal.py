@@ -8,6 +8,8 @@ from fastdiag.quantities.base import CAUTION, Kind, Need, V
 
 
 class Diagonal(Need[V]):
+    """The entries f(A)[i, i]."""
+
     kind, takes_lists = Kind.DIAGONAL, True
 
     def read(self, whole: np.ndarray) -> np.ndarray:
@@ -16,7 +18,7 @@ class Diagonal(Need[V]):
     def of_identity(self) -> np.ndarray:
         return np.ones(self.n)
 
-    def size(self, reach: float = 0) -> float:
+    def size(self, row_entries: float = 0) -> float:
         return self.n
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -24,6 +26,8 @@ class Diagonal(Need[V]):
 
 
 class Trace(Need[V]):
+    """trace(f(A))."""
+
     kind, takes_lists, takes_moments = Kind.TRACE, True, True
 
     def read(self, whole: np.ndarray) -> np.ndarray:
@@ -41,6 +45,8 @@ class Trace(Need[V]):
 
 
 class LogDeterminant(Trace[np.float64]):
+    """log det A = trace(log A), for a Hermitian positive definite A."""
+
     def __init__(self, matrix: Operand) -> None:
         super().__init__(matrix)
         if not matrix.hermitian:
@@ -56,6 +62,8 @@ class LogDeterminant(Trace[np.float64]):
 
 
 class Entropy(Trace[np.float64]):
+    """The von Neumann entropy -trace(rho log rho) of a density matrix."""
+
     def __init__(self, matrix: Operand) -> None:
         super().__init__(matrix)
         if not matrix.hermitian:
@@ -63,7 +71,7 @@ class Entropy(Trace[np.float64]):
 
 
 class LogModulus(Need[np.float64]):
-    """log |det A|. Its outcome has the sign too."""
+    """log |det A| for any nonsingular A. Its outcome also has the `sign` of the determinant."""
 
     kind = Kind.DETERMINANT
 

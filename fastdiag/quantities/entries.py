@@ -1,4 +1,4 @@
-"""A list of entries of f(A), or all that matter."""
+"""Listed entries of f(A), or all of it as a sparse or a quasi-Toeplitz matrix."""
 
 import math
 from typing import Any
@@ -17,16 +17,19 @@ from fastdiag.matrix.toeplitz import Toeplitz, runs_of
 from fastdiag.quantities.base import CAUTION, Kind, Need, Quantity, Restore, distinct
 from fastdiag.quantities.outcome import Outcome
 
-WIDEST_POWERS = 1000  # about the range of a double
+WIDEST_POWERS = 1000  # the widest range of exponents in a balancing that doubles can undo
 
 
 def restored(outcome: Outcome, value: Any, power: int) -> Outcome:
-    """The outcome with a `value` whose numbers have been scaled back, each by 2^power at most."""
+    """The outcome with a `value` whose numbers have been scaled back, each by at most 2^power.
+
+    The error grows by that factor, and by 1e-300 for numbers that have underflowed.
+    """
     return outcome.but(value=value, error=scaled(outcome.error, np.array(power)) + 1e-300)
 
 
 class EntryList(Need[np.ndarray]):
-    """The entries of f(A) in some rows and columns.
+    """The entries ``f(A)[rows[k], cols[k]]``.
 
     Attributes
     ----------
@@ -46,7 +49,7 @@ class EntryList(Need[np.ndarray]):
         self.rows, self.cols, self.asked = rows, cols, len(rows)
 
     def with_diagonal(self, rows: np.ndarray) -> "EntryList":
-        """The longer list that also has the diagonal entries of these distinct rows."""
+        """Append the diagonal entries of these distinct rows that are missing, and return self."""
         missing = rows[~np.isin(rows, self.rows[self.rows == self.cols])]
         if len(missing):
             self.rows, self.cols = np.append(self.rows, missing), np.append(self.cols, missing)
@@ -70,18 +73,20 @@ class EntryList(Need[np.ndarray]):
         return CAUTION * np.median(np.abs(diagonal), axis=1)
 
     def balanced(self, powers: np.ndarray) -> tuple[Need, Restore]:
-        def back(outcome: Outcome) -> Outcome:
+        def restore(outcome: Outcome) -> Outcome:
             shifts = powers[self.rows] - powers[self.cols]
             return restored(outcome, scaled(outcome.value, shifts), shifts.max())
 
-        return self, back
+        return self, restore
 
 
 class Entries(Quantity[np.ndarray]):
-    """The caller's entries. Diagonal entries join their scale, so that a far, tiny one converges.
+    """The entries that the caller lists, in the shape of `rows` and `cols`.
 
-    Those are the ones in the same rows. If the list has far more rows than columns, they would cost
-    more than it does, and only those in its columns join.
+    The diagonal entries of their rows are computed too, and count in the scale. Otherwise a tiny
+    entry far from the diagonal could never meet `rtol`. If the list has far more rows than columns,
+    that would cost more than the list itself. Then only rows that are also among its columns are
+    added, or one row if there is none.
     """
 
     name, takes_lists = "entries", True
@@ -94,23 +99,26 @@ class Entries(Quantity[np.ndarray]):
                 f"and {np.shape(cols)}"
             )
         need = EntryList(matrix, indices("rows", rows, matrix.n), indices("cols", cols, matrix.n))
-        own, others = distinct(need.rows), distinct(need.cols)
-        if len(own) > 2 * len(others):
-            own = shared if len(shared := np.intersect1d(own, others, True)) else own[:1]
-        self.need = need.with_diagonal(own)
+        anchors, columns = distinct(need.rows), distinct(need.cols)
+        if len(anchors) > 2 * len(columns):
+            shared = np.intersect1d(anchors, columns, assume_unique=True)
+            anchors = shared if len(shared) else anchors[:1]
+        self.need = need.with_diagonal(anchors)
 
     def present(self, value: np.ndarray) -> np.ndarray:
         return value[..., : math.prod(self._shape)].reshape(value.shape[:-1] + self._shape)[()]
 
 
 class Whole(Need[sp.csr_array]):
+    """All of f(A) as a sparse matrix, without the entries that are negligible."""
+
     kind = Kind.WHOLE
 
-    def zeros(self, functions: int) -> list:
+    def zeros(self, functions: int) -> list[sp.csr_array]:
         return [sp.csr_array((0, 0), dtype=self.dtype)]
 
-    def size(self, reach: float = 0) -> float:
-        return self.n * reach
+    def size(self, row_entries: float = 0) -> float:
+        return self.n * row_entries
 
     def read(self, whole: np.ndarray) -> np.ndarray:
         return whole
@@ -119,16 +127,16 @@ class Whole(Need[sp.csr_array]):
         return CAUTION * np.maximum(np.abs(diagonal), rest / 4).max(axis=1)
 
     def balanced(self, powers: np.ndarray) -> tuple[Need, Restore] | None:
-        def back(outcome: Outcome) -> Outcome:
+        def restore(outcome: Outcome) -> Outcome:
             whole = sp.coo_array(outcome.value[0])
             whole.data = scaled(whole.data, powers[whole.row] - powers[whole.col])
             return restored(outcome, [whole.tocsr()], np.ptp(powers))
 
-        return (self, back) if np.ptp(powers) <= WIDEST_POWERS else None
+        return (self, restore) if np.ptp(powers) <= WIDEST_POWERS else None
 
 
 class WholeByRuns(Need[QuasiToeplitz]):
-    """All of f(T) for a Toeplitz T, in a form whose size ignores n."""
+    """All of f(T) for a Toeplitz T, as a `QuasiToeplitz`, whose size does not grow with n."""
 
     kind = Kind.RUNS
     guess = Whole.guess  # type: ignore[assignment]
@@ -141,12 +149,12 @@ class WholeByRuns(Need[QuasiToeplitz]):
         except Unsuitable as refusal:
             raise ValueError(f"toeplitz_funm cannot serve: {refusal}") from None
 
-    def zeros(self, functions: int) -> list:
+    def zeros(self, functions: int) -> list[QuasiToeplitz]:
         return [QuasiToeplitz(runs_of(Toeplitz({}, 0)))]
 
 
 def indices(name: str, given: ArrayLike, n: int) -> np.ndarray:
-    """The argument called `name` as a flat array of row numbers."""
+    """The argument called `name` as a flat int64 array, checked to lie in ``range(n)``."""
     require_unmasked(name, given)
     flat = np.ravel(given)
     if flat.size and flat.dtype.kind not in "iu":

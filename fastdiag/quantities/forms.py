@@ -1,4 +1,4 @@
-"""Sums of entries of f(A) with weights from a second matrix B."""
+"""Linear functionals of f(A) with weights from a matrix B: trace(B f(A)), diag(B f(A) B^H)."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,12 +12,16 @@ from fastdiag.quantities.entries import EntryList
 from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.products import Products
 
-_FEW_PAIRS = 2e5
-_SURVIVING = 0.1  # empirical: the share of its terms' sizes that a sum is guessed to keep
+_FEW_PAIRS = 2e5  # tuned: this many pairs of entries are listed even if a dense B is smaller
+_CANCELLATION = 0.1  # tuned: a guess at |sum of terms| over the sum of |terms|
 
 
 class TraceProduct(Quantity[Number]):
-    """trace(B f(A)), the sum of B[j, i] f(A)[i, j]."""
+    """trace(B f(A)), the sum of B[j, i] f(A)[i, j].
+
+    If each entry of f(A) errs by at most e, the sum errs by at most e sum |B[j, i]|, plus the
+    rounding of a pairwise summation of the m terms, (log2(m + 1) + 20) EPS sum |terms|.
+    """
 
     name, has_own_scale = "trace_product", True
 
@@ -30,7 +34,7 @@ class TraceProduct(Quantity[Number]):
         self.gain = float(np.abs(listed.data).sum())
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        return self.need.guess(diagonal, rest) * max(self._trace / 2, _SURVIVING * self.gain)
+        return self.need.guess(diagonal, rest) * max(self._trace / 2, _CANCELLATION * self.gain)
 
     def reduce(self, outcome: Outcome, hermitian: bool) -> Outcome:
         terms = outcome.value * self._weights
@@ -40,28 +44,35 @@ class TraceProduct(Quantity[Number]):
 
 
 class QuadraticForms(Quantity[np.ndarray]):
-    """diag(B f(A) B^H): from the entries that short rows of B pair up, or else from products."""
+    """diag(B f(A) B^H): the form b f(A) b^H for each row b of B.
+
+    If the rows are sparse, it needs the entries f(A)[i, j] for all pairs i, j of nonzeros of a row.
+    An error e in each moves a form by at most ||b||_1^2 e. Otherwise it needs the products f(A)
+    b^H, and the factor is ||b||_1. A sum of m terms adds (m + 8) EPS times the scale to e, for
+    rounding.
+    """
 
     name, has_own_scale = "quadratic_forms", True
 
     def __init__(self, matrix: Matrix, B: ArrayLike | sp.sparray) -> None:
         self._B = B = _checked(B, matrix.n, square=False)
         self._lengths, sizes = np.diff(B.indptr).astype(np.int64), abs(B)
-        self._reach = float(sizes.sum(axis=1).max(initial=0))
-        self._square = float(sizes.power(2).sum(axis=1).max(initial=0))
+        self._row_sum = float(sizes.sum(axis=1).max(initial=0))
+        self._row_squares = float(sizes.power(2).sum(axis=1).max(initial=0))
         pairs, numbers = float(self._lengths @ (1.0 * self._lengths)), B.shape[0] * float(matrix.n)
         if matrix.has_entries and pairs <= max(numbers, _FEW_PAIRS):
             matrix.memory.reserve("the pairs of entries in the rows of B", 32 * pairs, 48 * pairs)
             self.need, self._weights = self._paired(matrix)
-            self.gain = self._reach**2
+            self.gain = self._row_sum**2
         else:
             size = B.dtype.itemsize * numbers
             matrix.memory.reserve("B as a dense array", size, temporary=2 * size)
-            self.need, self.gain = Products(matrix, B.conj().T), self._reach
+            self.need, self.gain = Products(matrix, B.conj().T), self._row_sum
 
     def _paired(self, matrix: Matrix) -> tuple[EntryList, sp.csr_array]:
-        """The distinct entries, and their weights in each form."""
+        """The distinct entries of f(A) that the forms need, and a row of weights for each form."""
         B, lengths = self._B, self._lengths
+        # `left` and `right` run over all pairs of places in B.data that share a row.
         repeats = np.repeat(lengths, lengths)
         left = np.repeat(np.arange(B.nnz), repeats)
         firsts = np.repeat(B.indptr[:-1], lengths) - (np.cumsum(repeats) - repeats)
@@ -69,29 +80,29 @@ class QuadraticForms(Quantity[np.ndarray]):
         used, ranks = np.unique(B.indices, return_inverse=True)
         keys, places = np.unique(ranks[left] * len(used) + ranks[right], return_inverse=True)
         arrays = B.data[left] * B.data[right].conj(), places, np.append(0, np.cumsum(lengths**2))
-        entries = EntryList(
-            matrix, *used.astype(np.int64)[np.array(np.divmod(keys, max(len(used), 1)))]
-        )
+        rows, cols = used.astype(np.int64)[np.array(np.divmod(keys, max(len(used), 1)))]
+        entries = EntryList(matrix, rows, cols)
         return entries, sp.csr_array(arrays, shape=(len(lengths), len(keys)))
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        return CAUTION * np.median(np.abs(diagonal), axis=1) * self._square / 2
+        return CAUTION * np.median(np.abs(diagonal), axis=1) * self._row_squares / 2
 
     def reduce(self, outcome: Outcome, hermitian: bool) -> Outcome:
-        (found,), longest = outcome.value, self._lengths.max(initial=0)
-        if found.ndim == 1:
-            value, terms = self._weights @ found, longest**2
+        (computed,), longest = outcome.value, self._lengths.max(initial=0)
+        if computed.ndim == 1:
+            value, terms = self._weights @ computed, longest**2
         else:
-            value, terms = np.einsum("ik,ik->k", self.need.vectors.conj(), found), longest
+            value, terms = np.einsum("ik,ik->k", self.need.vectors.conj(), computed), longest
         rounding = (terms + 8) * EPS * outcome.scale
         return _reduced(outcome, value[None], self.gain * (outcome.error + rounding), hermitian)
 
 
 def _checked(B: ArrayLike | sp.sparray, n: int, square: bool) -> sp.csr_array:
+    """B as a CSR array, checked to have n columns, and n rows if it must be `square`."""
     require_unmasked("B", B)
     given = B.tocsr() if hasattr(B, "tocsr") and not sp.issparse(B) else B
     shape = np.shape(given)
-    if len(shape) != 2 or shape[1] != n or square and shape[0] != n:
+    if len(shape) != 2 or shape[1] != n or (square and shape[0] != n):
         raise ValueError(
             f"B must have shape ({n if square else 'm'}, {n}), since A has shape {(n, n)}, "
             f"but its shape is {shape}"
@@ -100,6 +111,7 @@ def _checked(B: ArrayLike | sp.sparray, n: int, square: bool) -> sp.csr_array:
 
 
 def _reduced(outcome: Outcome, value: np.ndarray, error: np.ndarray, real: bool) -> Outcome:
+    """The outcome with this value. If it is `real`, a tiny imaginary part joins the error."""
     if real and (magnitudes(value.imag) <= error).all():
         value, error = value.real.copy(), error + magnitudes(value.imag)
     return outcome.but(value=value, error=error)

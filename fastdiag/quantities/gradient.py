@@ -1,4 +1,8 @@
-"""The derivative of a trace by each stored entry of A, which is f'(A) transposed."""
+"""The gradient of trace(f(A)) with respect to the stored entries of A.
+
+The derivative with respect to A[i, j] is f'(A)[j, i], so the gradient is a list of entries of
+f'(A).
+"""
 
 from dataclasses import replace
 
@@ -15,9 +19,11 @@ from fastdiag.quantities.problem import Problem
 
 
 class Gradient(Quantity[sp.csr_array]):
-    """The entries of g(A) on a pattern, where f' is `factor` times g, up to `misfit`.
+    """f'(A)^T on a pattern, from the entries of g(A), where f' = `factor` g up to `misfit`.
 
-    The list also has the whole diagonal. For an exponential its sum is the `trace` itself.
+    The error is ``|factor| error(g(A)) + misfit``, and the rounding of the product. The list also
+    has the whole diagonal. For an exponential g is f, so that its sum is the value of the `trace`.
+    That value, or log det A from a factorisation, is reported in ``info["value"]``.
     """
 
     name = "gradient"
@@ -27,16 +33,16 @@ class Gradient(Quantity[sp.csr_array]):
     ) -> None:
         matrix, function = trace.matrix, trace.functions[0]
         self.trace, self._pattern, self._factor, self._misfit = trace, pattern, factor, misfit
-        self.gain, every = abs(factor) or 1.0, np.arange(matrix.n if pattern.nnz else 0)
+        self.gain, all_rows = abs(factor) or 1.0, np.arange(matrix.n if pattern.nnz else 0)
         sides = [row_indices(pattern).astype(np.int64), pattern.indices.astype(np.int64)]
-        swapped = matrix.is_complex or matrix.original or not matrix.hermitian
-        self.need = need = EntryList(matrix, *(sides[::-1] if swapped else sides))
-        need.with_diagonal(every).with_determinant = function.logarithm
+        transposed = matrix.is_complex or matrix.original or not matrix.hermitian
+        self.need = need = EntryList(matrix, *(sides[::-1] if transposed else sides))
+        need.with_diagonal(all_rows).with_determinant = function.logarithm
         need.on_pattern = pattern.nnz == matrix.nnz == (matrix.original or matrix).nnz
-        need.lines = every, every
+        need.lines = all_rows, all_rows
         if need.on_pattern and pattern.nnz:  # this spares a pass over the list
             offsets = np.append(matrix.offsets[matrix.offsets != 0], 0)
-            need.offsets = -offsets if swapped else offsets
+            need.offsets = -offsets if transposed else offsets
 
     def reduce(self, outcome: Outcome, hermitian: bool) -> Outcome:
         scale, info = abs(self._factor) * outcome.scale, dict(outcome.info)
@@ -61,6 +67,7 @@ class Gradient(Quantity[sp.csr_array]):
 
 
 def without_derivative(problem: Problem, refusal: ValueError) -> ValueError:
+    """The error for the caller, from a refusal to approximate f'."""
     if isinstance(refusal, LimitError):
         return refusal
     name = problem.functions[0].name
@@ -68,6 +75,7 @@ def without_derivative(problem: Problem, refusal: ValueError) -> ValueError:
 
 
 def require_differentiable(problem: Problem) -> None:
+    """Raise unless there is one function, without a jump, and A has entries."""
     function = problem.functions[0]
     if problem.several:
         raise TypeError("f must be one function for a gradient, and not a list")
@@ -79,22 +87,26 @@ def require_differentiable(problem: Problem) -> None:
 
 
 def gradient_of(problem: Problem, stored: sp.csr_array | None = None) -> Problem[sp.csr_array]:
-    """From the problem of a trace. `stored` is the pattern, if it has more than A's nonzeros."""
+    """The problem of the gradient, from that of a trace.
+
+    `stored` is the pattern, if it has more than the nonzeros of A. If f' is not known, the series
+    of f is differentiated.
+    """
     require_differentiable(problem)
     matrix, options, (function,) = problem.matrix, problem.options, problem.functions
     matrix.memory.reserve("the gradient", 16.0 * matrix.nnz, temporary=44.0 * matrix.nnz)
     polynomial, misfit = None, 0.0
     try:
         if function.derivative:
-            factor, slope = function.derivative()
+            factor, derivative = function.derivative()
         elif matrix.n:
             enclosure, factor = problem.approximation.enclosure, 1.0
-            slope, polynomial, misfit = differentiated(function, matrix, enclosure)
+            derivative, polynomial, misfit = differentiated(function, matrix, enclosure)
         else:
-            factor, slope = 1.0, function
+            factor, derivative = 1.0, function
     except Unsuitable as refusal:
         raise without_derivative(problem, refusal) from None
     pattern = (matrix.original or matrix).csr if stored is None else stored
-    slope = replace(slope, name=f"the derivative of {function.name}")
+    derivative = replace(derivative, name=f"the derivative of {function.name}")
     quantity = Gradient(problem, pattern, factor, misfit)
-    return Problem(quantity, matrix, (slope,), options, polynomials=polynomial)
+    return Problem(quantity, matrix, (derivative,), options, polynomials=polynomial)

@@ -1,4 +1,4 @@
-"""What a method has found."""
+"""The result of an attempt: a value with its error, before it is judged against the tolerance."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,8 +9,8 @@ import numpy as np
 
 from fastdiag_kernels.matrix.survey import largest
 
-_LONG = 2**16  # numbers that are worth a kernel
-_KINDS = "bound", "confidence", "estimate"
+_LONG = 2**16  # tuned: from this many numbers on, `magnitudes` avoids an array of moduli
+_KINDS = "bound", "confidence", "estimate"  # the kinds of error, strongest first
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,14 @@ class Outcome:
     error, scale
         One number for each function. `scale` is what `rtol` is relative to. By default it is the
         largest magnitude in the value.
+    error_kind, degree, info, method
+        As in `Result`.
     cause
         Why the error may miss the tolerance, with a remedy, if it is not rounding.
     improvable
         Whether the same method would do better at a lower absolute tolerance.
     entry_errors
-        For one function, the error of each number, if the method knows them apart.
+        For one function, the error of each number, if the method has separate ones.
     sign
         For a determinant, its value over its modulus.
     log_determinant
@@ -56,7 +58,7 @@ class Outcome:
 
     @classmethod
     def of_parts(cls, parts: Sequence["Outcome"], value: Any, error: np.ndarray) -> "Outcome":
-        """The outcome that is put together from these parts."""
+        """An outcome with this value and error, the weakest kind of the parts, and their counts."""
         kind = weakest(part.error_kind for part in parts)
         degree = max((part.degree for part in parts if part.degree is not None), default=None)
         info: dict[str, float] = {}
@@ -66,7 +68,7 @@ class Outcome:
         return cls(value, error, kind, degree, info, cause)
 
     def but(self, **changes: Any) -> "Outcome":
-        """A copy with these changes. A new value gets its own scale and errors of entries."""
+        """A copy with changes. A new value resets `scale` and `entry_errors`, unless given."""
         if "value" in changes:
             stale: dict[str, Any] = {"scale": None, "entry_errors": None}
             return replace(self, **stale | changes)
@@ -76,6 +78,7 @@ class Outcome:
 
     @property
     def overflows(self) -> bool:
+        """Whether a scale is not finite, or an error is NaN."""
         return not all(map(math.isfinite, self.scale)) or any(map(math.isnan, self.error))
 
     @property
@@ -85,10 +88,10 @@ class Outcome:
         return self.value.nbytes
 
     def is_better_than(self, other: "Outcome | None") -> bool:
-        """Whether its error is less. An estimate must halve a bound to take its place."""
+        """Whether its largest error is smaller. To replace a bound, a weaker kind must halve it."""
         if other is None or other.overflows or self.overflows:
             return other is None or not self.overflows
-        weaker = self.error_kind != "bound" == other.error_kind
+        weaker = self.error_kind != "bound" and other.error_kind == "bound"
         return bool(self.error.max() * (2 if weaker else 1) < other.error.max())
 
 

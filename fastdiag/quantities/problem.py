@@ -1,4 +1,9 @@
-"""One question about one matrix, with the absolute tolerance and the polynomial for an attempt."""
+"""A quantity of f(A) with the caller's options, and what an attempt derives from them.
+
+The caller's tolerance is max(atol, rtol * scale), where the scale is the size of the answer. That
+is unknown at first, so an attempt aims at an absolute `tolerance` from a guess of it. The
+polynomial approximations of f are fitted to this tolerance once, and shared by all methods.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -20,8 +25,9 @@ from fastdiag.spectrum.intervals import Intervals
 from fastdiag.spectrum.rows import typical_entries
 
 _T = TypeVar("_T")
-_GUESS_SLACK = 30  # how much too low a guess may be, before it is worth a tighter enclosure
-_LEAST_MAX_WORK = 4e10  # operations that a search for an enclosure may take, whatever the cap
+# These are tuned.
+_GUESS_SLACK = 30  # the factor by which a guessed scale may be too low, in judging an enclosure
+_LEAST_MAX_WORK = 4e10  # the search for an enclosure may take a third of this or of `max_work`
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +36,19 @@ class Problem(Generic[V]):
 
     Attributes
     ----------
+    operand
+        A, or the `Moments` that stand for it. `matrix` is the same, where it is a `Matrix`.
     several
         Whether the caller gave a list of functions.
     polynomials
         If not None, they stand for the functions, and none are fitted.
     spare
         If not None, `polynomials` are themselves what is wanted, at their full degree. A method may
-        add this error to each of their entries.
+        add this much error to each of their entries.
     known_scale
         The scale, if an attempt or a pilot run has shown it.
     caution
-        The share of the tolerance to aim at, where a method has missed its aim before.
+        The fraction of the tolerance to aim at. It is below 1 if the method has missed before.
     """
 
     quantity: Quantity[V]
@@ -55,12 +63,12 @@ class Problem(Generic[V]):
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def about(self, matrix: Matrix, quantity: Quantity | None = None, **options: Any) -> "Problem":
-        """A new question with the same functions."""
+        """A new problem with the same functions, for another matrix, quantity or options."""
         changed = replace(self.options, **options) if options else self.options
         return Problem(quantity or self.quantity, matrix, self.functions, changed)
 
     def exactly(self, polynomials: Approximation, spare: np.ndarray | float = 0.0) -> "Problem":
-        """The same need for some polynomials in the place of the functions."""
+        """The same need, for these polynomials themselves in place of the functions."""
         functions = self.functions[:1] * len(polynomials.flat)
         options = replace(self.options, degree=None)
         return Problem(self.need, self.operand, functions, options, True, polynomials, spare)
@@ -81,7 +89,7 @@ class Problem(Generic[V]):
 
     @property
     def paired(self) -> bool:
-        """Whether inner products of the recurrence's vectors give twice the degree."""
+        """Whether the doubling formula <T_j v, T_k v> gives twice the degree of the recurrence."""
         return self.operand.hermitian and self.need.on_diagonal
 
     # The tolerance.
@@ -94,10 +102,11 @@ class Problem(Generic[V]):
 
     @cached_property
     def scale(self) -> np.ndarray:
+        """The scale that this attempt assumes."""
         return self.guess()
 
     def tolerance_at(self, scale: np.ndarray) -> np.ndarray:
-        """The error of the need that a quantity of this scale can bear."""
+        """The error in the need that meets the caller's tolerance, for an answer of this scale."""
         return np.maximum(self.options.atol, self.options.rtol * scale) / self.quantity.gain
 
     @cached_property
@@ -107,16 +116,17 @@ class Problem(Generic[V]):
 
     @property
     def goal_of_a_vector(self) -> tuple[float, float]:
-        """The relative and the absolute error, in norm, at which an iteration on a vector stops.
+        """The relative and absolute errors in the 2-norm at which an iteration on a vector stops.
 
-        The largest entry of a vector is at least its norm over the root of n.
+        While the scale is unknown, ``||error|| <= rtol ||y|| / sqrt(n)`` is enough, since ``max |y|
+        >= ||y|| / sqrt(n)``.
         """
         if self.known_scale is not None or self.need.relative:
             return 0.0, float(self.tolerance[0])
         return self.options.rtol / np.sqrt(self.need.n), self.options.atol / self.quantity.gain
 
     def reduced(self, outcome: Outcome) -> Outcome:
-        """The quantity that follows from an outcome for its need."""
+        """The outcome for the quantity, from an outcome for its need."""
         if self.quantity is not self.need:
             real = all(isinstance(function.at(1.0), float) for function in self.functions)
             outcome = self.quantity.reduce(outcome, real and self.operand.hermitian)
@@ -128,13 +138,14 @@ class Problem(Generic[V]):
         return ~(reduced.error <= np.maximum(self.options.atol, self.options.rtol * reduced.scale))
 
     def is_met_by(self, outcome: Outcome) -> bool:
-        """The stopping rule for an iteration on the need."""
+        """Whether an outcome for the need meets the tolerance: the stopping rule of iterations."""
         return not self.misses(self.reduced(outcome)).any()
 
     # The polynomial.
 
     @property
     def intervals(self) -> Intervals:
+        """The search for an interval that holds the spectrum, within its limit on work."""
         max_work = max(self.options.max_work, _LEAST_MAX_WORK) / 3
         limits = self.options.spectrum, max_work, self.need.least_vectors
         return Intervals(self.matrix, self.functions, *limits)
@@ -144,13 +155,17 @@ class Problem(Generic[V]):
         return {}
 
     def staged(self, key: Hashable, make: Callable[[], Staged[_T]]) -> Staged[_T]:
-        """The stages of `make`, run once for all methods of this attempt."""
+        """The stages of ``make()``, run once under this key for all methods of this attempt."""
         if key not in self._planned:
             self._planned[key] = Shared(make())
         return self._planned[key].stages()
 
     def fit(self, proven: bool = False) -> Staged[Approximation]:
-        """The polynomials. Raises `Unsuitable` if there are none, or no `proven` enclosure."""
+        """Fit the polynomials to the tolerance, in stages.
+
+        Raises `Unsuitable` if there are none, or if a `proven` enclosure is required and none
+        serves.
+        """
         if self.polynomials is not None:
             return self.polynomials
         tolerance, weight, fitter = self.tolerance, self.need.weight, self.shared(_fitter)
@@ -166,7 +181,7 @@ class Problem(Generic[V]):
 
     @property
     def fit_refusal(self) -> ValueError | None:
-        """Why there is no polynomial, if a method has asked for one."""
+        """Why no polynomial approximates f, if a method has asked for one and failed."""
         refusal = getattr(self._planned.get(("fit", False)), "refusal", None)
         return refusal if isinstance(refusal, Unsuitable) else None
 
@@ -174,16 +189,17 @@ class Problem(Generic[V]):
     def has_flat_function(self) -> np.ndarray | bool:
         """For each function, whether a fit has found all its samples equal."""
         results = (stages.result for stages in self._planned.values())
-        return next((one.flat for one in results if isinstance(one, Approximation)), False)
+        return next((fit.flat for fit in results if isinstance(fit, Approximation)), False)
 
     def with_polynomials(self, polynomials: Approximation) -> "Problem":
+        """The same problem, at the same scale, with these polynomials as its `approximation`."""
         other = replace(self, polynomials=polynomials)
         vars(other).update(scale=self.scale)
         return other
 
     @property
     def weight(self) -> float:
-        """How many times the error of f(A) enters the need: n for a trace, |b| for f(A) b."""
+        """The need's error over that of f(A), at most: n for a trace, ||b|| for f(A) b."""
         return self.need.weight(self.approximation.enclosure.norm)
 
     def degree(self, factor: float = 1.0) -> int:
@@ -200,7 +216,12 @@ def _fitter(problem: Problem) -> Fitter:
 
 
 def _relative_to_each_entry(outcome: Outcome, atol: float) -> Outcome:
-    """The outcome with the scale at which its largest error fares as its worst entry does."""
+    """The outcome with a scale that makes `rtol` hold for each entry on its own.
+
+    ``error / scale`` becomes the largest ``error_i / |value_i|`` among the errors above `atol`.
+    ``info["relative_error"]`` is the largest ``error_i / (|value_i| - error_i)``, which is relative
+    to the exact entry.
+    """
     sizes, errors = np.abs(outcome.value[0]), outcome.entry_errors
     if errors is None:
         sizes, errors = sizes.min(initial=np.inf, keepdims=True), outcome.error

@@ -12,10 +12,12 @@ from fastdiag.quantities.base import CAUTION, Kind, Need, Restore
 from fastdiag.quantities.entries import WIDEST_POWERS, restored
 from fastdiag.quantities.outcome import magnitudes
 
-_BLOCK = 2**15  # numbers
+_BLOCK = 2**15  # tuned: the numbers of b whose moduli are formed at a time
 
 
 class Products(Need[np.ndarray]):
+    """f(A) b, for a vector b or for the columns of an array."""
+
     kind, takes_lists, guess_slack = Kind.PRODUCTS, True, 30.0
 
     def __init__(self, matrix: Operand, b: ArrayLike | sp.sparray) -> None:
@@ -56,6 +58,7 @@ class Products(Need[np.ndarray]):
         return value.reshape(*value.shape[:-2], *self._shape)
 
     def balanced(self, powers: np.ndarray) -> tuple[Need, Restore] | None:
+        """f(A) b = D f(D^-1 A D) D^-1 b, with D normalised so that D^-1 b cannot overflow."""
         if np.ptp(powers) > WIDEST_POWERS:
             return None
         shifts = (powers - powers[self.vectors.any(axis=1)].min())[:, None]
@@ -65,15 +68,17 @@ class Products(Need[np.ndarray]):
         )
 
     def with_vectors(self, vectors: np.ndarray) -> "Products":
+        """The products of the same f(A) with other vectors."""
         return Products(Operand(len(vectors), self.dtype, False, None), vectors)
 
     @cached_property
     def _norms(self) -> dict[float, float]:
-        """The largest norms among the vectors, from blocks of rows that need no copy of them."""
-        unit = float(magnitudes(self.vectors[None])[0])
+        """The largest 1-, 2- and inf-norm of a column, scaled against overflow, without a copy."""
+        largest = float(magnitudes(self.vectors[None])[0])
         squares, sums = np.zeros((2, self.vectors.shape[1]))
         for block in np.array_split(self.vectors, self.vectors.size // _BLOCK + 1):
-            sizes = np.abs(block) / unit
+            sizes = np.abs(block) / largest
             squares += np.einsum("ij,ij->j", sizes, sizes)
             sums += np.einsum("ij->j", sizes)
-        return {np.inf: unit, 2: unit * float(np.sqrt(squares.max())), 1: unit * float(sums.max())}
+        two, one = float(np.sqrt(squares.max())), float(sums.max())
+        return {np.inf: largest, 2: largest * two, 1: largest * one}

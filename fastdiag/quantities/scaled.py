@@ -1,4 +1,4 @@
-"""A need of S f(M) S, for a positive diagonal S, from the like need of f(M)."""
+"""A need of S f(M) S, for a positive diagonal S, from the corresponding need of f(M)."""
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from fastdiag.quantities.products import Products
 
 
 class Scaled(Quantity):
-    """The diagonal, listed entries or products of S f(M) S, where S has these `scales`."""
+    """The diagonal, listed entries or products of S f(M) S, where S = diag(`scales`).
+
+    Each number of the need is multiplied by a factor: s_i s_j for entry (i, j), and s_i for row i
+    of f(M) (S b). So the error is at most the largest factor times that of the need, plus rounding.
+    """
 
     has_own_scale = True
 

@@ -1,1 +1,1 @@
-"""The three-term recurrence on vectors, for products with f(A) and for moments."""
+"""The three-term Faber recurrence on vectors, for p(A) b and for Chebyshev moments."""

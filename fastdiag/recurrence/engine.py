@@ -1,4 +1,14 @@
-"""One matrix on one enclosure, laid out for the kernels, and the runs on a vector."""
+"""Series in Faber polynomials times vectors, and Chebyshev moments, by the three-term recurrence.
+
+With B = (A - center I) / capacity for an `Enclosure`, the *terms* v_k = F_k(B) v satisfy
+
+    v_k+1 = B v_k - r_k v_k-1.
+
+On an interval, F_k(B) = 2 T_k(B / 2) for k > 0, so this is Chebyshev's recurrence. `Recurrence`
+stores A by blocked diagonals if they are full enough, and else keeps CSR. It runs the steps by the
+matrix powers kernel, on the schedule of `matrix_powers`. `OperatorRecurrence` serves a matrix that
+gives only products.
+"""
 
 import functools
 import itertools
@@ -17,90 +27,109 @@ from fastdiag.runtime.blas import gemm_address
 from fastdiag.runtime.costs import cost
 from fastdiag.runtime.lanes import aligned_zeros
 from fastdiag.spectrum.enclosure import Enclosure
-from fastdiag_kernels.matrix import blocked_diagonals as striping
+from fastdiag_kernels.matrix.blocked_diagonals import BLOCK_BYTES, BlockedDiagonals, build
 from fastdiag_kernels.polynomial import recurrence as kernel
 
-_FILL = 3.5  # numbers in the stripes over those in A, up to which they beat CSR
-_DISTINCT = 1.3  # the same for those that are stored
-SHORT = 1024  # rows, below which a call for each vector costs more than stripes save
-_ENTRIES_PER_CHUNK = 2**19
-_WORTH_SPLITTING = 2e5  # entries, in one step that threads share
-_NEAR_CACHE, _FAR_CACHE = 2**19, 2**22  # bytes that one core can count on
-_DEEP, _DEEPEST = 12, 48  # steps in one pass
-_HEIGHT = 96  # blocks that a step takes before the next follows
-_MOST_UPDATES = 2**28  # of entries in one call, so that Ctrl-C is heard
-_MOST_HELD, _GROUP, _ROWS_PER_TASK = 256, 32, 2**14  # terms, sums and rows of one combination
+# All of these are tuned. The first two are ratios to nnz + n, beyond which CSR is used.
+_MAX_FILL = 3.5  # for the numbers in all pieces of the blocked diagonals, with their zeros
+_MAX_STORED = 1.3  # for the numbers in the distinct pieces
+SHORT = 1024  # rows below which a call for each vector costs more than blocked diagonals save
+_ENTRIES_PER_CHUNK = 2**19  # entries that one task converts to blocked diagonals
+_WORTH_SPLITTING = 2e5  # entries times vectors, from which threads share a step
+_L2_BYTES, _L3_BYTES = 2**19, 2**22  # the cache that one core can count on
+_MIN_L2_DEPTH, _MAX_L3_DEPTH = 12, 48  # steps in a wavefront that is sized for each cache
+_HEIGHT = 96  # blocks that a step takes before the next one follows
+_MAX_UPDATES = 2**28  # multiply-adds in one call of a kernel, so that Ctrl-C is heard
+_MAX_RING = 256  # terms that are kept for one GEMM in `many_series`
+_SUMS_PER_TASK, _ROWS_PER_TASK = 32, 2**14  # the share of that GEMM that one task takes
 
 
 def step_work(matrix: Matrix, vectors: int) -> float:
-    """The cost of one step on so many vectors of A's dtype."""
+    """The work of one step of the recurrence on this many vectors of A's dtype."""
     if not matrix.has_entries:
         return vectors * (matrix.product_work + cost(calls=10))
     if matrix.pattern.is_regular and (vectors == 1 or matrix.n >= SHORT):
-        one = cost(stripes=len(matrix.offsets) * matrix.n, streamed=3 * matrix.n)
+        pass_work = cost(stripes=len(matrix.offsets) * matrix.n, streamed=3 * matrix.n)
         passes = float(vectors)
     else:
-        one = cost(gathers=matrix.nnz, streamed=20 * matrix.n)
-        passes = min(vectors, 3 * -(-vectors // 8))
+        pass_work = cost(gathers=matrix.nnz, streamed=20 * matrix.n)
+        passes = min(vectors, 3 * -(-vectors // 8))  # a group of eight costs three passes
     threads_used = 1 if matrix.nnz * vectors < _WORTH_SPLITTING else 2
-    return cost(calls=0.1) + 2 / threads_used * passes * matrix.real_terms * one
+    return cost(calls=0.1) + 2 / threads_used * passes * matrix.real_terms * pass_work
 
 
 def setup_work(matrix: Matrix) -> float:
+    """The work of making a `Recurrence`."""
     return cost(calls=100, scalar=6 * matrix.nnz + 20 * matrix.n)
 
 
 def memory(matrix: Matrix) -> float:
-    """Of the layout, without the vectors."""
+    """The bytes of a recurrence's copies of A, or of an operator's temporary vectors."""
     if not matrix.has_entries:
         return 6.0 * matrix.dtype.itemsize * matrix.n
-    numbers = min((len(matrix.offsets) + 1) * matrix.n, _DISTINCT * (matrix.nnz + matrix.n))
-    return (matrix.dtype.itemsize + 4.0) * numbers + 20.0 * matrix.nnz * (not matrix.stored)
+    numbers = min((len(matrix.offsets) + 1) * matrix.n, _MAX_STORED * (matrix.nnz + matrix.n))
+    csr_copy = 0.0 if matrix.stored else 20.0 * matrix.nnz
+    return (matrix.dtype.itemsize + 4.0) * numbers + csr_copy
 
 
-def held_terms(functions: int, degree: int) -> int:
-    """How many terms a run keeps."""
-    return 2 if functions == 1 else max(min(degree + 1, 8 + 2 * functions, _MOST_HELD), 2)
+def ring_length(functions: int, degree: int) -> int:
+    """How many terms are kept at a time, to sum the series of this many functions."""
+    return 2 if functions == 1 else max(min(degree + 1, 8 + 2 * functions, _MAX_RING), 2)
 
 
 class Recurrence:
-    """The terms F_k(B) v. Each row is computed on its own, so tiles and threads change no bit."""
+    """The recurrence for a matrix with entries, on one enclosure.
+
+    Each row of a term is computed on its own, so the schedule and the threads change no bit.
+
+    Attributes
+    ----------
+    striped
+        Whether the steps on one vector use blocked diagonal storage, and not CSR.
+    """
 
     def __init__(self, matrix: Matrix, enclosure: Enclosure) -> None:
         csr, self.enclosure, self.n, self.dtype = matrix.csr, enclosure, matrix.n, matrix.dtype
-        self._width, self._entries = striping.BYTES // csr.dtype.itemsize, csr.nnz + matrix.n
+        self._width, self._entries = BLOCK_BYTES // csr.dtype.itemsize, csr.nnz + matrix.n
         self._blocks = -(-self.n // self._width)
         self._csr = csr.indptr, csr.indices, csr.data
-        self._shift = csr.dtype.type(enclosure.center), 1 / float(enclosure.capacity)
-        self._stripes, reach = self._striped(csr, len(matrix.offsets) + (0 not in matrix.offsets))
-        self.striped = bool(len(self._stripes.spans))
+        self._center_and_scale = csr.dtype.type(enclosure.center), 1 / float(enclosure.capacity)
+        self._diagonals, bandwidth = self._blocked_diagonals(csr, matrix.offsets)
+        self.striped = bool(len(self._diagonals.spans))
         if not self.striped:
-            sizes = np.abs(matrix.offsets)
-            reach = int(np.minimum(sizes, self.n + self._width - sizes).max(initial=0))
-        self._lag = reach // self._width + 1
+            distances = np.abs(matrix.offsets)
+            bandwidth = int(np.minimum(distances, self.n + self._width - distances).max(initial=0))
+        self._lag = bandwidth // self._width + 1  # how many blocks away a step reads
 
-    def _striped(self, csr: sp.csr_array, diagonals: int) -> tuple[striping.Stripes, int]:
-        """With no blocks if they would be too empty."""
-        width, count = self._width, csr.nnz // _ENTRIES_PER_CHUNK
-        edges = np.array([0, *(stop for _, stop in execution.ranges(self._blocks, count))])
+    def _blocked_diagonals(
+        self, csr: sp.csr_array, offsets: np.ndarray
+    ) -> tuple[BlockedDiagonals, int]:
+        """B in blocked diagonal storage, and its bandwidth around the ring of blocks.
+
+        The storage has no blocks if it would hold too many zeros, or overflow 32-bit indices.
+        """
+        width, chunks = self._width, csr.nnz // _ENTRIES_PER_CHUNK
+        edges = np.array([0, *(stop for _, stop in execution.ranges(self._blocks, chunks))])
         rows = np.minimum(edges * width, self.n)
-        rooms = np.outer([_FILL, _DISTINCT], np.diff(csr.indptr[rows] + rows)) / width + 64
-        rooms = np.minimum(rooms.astype(int), diagonals * np.diff(edges) + 1)
-        pieces, pool = np.cumsum(np.insert(rooms, 0, 0, axis=1), axis=1)
+        # Each chunk of blocks gets a quota of pieces, and one of distinct pieces.
+        quotas = np.outer([_MAX_FILL, _MAX_STORED], np.diff(csr.indptr[rows] + rows)) / width + 64
+        count = len(offsets) if 0 in offsets else len(offsets) + 1
+        quotas = np.minimum(quotas.astype(int), count * np.diff(edges) + 1)
+        pieces, pool = np.cumsum(np.insert(quotas, 0, 0, axis=1), axis=1)
         if pool[-1] * width < 2**31 - 2 * width:
-            stripes = striping.Stripes(
+            diagonals = BlockedDiagonals(
                 np.empty((self._blocks, 2), np.int32),
                 np.empty((pieces[-1], 2), np.int32),
                 aligned_zeros(pool[-1] * width, self.dtype),
             )
             limits = np.array([edges, pieces, pool * width])
             tasks = [(limits[:, k : k + 2].copy(),) for k in range(len(edges) - 1)]
-            build = functools.partial(striping.build, self._csr, *self._shift, stripes)
-            reaches = list(execution.on_threads(build, tasks))
-            if min(reaches) >= 0:
-                return stripes, max(reaches)
-        none = np.zeros((0, 2), np.int32)
-        return striping.Stripes(none, none, np.zeros(0, self.dtype)), 0
+            convert = functools.partial(build, self._csr, *self._center_and_scale, diagonals)
+            bandwidths = list(execution.on_threads(convert, tasks))
+            if min(bandwidths) >= 0:
+                return diagonals, max(bandwidths)
+        empty = np.zeros((0, 2), np.int32)
+        return BlockedDiagonals(empty, empty, np.zeros(0, self.dtype)), 0
 
     def _run(
         self,
@@ -110,66 +139,80 @@ class Recurrence:
         steps: range,
         split: bool = True,
     ) -> None:
+        """Take these steps with the kernel `advance`. Threads may share the rows if `split`.
+
+        A wavefront of depth d spans d times the lag in blocks, which should fit a cache. If all
+        blocks fit the L2 cache, the steps simply follow each other.
+        """
         vectors = terms[0].size // self.n or 1
         parts = threads.count() if split and self._entries * vectors >= _WORTH_SPLITTING else 1
-        block = striping.BYTES * (5 * vectors + 1.5 * self._entries / self.n * (not self.striped))
-        lag = 0 if parts == 1 and self._blocks * block <= _NEAR_CACHE else self._lag
-        near, far = (int(size / block / max(lag, 1)) for size in (_NEAR_CACHE, _FAR_CACHE))
-        depth = near if near >= _DEEP else min(far, _DEEPEST)
-        most = max(_MOST_UPDATES * parts // (self._entries * vectors), 1)
-        weights = self.enclosure.recurrence_coefficients(steps.stop)
-        matrix = kernel.Steps(self._csr, self._stripes, *self._shift, weights)
+        csr_numbers = 0.0 if self.striped else 1.5 * self._entries / self.n  # in each row
+        block_bytes = BLOCK_BYTES * (5 * vectors + csr_numbers)
+        lag = 0 if parts == 1 and self._blocks * block_bytes <= _L2_BYTES else self._lag
+        in_l2, in_l3 = (int(size / block_bytes / max(lag, 1)) for size in (_L2_BYTES, _L3_BYTES))
+        depth = in_l2 if in_l2 >= _MIN_L2_DEPTH else min(in_l3, _MAX_L3_DEPTH)
+        depth = min(depth, max(_MAX_UPDATES * parts // (self._entries * vectors), 1))
+        r = self.enclosure.recurrence_coefficients(steps.stop)
+        operator = kernel.Operator(self._csr, self._diagonals, *self._center_and_scale, r)
 
-        def take(front: np.ndarray) -> None:
-            height = _HEIGHT if front[:, 3].any() else self._blocks
-            advance(matrix, terms, sums, front, height, (0,) * self._width)
+        def take(wavefront: np.ndarray) -> None:
+            height = _HEIGHT if wavefront[:, 3].any() else self._blocks
+            advance(operator, terms, sums, wavefront, height, (0,) * self._width)
 
         with threads.limit(parts), execution.crew() as each:
-            for fronts in matrix_powers.rounds(self._blocks, steps, lag, min(depth, most), parts):
-                each(take, [(front,) for front in fronts])
+            for wavefronts in matrix_powers.rounds(self._blocks, steps, lag, depth, parts):
+                each(take, [(wavefront,) for wavefront in wavefronts])
                 execution.checkpoint()
 
     def _ring(self, vector: np.ndarray, count: int) -> np.ndarray:
+        """A ring buffer of `count` terms, padded for `kernel.advance`, with v_0 = `vector`."""
         length = (self._blocks + 2) * self._width
-        length += self._width * (self._blocks % 32 in (0, 29, 30, 31)) * 8  # in step with no cache
+        if self._blocks % 32 in (0, 29, 30, 31):  # rows about 4096 j bytes apart collide in cache
+            length += 8 * self._width
         terms = aligned_zeros(count * length, self.dtype).reshape(count, length)
         terms[0, self._width : self._width + self.n] = vector
         return terms
 
-    def _parts(self, vector: np.ndarray) -> Iterator[tuple[np.ndarray, complex]]:
-        """A real matrix takes the two parts of a complex vector one after the other."""
+    def _real_parts(self, vector: np.ndarray) -> Iterator[tuple[np.ndarray, complex]]:
+        """Yield pairs (part, unit) that add up to the vector, with parts that the kernels take.
+
+        For a real A and a complex vector these are its nonzero real and imaginary parts.
+        """
         if self.dtype.kind == "c" or vector.dtype.kind != "c":
             yield vector, 1
         else:
-            yield from (
-                (one, unit) for one, unit in [(vector.real, 1), (vector.imag, 1j)] if one.any()
-            )
+            parts = (vector.real, 1), (vector.imag, 1j)
+            yield from ((part, unit) for part, unit in parts if part.any())
 
     def _planes(self, coefficients: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """With a new last axis, which has the two parts if the sum is complex and A is not."""
+        """The coefficients of a sum of this dtype, as numbers of A's dtype on a new last axis.
+
+        That axis holds the real and imaginary parts if the sum is complex and A is real.
+        """
         return np.ascontiguousarray(coefficients, dtype)[..., None].view(self.dtype)
 
-    def _sums(self, coefficients: np.ndarray | None = None, *rest: np.ndarray) -> kernel.Sums:
-        none = np.zeros((0, 0), self.dtype), np.zeros((0, 0, 0), self.dtype), np.zeros((0, 2))
-        given = () if coefficients is None else (coefficients, *rest)
-        return kernel.Sums(*given, *none[len(given) :])
+    def _no_series(self, products: int = 0) -> kernel.Sums:
+        """Accumulators for no series, and for the inner products of this many steps."""
+        coefficients, totals = np.zeros((0, 0), self.dtype), np.zeros((0, 0, 0), self.dtype)
+        return kernel.Sums(coefficients, totals, np.zeros((products, 2)))
 
     def series(self, vector: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The sum of ``coefficients[k] F_k(B) vector``."""
+        """The sum over k of ``coefficients[k] F_k(B) vector``."""
         dtype, width = np.result_type(self.dtype, vector, coefficients), self._width
         total = aligned_zeros(self._blocks * width, dtype)
         totals = total.view(self.dtype).reshape(self._blocks, -1, width)
-        for part, unit in self._parts(vector):
+        for part, unit in self._real_parts(vector):
             planes, terms = self._planes(unit * coefficients, dtype), self._ring(part, 2)
-            kernel.begin(terms[0, width:], planes[0], totals)
-            self._run(kernel.advance, terms, self._sums(planes[1:], totals), range(len(planes) - 1))
-            del terms
+            kernel.add_first_term(terms[0, width:], planes[0], totals)
+            sums = kernel.Sums(planes[1:], totals, np.zeros((0, 2)))
+            self._run(kernel.advance, terms, sums, range(len(planes) - 1))
+            del terms  # before the ring for the next part is allocated
         if dtype != self.dtype:
             kernel.interleave(totals)
         return total[: self.n]
 
     def block_series(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The same for the columns of an array."""
+        """The sum over k of ``coefficients[k] F_k(B) vectors``, for an array of shape (n, m)."""
         if self.striped and self.n >= SHORT:
             return np.column_stack([self.series(vector, coefficients) for vector in vectors.T])
         if vectors.dtype.kind == "c" and self.dtype.kind != "c":
@@ -178,74 +221,71 @@ class Recurrence:
         return self._by_groups(vectors, coefficients)
 
     def _by_groups(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The columns share each load of A."""
+        """`block_series` on CSR, where each group of columns shares each load of A."""
         count, group = vectors.shape[1], len(kernel.GROUP)
         shape = 2, self.n, -(-count // group) * group
         terms = aligned_zeros(math.prod(shape), self.dtype).reshape(shape)
         terms[0, :, :count] = vectors
         planes = self._planes(coefficients, np.result_type(self.dtype, coefficients))
         totals = np.multiply.outer(planes[0], terms[0])
-        self._run(
-            kernel.advance_block, terms, self._sums(planes[1:], totals), range(len(planes) - 1)
-        )
+        sums = kernel.Sums(planes[1:], totals, np.zeros((0, 2)))
+        self._run(kernel.advance_block, terms, sums, range(len(planes) - 1))
         return (totals[0] if len(totals) == 1 else totals[0] + 1j * totals[1])[:, :count]
 
     def many_series(
         self, vector: np.ndarray, coefficients: np.ndarray, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        """One sum for each row of coefficients, in all rows or in these.
+        """Row j is the sum over k of ``coefficients[j, k] F_k(B) vector``, or its entries `rows`.
 
-        GEMM adds a ring of terms to all sums at once, but for those whose coefficients have ended.
+        Each time the ring buffer is full, GEMM adds its terms to all the sums.
         """
-        dtype, (count, length) = (
-            np.result_type(self.dtype, vector, coefficients),
-            coefficients.shape,
-        )
+        dtype = np.result_type(self.dtype, vector, coefficients)
+        count, length = coefficients.shape
         total = np.zeros((count, self.n if rows is None else len(rows)), dtype)
-        held, begun = held_terms(max(count, 2), length - 1), np.zeros(count, bool)
-        for part, unit in self._parts(vector):
+        kept, started = ring_length(max(count, 2), length - 1), np.zeros(count, bool)
+        for part, unit in self._real_parts(vector):
             planes = self._planes(unit * coefficients, dtype).transpose(0, 2, 1)
-            ring = self._ring(part, held)
-            for first in range(0, length, held):
-                steps = range(max(first - 1, 0), min(first + held, length) - 1)
-                self._run(kernel.advance, ring, self._sums(), steps)
+            ring = self._ring(part, kept)
+            for first in range(0, length, kept):
+                steps = range(max(first - 1, 0), min(first + kept, length) - 1)
+                self._run(kernel.advance, ring, self._no_series(), steps)
                 terms = ring if rows is None else ring.take(rows + self._width, axis=1)
-                self._combine(planes[:, :, first : first + held], terms, total, begun)
+                self._combine(planes[:, :, first : first + kept], terms, total, started)
         return total
 
     def _combine(
-        self, factors: np.ndarray, terms: np.ndarray, total: np.ndarray, begun: np.ndarray
+        self, factors: np.ndarray, terms: np.ndarray, total: np.ndarray, started: np.ndarray
     ) -> None:
-        """Add to each group of sums the terms up to its last. `begun` says which hold anything."""
+        """Add ``factors @ terms`` to `total`, skipping each group's trailing zero coefficients.
+
+        `factors` has shape (sums, planes, terms). `started` marks the sums that were added to.
+        """
         (count, size), tasks = total.shape, []
-        skip = self._width * (terms.shape[1] > size)
-        for some in itertools.starmap(slice, execution.ranges(count, count // _GROUP)):
-            if len(live := np.flatnonzero(factors[some].any(axis=(0, 1)))):
-                own = factors[some, :, : live[-1] + 1].copy()
-                arrays, fresh = (
-                    (own, terms, total[some, :, None].view(self.dtype)),
-                    not begun[some].any(),
-                )
-                pieces = execution.ranges(size, size // _ROWS_PER_TASK)
-                tasks += [(*arrays, (skip, *piece), fresh) for piece in pieces]
-                begun[some] = True
-        list(
-            execution.on_threads(functools.partial(kernel.combine, gemm_address(self.dtype)), tasks)
-        )
+        padding = self._width if terms.shape[1] > size else 0
+        for group in itertools.starmap(slice, execution.ranges(count, count // _SUMS_PER_TASK)):
+            if len(nonzero := np.flatnonzero(factors[group].any(axis=(0, 1)))):
+                trimmed = factors[group, :, : nonzero[-1] + 1].copy()
+                sums, overwrite = total[group, :, None].view(self.dtype), not started[group].any()
+                ranges = execution.ranges(size, size // _ROWS_PER_TASK)
+                tasks += [(trimmed, terms, sums, (padding, *rows), overwrite) for rows in ranges]
+                started[group] = True
+        combine = functools.partial(kernel.combine, gemm_address(self.dtype))
+        list(execution.on_threads(combine, tasks))
 
     def moments(self, vector: np.ndarray, degree: int) -> np.ndarray:
-        """<v, T_k(B) v> up to the degree, for a Hermitian A and a real v. A step gives two.
+        """The Chebyshev moments <v, T_k(B / 2) v> for k up to `degree`, two from each step.
 
-        One thread takes a vector, so that the order of each sum follows from A alone.
+        A must be Hermitian, the enclosure an interval, and v real. One thread takes the whole
+        vector, so that the order of each sum follows from A alone.
         """
-        steps, first = (degree + 1) // 2, float(vector @ vector)
-        sums = self._sums()._replace(products=np.zeros((steps, 2)))
+        steps, mu_0 = (degree + 1) // 2, float(vector @ vector)
+        sums = self._no_series(products=steps)
         self._run(kernel.advance, self._ring(vector, 2), sums, range(steps), split=False)
-        return _doubled(first, sums.products, degree)
+        return _moments_by_doubling(mu_0, sums.products, degree)
 
 
 class OperatorRecurrence(NamedTuple):
-    """The same runs for a matrix that shows no entries, by its own products."""
+    """`block_series` and `moments` as in `Recurrence`, for a matrix that gives only products."""
 
     matrix: Matrix
     enclosure: Enclosure
@@ -260,21 +300,23 @@ class OperatorRecurrence(NamedTuple):
     def moments(self, vector: np.ndarray, degree: int) -> np.ndarray:
         product, steps = shifted(self.matrix, self.enclosure.center), range((degree + 3) // 2)
         pairs = itertools.islice(self.enclosure.terms(product, (0.0, vector), steps), 1, None)
-        products = [[np.vdot(one, pair[1]).real for one in pair] for pair in pairs]
-        return _doubled(float(vector @ vector), np.reshape(products, (-1, 2)), degree)
+        products = [[np.vdot(term, pair[1]).real for term in pair] for pair in pairs]
+        return _moments_by_doubling(float(vector @ vector), np.reshape(products, (-1, 2)), degree)
 
 
 def recurrence_for(matrix: Matrix, enclosure: Enclosure) -> Recurrence | OperatorRecurrence:
     return (Recurrence if matrix.has_entries else OperatorRecurrence)(matrix, enclosure)
 
 
-def _doubled(first: float, products: np.ndarray, degree: int) -> np.ndarray:
-    """The moments from <v, v>, and from <v_k-1, v_k> and <v_k, v_k> for each step k.
+def _moments_by_doubling(mu_0: float, products: np.ndarray, degree: int) -> np.ndarray:
+    """The moments mu_k = <v, T_k v>, from rows k of <v_k, v_k+1> and <v_k+1, v_k+1>.
 
-    The terms v_k are twice Chebyshev's, but for the first, and T_2k = 2 T_k^2 - 1.
+    Since 2 T_j T_k = T_j+k + T_|j-k|, v_0 = v and v_k = 2 T_k v for k > 0,
+
+        mu_1 = <v_0, v_1> / 2,   mu_2k = <v_k, v_k> / 2 - mu_0,   mu_2k+1 = <v_k, v_k+1> / 2 - mu_1.
     """
-    found = products / 2
-    if len(found):
-        found -= [found[0, 0], first]
-        found[0, 0] = products[0, 0] / 2
-    return np.append(first, found)[: degree + 1]
+    moments = products / 2
+    if len(moments):
+        moments -= [moments[0, 0], mu_0]
+        moments[0, 0] = products[0, 0] / 2
+    return np.append(mu_0, moments)[: degree + 1]

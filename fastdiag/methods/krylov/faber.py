@@ -1,6 +1,12 @@
-"""p_k(A) times vectors by the three-term recurrence, with the polynomial's bound.
+"""f(A) b from the truncated Faber series p_k of f, summed by the three-term recurrence.
 
-On an interval this is the Chebyshev method, as for a propagator (Tal-Ezer and Kosloff, 1984).
+On an interval this is the Chebyshev method, as for a propagator (Tal-Ezer and Kosloff, 1984). In
+the norm of the enclosure, each entry of the error is at most
+
+    ||f(A) - p_k(A)|| ||b|| <= approximation.error(k) * problem.weight,
+
+which covers truncation and rounding. If that misses the tolerance for an exponential of a large
+Hermitian matrix, a second series gives an a posteriori estimate.
 """
 
 import functools
@@ -20,13 +26,14 @@ from fastdiag.recurrence.engine import Recurrence
 from fastdiag.runtime import cost, execution, threads
 
 _T = TypeVar("_T")
-_CACHED = 2**15  # numbers in a block of short vectors
-_LONG = 2**14  # rows, from which on the bound on rounding is far above the truth
-_WIDENING = np.array([-0.003, 0.007])  # of the radius; it moves the centre too
+# All of these are tuned.
+_BLOCK_NUMBERS = 2**15  # numbers in a block of short vectors that stays in cache
+_MIN_ROWS_TO_COMPARE = 2**14  # from here on the bound on rounding is far above the true error
+_WIDENING = np.array([-0.003, 0.007])  # moves the ends, in capacities, and so the centre too
 
 
 def step_work(problem: Problem, count: int) -> float:
-    """The cost of one step on this many vectors."""
+    """The work of one step on `count` vectors, with its share of the sums for a list of f."""
     matrix, need, functions = problem.matrix, problem.need, len(problem.functions)
     parts = 2 if np.iscomplexobj(need.vectors) and not matrix.is_complex else 1
     sums = functions * need.size() if functions > 1 else 0
@@ -36,17 +43,17 @@ def step_work(problem: Problem, count: int) -> float:
 def memory(problem: Problem, columns: Columns) -> tuple[float, float]:
     """The bytes on one thread, and those that each further thread adds."""
     matrix, blocks = problem.matrix, {1: 0, 2: 4}.get(columns.count, 30)
-    vectors = engine.held_terms(len(problem.functions), 2**30) + blocks
+    vectors = engine.ring_length(len(problem.functions), 2**30) + blocks
     each = vectors * matrix.dtype.itemsize * matrix.n
     return columns.memory + engine.memory(matrix) + each, each
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """The candidate for the series. If `max_work` is too low, it stops at a lower degree."""
     columns, options = Columns(problem), problem.options
     step = step_work(problem, columns.count)
-    setup = engine.setup_work(problem.matrix) + cost(
-        calls=min(8 * columns.count, 50 + columns.count)
-    )
+    calls = min(8 * columns.count, 50 + columns.count)
+    setup = engine.setup_work(problem.matrix) + cost(calls=calls)
     yield setup + 4 * step
     # Without a proof, Lanczos and Arnoldi give a closer estimate than a series does.
     problem = problem.with_polynomials((yield from problem.fit(proven=True)))
@@ -54,85 +61,98 @@ def estimate(problem: Problem) -> Staged[Candidate]:
         raise Unsuitable("f is not smooth on the enclosure of the spectrum")
     needed, compute = memory(problem, columns)[0], functools.partial(_compute, problem, columns)
     remedy = "ask for fewer columns or functions at a time"
-    whole = polynomial_candidate(
+    full = polynomial_candidate(
         problem, lambda degree: (setup + (degree + 2) * step, needed), compute, remedy=remedy
     )
     affordable = int(options.max_work / step) - 2
-    if whole.work > options.max_work and options.degree is None and affordable > 0:
-        cause = f"degree {whole.degree} is beyond max_work; raise it to {2 * whole.work:.1g}"
-        return whole._replace(run=lambda _: [compute(affordable).but(cause=cause)], anytime=True)
-    if whole.error is None or not _can_compare(problem):
-        return whole
-    run = functools.partial(_with_comparison, problem, whole)
-    error = np.clip(problem.tolerance, whole.error / problem.matrix.n**0.5, whole.error)
-    return whole._replace(run=run, error=error, unlikely=is_unlikely(problem, error))
+    if full.work > options.max_work and options.degree is None and affordable > 0:
+        cause = f"degree {full.degree} is beyond max_work; raise it to {2 * full.work:.1g}"
+        return full._replace(run=lambda _: [compute(affordable).but(cause=cause)], anytime=True)
+    if full.error is None or not _can_compare(problem):
+        return full
+    run = functools.partial(_with_comparison, problem, full)
+    # The comparison is expected to gain up to a factor sqrt(n) on the bound.
+    error = np.clip(problem.tolerance, full.error / problem.matrix.n**0.5, full.error)
+    return full._replace(run=run, error=error, unlikely=is_unlikely(problem, error))
 
 
 def _can_compare(problem: Problem) -> bool:
+    """Whether `_with_comparison` applies: exp(tA) b for a large, exactly Hermitian A."""
     matrix = problem.matrix
-    exact = matrix.hermitian and not matrix.defect and matrix.n >= _LONG
+    exact = matrix.hermitian and not matrix.defect and matrix.n >= _MIN_ROWS_TO_COMPARE
     exponentials = all(function.rate is not None for function in problem.functions)
     return exact and exponentials and problem.need.kind is Kind.PRODUCTS
 
 
-def _with_comparison(problem: Problem, whole: Candidate, budget: Budget) -> Iterator[Outcome]:
-    """After the bound, an estimate for a long vector.
+def _with_comparison(problem: Problem, bounded: Candidate, budget: Budget) -> Iterator[Outcome]:
+    """Yield the outcome with its bound, and then with an estimate from a second series.
 
-    The bound lets the rounding errors of all rows gather in one. The whole series on another
-    interval shares no rounding with the first, so their difference shows what is really there.
+    The bound allows the rounding errors of all rows to gather in one entry. The full series on a
+    slightly wider interval has independent rounding errors, so the difference of the two results
+    y_1 and y_2 shows their actual size. The estimate is
+
+        TWO_POLYNOMIALS max |y_2 - y_1| + approximation.error(last degree) max |b|.
+
+    The last term is the bound for an eigenvector b. There all rows err alike, so the two results
+    may agree by chance.
     """
-    for first in whole.run(budget):
+    for first in bounded.run(budget):
         yield first
     enclosure, last = problem.approximation.enclosure, problem.approximation.last_degree
     spectrum = tuple(enclosure.ends + enclosure.capacity * _WIDENING)
     wider = problem.about(problem.matrix, spectrum=spectrum, degree=last + last // 50 + 2)
-    fits = whole.memory + 2 * first.nbytes <= problem.matrix.memory.left
-    if fits and not first.overflows and 2 * whole.work <= budget.max_work:
-        other = _compute(wider, Columns(wider), wider.degree())
-        # For an eigenvector all rows err alike, and may agree by chance. Its bound is added.
-        alike = problem.approximation.error(last) * problem.need.weight(np.inf)
-        error = safety.TWO_POLYNOMIALS * magnitudes(other.value - first.value) + alike
-        info = {"matvecs": first.info["matvecs"] + other.info["matvecs"]}
+    fits = bounded.memory + 2 * first.nbytes <= problem.matrix.memory.left
+    if fits and not first.overflows and 2 * bounded.work <= budget.max_work:
+        second = _compute(wider, Columns(wider), wider.degree())
+        coherent = problem.approximation.error(last) * problem.need.weight(np.inf)
+        error = safety.TWO_POLYNOMIALS * magnitudes(second.value - first.value) + coherent
+        info = {"matvecs": first.info["matvecs"] + second.info["matvecs"]}
         yield first.but(error=error, error_kind="estimate", info=info)
 
 
 def each_block(
     problem: Problem, columns: Columns, width: int, product: Callable[..., _T], *shared: object
 ) -> Iterator[_T]:
-    """``product(*shared, block)``. Threads take whole blocks if there are enough, and else rows."""
-    count, most = math.ceil(columns.count / width), threads.count()
-    roomy = problem.matrix.tasks_at_once(*memory(problem, columns)) == most
-    by_blocks = problem.options.executor is not None or count >= 2 * most and roomy
-    job = product, shared, 1 if by_blocks else most
+    """Yield ``product(*shared, block)`` for each block of `width` vectors, in order.
+
+    Threads take whole blocks if there are enough and memory allows. Otherwise they share the rows
+    of one block at a time.
+    """
+    count, workers = math.ceil(columns.count / width), threads.count()
+    all_fit = problem.matrix.tasks_at_once(*memory(problem, columns)) == workers
+    by_blocks = problem.options.executor is not None or (count >= 2 * workers and all_fit)
+    job = product, shared, 1 if by_blocks else workers
     tasks = ((block,) for block in columns.blocks(width))
     runner = execution.Runner(problem.options, "products", job)
     return runner.map(_on_block, tasks, count, None if by_blocks else 1)
 
 
-def _on_block(job: tuple[Callable[..., _T], tuple, int], block: Block) -> _T:
-    with threads.serial_blas(), threads.limit(job[2]):
-        return job[0](*job[1], block)
+def _on_block(job: tuple[Callable[..., _T], tuple[object, ...], int], block: Block) -> _T:
+    product, shared, max_threads = job
+    with threads.serial_blas(), threads.limit(max_threads):
+        return product(*shared, block)
 
 
 def _compute(problem: Problem, columns: Columns, degree: int) -> Outcome:
+    """The outcome of the series of this degree, with its a priori error bound."""
     approximation, n = problem.approximation, problem.matrix.n
     taken = min(degree, approximation.last_degree)
     coefficients, error = approximation.coefficients(taken), approximation.error(degree)
-    if len(coefficients) > 1:  # a series whose rest is far below its error ends early
-        spare = 1e-3 * approximation.expected_error(degree)
-        coefficients[np.arange(taken + 1) > approximation.ends(degree, spare)[:, None]] = 0
-        error = error + spare
+    if len(coefficients) > 1:  # end each series where its tail is far below its error
+        tail = 1e-3 * approximation.expected_error(degree)
+        coefficients[np.arange(taken + 1) > approximation.ends(degree, tail)[:, None]] = 0
+        error = error + tail
     recurrence = Recurrence(columns.matrix, approximation.enclosure)
-    together = columns.count > 2 and not recurrence.striped or n < engine.SHORT
-    width = 8 * int(np.clip(_CACHED / 8 / n, 1, 8)) if together and len(coefficients) == 1 else 1
-    value = columns.assemble(
-        each_block(problem, columns, width, _product, recurrence, coefficients)
-    )
-    info = {"matvecs": taken * columns.count}
+    in_groups = (columns.count > 2 and not recurrence.striped) or n < engine.SHORT
+    group_width = 8 * int(np.clip(_BLOCK_NUMBERS / 8 / n, 1, 8))
+    width = group_width if in_groups and len(coefficients) == 1 else 1
+    pieces = each_block(problem, columns, width, _product, recurrence, coefficients)
+    value, info = columns.assemble(pieces), {"matvecs": taken * columns.count}
     return Outcome(value, error * problem.weight, approximation.error_kind, degree, info)
 
 
 def _product(recurrence: Recurrence, coefficients: np.ndarray, block: Block) -> np.ndarray:
+    """The wanted part of p(A) times a block, for each row of coefficients, on the first axis."""
     vectors = block.vectors(recurrence.n)
     if block.width > 1:
         return block.read(recurrence.block_series(vectors, coefficients[0]))[None]

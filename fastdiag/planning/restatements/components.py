@@ -3,9 +3,8 @@
 The diagonal blocks of a block triangular matrix decide the diagonal of f(A) in the same way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,59 +21,55 @@ from fastdiag.quantities.products import Products
 from fastdiag.runtime import cost
 
 # These are tuned.
-_RETURN = 20  # times the cost of a search for components, which mostly finds just one
-_GROUP = 96  # rows of small components that go together
+_RETURN = 20  # rivals must cost this many searches for components, since most find just one
+_GROUP = 96  # small components are grouped into parts of about this many rows
 
 
-def _worth_a_search(problem: Problem) -> float:
+def _search_threshold(problem: Problem) -> float:
+    """The work that other methods must exceed before a search for components is worthwhile."""
     matrix, options = problem.matrix, problem.options
-    if (
-        not matrix.stored
-        or options.is_forced
-        or options.degree is not None
-        or options.samples is not None
-    ):
+    fixed = options.is_forced or options.degree is not None or options.samples is not None
+    if fixed or not matrix.stored:
         raise Unsuitable("it needs a stored matrix, and a free choice of methods")
     return ONE_PLANNING + _RETURN * cost(calls=100, search=5 * (matrix.nnz + matrix.n))
 
 
 def _handicap(share: float) -> float:
-    """A split that leaves nearly all in one part must save much, or it is not worth planning."""
+    """The factor on the work of a split, which is high if one part keeps a large `share` of A."""
     return 4.0 if share > 0.7 else 1.25
 
 
 def strongly_connected(problem: Problem) -> Staged[Restatement]:
-    """A without the entries between its strongly connected components."""
+    """Restate a trace or a diagonal for A without the entries between its strong components."""
     matrix, functions = problem.matrix, problem.functions
     if not all(f.poles or not f.singular_points() for f in functions):
         raise Unsuitable("at a branch point, the entries between blocks decide whether f(A) exists")
-    yield _worth_a_search(problem)
+    yield _search_threshold(problem)
     csr, (count, labels) = matrix.csr, matrix.pattern.components
     if count == 1 or (inside := labels[row_indices(csr)] == labels[csr.indices]).all():
         raise Unsuitable("no entry joins two components")
-    yield _handicap(inside.mean()) * _worth_a_search(problem)
+    yield _handicap(inside.mean()) * _search_threshold(problem)
     blocks = derived_matrix(matrix, lambda: with_data(csr, csr.data * inside))
     return Restatement.alike(problem.about(blocks))._replace(handicap=_handicap(inside.mean()))
 
 
 def connected(problem: Problem) -> Staged[Restatement]:
     """One part for each large component, for each group of small ones, and for all single rows."""
-    yield (bound := _worth_a_search(problem))
+    yield (bound := _search_threshold(problem))
     matrix, need = problem.matrix, problem.need
     labels = matrix.pattern.weak_components[1]
     sizes = np.bincount(labels)
     order = np.argsort(-sizes, kind="stable")
-    starts = np.where(
-        sizes[order] > 1, np.cumsum(sizes[order]) - sizes[order], 2 * matrix.n + _GROUP
-    )
+    # Components, largest first, share a group if they start in the same `_GROUP` rows.
+    ranked = sizes[order]
+    starts = np.where(ranked > 1, np.cumsum(ranked) - ranked, 2 * matrix.n + _GROUP)
     group = np.empty(len(sizes), np.int64)
     group[order] = np.unique(starts // _GROUP, return_inverse=True)[1]
     if not group.any():
         raise Unsuitable("A has only one large component")
     yield _handicap(sizes.max() / matrix.n) * max(ONE_PLANNING * (group.max() + 1), bound)
-    matrix.memory.reserve(
-        "the components of A", 2 * matrix.nbytes + 64 * need.size(), matrix.nbytes
-    )
+    size = 2 * matrix.nbytes + 64 * need.size()
+    matrix.memory.reserve("the components of A", size, matrix.nbytes)
     blocks = _Blocks(matrix, group[labels])
     pieces = [(block, *piece) for block, piece in zip(blocks, blocks.needs(need), strict=True)]
     # The parts of a trace may cancel, so only a second attempt is sure to meet the tolerance.
@@ -87,10 +82,8 @@ def connected(problem: Problem) -> Staged[Restatement]:
         parts.append(problem.about(block, make(block), rtol=rtol, atol=atol))
         places.append(where)
     combine = partial(_combined, need, places, guessed)
-    memory, handicap = (
-        32.0 * len(problem.functions) * need.size(),
-        _handicap(sizes.max() / matrix.n),
-    )
+    memory = 32.0 * len(problem.functions) * need.size()
+    handicap = _handicap(sizes.max() / matrix.n)
     return Restatement(parts, combine, memory, handicap, optional=True)
 
 
@@ -101,7 +94,7 @@ def _members(labels: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 class _Blocks:
-    """The principal submatrices on the rows that share a label, which no entry leaves."""
+    """The diagonal blocks of A, one for each label. No entry joins rows of different labels."""
 
     def __init__(self, matrix: Matrix, labels: np.ndarray) -> None:
         self._matrix, self._labels = matrix, labels
@@ -112,23 +105,18 @@ class _Blocks:
     def __iter__(self) -> Iterator[Matrix]:
         for rows in self._rows:
             wide = self._matrix.csr[rows]
-            block = stored_matrix(
-                from_arrays(wide.data, self._local[wide.indices], wide.indptr), self._matrix.memory
-            )
+            csr = from_arrays(wide.data, self._local[wide.indices], wide.indptr)
+            block = stored_matrix(csr, self._matrix.memory)
             block.defect, block.eps = block.defect + self._matrix.defect, self._matrix.eps
             yield block
 
-    def needs(self, need: Need) -> Iterator[tuple[Any, np.ndarray]]:
+    def needs(self, need: Need) -> Iterator[tuple[Callable[[Matrix], Need], np.ndarray]]:
         """For each block, a function that makes its need, and the places of its values."""
         if need.kind is Kind.ENTRIES:
-            count, own = len(self._rows), self._labels[need.rows]
-            for at in _members(np.where(own == self._labels[need.cols], own, count), count):
-                yield (
-                    partial(
-                        EntryList, rows=self._local[need.rows[at]], cols=self._local[need.cols[at]]
-                    ),
-                    at,
-                )
+            count, labels = len(self._rows), self._labels[need.rows]
+            for at in _members(np.where(labels == self._labels[need.cols], labels, count), count):
+                rows, cols = self._local[need.rows[at]], self._local[need.cols[at]]
+                yield partial(EntryList, rows=rows, cols=cols), at
         elif need.kind is Kind.PRODUCTS:
             yield from ((partial(Products, b=need.vectors[rows]), rows) for rows in self._rows)
         else:
@@ -138,22 +126,26 @@ class _Blocks:
 def _combined(
     need: Need, places: list[np.ndarray], guessed: bool, outcomes: list[Outcome]
 ) -> Outcome:
-    values, errors = [one.value for one in outcomes], np.array([one.error for one in outcomes])
-    value, error, each = values[0], errors.max(axis=0), None
-    back = np.argsort(np.concatenate(places))
+    """The outcome for A from those for its blocks, whose values go to these `places`.
+
+    The errors of a trace add up, with the rounding of the sum. Any other need takes the largest.
+    """
+    values, errors = [part.value for part in outcomes], np.array([part.error for part in outcomes])
+    value, error, entry_errors = values[0], errors.max(axis=0), None
+    inverse = np.argsort(np.concatenate(places))
     if need.kind is Kind.TRACE:
         value = np.sum(values, axis=0)
         error = errors.sum(axis=0) + len(values) * EPS * np.abs(values).sum(axis=0)
     elif need.kind is Kind.WHOLE:
-        whole = sp.csr_array(sp.block_diag([one[0] for one in values]))[back]
+        whole = sp.csr_array(sp.block_diag([part[0] for part in values]))[inverse]
         value = [from_arrays(whole.data, np.concatenate(places)[whole.indices], whole.indptr)]
     else:
         joined, length = np.concatenate(values, axis=1), len(need.rows) or need.n
         value = np.zeros((len(joined), length, *joined.shape[2:]), joined.dtype)
         value[:, np.concatenate(places)] = joined
     if need.relative:
-        own = (one.error if one.entry_errors is None else one.entry_errors for one in outcomes)
-        each = np.concatenate(
-            [np.broadcast_to(one, len(rows)) for one, rows in zip(own, places, strict=True)]
-        )[back]
-    return Outcome.of_parts(outcomes, value, error).but(improvable=guessed, entry_errors=each)
+        parts = (o.error if o.entry_errors is None else o.entry_errors for o in outcomes)
+        sized = [np.broadcast_to(e, len(rows)) for e, rows in zip(parts, places, strict=True)]
+        entry_errors = np.concatenate(sized)[inverse]
+    combined = Outcome.of_parts(outcomes, value, error)
+    return combined.but(improvable=guessed, entry_errors=entry_errors)

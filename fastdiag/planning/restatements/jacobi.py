@@ -1,7 +1,8 @@
-"""Jacobi scaling: the inverse of a diagonally dominant matrix, from that with a unit diagonal.
+"""Jacobi scaling: A^-1 = S (S A S)^-1 S, where S = D^-1/2 and D is the diagonal of A.
 
-The degree for I + L grows with the root of the largest degree in the graph. For the scaled matrix
-it follows the mean one.
+It serves a Hermitian, diagonally dominant A whose diagonal entries differ widely. For A = I + L
+with a graph Laplacian L, the polynomial's degree grows with the square root of the largest vertex
+degree. For S A S it follows the mean vertex degree.
 """
 
 import numpy as np
@@ -14,11 +15,12 @@ from fastdiag.quantities import Problem
 from fastdiag.quantities.scaled import Scaled
 from fastdiag.spectrum import gershgorin
 
-_GRADED = 16  # tuned: the largest diagonal entry over the least
-_FEWEST_ROWS = 2000
+_GRADED = 16  # tuned: the least ratio of the largest diagonal entry to the smallest
+_FEWEST_ROWS = 2000  # tuned
 
 
 def scaled(problem: Problem) -> Staged[Restatement]:
+    """Restate a need of A^-1 for S A S, with a proven interval around 1 for its spectrum."""
     matrix, options = problem.matrix, problem.options
     inverse = all(f.residue and f.poles == (0,) for f in problem.functions)
     free = problem.quantity is problem.need and not options.spectrum and options.degree is None
@@ -26,11 +28,8 @@ def scaled(problem: Problem) -> Staged[Restatement]:
         raise Unsuitable("it needs the inverse of a large matrix")
     diagonal, csr = matrix.diagonal.real, matrix.csr
     dominant = matrix.surrogate.survey.gershgorin[0] > 0
-    if (
-        not dominant
-        or diagonal.max() < _GRADED * diagonal.min()
-        or 6 * matrix.nbytes > matrix.memory.left
-    ):
+    uniform = diagonal.max() < _GRADED * diagonal.min()
+    if not dominant or uniform or 6 * matrix.nbytes > matrix.memory.left:
         raise Unsuitable(
             "it needs a dominant diagonal whose entries differ widely, and room for a copy"
         )
@@ -40,12 +39,11 @@ def scaled(problem: Problem) -> Staged[Restatement]:
         matrix, lambda: scales[row_indices(csr)] * scales[csr.indices] * csr.data
     )
     unit.defect = 8 * EPS + matrix.defect / diagonal.min()
-    # From this start the bound is Gershgorin's for D^-1 A, which is below 2.
+    # From this starting vector the Perron bound is Gershgorin's for D^-1 A, which is below 2.
     top = gershgorin.perron_bound(unit, 1.0, 1e-4, np.sqrt(diagonal))
     radius = max(top - 1, 1e-8) + (unit.longest_line + 8) * 4 * EPS
     if radius + unit.defect >= 1:
         raise Unsuitable("A is dominant only within rounding")
-    part = problem.about(
-        unit, Scaled(problem.need, unit, scales), spectrum=(1 - radius, 1 + radius)
-    )
+    quantity = Scaled(problem.need, unit, scales)
+    part = problem.about(unit, quantity, spectrum=(1 - radius, 1 + radius))
     return Restatement([part], lambda outcomes: part.reduced(outcomes[0]), final=True)

@@ -13,12 +13,11 @@ def one_at_a_time(problem: Problem) -> Staged[Restatement]:
         raise Unsuitable("it needs a list on which no method has been tried")
     yield ONE_PLANNING * len(problem.functions)
     parts = [
-        Problem(problem.quantity, problem.matrix, (one,), problem.options)
-        for one in problem.functions
+        Problem(problem.quantity, problem.matrix, (f,), problem.options) for f in problem.functions
     ]
 
     def combine(outcomes: list[Outcome]) -> Outcome:
         value = np.concatenate([outcome.value for outcome in outcomes])
-        return Outcome.of_parts(outcomes, value, np.concatenate([one.error for one in outcomes]))
+        return Outcome.of_parts(outcomes, value, np.concatenate([o.error for o in outcomes]))
 
     return Restatement(parts, combine, memory=32.0 * len(parts) * problem.need.size(), even=True)

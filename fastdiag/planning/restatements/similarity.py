@@ -13,7 +13,11 @@ _plain_powers = partial(balancing.balancing_powers, gain=_PLAIN_GAIN)
 
 
 def balanced(problem: Problem, slightly: bool = False) -> Staged[Restatement]:
-    """f(A) is D f(B) D^-1, whose errors grow with the ratios in D. So f(B) gets more digits."""
+    """Restate the problem for the balanced matrix B = D^-1 A D (Parlett and Reinsch, 1969).
+
+    f(A) = D f(B) D^-1 has the diagonal of f(B). Other errors grow with the ratios in D, so f(B) is
+    then computed to more digits. `slightly` takes a balancing whose gain was too small at first.
+    """
     if not problem.matrix.stored:
         raise Unsuitable("A is not stored")
     stored, rtol = problem.matrix.surrogate, problem.options.rtol
@@ -22,9 +26,8 @@ def balanced(problem: Problem, slightly: bool = False) -> Staged[Restatement]:
         yield ONE_PLANNING + 100 * stored.product_work
         powers = balancing.balancing_powers(stored, _LEAST_GAIN) if powers is None else None
     if powers is not None and problem.need.on_diagonal:
-        return Restatement.alike(
-            problem.about(balancing.balanced(stored, powers)), final=not slightly
-        )
+        restated = problem.about(balancing.balanced(stored, powers))
+        return Restatement.alike(restated, final=not slightly)
     if powers is None or (like := problem.need.balanced(powers)) is None:
         raise Unsuitable("balancing would gain nothing")
     need, restore = like
@@ -34,13 +37,15 @@ def balanced(problem: Problem, slightly: bool = False) -> Staged[Restatement]:
         return restore(outcomes[0]).but(cause=cause)
 
     tolerances = {"rtol": max(rtol**2, min(rtol, 1e-10)), "atol": 0.0}
-    return Restatement(
-        [problem.about(balancing.balanced(stored, powers), need, **tolerances)], combine
-    )
+    restated = problem.about(balancing.balanced(stored, powers), need, **tolerances)
+    return Restatement([restated], combine)
 
 
 def as_given(problem: Problem) -> Staged[Restatement]:
-    """With the skew part that intake took for rounding, whose norm is part of all other errors."""
+    """Restate the problem for A as the caller gave it, if it was symmetrised on input.
+
+    A tiny skew-Hermitian part is dropped as rounding, but its norm then enters every error.
+    """
     if problem.matrix.original is None or problem.options.spectrum is not None:
         raise Unsuitable("intake has left A as it is")
     yield ONE_PLANNING

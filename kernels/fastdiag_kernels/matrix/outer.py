@@ -1,4 +1,4 @@
-"""Outer products, on a sparse pattern alone."""
+"""The entries of a low-rank product on a sparse pattern (sampled dense-dense multiplication)."""
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from fastdiag_kernels.support.compiler import serial
 def add_outer(
     indptr: np.ndarray, indices: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add entry (i, j) of ``left @ right.T`` to its place in the CSR values `out`.
+    """Add entry (i, j) of ``left @ right.T`` to `out`, for each (i, j) of a CSR pattern.
 
-    Both have shape (n, m). Costs m multiply-adds for each entry.
+    `left` and `right` have shape (n, m), and `out` holds the CSR values. Nothing is conjugated.
+    Costs m multiply-adds for each entry. Unsigned indices spare Numba's test for negative ones.
     """
     for i in range(np.uint64(len(left))):
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):

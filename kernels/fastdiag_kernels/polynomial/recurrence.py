@@ -1,18 +1,29 @@
-"""The Faber recurrence on vectors, fused with the sum of the series and with inner products.
+"""The Faber recurrence on vectors, fused with the sum of the series or with inner products.
 
-Step k makes term k + 1, ``scale (A - center) current - weights[k] previous``. The diagonal is
-shifted before it multiplies, so that rounding follows the spread of A and not its center.
+Step k computes
 
-The rows of a `front` are (k, start, stop, behind), in blocks of rows: take step k on these blocks.
-The steps move down together, `height` blocks at a time, each so far `behind`. An entry of A and a
-vector cost a multiply-add.
+    v_k+1 = scale (A - center I) v_k - r_k v_k-1,
+
+with the recurrence coefficients r_k. The diagonal of A is shifted before it multiplies, so that the
+rounding error is proportional to |A - center I| and not to |A|. A step costs one multiply-add for
+each stored number of A and each vector.
+
+`advance` and `advance_block` are matrix powers kernels: they take several steps in one pass over A.
+Rows are grouped into blocks of ``len(lanes)``, where `lanes` is a tuple whose length gives the SIMD
+width at compile time. Each row (k, start, stop, delay) of a `wavefront` says: take step k on the
+blocks from start to stop. The steps move down the matrix together, `height` blocks at a time, each
+`delay` blocks behind the head. The caller chooses the delays so that a step reads only finished
+blocks of v_k.
+
+A sum has one *plane* if it has the dtype of A, and two, its real and imaginary parts, if it is
+complex and A is real.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdiag_kernels.matrix.blocked_diagonals import Stripes
+from fastdiag_kernels.matrix.blocked_diagonals import BlockedDiagonals, Csr
 from fastdiag_kernels.support.compiler import helper, inline, serial, wide
 from fastdiag_kernels.support.pointers import PLAIN, gemm, pointer
 from fastdiag_kernels.support.simd import (
@@ -27,26 +38,46 @@ from fastdiag_kernels.support.simd import (
     zeros,
 )
 
-_PANEL = 520  # rows of one product, in step with no cache
-_AHEAD = 16  # entries by which a prefetch leads
-GROUP = (0,) * 8
+_PANEL = 520  # tuned: rows in one GEMM; not a power of two, which would cause cache conflicts
+_PREFETCH_DISTANCE = 16  # tuned: in entries of A
+GROUP = (0,) * 8  # the lanes of `advance_block`, one for each vector
+
+_Lanes = tuple[int, ...]
+_Range = tuple[int, int]
+_Ring = tuple[Any, Any, Any]  # raw pointers to row 0 of v_k-1, v_k and v_k+1
 
 
-class Steps(NamedTuple):
-    """A as CSR, and as `stripes` unless those have no blocks."""
+class Operator(NamedTuple):
+    """The matrix and the coefficients of the recurrence.
 
-    csr: tuple
-    stripes: Stripes
+    Attributes
+    ----------
+    csr
+        A itself, which `center` and `scale` shift and scale as it is used.
+    diagonals
+        ``scale (A - center I)`` in blocked diagonal storage. If it has no blocks, `csr` is used.
+    coefficients
+        The recurrence coefficient r_k for each step k.
+    """
+
+    csr: Csr
+    diagonals: BlockedDiagonals
     center: complex
     scale: float
-    weights: np.ndarray
+    coefficients: np.ndarray
 
 
 class Sums(NamedTuple):
-    """What is gathered from the terms.
+    """What is accumulated from the terms: a series, or else inner products if `products` has rows.
 
-    ``coefficients[k, p]`` times term k + 1 is added to ``totals[block, p]``. If `products` has
-    rows, row k gains the real inner products of term k + 1 with term k and with itself.
+    Attributes
+    ----------
+    coefficients
+        Shape (steps, planes). Step k adds ``coefficients[k, p]`` times v_k+1 to plane p.
+    totals
+        The sum of the series. Each kernel states its layout.
+    products
+        Shape (steps, 2). Step k adds Re <v_k+1, v_k> and <v_k+1, v_k+1> to row k.
     """
 
     coefficients: np.ndarray
@@ -55,22 +86,26 @@ class Sums(NamedTuple):
 
 
 @helper
-def _on_rows(steps: Steps, ring: tuple, weight: float, first: int, end: int) -> None:
-    (indptr, indices, data), (previous, current, following) = steps.csr, ring
+def _step_on_csr(operator: Operator, ring: _Ring, weight: float, first: int, end: int) -> None:
+    """Compute the rows `first` to `end` of v_k+1 from CSR. `weight` is -r_k."""
+    (indptr, indices, data), (previous, current, following) = operator.csr, ring
     for i in range(first, min(end, len(indptr) - 1)):
-        product, shifted = data.dtype.type(0), -steps.center
+        product, shifted = data.dtype.type(0), -operator.center
         for at in range(item(indptr, i), item(indptr, i + 1)):
             j = item(indices, at)
             if j == i:
                 shifted += item(data, at)
             else:
                 product += item(data, at) * current[j]
-        following[i] = steps.scale * (product + shifted * current[i]) + weight * previous[i]
+        following[i] = operator.scale * (product + shifted * current[i]) + weight * previous[i]
 
 
 @inline
-def _term(stripes: Stripes, ring: tuple, weight: float, block: int, lanes: tuple) -> Any:
-    (spans, pieces, pool), (previous, current, following) = stripes, ring
+def _step_on_block(
+    diagonals: BlockedDiagonals, ring: _Ring, weight: float, block: int, lanes: _Lanes
+) -> Any:
+    """Store one block of v_k+1 and return it as a SIMD vector. `weight` is -r_k."""
+    (spans, pieces, pool), (previous, current, following) = diagonals, ring
     zero = zeros(pool, lanes)
     term = fma(load(zero, previous, block * len(lanes)), weight, zero)
     at, end = 2 * np.int64(item(spans, 2 * block)), 2 * np.int64(item(spans, 2 * block + 1))
@@ -82,15 +117,23 @@ def _term(stripes: Stripes, ring: tuple, weight: float, block: int, lanes: tuple
 
 
 @helper
-def _summed(
-    stripes: Stripes, ring: tuple, weight: float, blocks: tuple, sums: Sums, k: int, lanes: tuple
+def _step_with_sums(
+    diagonals: BlockedDiagonals,
+    ring: _Ring,
+    weight: float,
+    blocks: _Range,
+    sums: Sums,
+    k: int,
+    lanes: _Lanes,
 ) -> None:
-    striped, planes, width = len(stripes.spans) > 0, sums.coefficients.shape[1], len(lanes)
+    """Add a range of blocks of v_k+1 to the series. On CSR they are already computed."""
+    planes, width = sums.coefficients.shape[1], len(lanes)
+    has_diagonals = len(diagonals.spans) > 0
     for block in range(blocks[0], blocks[1]):
-        if striped:
-            term = _term(stripes, ring, weight, block, lanes)
+        if has_diagonals:
+            term = _step_on_block(diagonals, ring, weight, block, lanes)
         else:
-            term = load(zeros(stripes.pool, lanes), ring[2], block * width)
+            term = load(zeros(diagonals.pool, lanes), ring[2], block * width)
         for plane in range(planes):
             factor = item(sums.coefficients, k * planes + plane)
             if factor != 0:
@@ -98,14 +141,22 @@ def _summed(
 
 
 @helper
-def _measured(
-    stripes: Stripes, ring: tuple, weight: float, blocks: tuple, sums: Sums, k: int, lanes: tuple
+def _step_with_products(
+    diagonals: BlockedDiagonals,
+    ring: _Ring,
+    weight: float,
+    blocks: _Range,
+    sums: Sums,
+    k: int,
+    lanes: _Lanes,
 ) -> None:
-    striped, width = len(stripes.spans) > 0, len(lanes)
-    mixed = squares = zeros(stripes.pool, lanes)
+    """Add a range of blocks of v_k+1 to the inner products. On CSR they are already computed."""
+    width = len(lanes)
+    mixed = squares = zeros(diagonals.pool, lanes)
+    has_diagonals = len(diagonals.spans) > 0
     for block in range(blocks[0], blocks[1]):
-        if striped:
-            term = _term(stripes, ring, weight, block, lanes)
+        if has_diagonals:
+            term = _step_on_block(diagonals, ring, weight, block, lanes)
         else:
             term = load(mixed, ring[2], block * width)
         mixed = fma_parts(term, load(term, ring[1], block * width), mixed)
@@ -116,14 +167,31 @@ def _measured(
 
 @serial
 def advance(
-    steps: Steps, terms: np.ndarray, sums: Sums, front: np.ndarray, height: int, lanes: tuple
+    operator: Operator,
+    terms: np.ndarray,
+    sums: Sums,
+    wavefront: np.ndarray,
+    height: int,
+    lanes: _Lanes,
 ) -> None:
-    """For one vector. Term k is row k of the ring `terms`, with a block of zeros at each end."""
+    """Take the steps of a wavefront on one vector.
+
+    `terms` is a ring buffer, with v_k in row k modulo its length. With two rows v_k+1 overwrites
+    v_k-1, which is safe since entry i of v_k-1 enters only entry i of v_k+1. Each row holds a block
+    of zeros, the vector padded with zeros to whole blocks, and at least one more block of zeros. So
+    every SIMD store of a block, and every load for a piece that overhangs the matrix, stays in its
+    row. ``sums.totals`` has shape (blocks, planes, lanes).
+    """
     width, (count, length) = len(lanes), terms.shape
-    for head in range(front[:, 1].min(), (front[:, 2] + front[:, 3]).max(), height):
-        for row in range(len(front)):
-            k, start, stop, behind = front[row, 0], front[row, 1], front[row, 2], front[row, 3]
-            blocks = max(head - behind, start), min(head - behind + height, stop)
+    for head in range(wavefront[:, 1].min(), (wavefront[:, 2] + wavefront[:, 3]).max(), height):
+        for row in range(len(wavefront)):
+            k, start, stop, delay = (
+                wavefront[row, 0],
+                wavefront[row, 1],
+                wavefront[row, 2],
+                wavefront[row, 3],
+            )
+            blocks = max(head - delay, start), min(head - delay + height, stop)
             if blocks[0] >= blocks[1]:
                 continue
             ring = (
@@ -131,18 +199,21 @@ def advance(
                 pointer(terms, k % count * length + width),
                 pointer(terms, (k + 1) % count * length + width),
             )
-            weight = -steps.weights[k]
-            if not len(steps.stripes.spans):
-                _on_rows(steps, ring, weight, blocks[0] * width, blocks[1] * width)
-            if len(sums.products):
-                _measured(steps.stripes, ring, weight, blocks, sums, k, lanes)
+            weight = -operator.coefficients[k]
+            if len(operator.diagonals.spans) == 0:
+                _step_on_csr(operator, ring, weight, blocks[0] * width, blocks[1] * width)
+            if len(sums.products) > 0:
+                _step_with_products(operator.diagonals, ring, weight, blocks, sums, k, lanes)
             else:
-                _summed(steps.stripes, ring, weight, blocks, sums, k, lanes)
+                _step_with_sums(operator.diagonals, ring, weight, blocks, sums, k, lanes)
 
 
 @serial
-def begin(vector: np.ndarray, factors: np.ndarray, totals: np.ndarray) -> None:
-    """Add the first term to `totals`."""
+def add_first_term(vector: np.ndarray, factors: np.ndarray, totals: np.ndarray) -> None:
+    """Add ``factors[p] * vector`` to plane p of `totals`, of shape (blocks, planes, lanes).
+
+    `vector` must be padded to whole blocks. Costs one pass over `totals`.
+    """
     blocks, planes, width = totals.shape
     for block in range(blocks):
         for plane in range(planes):
@@ -152,77 +223,85 @@ def begin(vector: np.ndarray, factors: np.ndarray, totals: np.ndarray) -> None:
 
 @serial
 def combine(
-    blas: int, factors: np.ndarray, terms: np.ndarray, totals: np.ndarray, rows: tuple, fresh: bool
+    blas: int,
+    factors: np.ndarray,
+    terms: np.ndarray,
+    totals: np.ndarray,
+    rows: tuple[int, int, int],
+    overwrite: bool,
 ) -> None:
-    """Add ``factors[f, p] @ terms[:, skip + i]`` to ``totals[f, i, p]``, or set it if `fresh`.
+    """Add ``factors[f, p] @ terms[:, skip + i]`` to ``totals[f, i, p]``, or `overwrite` it.
 
-    `rows` are the skip, the first i and the end.
+    `rows` is (skip, first, end), and i runs from first to end, which must not exceed
+    ``totals.shape[1]``: the writes are unchecked. `factors` has shape (sums, planes, depth), and
+    the first `depth` rows of `terms` are used. `blas` is the address of GEMM, which is called once
+    for each panel of rows. Costs ``factors.size`` multiply-adds for each i.
     """
     (count, planes, depth), (skip, first, end) = factors.shape, rows
-    part = np.empty((count, planes, _PANEL), terms.dtype)
+    panel = np.empty((count, planes, _PANEL), terms.dtype)
     for start in range(first, end, _PANEL):
         size = min(_PANEL, end - start)
-        part[:] = 0
-        C, A = (pointer(part, 0), wide(_PANEL)), (pointer(terms, skip + start), terms.shape[1])
+        panel[:] = 0
+        C, A = (pointer(panel, 0), wide(_PANEL)), (pointer(terms, skip + start), terms.shape[1])
+        # This is C -= A B in column-major order, so the panel gets minus the product.
         gemm(blas, PLAIN, (size, count * planes, depth), C, A, (pointer(factors, 0), depth))
         for f in range(count):
-            out, one = pointer(totals, (f * totals.shape[1] + start) * planes), part[f]
+            out, negated = pointer(totals, (f * totals.shape[1] + start) * planes), panel[f]
             for i in range(size):
                 for p in range(planes):
-                    before = 0 if fresh else out[i * planes + p]
-                    out[i * planes + p] = before - item(one, p * _PANEL + i)
+                    before = 0 if overwrite else out[i * planes + p]
+                    out[i * planes + p] = before - item(negated, p * _PANEL + i)
 
 
 @serial
 def interleave(totals: np.ndarray) -> None:
-    """Blocks of real parts and of imaginary parts to complex numbers, in place."""
+    """Reorder `totals`, of shape (blocks, 2, lanes), into complex numbers, in one pass in place."""
     width = totals.shape[2]
-    spare, flat = np.empty(2 * width), totals.reshape(-1)
+    pairs, flat = np.empty(2 * width), totals.reshape(-1)
     for block in range(len(totals)):
         for lane in range(width):
-            spare[2 * lane], spare[2 * lane + 1] = totals[block, 0, lane], totals[block, 1, lane]
+            pairs[2 * lane], pairs[2 * lane + 1] = totals[block, 0, lane], totals[block, 1, lane]
         for lane in range(2 * width):
-            flat[np.uint64(2 * width * block + lane)] = spare[lane]
+            flat[np.uint64(2 * width * block + lane)] = pairs[lane]
 
 
 @serial
 def advance_block(
-    steps: Steps, terms: np.ndarray, sums: Sums, front: np.ndarray, height: int, lanes: tuple
+    operator: Operator,
+    terms: np.ndarray,
+    sums: Sums,
+    wavefront: np.ndarray,
+    height: int,
+    lanes: _Lanes,
 ) -> None:
-    """For vectors on CSR in groups of `GROUP`, which share each load of A and each cache line.
+    """Take the steps of a wavefront on several vectors, with A in CSR.
 
-    `terms` has shape (2, n, vectors), and ``sums.totals[p]`` that of a term.
+    `terms` has shape (2, n, vectors), with v_k in ``terms[k % 2]``, and ``sums.totals`` has shape
+    (planes, n, vectors). The vectors of a `GROUP` share each load of A and each cache line. Their
+    number must be a multiple of ``len(GROUP)``, so that no SIMD store passes the end of a row.
     """
-    (indptr, indices, data), (n, count) = steps.csr, terms.shape[1:]
+    (indptr, indices, data), (n, count) = operator.csr, terms.shape[1:]
     zero, planes, last = zeros(terms, GROUP), len(sums.totals), len(indices) - 1
-    for head in range(front[:, 1].min(), (front[:, 2] + front[:, 3]).max(), height):
-        for k, start, stop, behind in front:
-            current, previous = (
-                pointer(terms, (k & 1) * n * count),
-                pointer(terms, (~k & 1) * n * count),
-            )
-            first, end = max(head - behind, start), min(head - behind + height, stop)
+    for head in range(wavefront[:, 1].min(), (wavefront[:, 2] + wavefront[:, 3]).max(), height):
+        for k, start, stop, delay in wavefront:
+            current = pointer(terms, k % 2 * n * count)
+            previous = pointer(terms, (k + 1) % 2 * n * count)
+            first, end = max(head - delay, start), min(head - delay + height, stop)
             for i in range(first * len(lanes), min(end * len(lanes), n)):
                 for lane in range(0, count, len(GROUP)):
-                    product, shifted, own = zero, -steps.center, i * count + lane
+                    product, shifted, place = zero, -operator.center, i * count + lane
                     for at in range(item(indptr, i), item(indptr, i + 1)):
-                        prefetch(current, item(indices, min(at + _AHEAD, last)) * count + lane)
+                        ahead = item(indices, min(at + _PREFETCH_DISTANCE, last))
+                        prefetch(current, ahead * count + lane)
                         j, value = item(indices, at), item(data, at)
                         if j == i:
                             shifted += value
                         else:
                             product = fma(load(zero, current, j * count + lane), value, product)
-                    product = fma(load(zero, current, own), shifted, product)
-                    term = fma(
-                        product,
-                        steps.scale,
-                        fma(load(zero, previous, own), -steps.weights[k], zero),
-                    )
-                    store(previous, own, term)
+                    product = fma(load(zero, current, place), shifted, product)
+                    term = fma(load(zero, previous, place), -operator.coefficients[k], zero)
+                    term = fma(product, operator.scale, term)
+                    store(previous, place, term)
                     for p in range(planes):
-                        add_to(
-                            sums.totals,
-                            p * n * count + own,
-                            term,
-                            item(sums.coefficients, k * planes + p),
-                        )
+                        factor = item(sums.coefficients, k * planes + p)
+                        add_to(sums.totals, p * n * count + place, term, factor)

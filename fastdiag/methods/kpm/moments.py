@@ -1,4 +1,8 @@
-"""The `Moments` that a caller asks for: by the recurrence, or exactly from another method."""
+"""The candidates for ``fd.moments``: Chebyshev moments of the trace, or of diagonal entries.
+
+They come from the recurrence on vectors. Or another method computes them without sampling, as the
+traces or entries of f(A) for the list of functions T_0, ..., T_degree.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -11,14 +15,14 @@ from fastdiag.approximation import Approximation, Series
 from fastdiag.candidates import Budget, Candidate, Estimate
 from fastdiag.core import Staged, Unsuitable
 from fastdiag.matrix.moments import Moments
-from fastdiag.methods.moments import source
+from fastdiag.methods.kpm import source
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.quantities.density import ChebyshevMoments
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum import Enclosure
 
-_MOST_POLYNOMIALS = 1000  # the degree up to which a table of all the polynomials is small
-_CHEAP = 4e9  # operations that exact moments of the trace are always worth
+_MAX_EXACT_DEGREE = 1000  # tuned: up to here the square table of coefficients is small
+_CHEAP = 4e9  # tuned: the work that exact moments of the trace are always worth
 _REMEDY = "lower the degree"
 
 
@@ -28,42 +32,48 @@ def _interval(problem: Problem) -> Staged[Enclosure]:
 
 
 def _outcome(moments: Moments) -> Outcome:
+    """The outcome that carries these moments. They hold their own errors, so it has none."""
     return Outcome([moments], np.zeros(1), "bound", moments.degree, scale=np.ones(1))
 
 
 def by_recurrence(problem: Problem) -> Staged[Candidate]:
-    """Local moments, or sampled ones of the trace. Those yield to affordable exact ones."""
+    """The candidate for local moments, or for sampled moments of the trace.
+
+    Sampled moments get a handicap, so that exact ones win where they are affordable.
+    """
     matrix, need = problem.matrix, cast(ChebyshevMoments, problem.need)
     sampled, interval = need.source.kind is Kind.TRACE, (yield from _interval(problem))
 
     def run(budget: Budget) -> Iterator[Outcome]:
-        moments = source.Source(problem, interval, need.degree)
-        yield _outcome(
-            moments.sampled(need.samples) if sampled else moments.local(need.source.rows)
-        )
+        moments = source.MomentSource(problem, interval, need.degree)
+        rows = need.source.rows
+        yield _outcome(moments.sampled(need.samples) if sampled else moments.local(rows))
 
     work = source.work(matrix, need.degree, need.samples if sampled else len(need.source.rows))
     handicap = max(4, _CHEAP / work) if sampled else 0.5
-    return Candidate(
-        run, work, source.memory(matrix)[0], "bound", remedy=_REMEDY, handicap=handicap
-    )
+    memory = source.memory(matrix)[0]
+    return Candidate(run, work, memory, "bound", remedy=_REMEDY, handicap=handicap)
 
 
 def exactly(estimate: Estimate, takes_polynomials: bool = True) -> Estimate:
-    """The moments as the traces or the entries of the Chebyshev polynomials, by this method."""
+    """Turn a method's `estimate` for traces and entries into one for exact moments.
+
+    If it `takes_polynomials`, it gets each T_k as a series of one term, and fits nothing. Otherwise
+    it evaluates T_k as a function.
+    """
 
     def of_polynomials(problem: Problem) -> Staged[Candidate]:
         matrix, need = problem.matrix, cast(ChebyshevMoments, problem.need)
-        if need.source.is_empty or takes_polynomials and need.degree > _MOST_POLYNOMIALS:
-            raise Unsuitable(f"it needs some rows, and a degree of at most {_MOST_POLYNOMIALS}")
+        if need.source.is_empty or (takes_polynomials and need.degree > _MAX_EXACT_DEGREE):
+            raise Unsuitable(f"it needs some rows, and a degree of at most {_MAX_EXACT_DEGREE}")
         interval, degrees = (yield from _interval(problem)), range(need.degree + 1)
         functions = tuple(
             Function(f"T_{k}", functools.partial(_chebyshev, k, interval)) for k in degrees
         )
-        stated = Problem(
-            need.source, matrix, functions, replace(problem.options, rtol=0.0, atol=np.inf)
-        )
+        options = replace(problem.options, rtol=0.0, atol=np.inf)
+        stated = Problem(need.source, matrix, functions, options)
         if takes_polynomials:
+            # T_0 = F_0 and T_k = F_k / 2, in the Faber polynomials of the interval.
             series = Series.of(np.diag(np.append(1.0, np.full(need.degree, 0.5))))
             stated = stated.exactly(Approximation(matrix, interval, series, stated.paired))
         candidate = yield from estimate(stated)
@@ -81,4 +91,5 @@ def exactly(estimate: Estimate, takes_polynomials: bool = True) -> Estimate:
 
 
 def _chebyshev(k: int, interval: Enclosure, x: np.ndarray) -> np.ndarray:
+    """T_k at the points x, with the interval mapped to [-1, 1]."""
     return np.cos(k * np.arccos((x - interval.center) / (2 * interval.capacity) + 0j)).real

@@ -1,0 +1,10 @@
+"""The kernel polynomial method (KPM): Chebyshev moments of A, and traces and densities from them.
+
+See Weisse, Wellein, Alvermann and Fehske (2006). Here the Chebyshev series of f itself takes the
+place of a damping kernel; `approximation.means` sums it and bounds its error.
+
+`source` computes moments by the recurrence. `moments` serves ``fd.moments``, `densities` serves a
+density of states of A, and `from_moments` serves a call that is given a `Moments` in place of A.
+"""
+
+from fastdiag.methods.kpm import densities, from_moments, moments
