@@ -65,12 +65,14 @@ def lattice(
     present = present.reshape(-1, len(offsets))
     matrix = _from_stencil(offsets, np.array([weights[offset] for offset in offsets]), present)
     if disorder:
+        # In each row, the diagonal entry follows the entries that are present to its left.
         places = matrix.indptr[:-1] + sum(present.T[:middle], np.int8(0))
         matrix.data[places] += generator.uniform(-disorder, disorder, len(present))
     return matrix
 
 
 def _sides(shape: Any) -> tuple[int, ...]:
+    """The checked side lengths of a lattice."""
     sides = tuple(
         checks.count("shape", side, least=1) for side in (shape if np.ndim(shape) else [shape])
     )
@@ -94,7 +96,7 @@ def _bonds(sides: tuple[int, ...], periodic: bool) -> Iterator[tuple[int, tuple,
 
 
 def _from_stencil(offsets: list[int], weights: np.ndarray, present: np.ndarray) -> sp.csr_array:
-    """Row i has ``weights[s]`` at ``offsets[s]`` where ``present[i, s]``, with no detour by COO."""
+    """The CSR matrix with ``A[i, i + offsets[s]] = weights[s]`` wherever ``present[i, s]``."""
     n = len(present)
     index = np.int32 if present.size <= MAX_ROWS else np.int64
     indptr = np.zeros(n + 1, dtype=index)

@@ -72,9 +72,9 @@ def apply(
 
     @product.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple:
-        point = _final(_on_host(value, primals[:1], *_final(primals)) + primals)
+        point = _no_derivative(_on_host(value, primals[:1], *_no_derivative(primals)) + primals)
         joined = jnp.concatenate([tangents[1], tangents[0].ravel()])
-        maps = [lambda _, x, one=one: _on_host(one, [x], x, *point)[0] for one in (push, pull)]
+        maps = [lambda _, x, rule=rule: _on_host(rule, [x], x, *point)[0] for rule in (push, pull)]
         change = jax.lax.custom_linear_solve(lambda x: x, joined, *maps)
         return point[0], change[count:].reshape(shape)
 
@@ -82,9 +82,10 @@ def apply(
 
 
 def _scalar(stored: Callable[..., Stored], arrays: tuple, call: Call) -> jax.Array:
+    """A trace or a log determinant as a JAX function, whose JVP rule uses its gradient."""
     data = arrays[0]
     value = jax.ShapeDtypeStruct((), _canonical(call.dtype(data.dtype)))
-    slope = jax.ShapeDtypeStruct(data.shape, jnp.result_type(value.dtype, data.dtype))
+    gradient_type = jax.ShapeDtypeStruct(data.shape, jnp.result_type(value.dtype, data.dtype))
 
     @jax.custom_jvp
     def scalar(*primals: jax.Array) -> jax.Array:
@@ -92,49 +93,52 @@ def _scalar(stored: Callable[..., Stored], arrays: tuple, call: Call) -> jax.Arr
 
     @scalar.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple:
-        found, gradient = _on_host(
-            lambda *given: call.value_and_gradient(stored(*given)), [value, slope], *_final(primals)
+        result, gradient = _on_host(
+            lambda *given: call.value_and_gradient(stored(*given)),
+            [value, gradient_type],
+            *_no_derivative(primals),
         )
         change = jnp.sum(gradient * tangents[0])
-        return found, change.real if call.determinant else change
+        return result, change.real if call.determinant else change
 
     return scalar(*arrays)
 
 
 @jax.custom_jvp
-def _final(arrays: tuple) -> tuple:
-    """The same arrays, which may no more be differentiated."""
+def _no_derivative(arrays: tuple) -> tuple:
+    """The identity, with a JVP rule that raises, so that a second derivative is refused."""
     return arrays
 
 
-@_final.defjvp
+@_no_derivative.defjvp
 def _refuse(*_: object) -> Any:
     raise NotImplementedError(differentiable.SECOND_DERIVATIVE)
 
 
 def _on_host(function: Callable[..., tuple], like: Any, *arrays: Any) -> tuple:
-    """Call a NumPy function. Outside a trace that is direct, so that exceptions keep their types.
+    """Call a NumPy function, whose results have the shapes and dtypes of the items of `like`.
 
-    Inside one it gets XLA's own buffers. ``pure_callback`` would copy them to new JAX arrays, which
-    waits for ever if XLA has only one thread, and ignores the caller's ``enable_x64`` block.
+    Outside a JAX trace the call is direct, so that exceptions keep their types. Inside one it gets
+    XLA's own buffers. ``pure_callback`` would copy them to new JAX arrays, which waits for ever if
+    XLA has only one thread, and ignores the caller's ``enable_x64`` block.
     """
-    shapes = tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in like)
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in like)
 
     def typed(*given: Any) -> Iterator[np.ndarray]:
-        found = function(*map(np.asarray, given))
-        return (differentiable.narrowed(a, s.dtype) for a, s in zip(found, shapes, strict=True))
+        results = function(*map(np.asarray, given))
+        return (differentiable.narrowed(a, s.dtype) for a, s in zip(results, shapes, strict=True))
 
     def fill(_: object, outputs: tuple, *given: Any) -> None:
-        for output, found in zip(outputs, typed(*given), strict=True):
-            np.asarray(output)[...] = found
+        for output, result in zip(outputs, typed(*given), strict=True):
+            np.asarray(output)[...] = result
 
-    if any(isinstance(one, jax.core.Tracer) for one in arrays):
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
         return tuple(buffer_callback(fill, shapes, vmap_method="sequential")(*arrays))
     return tuple(map(jnp.asarray, typed(*arrays)))
 
 
 def _arrays(A: BCSR | BCOO) -> tuple[Callable[..., Stored], tuple]:
-    """What makes a `Stored` of the arrays, which start with the values."""
+    """A function that builds a `Stored` from the arrays of A, and those arrays, values first."""
     if not isinstance(A, BCSR | BCOO):
         raise TypeError(f"A must be a BCSR or a BCOO, not {type(A).__name__}; see BCSR.fromdense")
     if A.n_batch or A.n_dense:
@@ -156,6 +160,7 @@ def _listed(n: int, data: np.ndarray, indices: np.ndarray) -> Stored:
 
 
 def _on_the_cpu(name: str, array: Any) -> Any:
+    """Return the array, or raise `ValueError` if it is known to be on another device."""
     if not isinstance(array, jax.core.Tracer):
         for device in getattr(array, "devices", tuple)():
             if device.platform != "cpu":
@@ -164,4 +169,5 @@ def _on_the_cpu(name: str, array: Any) -> Any:
 
 
 def _canonical(dtype: np.dtype) -> np.dtype:
+    """The dtype that JAX uses for this one: single precision, unless x64 is enabled."""
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype))

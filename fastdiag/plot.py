@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "delta", "density", "diagonal", "partition", "spread"]
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#c8452d", "#e3e3e3"
-_RESOLUTION = 1500  # gaps below this share of a picture's width are not drawn
+_RESOLUTION = 1500  # gaps narrower than a picture's width over this number are not drawn
 
 
 def spread(A: MatrixLike | DiagonalPattern, k: int, *, ax: "Axes | None" = None) -> "Axes":
@@ -49,8 +49,8 @@ def spread(A: MatrixLike | DiagonalPattern, k: int, *, ax: "Axes | None" = None)
         band = ax.broken_barh([(left - 0.5, right - left + 1)], row, color=_GREY, linewidth=0)
         starts, stops = _runs(pattern.power(power), gap)
         bars = np.column_stack([starts, stops - starts])
-        found = ax.broken_barh(bars.tolist(), row, color=_BLUE, linewidth=0.6, snap=False)
-    ax.legend([found, band], ["$S_k$", "band"], loc="upper right" if high > -low else "upper left")
+        sums = ax.broken_barh(bars.tolist(), row, color=_BLUE, linewidth=0.6, snap=False)
+    ax.legend([sums, band], ["$S_k$", "band"], loc="upper right" if high > -low else "upper left")
     ax.set(xlabel="diagonal $j - i$", ylabel="power $k$", ylim=(k + 0.6, 0.4))
     ax.set_title("Nonzero diagonals of $A^k$")
     ax.locator_params("y", integer=True)
@@ -108,6 +108,7 @@ def partition(
     if labels.dtype.kind not in "iu":
         raise TypeError(f"parts must hold integers, not dtype {labels.dtype}")
     sites, ax = _on_lattice("parts", labels, shape), _axes(ax)
+    # Steps of the golden ratio give consecutive parts very different hues.
     colours = import_extra("matplotlib", "plot").colormaps["hsv"](sites * 0.6180339887 % 1)
     colours = np.where(sites[..., None] == 0, 0, 0.45 + 0.5 * colours[..., :3])
     if sites.ndim == 1:
@@ -146,9 +147,8 @@ def convergence(
     if not results or any(getattr(result, "degree", None) is None for result in results):
         raise ValueError("results must be a list of Results with degrees; compute with degree=k")
     exact = exact.value if isinstance(exact, Result) else exact
-    degrees, errors, claims = np.array(
-        sorted((one.degree, _distance(one.value, exact), np.max(one.error)) for one in results)
-    ).T
+    points = [(run.degree, _distance(run.value, exact), np.max(run.error)) for run in results]
+    degrees, errors, claims = np.array(sorted(points)).T
     ax, name = _axes(ax), label or results[0].method
     (line,) = ax.plot(degrees, errors, "o-", markersize=4, label=f"{name}: true error")
     ax.plot(degrees, claims, "--", color=line.get_color(), label=f"{name}: {results[0].error_kind}")
@@ -221,7 +221,7 @@ def density(
         (line,) = ax.plot(energies[order], curve, linewidth=1, label=None if at else label)
         band = np.maximum(curve - error, 0), curve + error
         ax.fill_between(energies[order], *band, color=line.get_color(), alpha=0.25, linewidth=0)
-    ax.set(xlabel="energy", ylabel="local " * (values.ndim == 2) + "density of states")
+    ax.set(xlabel="energy", ylabel=("local " if values.ndim == 2 else "") + "density of states")
     if label:
         ax.legend()
     return ax
@@ -245,7 +245,7 @@ def _runs(members: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _on_lattice(name: str, values: np.ndarray, shape: Sequence[int] | None) -> np.ndarray:
-    """A line or a plane of sites."""
+    """The values as a line or a plane of sites. Of three dimensions, this is the middle plane."""
     if values.ndim != 1:
         raise ValueError(f"{name} must have one number a row, but its shape is {values.shape}")
     if shape is None:
@@ -260,8 +260,9 @@ def _on_lattice(name: str, values: np.ndarray, shape: Sequence[int] | None) -> n
 
 
 def _distance(value: Any, exact: Any) -> float:
+    """The largest absolute difference between two values, dense or sparse."""
     if np.shape(value) != np.shape(exact):
         raise ValueError(f"exact must have shape {np.shape(value)}, not {np.shape(exact)}")
-    value, exact = (one.tocsr() if hasattr(one, "tocsr") else one for one in (value, exact))
+    value, exact = (side.tocsr() if hasattr(side, "tocsr") else side for side in (value, exact))
     difference = value - exact if sp.issparse(exact) else np.asarray(value - np.asarray(exact))
     return float(abs(difference).max())

@@ -60,6 +60,7 @@ def apply(
 
 
 def _array(name: str, tensor: torch.Tensor) -> np.ndarray:
+    """A CPU tensor as a NumPy array, outside autograd. `name` is for the message."""
     if tensor.device.type != "cpu":
         raise differentiable.off_the_cpu(name, tensor.device, f"{name}.cpu()")
     return tensor.detach().resolve_conj().resolve_neg().numpy()
@@ -89,14 +90,14 @@ class _Sparse:
         else:
             self._A = self._A.coalesce()
             arrays = *self._A.indices(), self._A.values()
-        rows, cols, values = (_array("A", one) for one in arrays)
+        rows, cols, values = (_array("A", array) for array in arrays)
         self.stored = Stored(len(A), rows, cols, values, compressed)
         if type(A.grad_fn).__name__ == "SparseCompressedTensorBackward0":
             _SparseBackward.attach(A.grad_fn, self._A)
 
     def gradient(self, values: torch.Tensor) -> torch.Tensor:
         """The sparse tensor with these `values`, one for each stored value of A."""
-        A, values = self._A, _fitted(values, self._A)
+        A, values = self._A, _cast_like(values, self._A)
         if A.layout == torch.sparse_coo:
             return torch.sparse_coo_tensor(
                 A.indices(), values, A.shape, is_coalesced=True, check_invariants=False
@@ -105,7 +106,7 @@ class _Sparse:
         if not self._is_leaf and (first := self.stored.first_values) is not None:
             # PyTorch adds gradients as matrices, so each entry must stand once, and in order.
             csr, index = self.stored.csr, arrays[1].dtype
-            pattern = (torch.tensor(one, dtype=index) for one in (csr.indptr, csr.indices))
+            pattern = (torch.tensor(array, dtype=index) for array in (csr.indptr, csr.indices))
             arrays = next(pattern), next(pattern), values[torch.from_numpy(first)]
         return torch.sparse_csr_tensor(*arrays, A.shape, check_invariants=False)
 
@@ -124,6 +125,7 @@ class _SparseBackward(TorchDispatchMode):
 
     @classmethod
     def attach(cls, node: Any, A: torch.Tensor) -> None:
+        """Hook this mode into the autograd `node` that made A, once."""
         if cls not in node.metadata:
             mode = node.metadata[cls] = cls(A)
             node.register_prehook(mode._before)
@@ -161,37 +163,46 @@ def _keys(A: torch.Tensor) -> torch.Tensor:
     return rows * len(A) + A.col_indices()
 
 
-def _fitted(gradient: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:
+def _cast_like(gradient: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:
+    """The gradient in the dtype of `tensor`. For a real tensor that is its real part."""
     return (gradient if tensor.is_complex() else gradient.real).to(tensor.dtype).resolve_conj()
 
 
 def _scalar(A: torch.Tensor, sparse: _Sparse, call: Call) -> torch.Tensor:
+    """A trace or a log determinant. Its gradient is computed only if autograd will need it."""
     if torch.is_grad_enabled() and A.requires_grad:
         return _Scalar.apply(A, sparse, call)
     return torch.tensor(call.value(sparse.stored))
 
 
-def _require_last() -> None:
-    """Sparse constructors cut the graph of a gradient, so a later refusal would never be met."""
+def _refuse_second_derivative() -> None:
+    """Raise if a backward pass runs with ``create_graph=True``.
+
+    Sparse constructors cut the graph of a gradient, so a later refusal would never be met.
+    """
     if torch.is_grad_enabled():
         raise NotImplementedError(f"{differentiable.SECOND_DERIVATIVE}; pass create_graph=False")
 
 
 class _Scalar(torch.autograd.Function):
+    """A trace or a log determinant for autograd. The forward pass computes the gradient too."""
+
     @staticmethod
     def forward(ctx: Any, A: torch.Tensor, sparse: _Sparse, call: Call) -> torch.Tensor:
-        value, slope = call.value_and_gradient(sparse.stored)
+        value, gradient = call.value_and_gradient(sparse.stored)
         ctx.sparse = sparse
-        ctx.save_for_backward(torch.from_numpy(slope))
+        ctx.save_for_backward(torch.from_numpy(gradient))
         return torch.tensor(value)
 
     @staticmethod
     def backward(ctx: Any, weight: torch.Tensor) -> Any:
-        _require_last()
+        _refuse_second_derivative()
         return ctx.sparse.gradient(weight * ctx.saved_tensors[0].conj()), None, None
 
 
 class _Product(torch.autograd.Function):
+    """The product f(A) b for autograd. Any factors of A are kept for the backward pass."""
+
     @staticmethod
     def forward(
         ctx: Any, A: torch.Tensor, b: torch.Tensor, sparse: _Sparse, call: Call
@@ -206,9 +217,9 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weights: torch.Tensor) -> Any:
-        _require_last()
+        _refuse_second_derivative()
         b = ctx.saved_tensors[1]
         (product,) = ctx.kept or [Product(ctx.call, ctx.sparse.stored, _array("b", b))]
         pulled = product.pull(_array("the gradient", weights.conj()))
-        values, vectors = (torch.from_numpy(one).conj() for one in pulled)
-        return ctx.sparse.gradient(values), _fitted(vectors, b), None, None
+        values, vectors = (torch.from_numpy(array).conj() for array in pulled)
+        return ctx.sparse.gradient(values), _cast_like(vectors, b), None, None

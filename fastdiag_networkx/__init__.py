@@ -18,10 +18,11 @@ _FUNCTIONS = (
     "subgraph_centrality",
     "subgraph_centrality_exp",
 )
-_FEWEST_NODES = 500  # below it, networkx is done before fastdiag is imported
+_MIN_NODES = 500  # below it, networkx is done before fastdiag is imported
 
 
 def info() -> dict[str, Any]:
+    """The description of the backend, for the entry point ``networkx.backend_info``."""
     return {
         "backend_name": "fastdiag",
         "project": "fastdiag",
@@ -33,7 +34,7 @@ def info() -> dict[str, Any]:
 
 
 class Graph:
-    """It holds the graph itself, so that no copy which networkx has cached can go stale."""
+    """The backend's graph: a reference to the networkx graph, so no cached copy can go stale."""
 
     __networkx_backend__ = "fastdiag"
 
@@ -41,7 +42,7 @@ class Graph:
         self.graph = graph
 
     def __reduce__(self) -> tuple:
-        """networkx caches this in the graph, whose pickle must load without fastdiag."""
+        """Pickle as the plain graph. networkx caches this in it, and it must load without us."""
         return operator.getitem, ([self.graph], 0)
 
     def is_directed(self) -> bool:
@@ -64,11 +65,13 @@ def can_run(name: str, args: tuple, kwargs: dict) -> bool:
 
 
 def should_run(name: str, args: tuple, kwargs: dict) -> bool | str:
+    """True if the graph is large enough to gain from the backend, and else the reason why not."""
     graph = convert_to_nx(args[0] if args else kwargs["G"])
-    return len(graph) >= _FEWEST_NODES or f"the graph has fewer than {_FEWEST_NODES} nodes"
+    return len(graph) >= _MIN_NODES or f"the graph has fewer than {_MIN_NODES} nodes"
 
 
 def __getattr__(name: str) -> Any:
+    """The backend's function `name`, which imports fastdiag only when it is called."""
     if name not in _FUNCTIONS:
         raise AttributeError(name)
 

@@ -1,5 +1,8 @@
 """networkx's functions, with its arguments, its results and its exceptions.
 
+L is the graph Laplacian, and L^+ its pseudoinverse. The resistance between nodes i and j is
+L^+[i, i] + L^+[j, j] - 2 L^+[i, j] (Klein and Randić, 1993).
+
 None calls a function of networkx, since that could be dispatched again.
 """
 
@@ -20,12 +23,15 @@ _NO_NODE = "Graph G must contain at least one node."
 
 
 def _options() -> dict[str, Any]:
-    """The seed is fixed, since networkx's functions give the same answer each time."""
+    """The options of every call. The seed is fixed, as networkx's functions are deterministic."""
     return {"rtol": nx.config.backends.fastdiag.rtol, "rng": 0}
 
 
 def _adjacency(G: Any, weight: Hashable, invert: bool = False) -> sp.csr_array:
-    """An edge of weight 0 is stored, and parallel edges add up."""
+    """The adjacency matrix, with explicit zeros for edges of weight 0. Parallel edges add up.
+
+    With `invert`, an edge's weight is a resistance, and its entry is the reciprocal.
+    """
     place, rows = {node: i for i, node in enumerate(G)}, dict(G.adjacency())
     indices = np.array([place[other] for node in G for other in rows[node]], np.int64)
     indptr = np.cumsum([0] + [len(rows[node]) for node in G])
@@ -43,28 +49,31 @@ def _adjacency(G: Any, weight: Hashable, invert: bool = False) -> sp.csr_array:
 
 
 def _pattern(A: sp.csr_array) -> sp.csr_array:
+    """The matrix with a 1 for each stored entry of A, even for an explicit zero."""
     return sp.csr_array((np.ones(A.nnz), A.indices.copy(), A.indptr.copy()), A.shape)
 
 
 def _is_connected(A: sp.csr_array) -> bool:
+    """Whether the stored entries connect all nodes, whatever their directions."""
     return bool(csgraph.connected_components(_pattern(A), directed=False)[0] == 1)
 
 
 def _laplacian(A: sp.csr_array) -> sp.csr_array:
-    """By the weights that come in. Loops are left out first, so that they cost no digit."""
+    """D - A, with the in-degrees in D. Loops are dropped first, so that they do not cancel."""
     A = A - sp.diags_array(A.diagonal())
     return sp.csr_array(sp.diags_array(A.sum(axis=0)) - A)
 
 
-def _joined(A: sp.csr_array) -> sp.csr_array:
+def _connected_by_weights(A: sp.csr_array) -> sp.csr_array:
+    """Return A, or leave the call to networkx if its nonzero weights do not connect the graph."""
     if not _is_connected(A != 0):
         raise NotImplementedError("only edges of weight 0 connect the graph")
     return A
 
 
 def _require_simple(G: Any) -> None:
-    for kind, found in ("multigraph", G.is_multigraph()), ("directed", G.is_directed()):
-        if found:
+    for kind, is_kind in ("multigraph", G.is_multigraph()), ("directed", G.is_directed()):
+        if is_kind:
             raise nx.NetworkXNotImplemented(f"not implemented for {kind} type")
 
 
@@ -96,7 +105,7 @@ def katz_centrality(
     normalized: bool = True,
     weight: Hashable = None,
 ) -> _Values:
-    """The arguments define the iteration and when it fails, so it is that iteration."""
+    """Iterate x <- alpha A^T x + beta as networkx does, since the arguments define that loop."""
     if not len(G):
         return {}
     try:
@@ -123,6 +132,7 @@ def resistance_distance(
     weight: Hashable = None,
     invert_weight: bool = True,
 ) -> Any:
+    """The resistance between two nodes, from one node to all others, or between all pairs."""
     if not len(G):
         raise nx.NetworkXError(_NO_NODE)
     if not _is_connected(_adjacency(G, None)):
@@ -142,27 +152,27 @@ def resistance_distance(
             for node, row in zip(G, table, strict=True)
         }
     F = fd.factor(L)
-    own, column = (
-        fd.diagonal(F, "pinv", **options).value,
-        fd.apply(F, "pinv", units[0], **options).value,
-    )
-    return dict(
-        zip(G, ((own + own @ units[0] - 2 * column) * (1 - units[0])).tolist(), strict=True)
-    )
+    diagonal = fd.diagonal(F, "pinv", **options).value
+    column = fd.apply(F, "pinv", units[0], **options).value
+    resistances = diagonal + diagonal @ units[0] - 2 * column
+    resistances *= 1 - units[0]  # exactly 0 from the node to itself
+    return dict(zip(G, resistances.tolist(), strict=True))
 
 
 def effective_graph_resistance(
     G: Any, weight: Hashable = None, invert_weight: bool = True
 ) -> float:
+    """The Kirchhoff index n trace(L^+), which is the sum of the resistances of all pairs."""
     if not len(G):
         raise nx.NetworkXError(_NO_NODE)
     if not _is_connected(A := _adjacency(G, None)):
         return float("inf")
-    A = A if weight is None else _joined(_adjacency(G, weight, invert_weight))
+    A = A if weight is None else _connected_by_weights(_adjacency(G, weight, invert_weight))
     return len(G) * float(fd.trace(_laplacian(A), "pinv", **_options())) if len(G) > 1 else 0.0
 
 
 def kemeny_constant(G: Any, *, weight: Hashable = None) -> float:
+    """The trace of the pseudoinverse of the normalised Laplacian D^(-1/2) L D^(-1/2)."""
     if not len(G):
         raise nx.NetworkXError(_NO_NODE)
     if not _is_connected(A := _adjacency(G, weight)):
@@ -171,12 +181,13 @@ def kemeny_constant(G: Any, *, weight: Hashable = None) -> float:
         raise nx.NetworkXError("The weights of graph G must be nonnegative.")
     if len(G) == 1:
         return 0.0
-    roots, L = np.sqrt(_joined(A).sum(axis=1)), _laplacian(A)
+    roots, L = np.sqrt(_connected_by_weights(A).sum(axis=1)), _laplacian(A)
     L.data /= np.repeat(roots, np.diff(L.indptr)) * roots[L.indices]
     return float(fd.trace(L, "pinv", null=roots, **_options()))
 
 
 def number_of_spanning_trees(G: Any, *, root: Hashable = None, weight: Hashable = None) -> float:
+    """The determinant of L without the root's row and column, by the matrix-tree theorem."""
     if not len(G):
         raise nx.NetworkXPointlessConcept(_NO_NODE)
     if G.is_directed() and root is None:
@@ -186,14 +197,12 @@ def number_of_spanning_trees(G: Any, *, root: Hashable = None, weight: Hashable 
     if not _is_connected(A := _adjacency(G, weight)):
         return 0
     first = list(G).index(root) if G.is_directed() else 0
-    if len(csgraph.breadth_first_order(_pattern(A != 0), first, return_predecessors=False)) < len(
-        G
-    ):
+    reached = csgraph.breadth_first_order(_pattern(A != 0), first, return_predecessors=False)
+    if len(reached) < len(G):
         return 0.0
     others = np.delete(np.arange(len(G)), first)
-    sign, modulus = fd.slogdet(
-        _laplacian(A)[others][:, others], rtol=1e-3 * _options()["rtol"], atol=_options()["rtol"]
-    )
+    rtol = _options()["rtol"]  # of the count, and so an absolute tolerance of its logarithm
+    sign, modulus = fd.slogdet(_laplacian(A)[others][:, others], rtol=1e-3 * rtol, atol=rtol)
     with np.errstate(over="ignore"):
         return float(sign * np.exp(modulus.value))
 
@@ -201,7 +210,10 @@ def number_of_spanning_trees(G: Any, *, root: Hashable = None, weight: Hashable 
 def current_flow_closeness_centrality(
     G: Any, weight: Hashable = None, dtype: type = float, solver: str = "lu"
 ) -> _Values:
-    """Every `dtype` and `solver` gets the same factorisation in doubles."""
+    """For each node i, 1 / (n L^+[i, i] + trace(L^+)).
+
+    Every `dtype` and `solver` gets the same computation in doubles.
+    """
     if len(G) <= 1 and _VERSION >= (3, 7):
         return dict.fromkeys(G, 1.0)
     if not len(G):
@@ -210,8 +222,8 @@ def current_flow_closeness_centrality(
         raise nx.NetworkXError("Graph not connected.")
     if solver not in ("full", "lu", "cg"):
         raise KeyError(solver)
-    own = np.zeros(1)
+    diagonal = np.zeros(1)
     if len(G) > 1:
-        own = fd.diagonal(_laplacian(_joined(A)), "pinv", **_options()).value
-    sums = (len(G) * own + own.sum()).tolist()  # of the resistances to all others
+        diagonal = fd.diagonal(_laplacian(_connected_by_weights(A)), "pinv", **_options()).value
+    sums = (len(G) * diagonal + diagonal.sum()).tolist()  # of the resistances to all others
     return {node: 1 / total for node, total in zip(G, sums, strict=True)}

@@ -1,4 +1,4 @@
-"""Quantities with names of their own."""
+"""Traces and diagonals with names of their own: log determinant, entropy and centralities."""
 
 from collections.abc import Hashable
 from typing import cast
@@ -35,9 +35,8 @@ def logdet(
     >>> round(float(logdet(np.array([[2.0, 1.0], [1.0, 2.0]]))), 5)
     1.09861
     """
-    return stated(
-        LogDeterminant, A, PSEUDO_LOG if checks.flag("pseudo", pseudo) else "log", options, weight
-    )
+    f = PSEUDO_LOG if checks.flag("pseudo", pseudo) else "log"
+    return stated(LogDeterminant, A, f, options, weight)
 
 
 @public
@@ -105,6 +104,7 @@ def subgraph_centrality(
 
 
 def _density(graph: MatrixLike, weight: str | None) -> sp.csr_array:
+    """The density matrix of a graph: its Laplacian L, divided by trace(L)."""
     adjacency = as_matrix(graph, weight=weight).csr
     degrees = np.asarray(adjacency.sum(axis=1)).ravel()
     laplacian = sp.csr_array(sp.dia_array(([degrees], [0]), shape=adjacency.shape) - adjacency)

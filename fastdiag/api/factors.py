@@ -61,6 +61,7 @@ def factor(
 
 
 def _stored_zeros(A: MatrixLike) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows and columns of the explicit zeros of a CSR, CSC or COO matrix, or None."""
     if getattr(A, "format", "") not in ("csr", "csc", "coo") or np.all(A.data):  # type: ignore[union-attr]
         return None
     listed = sp.coo_array(A)
@@ -68,6 +69,7 @@ def _stored_zeros(A: MatrixLike) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _with_sign(problem: Problem) -> tuple[Number, Result[np.float64]]:
+    """Solve for log |det A|, and return the sign of the determinant with the `Result`."""
     outcome = solving.outcome_of(problem)
     sign = np.complex128(outcome.sign)
     return sign if problem.matrix.is_complex else sign.real, solving.result(problem, outcome)

@@ -13,23 +13,27 @@ from fastdiag.planning import solving
 from fastdiag.quantities.gradient import Gradient, gradient_of
 from fastdiag.quantities.problem import Problem
 
-_TRACES = "trace", "logdet", "entropy", "estrada_index"
+_TRACES = "trace", "logdet", "entropy", "estrada_index"  # the calls that have a gradient
 
 
 def with_value(problem: Problem) -> Result[sp.csr_array]:
-    """The gradient with the trace, which takes a pass of its own unless it has come along."""
+    """Solve for a gradient, and put the trace itself into ``info["value"]``.
+
+    The trace is computed separately, unless the gradient's method has given it accurately enough.
+    """
     assert isinstance(problem.quantity, Gradient)
     result = solving.solve(problem)
     trace, info = problem.quantity.trace, dict(result.info)
     options = dataclasses.replace(trace.options, method="auto", samples=None)
     if not info.get("value_error", np.inf) <= trace.tolerance_at(np.abs(info.get("value", 0))):
-        found = solving.solve(dataclasses.replace(trace, options=options))
-        info |= {"value": found.value, "value_error": float(found.error)}
-        result = dataclasses.replace(result, converged=result.converged and found.converged)
+        separate = solving.solve(dataclasses.replace(trace, options=options))
+        info |= {"value": separate.value, "value_error": float(separate.error)}
+        result = dataclasses.replace(result, converged=result.converged and separate.converged)
     return dataclasses.replace(result, info=info)
 
 
 def stated_gradient(trace: Problem, A: Any) -> Problem[sp.csr_array]:
+    """The problem of the gradient of `trace`, on the pattern of A with its explicit zeros."""
     pattern = None
     if sp.issparse(A) and A.nnz != (trace.matrix.original or trace.matrix).nnz:
         listed = sp.coo_array(A)
@@ -59,10 +63,9 @@ def gradient(
     """
     if not hasattr(quantity, "states") or quantity.__name__ not in _TRACES:
         name = getattr(quantity, "__name__", repr(quantity))
+        hint = "; there is no second derivative" if name == "gradient" else ""
         raise TypeError(
             f"the first argument of gradient must be fd.{', fd.'.join(_TRACES[:-1])} or "
-            f"fd.{_TRACES[-1]}, not {name}"
-            + "; there is no second derivative"
-            * (name == "gradient")
+            f"fd.{_TRACES[-1]}, not {name}{hint}"
         )
     return stated_gradient(quantity.states(A, *args, **options), A)

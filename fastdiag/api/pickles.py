@@ -13,6 +13,7 @@ from fastdiag.matrix.runs import RunPattern, Runs
 from fastdiag.pattern.layers import Layers
 from fastdiag.scalar.function import Function
 
+# Each module under fastdiag that such a pickle may name, with the names that it needs there.
 _MODULES_OF_FORMAT_1 = {
     "api": "trace diagonal entries funm toeplitz_funm apply",
     "applications": "logdet entropy estrada_index subgraph_centrality",

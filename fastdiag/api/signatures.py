@@ -48,11 +48,12 @@ Functions = FunctionLike | Sequence[FunctionLike]
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+# The options as parameters, for `help` and editors. The machine sets the default `max_memory`.
 _OPTIONS = [
     inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=None if name == "max_memory" else getattr(Options, name),  # that is the machine's
+        default=None if name == "max_memory" else getattr(Options, name),
         annotation=kind,
     )
     for name, kind in Keywords.__annotations__.items()
@@ -60,7 +61,11 @@ _OPTIONS = [
 
 
 def public(state: Callable[_P, Problem[V]]) -> Callable[_P, Result[V]]:
-    """The call that solves the problem which `state` states. Its signature lists every option."""
+    """Decorate a function that states a `Problem`, so that it solves it and returns the `Result`.
+
+    The new signature lists every option. The attribute ``states`` keeps the undecorated function,
+    for `plan` and `gradient`.
+    """
     returned = Result[state.__annotations__["return"].__args__[0]]  # type: ignore[misc, valid-type]
     return _call(state, solving.solve, returned)
 
@@ -75,6 +80,8 @@ def public_as(
 def _call(
     state: Callable[_P, Problem], finish: Callable[[Problem], _R], returned: object
 ) -> Callable[_P, _R]:
+    """Compose `state` and `finish` into a public call, whose return type is `returned`."""
+
     @functools.wraps(state)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         notice.begin_call()
@@ -88,10 +95,12 @@ def _call(
 
 
 def has_tolerance(keywords: Mapping[str, object]) -> bool:
+    """Whether the caller has passed `rtol` or `atol`."""
     return keywords.get("rtol") is not None or keywords.get("atol") is not None
 
 
 def checked(A: MatrixLike, options: Options, weight: str | None = "weight") -> Matrix:
+    """Convert A to a `Matrix`, and check that the options suit it."""
     if isinstance(A, Factor):
         matrix = matrix_of(A, Memory(options.max_memory))
     else:
@@ -108,18 +117,20 @@ def stated(
     keywords: Keywords,
     weight: str | None = "weight",
 ) -> Problem[V]:
-    """Check the arguments that every call has."""
+    """Check the arguments that every call has, and return the `Problem`.
+
+    `quantity` makes the quantity from the checked matrix. `weight` names a graph's edge attribute.
+    """
     options = checked_options(keywords)
     methods.require_known(options.method)
     several = isinstance(f, list | tuple)
     functions = tuple(map(as_function, f if isinstance(f, list | tuple) else [f]))
     if options.null is not None and not any(function.pseudo for function in functions):
         raise ValueError('null goes with f = "pinv", or with logdet(A, pseudo=True)')
-    operand: Any = (
-        KnownSpectrum(A, Memory(options.max_memory))
-        if isinstance(A, Moments)
-        else checked(A, options, weight)
-    )
+    if isinstance(A, Moments):
+        operand: Any = KnownSpectrum(A, Memory(options.max_memory))
+    else:
+        operand = checked(A, options, weight)
     wanted = quantity(operand)
     if isinstance(A, Moments):
         if not wanted.takes_moments:

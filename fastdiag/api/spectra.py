@@ -1,4 +1,7 @@
-"""Densities of states, and the moments that they come from."""
+"""Densities of states, and the Chebyshev moments of the kernel polynomial method.
+
+A density at an energy E is trace(g(A)) / n, where g is a peak at E of unit area.
+"""
 
 import dataclasses
 import math
@@ -29,10 +32,11 @@ from fastdiag.quantities.density import ChebyshevMoments, Density
 from fastdiag.quantities.problem import Problem
 from fastdiag.scalar.peaks import KERNELS, Kernel
 
-_RANDOM_NUMBERS = 2**23
-_SAMPLES = 8, 1024
+# These defaults are choices, and follow from no proof.
+_RANDOM_NUMBERS = 2**23  # in all random vectors of `moments` together, without a tolerance
+_SAMPLE_RANGE = 8, 1024  # the fewest and the most of those vectors
 _FEW_SECONDS = 4e10  # operations
-_FOR_A_PICTURE = 0.01
+_PLOT_RTOL = 0.01  # for a density that is too expensive at the usual tolerance
 
 
 @public
@@ -85,16 +89,11 @@ def density(
     peaks = [KERNELS[kernel].at(energy, width) for energy in points]
     problem = stated(lambda matrix: Density(matrix, rows, width), A, peaks, options)
     problem = dataclasses.replace(problem, several=False)
-    if (
-        has_tolerance(options)
-        or isinstance(A, Moments)
-        or rows is not None
-        or _is_affordable(problem)
-    ):
+    keeps_tolerance = has_tolerance(options) or isinstance(A, Moments) or rows is not None
+    if keeps_tolerance or _is_affordable(problem):
         return problem
-    return dataclasses.replace(
-        problem, options=dataclasses.replace(problem.options, rtol=_FOR_A_PICTURE)
-    )
+    loosened = dataclasses.replace(problem.options, rtol=_PLOT_RTOL)
+    return dataclasses.replace(problem, options=loosened)
 
 
 def _is_affordable(problem: Problem) -> bool:
@@ -150,21 +149,26 @@ def moments(
     if rows is not None and samples is not None:
         raise ValueError("local moments are exact, so rows and samples do not go together")
     matrix = checked(A, given)
-    count = given.samples or _samples(matrix.n, degree, given if has_tolerance(options) else None)
+    tolerance = given if has_tolerance(options) else None
+    count = given.samples or _sample_count(matrix.n, degree, tolerance)
     need = ChebyshevMoments(matrix, degree, rows, int(count))
     matrix.memory.reserve("the moments", 24.0 * (degree + 1) * (len(need.source.rows) + 16))
-    return solving.outcome_of(
-        Problem(need, matrix, (), dataclasses.replace(given, degree=None))
-    ).value[0]
+    problem = Problem(need, matrix, (), dataclasses.replace(given, degree=None))
+    return solving.outcome_of(problem).value[0]
 
 
-def _samples(n: int, degree: int, options: Options | None) -> int:
+def _sample_count(n: int, degree: int, options: Options | None) -> int:
+    """How many random vectors bring the noise of all moments within the tolerance of `options`.
+
+    The noise falls as one over the square root of that count. With None, the count is a default.
+    """
     if options is None:
-        return int(np.clip(2 * round(_RANDOM_NUMBERS / 2 / n), *_SAMPLES))
+        return int(np.clip(2 * round(_RANDOM_NUMBERS / 2 / n), *_SAMPLE_RANGE))
     return math.ceil((means.unit_noise(n, degree) / max(options.rtol, options.atol, 1e-17)) ** 2)
 
 
 def _energies(given: ArrayLike) -> list[float]:
+    """The energies as a list of finite floats, which is not empty."""
     require_unmasked("energies", given)
     energies = np.asarray(given)
     if energies.dtype.kind not in "iuf":
@@ -177,10 +181,15 @@ def _energies(given: ArrayLike) -> list[float]:
 
 
 def _require_resolved(known: Moments, broadening: float, kernel: Kernel) -> None:
-    reach = kernel.coarse * np.ptp(known.interval) / 2
-    if broadening * known.degree < reach:
+    """Raise unless ``degree * broadening >= kernel.coarse * half the width of the interval``.
+
+    In the middle of the interval, T_k has the frequency k over that half width. About 1% of a
+    peak's spectrum lies beyond the frequency ``kernel.coarse / broadening``.
+    """
+    resolution = kernel.coarse * np.ptp(known.interval) / 2
+    if broadening * known.degree < resolution:
         raise ValueError(
             f"broadening={broadening:g} is too fine for moments of degree {known.degree}, which "
-            f"resolve {rounded_up(reach / known.degree)} or more; make moments of degree "
-            f"{math.ceil(reach / broadening)}"
+            f"resolve {rounded_up(resolution / known.degree)} or more; make moments of degree "
+            f"{math.ceil(resolution / broadening)}"
         )

@@ -1,4 +1,4 @@
-"""The commands and their flags."""
+"""Define the commands and their flags, and turn the parsed arguments into a `Request`."""
 
 import argparse
 import math
@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from fastdiag.cli import words
-from fastdiag.cli.request import QUANTITIES, WITHOUT_F, Peaks, Request
+from fastdiag.cli.request import IMPLIED_F, QUANTITIES, DensityOptions, Request
 from fastdiag.core.options import checked_options
 from fastdiag.files.loading import load_vectors
 from fastdiag.planning import methods
@@ -25,7 +25,7 @@ _COMMANDS = {
     "plan": "the method, work and memory that a command would take",
 }
 _EPILOG = "exit status: 0 converged, 1 not converged, 2 bad input"
-# Flags that are the library's options under the same name.
+# Flags that are the library's options under the same name: type, metavar and help.
 _OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "rtol": (float, "R", "relative tolerance (default 1e-6)"),
     "atol": (float, "E", "absolute tolerance (default 0)"),
@@ -33,11 +33,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "degree": (int, "K", "fix the degree, in place of the tolerance"),
     "samples": (words.samples, "N", "random probes a part, or the rule bound or observed"),
     "max_work": (float, "OPS", "cap on the operations of one result (default 1e13)"),
-    "max_memory": (
-        words.size,
-        "SIZE",
-        "cap for each job, such as 8G",
-    ),
+    "max_memory": (words.size, "SIZE", "cap for each job, such as 8G"),
 }
 
 
@@ -50,7 +46,7 @@ class _Version(argparse.Action):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """Raises `SystemExit` after ``--help``, ``--version`` or a mistake."""
+    """Parse a command line. Raises `SystemExit` after ``--help``, ``--version`` or a mistake."""
     parser = argparse.ArgumentParser(
         prog="fastdiag",
         description="Traces, diagonals and entries of functions of large sparse matrices.",
@@ -71,29 +67,25 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _with_negative_numbers(argv: list[str]) -> list[str]:
-    """argparse takes -1e-3 and -2j for flags. With a blank in front they are values."""
+    """Put a blank before each negative number, or argparse would take -1e-3 and -2j for flags."""
     end = argv.index("--") if "--" in argv else len(argv)
     return [" " + word if re.match(r"-\.?\d", word) else word for word in argv[:end]] + argv[end:]
 
 
 def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
+    """Add the flags that state the problem: the files, f, and what the command `name` needs."""
     add = command.add_argument
     add("files", nargs="+", metavar="FILE", help="A, or an edge list, in any usual format")
     table = command.add_mutually_exclusive_group().add_argument
-    text = "a table of text lists edges, each for {} direction{}"
-    table("--directed", action="store_const", const=True, help=text.format("one", ""))
-    table(
-        "--undirected",
-        dest="directed",
-        action="store_const",
-        const=False,
-        help=text.format("both", "s"),
-    )
+    text = "a table of text lists edges, each for"
+    table("--directed", action="store_const", const=True, help=f"{text} one direction")
+    text += " both directions"
+    table("--undirected", dest="directed", action="store_const", const=False, help=text)
     table("--dense", action="store_true", help="a table of text is a dense matrix")
-    if name not in WITHOUT_F:
+    if name not in IMPLIED_F:
         text = f"{words.FUNCTIONS}; repeat -f for several"
-        each: dict[str, Any] = {"action": "append", "type": words.function_name, "metavar": "F"}
-        add("-f", dest="functions", required=name != "plan", help=text, **each)
+        repeated: dict[str, Any] = {"action": "append", "type": words.function_name, "metavar": "F"}
+        add("-f", dest="functions", required=name != "plan", help=text, **repeated)
     add("--scale", type=words.number, default=1.0, metavar="T", help="real or complex (default 1)")
     add("--shift", type=words.number, default=0.0, metavar="S", help="real or complex (default 0)")
     command.set_defaults(quantity=name, rows=None, cols=None, output=None, scheduler=None)
@@ -107,9 +99,8 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
         for flag, metavar in ("--rows", "I,..."), ("--cols", "J,..."):
             add(flag, type=words.indices, metavar=metavar, help="of the entries, counted from 0")
     if name in ("apply", "plan"):
-        add(
-            "-b", dest="vectors", metavar="VECTORS", help="the columns of a .npy, .mtx or text file"
-        )
+        text = "the columns of a .npy, .mtx or text file"
+        add("-b", dest="vectors", metavar="VECTORS", help=text)
     if name == "centrality":
         add("--normalized", action="store_true", help="divide by exp of the largest eigenvalue")
     if name in ("logdet", "plan"):
@@ -128,20 +119,17 @@ def _add_density(command: argparse.ArgumentParser, name: str) -> None:
 
 
 def _add_options(group: argparse._ArgumentGroup) -> None:
+    """Add the flags for accuracy and limits."""
     add = group.add_argument
     for name, (kind, metavar, text) in _OPTIONS.items():
         add("--" + name.replace("_", "-"), type=kind, metavar=metavar, help=text)
-    add(
-        "--spectrum",
-        nargs=2,
-        type=float,
-        metavar=("LOW", "HIGH"),
-        help="your promise about the eigenvalues of a Hermitian A, before --scale and --shift",
-    )
+    text = "your promise about the eigenvalues of a Hermitian A, before --scale and --shift"
+    add("--spectrum", nargs=2, type=float, metavar=("LOW", "HIGH"), help=text)
     add("--seed", type=int, metavar="N", help="of the random probes")
 
 
 def _add_running(group: argparse._ArgumentGroup, name: str) -> None:
+    """Add the flags for output and parallelism."""
     add = group.add_argument
     if name != "plan":
         text = "write the value to this file; {name} stands for FILE's name and {function} for F"
@@ -156,13 +144,13 @@ def _add_running(group: argparse._ArgumentGroup, name: str) -> None:
 
 
 def as_request(given: argparse.Namespace) -> Request:
-    """Raises `ValueError` for a mistake that every file would repeat."""
+    """Check the flags together. Raises `ValueError` for a mistake that every file would repeat."""
     if given.seed is not None and given.seed < 0:
         raise ValueError(f"--seed must not be negative, but it is {given.seed}")
     options = {name: getattr(given, name) for name in _OPTIONS}
     options |= {"spectrum": given.spectrum, "rng": given.seed}
     methods.require_known(checked_options(options).method)
-    if bool(given.functions) == (given.quantity in WITHOUT_F):
+    if bool(given.functions) == (given.quantity in IMPLIED_F):
         raise ValueError(f"{given.quantity} takes no -f" if given.functions else "-f is required")
     if (given.vectors is None) == (given.quantity == "apply"):
         raise ValueError("-b goes with --quantity apply" if given.vectors else "apply needs -b")
@@ -171,7 +159,7 @@ def as_request(given: argparse.Namespace) -> Request:
     return Request(
         quantity=given.quantity,
         plan_only=given.command == "plan",
-        functions=tuple(given.functions or [WITHOUT_F[given.quantity]]),
+        functions=tuple(given.functions or [IMPLIED_F[given.quantity]]),
         scale=given.scale,
         shift=given.shift,
         indices=_indices(given),
@@ -179,13 +167,14 @@ def as_request(given: argparse.Namespace) -> Request:
         threads=given.threads,
         scheduler=given.scheduler,
         vectors=None if given.vectors is None else load_vectors(given.vectors, given.max_memory),
-        peaks=_peaks(given),
-        reading={"directed": given.directed, "dense": given.dense},
-        named=(given.output or "").lower().endswith(".csv"),
+        density=_density_options(given),
+        load_options={"directed": given.directed, "dense": given.dense},
+        with_names=(given.output or "").lower().endswith(".csv"),
     )
 
 
-def _peaks(given: argparse.Namespace) -> Peaks | None:
+def _density_options(given: argparse.Namespace) -> DensityOptions | None:
+    """The checked flags of a density of states, or None for any other quantity."""
     if given.quantity != "density":
         if given.energies or given.broadening is not None or given.kernel:
             raise ValueError("--energies, --broadening and --kernel go with --quantity density")
@@ -196,10 +185,11 @@ def _peaks(given: argparse.Namespace) -> Peaks | None:
         low, high, count = given.energies
         if not (-math.inf < low <= high < math.inf and 1 <= count <= 1e7 and count % 1 == 0):
             raise ValueError("--energies takes LOW <= HIGH and a whole COUNT, as in -3 3 200")
-    return Peaks(given.energies, given.broadening, given.kernel or "gaussian", given.rows)
+    return DensityOptions(given.energies, given.broadening, given.kernel or "gaussian", given.rows)
 
 
 def _indices(given: argparse.Namespace) -> tuple[list[int], ...]:
+    """The checked rows and columns of ``entries``, or () for any other quantity."""
     if given.quantity != "entries":
         if given.rows and given.quantity != "density" or given.cols:
             raise ValueError("--rows and --cols go with --quantity entries")

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import fastdiag
 from fastdiag.api.preview import plan
 from fastdiag.cli import words
-from fastdiag.cli.request import WITHOUT_F, Peaks, Report, Request
+from fastdiag.cli.request import IMPLIED_F, DensityOptions, Report, Request
 from fastdiag.core.errors import import_extra
 from fastdiag.core.options import Cluster
 from fastdiag.core.result import Result
@@ -22,7 +22,7 @@ from fastdiag.planning.plan import Plan
 from fastdiag.runtime import threads
 from fastdiag.scalar.function import Function
 
-_MOST_ENERGIES = 1001
+_MAX_ENERGIES = 1001  # in the default grid of a density
 
 
 @contextlib.contextmanager
@@ -47,23 +47,24 @@ def reports(request: Request, file: str, executor: Cluster | None) -> Iterator[R
     """
     with threads.limit(request.threads or threads.count()):
         try:
-            how = request.reading | {"max_memory": request.options["max_memory"]}
-            A, labels = load(file, labels=True, **how)
+            load_options = request.load_options | {"max_memory": request.options["max_memory"]}
+            A, labels = load(file, labels=True, **load_options)
         except Exception as error:
             yield Report(file, messages=(_explained(file, error),))
             return
         for names in request.calls:
             report = _report(request, file, A, names, executor)
-            yield dataclasses.replace(report, names=labels if request.named else None)
+            yield dataclasses.replace(report, names=labels if request.with_names else None)
 
 
 def _report(
     request: Request, file: str, A: sp.csr_array, names: tuple[str, ...], executor: Cluster | None
 ) -> Report:
+    """Compute one result for the functions with these `names`, with any warnings or its error."""
     token = solving.shortfalls.set(caught := list[str]())
     try:
-        if request.peaks:
-            answer, energies = _density(request, request.peaks, A, executor)
+        if request.density:
+            answer, energies = _density(request, request.density, A, executor)
         else:
             answer, energies = _answer(request, A, list(map(words.function, names)), executor), None
     except Exception as error:
@@ -75,6 +76,7 @@ def _report(
 
 
 def _explained(file: str, error: Exception) -> str:
+    """A one-line message that names the file, and the exception's type if that is unexpected."""
     if isinstance(error, OSError) and error.filename == file:
         return f"{file}: {error.strerror}"
     kind = "" if isinstance(error, ValueError | TypeError) else f"{type(error).__name__}: "
@@ -84,15 +86,15 @@ def _explained(file: str, error: Exception) -> str:
 def _answer(
     request: Request, A: sp.csr_array, functions: list[Function], executor: Cluster | None
 ) -> Result | Plan:
+    """Compute or plan any quantity but a density.
+
+    A complex scale or shift goes into f where it can (`_composed`), and otherwise into A.
+    """
     scale, shift = request.scale, request.shift
     options: dict[str, Any] = request.options | {"executor": executor}
     is_complex = bool(scale.imag or shift.imag)
-    if (
-        is_complex
-        and scale
-        and request.quantity not in WITHOUT_F
-        and not any(f.cut or f.pseudo for f in functions)
-    ):
+    composable = request.quantity not in IMPLIED_F and not any(f.cut or f.pseudo for f in functions)
+    if is_complex and scale and composable:
         functions = [_composed(function, scale, shift) for function in functions]
     else:
         A = _transformed(A, request, options)
@@ -100,7 +102,7 @@ def _answer(
     arguments: list[Any] = [A, functions if len(functions) > 1 else functions[0], *request.indices]
     if request.vectors is not None:
         arguments.append(request.vectors)
-    elif request.quantity in WITHOUT_F:
+    elif request.quantity in IMPLIED_F:
         arguments = [A]
     if request.plan_only:
         return plan(quantity, *arguments, **options)
@@ -108,24 +110,29 @@ def _answer(
 
 
 def _density(
-    request: Request, peaks: Peaks, A: sp.csr_array, executor: Cluster | None
+    request: Request, density: DensityOptions, A: sp.csr_array, executor: Cluster | None
 ) -> tuple[Result | Plan, np.ndarray]:
-    options: dict[str, Any] = request.options | {"executor": executor, "kernel": peaks.kernel}
-    A, width = _transformed(A, request, options), peaks.broadening
-    if peaks.grid:
-        low, high, count = peaks.grid
+    """Compute or plan a density of states, and return it with its energies.
+
+    By default these cover the spectrum's interval and three broadenings on either side, with three
+    points to a broadening.
+    """
+    options: dict[str, Any] = request.options | {"executor": executor, "kernel": density.kernel}
+    A, width = _transformed(A, request, options), density.broadening
+    if density.grid:
+        low, high, count = density.grid
     else:
         low, high = options["spectrum"] or as_matrix(A).surrogate.survey.gershgorin
         low, high = low - 3 * width, high + 3 * width
-        count = min(3 * (high - low) / width + 1, _MOST_ENERGIES) if A.shape[0] else 0
+        count = min(3 * (high - low) / width + 1, _MAX_ENERGIES) if A.shape[0] else 0
     energies = np.linspace(low, high, int(count)) if count else np.zeros(1)
     if request.plan_only:
-        return plan(fastdiag.density, A, energies, width, peaks.rows, **options), energies
-    return fastdiag.density(A, energies, width, peaks.rows, **options), energies
+        return plan(fastdiag.density, A, energies, width, density.rows, **options), energies
+    return fastdiag.density(A, energies, width, density.rows, **options), energies
 
 
 def _transformed(A: sp.csr_array, request: Request, options: dict[str, Any]) -> sp.csr_array:
-    """The spectrum in `options` moves along."""
+    """The matrix scale A + shift I. ``options["spectrum"]`` is mapped likewise, in place."""
     scale, shift = request.scale, request.shift
     if (scale, shift) == (1, 0):
         return A
@@ -139,9 +146,10 @@ def _transformed(A: sp.csr_array, request: Request, options: dict[str, Any]) -> 
 
 
 def _composed(f: Function, scale: complex, shift: complex) -> Function:
-    """f(scale x + shift). A Hermitian A stays Hermitian, which is faster and gives tighter bounds.
+    """The function x -> f(scale x + shift).
 
-    A branch cut cannot move in this way, for `Function` knows it only on the negative real axis.
+    This leaves a Hermitian A Hermitian, which is faster and gives tighter bounds. f must have no
+    branch cut, since `Function` knows one only on the negative real axis.
     """
     dense = f.dense
     return Function(

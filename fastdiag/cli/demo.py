@@ -1,4 +1,4 @@
-"""A problem with a million rows that needs no file."""
+"""The command ``demo``: a problem with a million rows that needs no file."""
 
 import time
 

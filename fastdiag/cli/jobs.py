@@ -1,7 +1,7 @@
 """Run a request on many files, here or in worker processes, and yield reports as they come.
 
-The standard pools do not fit: one cannot stop running work at Ctrl-C and loses every task when
-the system kills a worker, and the other then waits for ever.
+The standard pools do not fit. `ProcessPoolExecutor` cannot stop running work at Ctrl-C, and loses
+every task when the system kills a worker. `multiprocessing.Pool` then waits for ever.
 """
 
 import collections
@@ -22,7 +22,7 @@ from fastdiag.runtime import threads
 
 
 def run(request: Request, files: Sequence[str], jobs: int) -> Generator[Report, None, None]:
-    """Closing the generator stops the work."""
+    """Yield the reports of all files, from `jobs` processes. Closing the generator stops them."""
     jobs = min(jobs, len(files))
     with connected(request.scheduler) as executor:  # a bad address fails once, not in every worker
         if jobs > 1:
@@ -43,14 +43,17 @@ def _share(request: Request, jobs: int) -> Request:
 
 
 class _Worker:
-    """A process that takes a file's name, and sends its reports and then None."""
+    """A process that receives a file's name, and sends back its reports and then None.
+
+    `file` is the file that it is working on, or None while it is idle.
+    """
 
     def __init__(self, request: Request) -> None:
         context = multiprocessing.get_context("spawn")
         self.pipe, far_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(far_end, request), daemon=True)
         self.file: str | None = None
-        with _deaf_to_ctrl_c():
+        with _ignoring_sigint():
             self.process.start()
         far_end.close()
 
@@ -60,6 +63,7 @@ class _Worker:
             self.pipe.send(file)
 
     def receive(self) -> Report | None:
+        """The next report, or None once the file is done. A dead process gives a report of that."""
         try:
             report = self.pipe.recv()
         except (EOFError, OSError):
@@ -77,6 +81,7 @@ class _Worker:
 
 
 def _in_workers(request: Request, files: Sequence[str], jobs: int) -> Iterator[Report]:
+    """Hand the files to idle workers, replace dead ones, and yield reports as they arrive."""
     waiting = collections.deque(files)
     workers: list[_Worker] = []
     try:
@@ -96,15 +101,16 @@ def _in_workers(request: Request, files: Sequence[str], jobs: int) -> Iterator[R
             worker.stop()
 
 
-def _follow_parent() -> None:
-    """A parent that is killed outright cannot end its workers."""
+def _exit_with_parent() -> None:
+    """End this worker when its parent ends, since a parent that is killed cannot do so."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
 
 
 def _serve(pipe: Connection, request: Request) -> None:
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    """The main loop of a worker process."""
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError), connected(request.scheduler) as executor:
         while True:
             for report in reports(request, pipe.recv(), executor):
@@ -113,8 +119,8 @@ def _serve(pipe: Connection, request: Request) -> None:
 
 
 @contextlib.contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """A child inherits this, so that the parent alone answers the terminal's signal."""
+def _ignoring_sigint() -> Iterator[None]:
+    """Ignore Ctrl-C in the block. A child inherits this, so that only the parent answers it."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

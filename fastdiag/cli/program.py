@@ -1,4 +1,4 @@
-"""From the words of a command to its output and its exit status."""
+"""The entry point of the command: run it, deliver its output, and choose the exit status."""
 
 import argparse
 import atexit
@@ -23,21 +23,23 @@ _INTERRUPTED, _BROKEN_PIPE, _TERMINATED = 130, 141, 143  # what a shell reports 
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM ends the work as Ctrl-C does."""
+    """Raised on SIGTERM, so that it ends the work as Ctrl-C does."""
 
 
 @contextlib.contextmanager
-def _hearing_sigterm() -> Iterator[None]:
+def _handling_sigterm() -> Iterator[None]:
+    """Raise `_Terminated` on SIGTERM in the block, unless the host program handles that signal."""
+
     def stop(*_: object) -> None:
         raise _Terminated
 
-    free = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if free := free and threading.current_thread() is threading.main_thread():
+    is_main = threading.current_thread() is threading.main_thread()
+    if installed := is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
         signal.signal(signal.SIGTERM, stop)
     try:
         yield
     finally:
-        if free:
+        if installed:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
@@ -65,15 +67,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may not fit the encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _hearing_sigterm():
+        with _handling_sigterm():
             status = _run(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()
         return status
     except _Terminated:
-        _complain("terminated")
+        _print_error("terminated")
         return _TERMINATED
     except KeyboardInterrupt:
-        _complain("interrupted")
+        _print_error("interrupted")
         return _INTERRUPTED
     except BrokenPipeError:
         _discard(sys.stdout)
@@ -83,7 +85,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except OSError:
             _discard(sys.stdout)
-        _complain(f"cannot write the output: {error.strerror}" if _is_full(error) else str(error))
+        _print_error(
+            f"cannot write the output: {error.strerror}" if _is_disk_full(error) else str(error)
+        )
         return _BAD_INPUT
 
 
@@ -100,16 +104,17 @@ def _run(argv: Sequence[str]) -> int:
 
 
 def _run_batch(given: argparse.Namespace) -> int:
+    """Check the output paths, run the request on every file, and return the worst status."""
     request, files = arguments.as_request(given), _expanded(given.files)
     if given.picture is not None and targets.suffix(given.picture) not in targets.PICTURES:
         raise ValueError(f"--plot {given.picture}: use {' or '.join(targets.PICTURES)}")
-    templates = [one for one in (given.output, given.picture) if one is not None]
+    templates = [template for template in (given.output, given.picture) if template is not None]
     paths = targets.checked_targets(templates, request, files, given.vectors)
     status = _CONVERGED
     with contextlib.closing(jobs.run(request, files, given.jobs)) as reports:
         for report in reports:
-            own = paths.get((report.file, report.functions), [])
-            status = max(status, _deliver(report, request, own, given.json))
+            outputs = paths.get((report.file, report.functions), [])
+            status = max(status, _deliver(report, request, outputs, given.json))
     return status
 
 
@@ -125,16 +130,16 @@ def _expanded(words: Sequence[str]) -> list[str]:
 def _deliver(report: Report, request: Request, paths: list[str], as_json: bool) -> int:
     """Write and print one report, and return its status."""
     for message in report.messages:
-        _complain(message)
+        _print_error(message)
     answer = report.answer
     if answer is None:
         return _BAD_INPUT
     for path in paths:
         try:
-            with targets.whole_file(path) as file:
+            with targets.atomic_file(path) as file:
                 writers.write(file, targets.suffix(path), report, request)
         except OSError as error:
-            _complain(f"{report.file}: cannot write {path}: {error.strerror or error}")
+            _print_error(f"{report.file}: cannot write {path}: {error.strerror or error}")
             return _BAD_INPUT
     tables = (path for path in paths if targets.suffix(path) not in targets.PICTURES)
     _show(report, request, next(tables, None), as_json)
@@ -142,25 +147,26 @@ def _deliver(report: Report, request: Request, paths: list[str], as_json: bool) 
 
 
 def _show(report: Report, request: Request, path: str | None, as_json: bool) -> None:
-    words = describing.in_words(report, request)
+    """Print a report to standard output. An array is printed only if it went to no file `path`."""
+    summary = describing.as_text(report, request)
     if as_json:
         sys.stdout.write(describing.in_json(report, request, path) + "\n")
-    elif path is None and request.peaks and not request.plan_only:
-        print(words, file=sys.stderr, flush=True)  # CSV has no comments
+    elif path is None and request.density and not request.plan_only:
+        print(summary, file=sys.stderr, flush=True)  # CSV has no comments
         sys.stdout.writelines(writers.density_table(report, request, ","))
-    elif path is None and not request.is_number and isinstance(report.answer, Result):
-        sys.stdout.write(writers.comment("#", words))
+    elif path is None and not request.is_scalar and isinstance(report.answer, Result):
+        sys.stdout.write(writers.comment("#", summary))
         sys.stdout.writelines(writers.table(report.answer.value, request))
     else:
-        sys.stdout.write(words + "\n")
+        sys.stdout.write(summary + "\n")
     sys.stdout.flush()
 
 
-def _is_full(error: Exception) -> TypeGuard[OSError]:
+def _is_disk_full(error: Exception) -> TypeGuard[OSError]:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
-def _complain(message: str) -> None:
+def _print_error(message: str) -> None:
     try:
         print(f"fastdiag: {message}", file=sys.stderr, flush=True)
     except OSError:
@@ -168,6 +174,6 @@ def _complain(message: str) -> None:
 
 
 def _discard(stream: TextIO) -> None:
-    """Python flushes it once more on its way out, and would report the failure."""
+    """Redirect a broken stream to the null device, or Python's flush at exit would fail again."""
     with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())

@@ -1,4 +1,4 @@
-"""What a command asks of every file, and what comes back."""
+"""The records of the command line: the `Request` for every file, and a `Report` for each result."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,11 +9,12 @@ from fastdiag.core.result import Result
 from fastdiag.planning.plan import Plan
 
 QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet", "density", "centrality")
-WITHOUT_F = {"logdet": "log", "density": "density", "centrality": "exp"}
+# The quantities that take no -f, with the name under which their function is reported.
+IMPLIED_F = {"logdet": "log", "density": "density", "centrality": "exp"}
 
 
-class Peaks(NamedTuple):
-    """What a density takes. `grid` is the lowest energy, the highest, and how many."""
+class DensityOptions(NamedTuple):
+    """The arguments of `fastdiag.density`. `grid` is the energies' low, high and count."""
 
     grid: list[float] | None
     broadening: float
@@ -26,22 +27,22 @@ class Request:
     """A quantity of f(scale A + shift I). It is plain data, so it can go to another process."""
 
     quantity: str
-    plan_only: bool
+    plan_only: bool  # for the command "plan"
     functions: tuple[str, ...]  # as they were typed
     scale: complex
     shift: complex
     indices: tuple[list[int], ...]  # rows and columns for "entries", and otherwise empty
-    options: dict[str, Any]
+    options: dict[str, Any]  # keyword arguments of the library's call
     threads: int | None
-    scheduler: str | None
+    scheduler: str | None  # the address of a Dask cluster
     vectors: np.ndarray | None = None  # for "apply"
-    peaks: Peaks | None = None  # for "density"
-    reading: dict[str, Any] = field(default_factory=dict)  # arguments of `load`
-    named: bool = False  # whether the output takes the names of the rows
+    density: DensityOptions | None = None  # for "density"
+    load_options: dict[str, Any] = field(default_factory=dict)  # arguments of `load`
+    with_names: bool = False  # whether the output takes the names of the rows
 
     @property
-    def is_number(self) -> bool:
-        """Whether each function has one, which is printed in its line."""
+    def is_scalar(self) -> bool:
+        """Whether the quantity is one number for each function."""
         return self.quantity in ("trace", "logdet")
 
     @property
@@ -54,7 +55,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Report:
-    """One answer for a file with `n` rows, or None after a failure, which `messages` explains."""
+    """The outcome of one call on a file whose matrix has `n` rows.
+
+    `answer` is None after a failure. `messages` holds the reason for that, or any warnings.
+    """
 
     file: str
     functions: tuple[str, ...] = ()

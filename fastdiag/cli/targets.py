@@ -1,4 +1,4 @@
-"""Where results go: paths that are checked before any work, and files that appear whole."""
+"""Output paths: fill in their templates, check them before any work, and write files atomically."""
 
 import contextlib
 import itertools
@@ -10,11 +10,14 @@ from typing import BinaryIO
 from fastdiag.cli.request import Request
 from fastdiag.core.errors import import_extra
 
-Targets = dict[tuple[str, tuple[str, ...]], list[str]]  # for a file and a call's functions
+# the paths for a file and a call's functions
+Targets = dict[tuple[str, tuple[str, ...]], list[str]]
 
 _FORMATS = "mtx|mm|np[zy]|mat|txt|csv|tsv|edges|edgelist|rb|hb|[rcp][suhz]a|petsc"
+# The suffixes that {name} leaves out of an input's name.
 _ENDINGS = rf"(\.({_FORMATS}))?(\.tar)?(\.(t?gz|bz2|xz|zip))?$"
 PICTURES = ".png", ".pdf", ".svg"
+# The output formats of each quantity.
 _SUFFIXES = {
     "trace": (".txt", ".csv", ".npy"),
     "diagonal": (".txt", ".csv", ".npy", ".mtx"),
@@ -28,14 +31,17 @@ _SUFFIXES = {
 
 
 def suffix(path: str) -> str:
-    """The one that decides the format. A name without any gets text."""
+    """The suffix that decides an output's format, in lower case. A name without one gets text."""
     return os.path.splitext(path)[1].lower() or ".txt"
 
 
 def checked_targets(
     templates: Sequence[str], request: Request, files: Sequence[str], vectors: str | None
 ) -> Targets:
-    """Raises `ValueError` if a result would replace an input or another result."""
+    """The output paths of every result.
+
+    Raises `ValueError` if one cannot be written, or would replace an input or another result.
+    """
     inputs = {identity for file in [*files, vectors] if file for identity in _identities(file)}
     targets: Targets = {}
     taken: set[object] = set()
@@ -57,19 +63,20 @@ def checked_targets(
 
 
 def _filled(template: str, file: str, functions: tuple[str, ...]) -> str:
+    """The template with {name} and {function} filled in."""
     name = re.sub(_ENDINGS, "", os.path.basename(file), flags=re.I)
     fields = {"name": name, "function": "+".join(functions)}
 
-    def field(found: re.Match) -> str:
-        if found[1] not in fields:
-            raise ValueError(f"-o knows {{name}} and {{function}}, but not {found[0]}")
-        return fields[found[1]]
+    def field(match: re.Match) -> str:
+        if match[1] not in fields:
+            raise ValueError(f"-o knows {{name}} and {{function}}, but not {match[0]}")
+        return fields[match[1]]
 
     return re.sub(r"\{(\w*)\}", field, template)
 
 
 def _identities(path: str) -> set[object]:
-    """Two paths share one of these if they lead to one file, by a link of either kind."""
+    """The real path and the inode. Two paths to one file share one of these, despite any link."""
     identities: set[object] = {os.path.normcase(os.path.realpath(path))}
     with contextlib.suppress(OSError):
         status = os.stat(path)
@@ -79,6 +86,7 @@ def _identities(path: str) -> set[object]:
 
 
 def _check_path(path: str, quantity: str) -> None:
+    """Raise unless `path` can be written, in a format that suits the quantity."""
     folder = os.path.dirname(os.path.realpath(path))
     if not os.path.basename(path) or os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(f"-o {path} is a folder or a device; name a file, as in out/{{name}}.txt")
@@ -93,8 +101,8 @@ def _check_path(path: str, quantity: str) -> None:
 
 
 @contextlib.contextmanager
-def whole_file(path: str) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` only once the block has filled it."""
+def atomic_file(path: str) -> Iterator[BinaryIO]:
+    """Open a temporary file that replaces `path` only once the block has ended without error."""
     final = os.path.realpath(path)  # a link stays a link
     draft = os.path.join(os.path.dirname(final), f".fastdiag-{os.urandom(6).hex()}.part")
     try:

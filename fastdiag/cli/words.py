@@ -1,4 +1,4 @@
-"""The values that the words of a command line stand for."""
+"""Parsers for the values of flags. Each raises `ArgumentTypeError` for a word that it rejects."""
 
 import cmath
 import re
@@ -30,18 +30,20 @@ def positive(word: str) -> int:
 
 
 def samples(word: str) -> int | str:
+    """A positive number of samples, or the name of a rule, which the library checks."""
     return word if word.isalpha() else positive(word)
 
 
 def size(word: str) -> float:
-    """Bytes. The units K, M, G and T are powers of 1024."""
-    found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])i?)?b?", word.lower())
-    if not found:
+    """A size such as 8G, in bytes. The units K, M, G and T are powers of 1024."""
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])i?)?b?", word.lower())
+    if not match:
         raise ArgumentTypeError(f"{word.strip()!r} is not a size such as 500M or 8G")
-    return float(found[1]) * 1024 ** " kmgt".index(found[2] or " ")
+    return float(match[1]) * 1024 ** " kmgt".index(match[2] or " ")
 
 
 def indices(word: str) -> list[int]:
+    """Indices from 0, separated by commas or blanks."""
     parts = word.replace(",", " ").split()
     for part in parts or [word]:
         if not part.isdecimal() or len(part) > 18:
@@ -50,13 +52,13 @@ def indices(word: str) -> list[int]:
 
 
 def function(word: str) -> Function:
-    """A name, or one of `fastdiag.functions` with its parameters. Nothing is evaluated."""
+    """The function for a word such as ``log`` or ``exp(-2)``. The word is never run as code."""
     if word in NAMED:
         return NAMED[word]
-    found = re.fullmatch(r"(\w+)\((.*)\)", word)
-    if not found or found[1] not in _WITH_PARAMETERS:
+    match = re.fullmatch(r"(\w+)\((.*)\)", word)
+    if not match or match[1] not in _WITH_PARAMETERS:
         raise ArgumentTypeError(f"unknown function {word!r}; give each -f one of {FUNCTIONS}")
-    name, given = found[1], found[2].split(",")
+    name, given = match[1], match[2].split(",")
     if len(given) != len(_WITH_PARAMETERS[name].split(",")):
         raise ArgumentTypeError(f"expected {name}({_WITH_PARAMETERS[name]}), not {word!r}")
     try:

@@ -9,15 +9,16 @@ import numpy as np
 
 
 def real(name: str, value: object) -> float:
+    """A real number as a float. It may be infinite or NaN, but not a bool."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     return float(value)
 
 
 def finite(name: str, value: Any, real: bool = False) -> Any:
-    """A float, or a complex number if it has an imaginary part."""
+    """A finite number: a float, or a complex if it has an imaginary part, which `real` forbids."""
     if not isinstance(value, numbers.Real if real else numbers.Complex):
-        raise TypeError(f"{name} must be a {'real ' * real}number, not {value!r}")
+        raise TypeError(f"{name} must be a {'real ' if real else ''}number, not {value!r}")
     number = complex(value)
     if not cmath.isfinite(number):
         raise ValueError(f"{name} must be finite, but it is {value!r}")
@@ -25,18 +26,21 @@ def finite(name: str, value: Any, real: bool = False) -> Any:
 
 
 def not_negative(name: str, value: object) -> float:
+    """A finite float that is at least 0."""
     if not 0 <= real(name, value) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, but it is {value!r}")
     return real(name, value)
 
 
 def positive(name: str, value: object) -> float:
+    """A float above 0, which may be infinite."""
     if not real(name, value) > 0:
         raise ValueError(f"{name} must be positive, but it is {value!r}")
     return real(name, value)
 
 
 def count(name: str, value: object, least: int = 0) -> int:
+    """An integer that is at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
@@ -45,12 +49,14 @@ def count(name: str, value: object, least: int = 0) -> int:
 
 
 def flag(name: str, value: object, choices: str = "True or False") -> bool:
+    """A bool. `choices` is what the message says is allowed."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be {choices}, not {value!r}")
     return bool(value)
 
 
 def generator(name: str, value: Any) -> np.random.Generator:
+    """A NumPy generator, from anything that `numpy.random.default_rng` takes."""
     try:
         return np.random.default_rng(value)
     except (TypeError, ValueError) as error:

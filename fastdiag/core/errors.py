@@ -1,4 +1,4 @@
-"""The warning and the errors that fastdiag raises."""
+"""The warning and the errors that fastdiag raises, and messages that several modules share."""
 
 import importlib
 import math
@@ -29,13 +29,17 @@ class LimitError(ValueError):
 
 
 def broken_promise(spectrum: tuple[float, float] | None, evidence: str = "") -> str:
+    """The message for a `spectrum` option that does not enclose the eigenvalues of A."""
     return f"spectrum={spectrum} is wrong: {evidence or 'A has eigenvalues outside it'}"
 
 
 def no_gap(name: str, point: float, low: float, high: float) -> str:
-    """For a jump or a pole of f, between eigenvalues at about `low` and `high`."""
-    nearest = min(low, high, key=lambda end: abs(end - point))
-    width = f", and the gap there is at most {high - low:.2g} wide" * math.isfinite(high - low)
+    """The message for a jump or a pole of f at `point`, which no spectral gap separates from A.
+
+    The eigenvalues on either side of it are at about `low` and `high`, which may be infinite.
+    """
+    nearest, gap = min(low, high, key=lambda end: abs(end - point)), high - low
+    width = f", and the gap there is at most {gap:.2g} wide" if math.isfinite(gap) else ""
     return (
         f"f = {name} has a singularity at {point:g}, which is an eigenvalue of A up to rounding: "
         f"one lies within {abs(nearest - point):.2g} of it{width}. So f(A) is not determined"

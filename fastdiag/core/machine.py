@@ -10,11 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _USUAL_MEMORY = 2**34  # bytes, where the system does not tell
+# Where Linux mounts the control groups, and the file that lists those of this process.
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _numbers(path: Path) -> list[float]:
-    """Those in a file, or none if it has any other word, such as "max"."""
+    """The numbers in a file. It has none if it is unreadable or has another word, such as "max"."""
     try:
         return [float(word) for word in path.read_text().split()]
     except (OSError, ValueError):
@@ -22,17 +23,18 @@ def _numbers(path: Path) -> list[float]:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Of this process's control group and those above it, in both versions."""
+    """Yield the folders of this process's cgroup and of its ancestors, in cgroup v1 and v2."""
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                yield from (_GROUPS / controllers / one for one in (own, *own.parents))
+                group = Path(path.lstrip("/"))
+                yield from (_GROUPS / controllers / level for level in (group, *group.parents))
 
 
 @functools.cache
 def _group_memory() -> float:
+    """The tightest limit of any enclosing cgroup on memory, in bytes."""
     names = "memory.max", "memory.high", "memory.limit_in_bytes"
     limits = (_numbers(folder / name) for folder in _folders("memory") for name in names)
     return min((limit[0] for limit in limits if limit), default=math.inf)
@@ -40,15 +42,18 @@ def _group_memory() -> float:
 
 @functools.cache
 def _group_cores() -> float:
+    """The tightest CPU quota of any enclosing cgroup, as quota / period."""
     names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
     pairs = ([x for name in names for x in _numbers(folder / name)] for folder in _folders("cpu"))
-    return min(
-        (one[0] / one[1] for one in pairs if len(one) == 2 and min(one) > 0), default=math.inf
-    )
+    quotas = (pair[0] / pair[1] for pair in pairs if len(pair) == 2 and min(pair) > 0)
+    return min(quotas, default=math.inf)
 
 
 def _slurm_memory() -> float:
-    """Not every cluster puts a job into a control group. 0 stands for the whole node."""
+    """The bytes of a Slurm job, which not every cluster puts into a cgroup.
+
+    Slurm counts in MiB, and 0 stands for the whole node.
+    """
     if "SLURM_MEM_PER_NODE" not in os.environ and "SLURM_MEM_PER_CPU" not in os.environ:
         return math.inf
     each_node, each_core, cores = (
@@ -59,7 +64,10 @@ def _slurm_memory() -> float:
 
 
 def _address_space() -> float:
-    """What ``ulimit -v`` and ``ulimit -d`` leave. Libraries map a gigabyte before any work."""
+    """The bytes that ``ulimit -v`` and ``ulimit -d`` leave.
+
+    What is mapped already is subtracted, since libraries map a gigabyte before any work.
+    """
     if sys.platform == "win32":
         return math.inf
     import resource
@@ -85,9 +93,11 @@ def _physical_memory() -> float:
 
 
 def memory() -> float:
+    """The bytes that this process may use: the least of the machine's and of all limits on it."""
     return min(_physical_memory(), _group_memory(), _slurm_memory(), _address_space())
 
 
 def cores() -> int:
-    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(own, _group_cores()))
+    """The cores that this process may use, within its affinity mask and its CPU quota."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cpus, _group_cores()))

@@ -41,7 +41,7 @@ class Keywords(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Options:
-    """The `Keywords` once they are checked."""
+    """The `Keywords` after their checks, with the defaults filled in."""
 
     rtol: float = 1e-6
     atol: float = 0.0
@@ -67,6 +67,7 @@ class Options:
 
 
 def checked_options(given: Mapping[str, object]) -> Options:
+    """Check each keyword argument, and return the `Options`. None stands for the default."""
     for name in given.keys() - _CHECKS:
         raise TypeError(f"unknown option {name!r}; the options are {', '.join(_CHECKS)}")
     return Options(
@@ -106,7 +107,7 @@ def _executor(name: str, value: object) -> Executor | Cluster:
     return value
 
 
-_CHECKS: dict[str, Callable] = {
+_CHECKS: dict[str, Callable[[str, object], Any]] = {
     "rtol": checks.not_negative,
     "atol": checks.not_negative,
     "method": _method,

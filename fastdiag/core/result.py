@@ -12,7 +12,7 @@ V_co = TypeVar("V_co", covariant=True)
 
 
 class _Info(dict):
-    """Read-only, and still a dict to ``dataclasses.asdict``, JSON and pickle."""
+    """A read-only dict, which is still a dict to ``dataclasses.asdict``, JSON and pickle."""
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise TypeError("the info of a Result is read-only; dict(result.info) makes a copy")
@@ -96,12 +96,13 @@ class Result(Generic[V_co]):
 
 
 def rounded_up(error: float, digits: int = 2) -> str:
-    """The error in so many digits that are still a bound."""
+    """Format an error in `digits` significant digits, rounded up so that a bound stays a bound."""
     rounded = Context(prec=digits, rounding=ROUND_CEILING).create_decimal(repr(float(error)))
     return format(float(rounded), f".{digits}g")
 
 
 def _describe(value: Any) -> str:
+    """A short description of a value: its digits if it is small, and else its type and shape."""
     if np.isscalar(value):
         return format(value, ".12g")
     if isinstance(value, Mapping):

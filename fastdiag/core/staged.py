@@ -28,7 +28,7 @@ def finish(stages: Staged[_T]) -> _T:
 
 
 def scaled(stages: Staged[_T], before: float, times: float = 1.0) -> Staged[_T]:
-    """The same stages, with the work `before` them added to each bound, and that taken `times`."""
+    """The same stages, with each bound b replaced by ``times * (before + b)``."""
     try:
         while True:
             yield times * (before + next(stages))
@@ -37,7 +37,15 @@ def scaled(stages: Staged[_T], before: float, times: float = 1.0) -> Staged[_T]:
 
 
 class Shared(Generic[_T]):
-    """A staged computation that several others wait for. Each of its stages runs once."""
+    """A staged computation that several others wait for. Each of its stages runs once.
+
+    Attributes
+    ----------
+    result
+        Its return value, once it has finished.
+    refusal
+        The `ValueError` that ended it, if any. Each consumer gets a copy.
+    """
 
     def __init__(self, stages: Staged[_T]) -> None:
         self._stages: Staged[_T] | None = stages
@@ -47,9 +55,11 @@ class Shared(Generic[_T]):
 
     @property
     def last_bound(self) -> float:
+        """The latest lower bound on the work, or 0 before the first."""
         return self._bounds[-1] if self._bounds else 0.0
 
     def stages(self) -> Staged[_T]:
+        """One consumer's view, which starts at the latest bound and advances the stages."""
         seen = 0
         while self._stages is not None:
             if seen < len(self._bounds):

@@ -1,4 +1,7 @@
-"""The one matrix in a zip or tar archive. Nothing is written to disk."""
+"""Find and read the one matrix in a zip or tar archive. Nothing is written to disk.
+
+The members are ranked by their names (`_rank`), and the best rank must belong to one member only.
+"""
 
 import functools
 import io
@@ -10,56 +13,61 @@ from pathlib import PurePosixPath
 from typing import IO, NamedTuple
 
 from fastdiag.core.errors import LimitError
-from fastdiag.core.limits import require_memory
 from fastdiag.files import streams
-from fastdiag.files.checks import Named, Wish
+from fastdiag.files.checks import Labelled, ReadOptions
 from fastdiag.files.npz import read_npz
 
-Reader = Callable[[io.BufferedReader, Wish], Named]
-_MOST_MEMBERS = 10_000
-_MATRIX = re.compile(
+# Reads one member. It is `formats.read_any`, which imports this module.
+Reader = Callable[[io.BufferedReader, ReadOptions], Labelled]
+_MAX_MEMBERS = 10_000  # of a tar archive; bounds the time that a small file can cost
+_MATRIX_NAME = re.compile(
     r".*\.(mtx|mm|mat|npz|npy|rb|hb|[rcpi][suhzr]a|petsc|edges|edgelist)(\.\w+)?", re.I
 )
-_PROSE = re.compile(
+_DOCUMENT_NAME = re.compile(
     r"(readme|licen[cs]e|copying|meta\.|ent\.|\.).*|.*\.(md|rst|html?|pdf|png|svg|bib|info)", re.I
 )
-_OTHERS = {
+# Spreadsheets are zip archives too. Each kind is recognised by one member.
+_SPREADSHEETS = {
     "xl/workbook.xml": "an Excel workbook, which is not read; save the sheet as CSV",
     "META-INF/manifest.xml": "an OpenDocument file, which is not read; save the sheet as CSV",
 }
 
 
 class _Member(NamedTuple):
+    """A regular file in an archive, with its unpacked size in bytes."""
+
     name: str
     size: int
     open: Callable[[], IO[bytes] | None]
 
 
-def read_zip(stream: io.BufferedReader, wish: Wish, read: Reader) -> Named:
-    whole = (
-        stream
-        if stream.seekable()
-        else io.BytesIO(streams.buffered(stream, wish.max_memory).read())
-    )
+def read_zip(stream: io.BufferedReader, options: ReadOptions, read: Reader) -> Labelled:
+    """Read the matrix in a zip archive, which may be the ``.npz`` of a sparse matrix."""
+    if not stream.seekable():  # a zip archive has its directory at the end
+        source: IO[bytes] = io.BytesIO(streams.buffered(stream, options.max_memory).read())
+    else:
+        source = stream
     try:
-        archive = zipfile.ZipFile(whole)
+        archive = zipfile.ZipFile(source)
         names = archive.namelist()
-        for name in _OTHERS.keys() & names:
-            raise ValueError(f"this is {_OTHERS[name]}")
-        if "format.npy" in names or len(names) > 1 and all(one.endswith(".npy") for one in names):
-            return Named(read_npz(archive, wish.max_memory))
+        for name in _SPREADSHEETS.keys() & names:
+            raise ValueError(f"this is {_SPREADSHEETS[name]}")
+        if "format.npy" in names or len(names) > 1 and all(name.endswith(".npy") for name in names):
+            return Labelled(read_npz(archive, options.max_memory))
         files = [info for info in archive.infolist() if not info.is_dir()]
-        require_memory("what it unpacks to", sum(info.file_size for info in files), wish.max_memory)
+        options.require("what it unpacks to", sum(info.file_size for info in files))
         members = [
-            _Member(one.filename, one.file_size, functools.partial(_open, archive, one))
-            for one in files
+            _Member(info.filename, info.file_size, functools.partial(_open, archive, info))
+            for info in files
         ]
-        return _read_best(sorted(members, key=lambda one: _rank(one.name, wish)), wish, read)
+        members.sort(key=lambda member: _rank(member.name, options))
+        return _read_best(members, options, read)
     except (zipfile.BadZipFile, RuntimeError) as error:  # the latter for a password or a version
         raise ValueError(f"the archive is truncated or damaged ({error})") from None
 
 
 def _open(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
+    """Open a member of a zip archive, unless its compression or its offset is unsafe."""
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # unbounded in zipfile
         raise ValueError("only deflate is read in a zip archive; unpack it first")
     if info.header_offset < 0:
@@ -67,61 +75,70 @@ def _open(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
     return archive.open(info)
 
 
-def read_tar(stream: io.BufferedReader, wish: Wish, read: Reader) -> Named:
-    capped = streams.buffered(stream, wish.max_memory + 2**20)
+def read_tar(stream: io.BufferedReader, options: ReadOptions, read: Reader) -> Labelled:
+    """Read the matrix in a tar archive, in one pass over the stream."""
+    capped = streams.buffered(stream, options.max_memory + 2**20)
 
     def members(archive: tarfile.TarFile) -> Iterator[_Member]:
         total = 0
         for count, info in enumerate(archive):
-            require_memory(
-                "what it unpacks to", total := total + max(info.size, 0), wish.max_memory
-            )
-            if count > _MOST_MEMBERS:
-                raise ValueError(f"the archive has more than {_MOST_MEMBERS} members")
+            total += max(info.size, 0)
+            options.require("what it unpacks to", total)
+            if count > _MAX_MEMBERS:
+                raise ValueError(f"the archive has more than {_MAX_MEMBERS} members")
             if info.isfile():
                 yield _Member(info.name, info.size, functools.partial(archive.extractfile, info))
 
     try:
         with tarfile.open(fileobj=capped, mode="r|", bufsize=2**16) as archive:
-            found = _read_best(members(archive), wish, read)
+            labelled = _read_best(members(archive), options, read)
     except tarfile.TarError as error:
         raise ValueError(f"the archive is truncated or damaged ({error})") from None
     while capped.read(2**20):  # the checksum is at the end
         pass
-    return found
+    return labelled
 
 
-def _rank(name: str, wish: Wish) -> int:
-    """SuiteSparse names the matrix as its folder, and KONECT starts it with ``out.``."""
+def _rank(name: str, options: ReadOptions) -> int:
+    """How likely a member is to be the matrix, from 0 (most likely) to 3 (never).
+
+    Rank 0 is a KONECT file, which starts with ``out.``, or a matrix file that is named after its
+    folder, as in SuiteSparse, or after the archive. Rank 1 is any other matrix file, 2 a file of
+    unknown kind, and 3 documentation or metadata.
+    """
     path = PurePosixPath(name)
-    if _PROSE.fullmatch(path.name) or "__MACOSX" in path.parts:
+    if _DOCUMENT_NAME.fullmatch(path.name) or "__MACOSX" in path.parts:
         return 3
     if path.name.startswith("out."):
         return 0
-    if not _MATRIX.fullmatch(path.name):
+    if not _MATRIX_NAME.fullmatch(path.name):
         return 2
-    return int(path.stem != path.parent.name and not wish.name.startswith(path.stem + "."))
+    return int(path.stem != path.parent.name and not options.name.startswith(path.stem + "."))
 
 
-def _read_best(members: Iterable[_Member], wish: Wish, read: Reader) -> Named:
-    """In one pass, since a tar archive has no list of its members."""
-    best, names = 3, list[str]()
-    found: Named | ValueError = ValueError("the archive holds no file that may be a matrix")
+def _read_best(members: Iterable[_Member], options: ReadOptions, read: Reader) -> Labelled:
+    """Read the member of the best rank, or raise `ValueError` if several share that rank.
+
+    A tar archive has no directory, so each member that beats all earlier ones is read at once. Its
+    error is raised only if no better member follows.
+    """
+    best_rank, names = 3, list[str]()
+    result: Labelled | ValueError = ValueError("the archive holds no file that may be a matrix")
     for member in members:
-        if (rank := _rank(member.name, wish)) == best < 3:
+        if (rank := _rank(member.name, options)) == best_rank < 3:
             names.append(member.name)
-        elif rank < best:
-            best, names, found = rank, [member.name], ValueError()
+        elif rank < best_rank:
+            best_rank, names, result = rank, [member.name], ValueError()
             try:
-                found = read(streams.buffered(member.open()), wish._replace(size=member.size))
+                result = read(streams.buffered(member.open()), options._replace(size=member.size))
             except ValueError as error:
                 kind = LimitError if isinstance(error, LimitError) else ValueError
-                found = kind(f"{member.name}: {error}")
+                result = kind(f"{member.name}: {error}")
     if len(names) > 1:
         listed = ", ".join(map(repr, names[:8]))
         raise ValueError(
             f"the archive must hold one matrix, but it has {listed}; unpack the one you mean"
         )
-    if isinstance(found, ValueError):
-        raise found
-    return found
+    if isinstance(result, ValueError):
+        raise result
+    return result

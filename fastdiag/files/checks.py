@@ -1,4 +1,8 @@
-"""What every format must meet: limits on the sizes it promises, and sound arrays."""
+"""What all readers share: their options, their result, and the checks of sizes and arrays.
+
+A file is untrusted. The sizes in its header are checked before anything is allocated, and its
+indices before a sparse matrix is built on them.
+"""
 
 from typing import NamedTuple
 
@@ -12,8 +16,20 @@ _BYTES_PER_ROW = 32  # the row pointer, and the few vectors that any use of the 
 _BYTES_PER_ENTRY = 48  # as read, as joined and as CSR
 
 
-class Wish(NamedTuple):
-    """How to read the file `name`, of about `size` bytes within so many `layers` of packing."""
+class ReadOptions(NamedTuple):
+    """What is known of a file before it is read, and the caller's choices.
+
+    Attributes
+    ----------
+    name
+        The file's name, without its folder.
+    size
+        Its length in bytes. Inside a compressed stream this is a guess.
+    max_memory, directed, dense
+        The arguments of `fastdiag.load`.
+    layers
+        How many compressions and archives enclose the stream.
+    """
 
     name: str
     size: int
@@ -22,11 +38,12 @@ class Wish(NamedTuple):
     dense: bool
     layers: int = 0
 
-    def reserve(self, what: str, size: float) -> None:
+    def require(self, what: str, size: float) -> None:
+        """Raise `LimitError` if `size` bytes exceed `max_memory`."""
         require_memory(what, size, self.max_memory)
 
 
-class Named(NamedTuple):
+class Labelled(NamedTuple):
     """A matrix, and the names of its rows if the file has any."""
 
     matrix: sp.csr_array
@@ -45,8 +62,8 @@ def require_size(shape: tuple[int, ...], entries: int, max_memory: float) -> int
     return n
 
 
-def widened(values: np.ndarray) -> np.ndarray:
-    """A copy as float64 or complex128, in which duplicates add up without overflow."""
+def as_double(values: np.ndarray) -> np.ndarray:
+    """A C-ordered copy as float64 or complex128, in which duplicates add up without overflow."""
     if values.dtype.kind not in "biufc":
         raise ValueError(f"the matrix must hold numbers, not dtype {values.dtype}")
     return values.astype(complex if values.dtype.kind == "c" else float, order="C")
@@ -64,12 +81,15 @@ def checked_indices(name: str, indices: np.ndarray, stop: int, start: int = 0) -
 def compressed_arrays(
     data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The arrays of CSR, CSC or BSR, checked in full: scipy's compiled code trusts them."""
+    """Checked copies of the arrays of CSR, CSC or BSR, which scipy's compiled code trusts.
+
+    `shape` is the number of compressed rows, and the bound on the indices within them.
+    """
     indptr = checked_indices("pointers", indptr, min(len(data), len(indices)) + 1)
     if len(indptr) != shape[0] + 1 or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
         raise ValueError("the matrix is malformed: its pointers do not describe its entries")
     used = indptr[-1]
-    return widened(data[:used]), checked_indices("indices", indices[:used], shape[1]), indptr
+    return as_double(data[:used]), checked_indices("indices", indices[:used], shape[1]), indptr
 
 
 def from_dense(dense: np.ndarray) -> sp.csr_array:
@@ -77,13 +97,13 @@ def from_dense(dense: np.ndarray) -> sp.csr_array:
     n = len(dense)
     index = np.int32 if n * n < 2**31 else np.int64
     columns, indptr = np.tile(np.arange(n, dtype=index), n), n * np.arange(n + 1, dtype=index)
-    matrix = sp.csr_array((widened(dense).ravel(), columns, indptr), shape=(n, n))
+    matrix = sp.csr_array((as_double(dense).ravel(), columns, indptr), shape=(n, n))
     matrix.eliminate_zeros()
     return matrix
 
 
-def finished(matrix: sp.sparray) -> sp.csr_array:
-    """Canonical CSR, if every entry is finite."""
+def finite_csr(matrix: sp.sparray) -> sp.csr_array:
+    """The matrix as canonical CSR. Raises `ValueError` for an entry that is not finite."""
     csr = sp.csr_array(matrix)
     csr.sum_duplicates()
     for at in np.flatnonzero(~np.isfinite(csr.data))[:1]:

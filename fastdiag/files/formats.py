@@ -1,4 +1,4 @@
-"""Tell a format from the first bytes, and hand the stream to its reader."""
+"""Recognise a file's format from its first bytes, and hand the stream to the right reader."""
 
 import io
 import itertools
@@ -6,18 +6,20 @@ import re
 from importlib import import_module
 
 from fastdiag.files import archives, boeing, petsc, streams, text
-from fastdiag.files.checks import Named, Wish, finished, from_dense, require_size
+from fastdiag.files.checks import Labelled, ReadOptions, finite_csr, from_dense, require_size
 from fastdiag.files.market import read_market
 from fastdiag.files.market_header import BANNER
 from fastdiag.files.matlab import read_matlab
 from fastdiag.files.npz import read_npy
 from fastdiag.files.tables import read_table
 
+# The magic bytes of each compression, and the standard module that opens it.
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY|\x17rE)": "bz2", rb"\xfd7zXZ": "lzma"}
-_MOST_LAYERS = 4
-_START = 2**14  # bytes of text that show the format
+_MAX_LAYERS = 4  # of nested compressions and archives
+_SNIFFED_BYTES = 2**14  # of text, from which its format is recognised
 _UNPACK, _CONVERT = "unpack it first", "write it as Matrix Market, or as an edge list"
-_BINARY = [
+# Formats that are recognised only for a helpful message: signature, name and remedy.
+_UNSUPPORTED_BINARY = [
     (rb"\x89HDF", "HDF5", _CONVERT),
     (rb"CDF[\x01\x02\x05]", "NetCDF", _CONVERT),
     (rb"PAR1", "Parquet", "write it as CSV"),
@@ -38,7 +40,7 @@ _BINARY = [
         "save it with -v7",
     ),
 ]
-_TEXTUAL = [
+_UNSUPPORTED_TEXT = [
     (rb"\s*<(\?xml|graphml|gexf)", "XML, such as GraphML or GEXF"),
     (rb"\s*<(!doctype|html)", "HTML, perhaps from a failed download"),
     (rb"(\s*(creator|version|#).*\n)*\s*graph\s*\[", "GML"),
@@ -51,48 +53,50 @@ _TEXTUAL = [
 ]
 
 
-def read_any(stream: io.BufferedReader, wish: Wish) -> Named:
-    start, inner = stream.peek(streams.START), wish._replace(layers=wish.layers + 1)
-    if wish.layers > _MOST_LAYERS:
-        raise ValueError(f"it is packed more than {_MOST_LAYERS} times over")
-    for mark, module in _COMPRESSIONS.items():
-        if re.match(mark, start):
+def read_any(stream: io.BufferedReader, options: ReadOptions) -> Labelled:
+    """Read a matrix in any supported format. Compressions and archives are opened recursively."""
+    start, inner = stream.peek(streams.START), options._replace(layers=options.layers + 1)
+    if options.layers > _MAX_LAYERS:
+        raise ValueError(f"it is packed more than {_MAX_LAYERS} times over")
+    for magic, module in _COMPRESSIONS.items():
+        if re.match(magic, start):
             unpacked = streams.buffered(import_module(module).open(stream))
-            return read_any(unpacked, inner._replace(size=4 * wish.size))
+            return read_any(unpacked, inner._replace(size=4 * options.size))
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return archives.read_zip(stream, inner, read_any)
     if start[257:262] == b"ustar":
         return archives.read_tar(stream, inner, read_any)
     if start.startswith(b"MATLAB ") or start[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return Named(read_matlab(stream, wish.max_memory))
+        return Labelled(read_matlab(stream, options.max_memory))
     if start.startswith(petsc.STARTS):
-        return Named(petsc.read_petsc(stream, wish.max_memory))
+        return Labelled(petsc.read_petsc(stream, options.max_memory))
     if start.startswith(b"\x93NUMPY"):
 
         def check(shape: tuple[int, ...], size: int) -> None:
-            require_size(shape, shape[0] ** 2 if shape else 0, wish.max_memory)
+            require_size(shape, shape[0] ** 2 if shape else 0, options.max_memory)
 
-        return Named(finished(from_dense(read_npy("A", stream, check))))
-    for mark, name, remedy in _BINARY:
-        if re.match(mark, start, re.DOTALL):
+        return Labelled(finite_csr(from_dense(read_npy("A", stream, check))))
+    for magic, name, remedy in _UNSUPPORTED_BINARY:
+        if re.match(magic, start, re.DOTALL):
             raise ValueError(f"this is {name}, which is not read; {remedy}")
-    return _read_text(stream, wish)
+    return _read_text(stream, options)
 
 
-def _read_text(stream: io.BufferedReader, wish: Wish) -> Named:
-    size = wish.size if stream.seekable() else None
+def _read_text(stream: io.BufferedReader, options: ReadOptions) -> Labelled:
+    """Read text as Matrix Market, as Harwell-Boeing, or else as a table."""
+    size = options.size if stream.seekable() else None
     rest = text.blocks(stream, size)
     first: list[bytes] = []
-    while sum(map(len, first)) < _START and (block := next(rest, b"")):
+    while sum(map(len, first)) < _SNIFFED_BYTES and (block := next(rest, b"")):
         first.append(block)
-    start, blocks = b"".join(one[:_START] for one in first), itertools.chain(first, rest)
+    start, blocks = b"".join(part[:_SNIFFED_BYTES] for part in first), itertools.chain(first, rest)
     if BANNER.search(start) or re.match(rb"\s*%.*matrix +(coordinate|array) ", start, re.I):
-        return Named(read_market(blocks, wish.max_memory, size))
+        return Labelled(read_market(blocks, options.max_memory, size))
     if top := boeing.START.match(start):
-        return Named(boeing.read_boeing(top[0].splitlines(), blocks, wish.max_memory))
-    for mark, name in _TEXTUAL:
-        if re.match(mark, start[: streams.START], re.IGNORECASE):
+        return Labelled(boeing.read_boeing(top[0].splitlines(), blocks, options.max_memory))
+    for signature, name in _UNSUPPORTED_TEXT:
+        if re.match(signature, start[: streams.START], re.IGNORECASE):
             raise ValueError(f"this is {name}, which is not read; {_CONVERT}")
     if b"\0" in start:
         raise ValueError("the file is not text, nor in a binary format that is read")
-    return read_table(blocks, wish)
+    return read_table(blocks, options)

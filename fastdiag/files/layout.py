@@ -1,4 +1,8 @@
-"""What the first lines of a table of text show: its separator, its header, and its direction."""
+"""Infer the layout of a text table from its first lines: separator, header and direction.
+
+These are heuristics on a sample of rows. Titles and headers stand at the top, so the lower half of
+the sample decides what a row of data looks like. `rows` then checks each line against the layout.
+"""
 
 import collections
 import csv
@@ -7,38 +11,49 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fastdiag.files.market_header import SPARE_TEXT
+from fastdiag.files.market_header import COMMENT_LIMIT
 from fastdiag.files.text import decoded
 
-_SAMPLE = 200  # rows
-_LINE = re.compile(rb"^(?![\s,;|\x1a\"]*$).*", re.MULTILINE)
+_SAMPLE_ROWS = 200  # from which the layout is inferred
+_LINE = re.compile(rb"^(?![\s,;|\x1a\"]*$).*", re.MULTILINE)  # a line that is not just separators
+# A real or complex number in any usual spelling, with a decimal point or a decimal comma.
 _NUMBER = re.compile(
     r"\(?[-+−]?(\d+(\.\d*|,\d+)?|\.\d+|nan|inf)([ed][-+]?\d+)?([-+][\d.]+(e[-+]?\d+)?)?[ij]?\)?",
     re.I,
 )
-_WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
+_WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')  # a quoted field, or a bare one
 _DIRECTION = re.compile(
     r"\b(?:(un|non-?|not )directed|(?:directed\W{1,3}(?:false|no|0))|directed)\b", re.I
 )
-_KONECT = re.compile(r"%\s*(sym|asym|bip)\b")
+_KONECT = re.compile(r"%\s*(sym|asym|bip)\b")  # the first line of a file of that collection
+# The dict of edge attributes that networkx writes. The group is the weight.
 _ATTRIBUTES = re.compile(rb"\{(?:.*?['\"]weight['\"]: (?:np\.\w+\()?([^,})]+))?.*\}")
-_SOURCE = r"source|src|from|start|origin|head|sender|parent|row|u|i"
+_SOURCE = r"source|src|from|start|origin|head|sender|parent|row|u|i"  # titles of that column
 _TARGET = r"target|tgt|dst|dest|destination|to|end|tail|receiver|recipient|child|col|column|v|j"
 
 
 class Layout(NamedTuple):
-    """The table has `columns` after its `margin` of empty ones. `sample` are its first rows.
+    """The layout of a text table.
 
     Attributes
     ----------
+    separator
+        The character between fields. A space stands for any run of spaces and tabs.
+    margin, columns
+        The number of empty columns on the left, and the number of columns after them.
     header
-        In the columns of the rows, or empty.
+        The titles of the columns after the margin, or an empty list.
     hint
-        The words of a comment just above the rows, if it has one for each column.
+        The words of a comment just above the rows, if there is no header and the comment has one
+        word for each column.
+    sample
+        The fields of the first rows, without the margin.
     line
-        The number of the first row's line.
-    directed, konect
-        What the comments say, and whether they are those of the KONECT collection.
+        The line number of the first row.
+    directed
+        Whether the comments call the graph directed, or None if they do not say.
+    konect
+        Whether the file comes from the KONECT collection of networks.
     """
 
     separator: str
@@ -56,59 +71,68 @@ def is_number(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word))
 
 
-def named_ends(header: list[str], sample: list[list[str]]) -> tuple[int, int] | None:
-    """The columns that a header calls source and target, or the like of node1 and node2."""
+def endpoint_columns(header: list[str], sample: list[list[str]]) -> tuple[int, int] | None:
+    """The columns that a header calls source and target, or the like of node1 and node2.
+
+    Returns None if it has no such titles, or if they look like the node names in `sample`.
+    """
     words = [re.sub(r"[\W_]", "", word.lower()) for word in header]
-    kinds = (f"({one})(node|vertex)?(id|name)?" for one in (_SOURCE, _TARGET))
-    first, second = (
+    kinds = (f"({titles})(node|vertex)?(id|name)?" for titles in (_SOURCE, _TARGET))
+    sources, targets = (
         [at for at, word in enumerate(words) if re.fullmatch(kind, word)] for kind in kinds
     )
-    names = {word.lower() for row in sample for word in row[: max(first + second + [1]) + 1]}
-    if first and second:
-        one, other = header[first[0]].lower(), header[second[0]].lower()
-        letters = len(one) == 1 and any(len(name) == 1 and name.isalpha() for name in names)
-        return None if letters or {one, other} & names else (first[0], second[0])
+    names = {word.lower() for row in sample for word in row[: max(sources + targets + [1]) + 1]}
+    if sources and targets:
+        source, target = header[sources[0]].lower(), header[targets[0]].lower()
+        letters = len(source) == 1 and any(len(name) == 1 and name.isalpha() for name in names)
+        return None if letters or {source, target} & names else (sources[0], targets[0])
     pair = re.fullmatch(r"([a-z]{2,})(?:1 \1[2]|a \1b)", " ".join(words[:2]))
     return (0, 1) if pair and not any(name.startswith(pair[1]) for name in names) else None
 
 
 def read_layout(blocks: Iterator[bytes]) -> tuple[Layout, Iterator[bytes]]:
-    """The layout, and the blocks from the first row on."""
+    """Infer the layout, and return it with the blocks of text from the first row of data on."""
     text = b""
     for block in blocks:
         text += block
-        found = list(itertools.islice(filter(_is_row, _LINE.finditer(text)), _SAMPLE))
-        if len(found) == _SAMPLE or len(found) > 4 and len(text) > 2**20:
+        matches = list(itertools.islice(filter(_is_row, _LINE.finditer(text)), _SAMPLE_ROWS))
+        if len(matches) == _SAMPLE_ROWS or len(matches) > 4 and len(text) > 2**20:
             break
-        if len(text) > SPARE_TEXT / 4:
-            raise ValueError(f"the comments are longer than the limit of {SPARE_TEXT // 4} bytes")
+        if len(text) > COMMENT_LIMIT / 4:
+            raise ValueError(
+                f"the comments are longer than the limit of {COMMENT_LIMIT // 4} bytes"
+            )
     if not text.strip():
         raise ValueError("the file is empty")
-    if not found:
+    if not matches:
         raise ValueError("line 1: the file holds only comments, and no rows")
-    attributes = found[-1][0].rstrip().endswith(b"}")
-    lines = [decoded(_plain(one[0]) if attributes else one[0]) for one in found]
+    attributes = matches[-1][0].rstrip().endswith(b"}")
+    lines = [
+        decoded(_without_attributes(match[0]) if attributes else match[0]) for match in matches
+    ]
     separator = _separator(lines[len(lines) // 2 :])
     rows = [_fields(line, separator) for line in lines]
     columns = collections.Counter(map(len, rows[len(rows) // 2 :][::-1])).most_common(1)[0][0]
     first = _first_row(rows, columns)
-    layout = _layout(separator, columns, rows[:first], rows[first:], text[: found[first].start()])
-    body = itertools.chain([text[found[first].start() :]], blocks)
-    return layout, map(_plain, body) if attributes else body
+    layout = _layout(separator, columns, rows[:first], rows[first:], text[: matches[first].start()])
+    body = itertools.chain([text[matches[first].start() :]], blocks)
+    return layout, map(_without_attributes, body) if attributes else body
 
 
 def _is_row(line: re.Match) -> bool:
+    """Whether a line is not a comment."""
     return line[0].lstrip()[:1] not in b"#%"
 
 
-def _plain(text: bytes) -> bytes:
-    """With the weight in place of the dict of attributes that networkx writes."""
-    return _ATTRIBUTES.sub(lambda found: found[1] or b"1", text)
+def _without_attributes(text: bytes) -> bytes:
+    """The text with each networkx dict of attributes replaced by its weight, or by 1."""
+    return _ATTRIBUTES.sub(lambda match: match[1] or b"1", text)
 
 
 def _fields(line: str, separator: str) -> list[str]:
+    """The fields of a line, unquoted and stripped, without the empty ones at its end."""
     if separator == " ":
-        words = [one[2] or one[1] for one in _WORD.finditer(re.sub(r"\s#\s.*", "", line))]
+        words = [match[2] or match[1] for match in _WORD.finditer(re.sub(r"\s#\s.*", "", line))]
     else:
         try:
             words = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -119,45 +143,51 @@ def _fields(line: str, separator: str) -> list[str]:
 
 
 def _separator(lines: list[str]) -> str:
-    """Blanks win over commas that can be decimal ones, and over tabs among plain numbers."""
+    """The first separator that splits most lines. The last line breaks a tie.
 
-    def splits(line: str, separator: str) -> bool:
-        if separator:
-            return len(_fields(line, separator)) > 1
-        words = _fields(line, " ")
-        numbers = len(words) > 1 and all(map(is_number, words))
-        decimal = len(words) > 2 and "," in line and not re.search(r"[\t;|]", line)
-        return (
-            numbers
-            or decimal
-            and all(is_number(word) for word in words[2:])
-            and "," not in words[0] + words[1]
-        )
-
-    for separator in "", "\t", ";", ",", "|":
-        if 2 * sum(splits(line, separator) for line in lines) + splits(lines[-1], separator) > len(
-            lines
-        ):
-            return separator or " "
+    Blanks come first where they separate numbers: they win over commas that can be decimal
+    commas, and over tabs. Otherwise they are the last resort, since names may contain them.
+    """
+    for separator in " ", "\t", ";", ",", "|":
+        votes = [_splits(line, separator) for line in lines]
+        if 2 * sum(votes) + votes[-1] > len(lines):
+            return separator
     return " "
 
 
+def _splits(line: str, separator: str) -> bool:
+    """Whether a line has several fields. Between blanks, they must also be mostly numbers."""
+    words = _fields(line, separator)
+    if separator != " ":
+        return len(words) > 1
+    if len(words) > 1 and all(map(is_number, words)):
+        return True
+    # Two names, and then numbers with decimal commas.
+    has_commas = len(words) > 2 and "," in line and not re.search(r"[\t;|]", line)
+    return has_commas and all(map(is_number, words[2:])) and "," not in words[0] + words[1]
+
+
 def _first_row(rows: list[list[str]], columns: int) -> int:
-    """Titles and a header start with a word, and unlike the rows below they lack some number."""
-    last = rows[len(rows) // 2 :]
-    body = [row for row in last if len(row) == columns]
+    """The index of the first row of data, below any titles and header.
+
+    A header is known by the titles of an edge's endpoints, or by words in the columns where the
+    rows below have numbers. A row that shares a node name with later rows is data.
+    """
+    lower_half = rows[len(rows) // 2 :]
+    body = [row for row in lower_half if len(row) == columns]
     numeric = [
         at for at in range(columns) if 2 * sum(is_number(row[at]) for row in body) > len(body)
     ]
     margin = _margin(body)
     for at, row in enumerate(rows[:-1]):
         later = rows[at + 1 :]
-        if named_ends(row, later) and (len(row) >= columns or not named_ends(later[0], later[1:])):
+        is_full = len(row) >= columns
+        if endpoint_columns(row, later) and (is_full or not endpoint_columns(later[0], later[1:])):
             return at + 1
         if not row[margin:] or not row[margin]:
             continue
         is_data = is_number(row[margin])
-        names = {word for one in later for word in one[margin : margin + 2]}
+        names = {word for below in later for word in below[margin : margin + 2]}
         labelled = len(numeric) == columns - margin - 1 > 1 and margin not in numeric
         is_edge = not labelled and bool(names & set(row[margin : margin + 2]))
         if len(row) == columns:
@@ -172,15 +202,17 @@ def _first_row(rows: list[list[str]], columns: int) -> int:
 
 
 def _margin(rows: list[list[str]]) -> int:
+    """The number of leading columns that are empty in all rows."""
     return min(next((at for at, word in enumerate(row) if word), 0) for row in rows)
 
 
 def _layout(
     separator: str, columns: int, above: list[list[str]], rows: list[list[str]], text: bytes
 ) -> Layout:
+    """Assemble the `Layout` from the rows of data, the rows `above` them, and all `text` above."""
     margin, lines = _margin(rows), decoded(text).splitlines()
     header = above[-1] if above and len(above[-1]) >= columns - 1 else []
-    if len(header) > columns and not (separator != " " and named_ends(header, rows)):
+    if len(header) > columns and not (separator != " " and endpoint_columns(header, rows)):
         header = []
     hint = lines[-1].lstrip("#% \t") if lines and not header else ""
     hint_words = _fields(hint, separator)
@@ -190,13 +222,20 @@ def _layout(
             "line 1: this is a bipartite network of KONECT, whose two columns number different "
             "nodes, so its matrix is not square"
         )
-    said = ({one[0].lower() == "directed" for one in _DIRECTION.finditer(line)} for line in lines)
-    directed = (
-        konect[1] == "asym" if konect else next((one.pop() for one in said if len(one) == 1), None)
-    )
-    sample, hint_words = [row[margin:] for row in rows], hint_words * (len(hint_words) == columns)
+    directed = konect[1] == "asym" if konect else _stated_direction(lines)
+    sample = [row[margin:] for row in rows]
+    hint_words = hint_words if len(hint_words) == columns else []
     size = max(columns, len(header)) - margin
     line = text.count(b"\n") + 1
     return Layout(
         separator, margin, size, header[margin:], hint_words, sample, line, directed, bool(konect)
     )
+
+
+def _stated_direction(lines: list[str]) -> bool | None:
+    """Whether the graph is directed, according to the first line that says so unambiguously."""
+    for line in lines:
+        claims = {match[0].lower() == "directed" for match in _DIRECTION.finditer(line)}
+        if len(claims) == 1:
+            return claims.pop()
+    return None

@@ -1,4 +1,4 @@
-"""Open a file, and name it in whatever goes wrong."""
+"""`fastdiag.load`: open a file, read it, and put its name into the message of any error."""
 
 import io
 import lzma
@@ -14,9 +14,9 @@ from fastdiag.core import checks
 from fastdiag.core.errors import LimitError
 from fastdiag.core.options import checked_options
 from fastdiag.files import streams
-from fastdiag.files.checks import Named, Wish
+from fastdiag.files.checks import Labelled, ReadOptions
 from fastdiag.files.formats import read_any
-from fastdiag.files.market_clean import read_clean
+from fastdiag.files.market_clean import read_fast
 from fastdiag.files.vectors import read_vectors
 
 _T = TypeVar("_T")
@@ -66,7 +66,7 @@ def load(
         That a table of text is an edge list, and whether a line stands for one direction or for
         both. Without it the file's comments say which, or its edges must be symmetric.
     dense
-        That a table of text is a dense matrix, where that is in doubt.
+        That a table of text is a dense matrix, where that is ambiguous.
     max_memory : float, optional
         A cap in bytes (default half of what this process may use).
 
@@ -104,14 +104,14 @@ def load(
 
 
 def load_vectors(path: str, max_memory: float | None) -> np.ndarray:
+    """Read the vectors b of the command ``apply``, with shape (n,) or (n, m)."""
     return _load(read_vectors, path, max_memory)
 
 
 def _load(
-    read: Callable[[io.BufferedReader, float], _T],
-    path: str | os.PathLike,
-    max_memory: float | None,
+    read: Callable[[io.BufferedReader, float], _T], path: _Path, max_memory: float | None
 ) -> _T:
+    """Call ``read(file, max_memory)``, and turn its failures into errors that name the file."""
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"path must be a file name or a Path, not {type(path).__name__}")
     name, cap = os.fsdecode(path), checked_options({"max_memory": max_memory}).max_memory
@@ -129,10 +129,13 @@ def _load(
             raise ValueError(f"{name}: the file is truncated or damaged ({error})") from None
 
 
-def _read(file: io.BufferedReader, max_memory: float, directed: bool | None, dense: bool) -> Named:
+def _read(
+    file: io.BufferedReader, max_memory: float, directed: bool | None, dense: bool
+) -> Labelled:
+    """Try the fast path for Matrix Market, and then the general reader."""
     size = os.fstat(file.fileno()).st_size
-    wish = Wish(os.path.basename(file.name), size, max_memory, directed, dense)
+    options = ReadOptions(os.path.basename(file.name), size, max_memory, directed, dense)
     if not file.seekable() or file.name.startswith("/dev/"):  # cannot be read twice
-        return read_any(streams.buffered(file), wish)
-    clean = read_clean(file.name, size, max_memory)
-    return read_any(file, wish) if clean is None else Named(clean)
+        return read_any(streams.buffered(file), options)
+    matrix = read_fast(file.name, size, max_memory)
+    return read_any(file, options) if matrix is None else Labelled(matrix)

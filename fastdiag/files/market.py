@@ -1,4 +1,4 @@
-"""A Matrix Market file to CSR, with the triangle that a symmetric file leaves out."""
+"""Assemble a Matrix Market file as CSR, with the triangle that a symmetric file leaves out."""
 
 import itertools
 from collections.abc import Iterator
@@ -6,21 +6,22 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.files.checks import finished, from_dense
+from fastdiag.files.checks import finite_csr, from_dense
 from fastdiag.files.market_body import Piece, read_pieces
-from fastdiag.files.market_header import Header, check_promise, read_header
+from fastdiag.files.market_header import Header, check_sizes, read_header
 
 Triplets = tuple[np.ndarray, ...]  # rows, columns, values
 
 
 def read_market(blocks: Iterator[bytes], max_memory: float, size: int | None) -> sp.csr_array:
-    """`size` is the length of the file in bytes, if it is known."""
+    """Read the matrix from `blocks` of text. `size` is the file's length in bytes, if known."""
     header, rest = read_header(blocks)
-    check_promise(header, max_memory, size)
+    check_sizes(header, max_memory, size)
     return assembled(list(read_pieces(itertools.chain([rest], blocks), header)), header)
 
 
 def assembled(pieces: list[Piece], header: Header) -> sp.csr_array:
+    """The CSR matrix of the listed entries, completed according to the header's symmetry."""
     if not pieces:
         return sp.csr_array(header.shape, dtype=complex if header.values == 2 else float)
     if not header.indices:
@@ -36,17 +37,21 @@ def _joined(parts: list[Triplets]) -> Triplets:
 
 
 def _from_triplets(parts: list[Triplets], header: Header) -> sp.csr_array:
+    """The CSR matrix of these triplets. Duplicates add up, except in a pattern."""
     rows, columns, values = _joined(parts)
     matrix = sp.csr_array((values, (rows, columns)), shape=header.shape)
     if matrix.nnz == len(values):
         return matrix
     if not header.values:
         np.sign(matrix.data, out=matrix.data)  # a pattern says where entries are, not how often
-    return finished(matrix)  # duplicates may have added up to infinity
+    return finite_csr(matrix)  # duplicates may have added up to infinity
 
 
 def _from_array(values: np.ndarray, header: Header) -> sp.csr_array:
-    """The values run down the columns, and with a symmetry from the diagonal down."""
+    """The matrix of an array file, whose values run down the columns.
+
+    With a symmetry, each column starts at the diagonal, or below it if that is skew.
+    """
     n = header.shape[0]
     if header.symmetry == "general":
         dense = values.reshape(n, n).T
@@ -59,12 +64,14 @@ def _from_array(values: np.ndarray, header: Header) -> sp.csr_array:
 
 
 def _reflected(values: np.ndarray, header: Header) -> np.ndarray:
+    """The values of A[j, i], given those of A[i, j]."""
     if header.symmetry == "skew-symmetric":
         return -values
     return values.conj() if header.symmetry == "hermitian" else values
 
 
 def _mirror(triplets: Triplets, header: Header) -> Triplets:
+    """The off-diagonal triplets, reflected into the other triangle."""
     rows, columns, values = triplets
     off = np.flatnonzero(rows != columns)
     if len(off) < len(rows):
@@ -87,8 +94,8 @@ def _both_triangles(pieces: list[Piece], header: Header) -> list[Triplets]:
         return listed + mirrored
     # The file lists both triangles. That is the whole matrix, provided that they agree.
     matrix = sp.csr_array((values, (rows, columns)), shape=header.shape)
-    unlike = matrix[rows, columns] != _reflected(matrix[columns, rows], header)
-    for at in np.flatnonzero(unlike & (rows != columns))[:1]:
+    mismatch = matrix[rows, columns] != _reflected(matrix[columns, rows], header)
+    for at in np.flatnonzero(mismatch & (rows != columns))[:1]:
         line = np.concatenate([piece.lines for piece in pieces])[at]
         raise ValueError(
             f"line {line}: this {header.symmetry} file lists both triangles, but the entry "

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastdiag.files import market_syntax as syntax
 from fastdiag.files.market_clean import scipy_reader
-from fastdiag.files.market_header import SPARE_TEXT, Header
+from fastdiag.files.market_header import COMMENT_LIMIT, Header
 from fastdiag.files.text import quoted
 
 _TEXT_PER_ENTRY = 1024  # bytes; the format's own limit on a line
@@ -19,21 +19,21 @@ _LOOK_BACK = 2**13  # bytes of entries that show what a whole number looks like 
 
 
 class Piece(NamedTuple):
-    """The entries of one block, with the number of each one's line."""
+    """The entries in one block of text, and the line number of each."""
 
     arrays: tuple[np.ndarray, ...]  # rows, columns and values, or the values of an array alone
     lines: range | np.ndarray
 
 
 def read_pieces(blocks: Iterable[bytes], header: Header) -> Iterator[Piece]:
-    """As many entries as the header promises, or a ValueError that names a line."""
+    """Yield exactly the entries that the header promises, or raise a `ValueError` with a line."""
     line, missing, above = header.line + 1, header.entries, b""
-    allowance = SPARE_TEXT + _TEXT_PER_ENTRY * header.entries
+    allowance = COMMENT_LIMIT + _TEXT_PER_ENTRY * header.entries
     for block in filter(None, blocks):
         if (allowance := allowance - len(block)) < 0:
             raise ValueError(f"line {line}: the text is far longer than its entries can need")
         if not block.endswith(b"\n"):
-            _check_open_line(block, line, above, header, missing)
+            _check_last_line(block, line, above, header, missing)
             block += b"\n"
         text, lines, following = _entry_text(block, line, header)
         if len(lines) > missing:
@@ -42,18 +42,18 @@ def read_pieces(blocks: Iterable[bytes], header: Header) -> Iterator[Piece]:
                 f"that line {header.line} promises"
             )
         if len(lines):
-            arrays = _parse(text, len(lines), header) or _blame(block, line, header)
+            arrays = _parse(text, len(lines), header) or _raise_first_fault(block, line, header)
             yield Piece(arrays, lines)
         line, missing, above = following, missing - len(lines), text[-_LOOK_BACK:] or above
     if missing:
         raise _truncated(line - 1, header, missing)
 
 
-def plain_numbers(text: bytes, count: int) -> np.ndarray | None:
-    """So many lines with a finite real number each, or None if the text is anything else."""
+def parse_reals(text: bytes, count: int) -> np.ndarray | None:
+    """Parse `count` lines of one finite real number each. Returns None for any other text."""
     header = Header("array", "real", "general", (count, 1), count, 0)
     if syntax.count_entries(text, header, 0, len(text)) != count:
-        text = syntax.respelled(text)
+        text = syntax.for_scipy(text)
         if syntax.count_entries(text, header, 0, len(text)) != count:
             return None
     arrays = _parse(text, count, header) if count else (np.zeros(0),)
@@ -67,19 +67,24 @@ def _truncated(line: int, header: Header, missing: int) -> ValueError:
     )
 
 
-def _check_open_line(text: bytes, line: int, above: bytes, header: Header, missing: int) -> None:
-    """Refuse a last line without a line end, if there is a sign that the file was cut there."""
+def _check_last_line(text: bytes, line: int, above: bytes, header: Header, missing: int) -> None:
+    """Refuse a last line without a line end, if there is a sign that the file was cut there.
+
+    `above` is the text of the entries before it, and `missing` counts the entries still due.
+    """
     if not syntax.is_entry(text) or not missing:
         return
     if missing > 1:
         raise _truncated(line, header, missing)
     if why := syntax.fault(text, header):
         raise ValueError(f"line {line}: {why}. The line has no end, so the file may be truncated")
-    last, lines = text.split()[-1], above.splitlines()[len(above) == _LOOK_BACK :]
+    last, lines = text.split()[-1], above.splitlines()
+    if len(above) == _LOOK_BACK:  # its first line may be incomplete
+        lines = lines[1:]
     if not header.values:  # the last number is an index, and only its neighbours are like it
         lines = lines[-8:]
     earlier = [entry.split()[-1] for entry in lines if entry.strip()]
-    if text.endswith(last) and syntax.looks_cut(syntax.respelled(last), earlier):
+    if text.endswith(last) and syntax.looks_cut(syntax.for_scipy(last), earlier):
         raise ValueError(
             f"line {line}: the file looks truncated: its last number, {quoted(last)}, is shorter "
             "than those above it and has no line end. If the file is whole, add a line end"
@@ -87,26 +92,31 @@ def _check_open_line(text: bytes, line: int, above: bytes, header: Header, missi
 
 
 def _entry_text(block: bytes, first: int, header: Header) -> tuple[bytes, range | np.ndarray, int]:
-    """The entries in plain form, the numbers of their lines, and that of the next block's."""
+    """Drop the comments and blank lines of a block that starts at line `first`, and check the rest.
+
+    Returns text that scipy reads correctly, the line number of each entry, and the line number at
+    which the next block starts.
+    """
     text = block.rstrip(b"\n") + b"\n" if block.endswith(b"\n\n") else block
     count = syntax.count_entries(text, header, 0, len(text))
     if count is not None:
         return text, range(first, first + count), first + count + len(block) - len(text)
     lines = text.split(b"\n")
     kept = [at for at, line in enumerate(lines) if line and syntax.is_entry(line)]
-    text = syntax.respelled(b"\n".join([lines[at] for at in kept] + [b""]))
+    text = syntax.for_scipy(b"\n".join([lines[at] for at in kept] + [b""]))
     if syntax.count_entries(text, header, 0, len(text)) is None:
-        _blame(block, first, header)
+        _raise_first_fault(block, first, header)
     return text, first + np.array(kept), first + block.count(b"\n")
 
 
 def _parse(text: bytes, count: int, header: Header) -> tuple[np.ndarray, ...] | None:
-    """None if an index is out of range or a value overflows."""
+    """Parse `count` checked lines by scipy, into the arrays of a `Piece`.
+
+    Returns None if an index is out of range or a value overflows.
+    """
     n, field = header.shape[0], ("pattern", "real", "complex")[header.values]
-    layout, sizes = (
-        ("coordinate", f"{n} {n} {count}") if header.indices else ("array", f"{count} 1")
-    )
-    banner = f"%%MatrixMarket matrix {layout} {field} general\n{sizes}\n"
+    sizes = f"{n} {n} {count}" if header.indices else f"{count} 1"
+    banner = f"%%MatrixMarket matrix {header.format} {field} general\n{sizes}\n"
     try:
         read = scipy_reader()(io.BytesIO(banner.encode() + text))
     except (ValueError, OverflowError):
@@ -115,8 +125,8 @@ def _parse(text: bytes, count: int, header: Header) -> tuple[np.ndarray, ...] | 
     return arrays if np.isfinite(arrays[-1]).all() else None
 
 
-def _blame(block: bytes, first: int, header: Header) -> NoReturn:
-    """Raise the fault of the first bad line."""
+def _raise_first_fault(block: bytes, first: int, header: Header) -> NoReturn:
+    """Raise a `ValueError` that explains the first bad line of a block that starts at `first`."""
     for number, line in enumerate(block.split(b"\n"), first):
         if syntax.is_entry(line) and (why := syntax.fault(line, header)):
             raise ValueError(f"line {number}: {why}")

@@ -1,6 +1,6 @@
-"""The short way for a flawless Matrix Market file: check its text, and let scipy read it whole.
+"""The fast path for a well-formed Matrix Market file: check its text, and let scipy read it whole.
 
-At any doubt this gives up, and the careful reader finds the answer or the line at fault.
+At any irregularity this gives up, and `market.read_market` finds the matrix or the line at fault.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.files.checks import from_dense
-from fastdiag.files.market_header import BANNER, Header, check_promise, read_header
+from fastdiag.files.market_header import BANNER, Header, check_sizes, read_header
 from fastdiag.files.market_syntax import count_entries
 from fastdiag.runtime import execution
 
@@ -32,8 +32,8 @@ def scipy_reader() -> Callable[[str | io.BytesIO], Any]:
     return mmread
 
 
-def read_clean(path: str, size: int, max_memory: float) -> sp.csr_array | None:
-    """The matrix in a regular file of `size` bytes, or None."""
+def read_fast(path: str, size: int, max_memory: float) -> sp.csr_array | None:
+    """The matrix in a regular file of `size` bytes, or None if the fast path does not apply."""
     try:
         path.encode()  # scipy takes no name that fails here
         if not _is_clean(path, size, max_memory):
@@ -52,11 +52,12 @@ def read_clean(path: str, size: int, max_memory: float) -> sp.csr_array | None:
 
 
 def _is_clean(path: str, size: int, max_memory: float) -> bool:
+    """Whether the header is plain, and is followed by just the promised number of plain entries."""
     with open(path, "rb") as file:
         text = file.read(_HEADER)
     text = text[: text.rfind(b"\n") + 1]
     header, rest = read_header(iter([text]))
-    check_promise(header, max_memory, size)
+    check_sizes(header, max_memory, size)
     first = len(text) - len(rest)
     if not BANNER.match(text):
         return False
@@ -70,9 +71,9 @@ def _is_clean(path: str, size: int, max_memory: float) -> bool:
 
 
 def _count_chunk(path: str, start: int, length: int, header: Header) -> int | None:
-    """The entries whose lines start among these bytes, or None if there is any other line."""
+    """Count the entries whose lines start among these bytes. None if any other line does."""
     with open(path, "rb", buffering=0) as file:
         file.seek(start - 1)
         text = file.read(length + _OVERLAP)
     begin, end = text.find(b"\n") + 1, text.find(b"\n", length) + 1
-    return count_entries(text, header, begin, end, whole=header.field == "integer") if end else None
+    return count_entries(text, header, begin, end, header.field == "integer") if end else None

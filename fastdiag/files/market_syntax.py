@@ -1,4 +1,4 @@
-"""What a line of entries may look like, and what is wrong with one that does not.
+"""The grammar of a Matrix Market entry as a finite automaton, and messages for lines that break it.
 
 scipy's reader takes the longest number at the start of a field and drops the rest of the line, so
 it reads ``1,5`` as 1. It is given only text that has passed the check here.
@@ -15,7 +15,7 @@ from fastdiag.files.text import quoted
 from fastdiag_kernels.parsing.automaton import count_valid_lines
 
 _DIGITS, _BLANKS = b"0123456789", b" \t"
-# The moves within a field, which starts in the state "before".
+# The transitions within a field, as {state: {bytes: next state}}. A field starts in "before".
 _INDEX = {"before": {_BLANKS: "before", _DIGITS: "whole"}, "whole": {_DIGITS: "whole"}}
 _INTEGER = {
     "before": {_BLANKS: "before", b"-": "sign", _DIGITS: "whole"},
@@ -33,7 +33,7 @@ _VALUE = {
     "exponent": {_DIGITS: "exponent"},
 }
 _LINE_END = {"before": {_BLANKS: "before"}, "return": {}}
-_COMPLETE = ("whole", "fraction", "exponent")
+_COMPLETE = ("whole", "fraction", "exponent")  # the states in which a field may end
 
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 _LEADING_PLUS = re.compile(rb"\+(?<!\S\+)(?=[0-9.])")
@@ -41,9 +41,12 @@ _FIELD = re.compile(rb"[^ \t]+")
 
 
 @functools.cache
-def _automaton(indices: int, values: int, whole: bool) -> np.ndarray:
-    """The table of `count_valid_lines` for lines with so many fields."""
-    fields = [_INDEX] * indices + [_INTEGER if whole else _VALUE] * values + [_LINE_END]
+def _automaton(indices: int, values: int, integers: bool) -> np.ndarray:
+    """The transition table of `count_valid_lines`, for lines of so many indices and values.
+
+    A state is a field's place on the line with a state within that field. One more state rejects.
+    """
+    fields = [_INDEX] * indices + [_INTEGER if integers else _VALUE] * values + [_LINE_END]
     states = [(place, name) for place, field in enumerate(fields) for name in field]
     rejected, end = len(states), len(fields) - 1
     table = np.full((rejected + 1, 256), rejected, dtype=np.uint16)
@@ -52,7 +55,7 @@ def _automaton(indices: int, values: int, whole: bool) -> np.ndarray:
             table[state, list(symbols)] = states.index((place, following))
         if name in _COMPLETE:
             table[state, list(_BLANKS)] = states.index((place + 1, "before"))
-        if place + (name in _COMPLETE) == end:
+        if (place + 1 if name in _COMPLETE else place) == end:  # the line may end here
             table[state, ord("\n")] = 0
             if name != "return":
                 table[state, ord("\r")] = states.index((end, "return"))
@@ -60,29 +63,29 @@ def _automaton(indices: int, values: int, whole: bool) -> np.ndarray:
 
 
 def count_entries(
-    text: bytes, header: Header, begin: int, end: int, whole: bool = False
+    text: bytes, header: Header, begin: int, end: int, integers: bool = False
 ) -> int | None:
-    """The number of lines in ``text[begin:end]``, if each is an entry in the plainest form.
+    """The number of lines in ``text[begin:end]``, or None unless all are entries that scipy reads.
 
-    `begin` is the start of a line. `whole` demands integer values.
+    `begin` is the start of a line. `integers` demands integer values.
     """
     targets = (begin + (end - begin) * part // 4 for part in range(4))
     cuts = [text.rfind(b"\n", 0, target) + 1 for target in targets] + [end]
     count = count_valid_lines(
         np.frombuffer(text, np.uint8),
         np.array(cuts, np.uint64),
-        _automaton(header.indices, header.values, whole),
+        _automaton(header.indices, header.values, integers),
     )
     return None if count < 0 else count
 
 
 def is_entry(line: bytes) -> bool:
-    """False for a comment or a blank line, which may hold the end-of-file mark of DOS."""
+    """Whether a line is neither a comment nor blank. The end-of-file mark of DOS is a blank."""
     return line.lstrip(b" \t\f\x1a")[:1] not in (b"", b"%")
 
 
-def respelled(text: bytes) -> bytes:
-    """Fortran's exponents and leading plus signs, as scipy's reader needs them."""
+def for_scipy(text: bytes) -> bytes:
+    """The text with e for Fortran's exponent letter D, and without leading plus signs."""
     return _LEADING_PLUS.sub(b"", text.translate(_FORTRAN))
 
 
@@ -98,13 +101,13 @@ def fault(line: bytes, header: Header) -> str | None:
     names = ["row", "column"][: header.indices]
     names += ([], ["value"], ["real part", "imaginary part"])[header.values]
     return (
-        f"the banner calls for {wanted} number{'s' * (wanted > 1)} a line ({', '.join(names)}), "
-        f"but {quoted(line)} has {len(words)}"
+        f"the banner calls for {wanted} number{'s' if wanted > 1 else ''} a line "
+        f"({', '.join(names)}), but {quoted(line)} has {len(words)}"
     )
 
 
 def _index_fault(word: bytes, n: int) -> str | None:
-    digits = respelled(word)
+    digits = for_scipy(word)
     if not digits.isdigit():
         return f"is not an index, a whole number from 1 to {n}"
     if not 1 <= float(digits) <= n:
@@ -125,7 +128,7 @@ def _value_fault(word: bytes) -> str | None:
 
 
 def looks_cut(last: bytes, earlier: list[bytes]) -> bool:
-    """Whether a number with no line end after it is likely to be the stump of a longer one.
+    """Whether a number with no line end after it is likely to be the start of a longer one.
 
     `earlier` holds the numbers above it. The thresholds are empirical: they let short files
     pass that are typed by hand, and those are the ones that lack a last line end.

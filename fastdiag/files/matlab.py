@@ -17,7 +17,8 @@ from fastdiag.core.limits import require_memory
 from fastdiag.files import checks
 from fastdiag.files.streams import buffered
 
-_FILE_HEADER = 128
+_FILE_HEADER = 128  # bytes
+# The NumPy dtype of each numeric type of element, from miINT8 to miUINT64.
 _DTYPES = {
     1: "i1",
     2: "u1",
@@ -37,11 +38,14 @@ _PREVIEW = 1024  # bytes of a variable that hold its class, shape and name
 
 
 class _Element(NamedTuple):
+    """A tagged data element: the code of its type, and its bytes."""
+
     type: int
     content: memoryview
     order: str  # of bytes, as NumPy writes it
 
     def numbers(self, integers: bool = False) -> np.ndarray:
+        """The content as a vector of numbers, without a copy."""
         dtype = np.dtype(self.order + _DTYPES.get(self.type, "V1"))
         if dtype.kind not in ("iu" if integers else "iuf") or len(self.content) % dtype.itemsize:
             raise _damaged("an element has the wrong type")
@@ -49,6 +53,8 @@ class _Element(NamedTuple):
 
 
 class _Array(NamedTuple):
+    """A MATLAB array whose header is parsed. `kind` is its class, such as `_SPARSE`."""
+
     kind: int
     flags: int
     shape: tuple[int, ...]
@@ -65,10 +71,11 @@ def _damaged(why: str) -> ValueError:
 
 
 def _elements(content: memoryview, order: str) -> Iterator[_Element]:
+    """Yield the elements in `content`. All but compressed ones are padded to 8 bytes."""
     at = 0
     while at + 8 <= len(content):
         kind, size = np.frombuffer(content, order + "u4", 2, at).tolist()
-        if kind >> 16:  # up to four bytes share eight with their tag
+        if kind >> 16:  # the small format: the tag and up to four bytes of data share eight bytes
             yield _Element(kind & 0xFFFF, content[at + 4 : at + 8][: kind >> 16], order)
             at += 8
             continue
@@ -85,6 +92,7 @@ def _next(parts: Iterator[_Element]) -> _Element:
 
 
 def _array(element: _Element) -> _Array:
+    """Parse the flags, the shape and the name of an array, and leave its data unread."""
     if element.type != _ARRAY:
         raise _damaged("an element is not an array")
     parts = _elements(element.content, element.order)
@@ -96,7 +104,7 @@ def _array(element: _Element) -> _Array:
     return _Array(flags & 0xFF, flags, shape, name, parts)
 
 
-def _start(variable: _Element) -> tuple[int, _Array]:
+def _preview(variable: _Element) -> tuple[int, _Array]:
     """A variable's size in bytes, and its class, shape and name, from its first bytes alone."""
     if variable.type != _COMPRESSED:
         return len(variable.content), _array(variable)
@@ -107,8 +115,9 @@ def _start(variable: _Element) -> tuple[int, _Array]:
     return size, _array(_Element(kind, memoryview(start)[8:], variable.order))
 
 
-def _whole(variable: _Element, max_memory: float) -> _Array:
-    size, array = _start(variable)
+def _inflated(variable: _Element, max_memory: float) -> _Array:
+    """The array of a variable with all its data, decompressed within the limit on memory."""
+    size, array = _preview(variable)
     if variable.type != _COMPRESSED:
         return array
     if array.is_matrix:
@@ -122,7 +131,7 @@ def _whole(variable: _Element, max_memory: float) -> _Array:
 
 
 def read_matlab(file: io.BufferedReader, max_memory: float) -> sp.csr_array:
-    """``Problem.A``, or else the variable ``A``, or else the only square matrix."""
+    """Read ``Problem.A``, or else the variable ``A``, or else the only square matrix."""
     header = file.read(_FILE_HEADER)
     order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(header[124:])
     if header.startswith(b"MATLAB 7.3") or header[124:] in (b"\0\2IM", b"\2\0MI"):
@@ -130,15 +139,16 @@ def read_matlab(file: io.BufferedReader, max_memory: float) -> sp.csr_array:
     if order is None:
         raise _damaged("its header is not that of MATLAB's formats 5 to 7")
     content = memoryview((file if file.seekable() else buffered(file, max_memory)).read())
-    variables = [(_start(one)[1], one) for one in _elements(content, order)]
-    array = _whole(_chosen([pair for pair in variables if pair[0].name]), max_memory)
+    variables = [(_preview(element)[1], element) for element in _elements(content, order)]
+    array = _inflated(_chosen([pair for pair in variables if pair[0].name]), max_memory)
     if array.kind == _STRUCT:
         array = _field_a(array)
     read = _sparse if array.kind == _SPARSE else _dense
-    return checks.finished(read(array, max_memory))
+    return checks.finite_csr(read(array, max_memory))
 
 
 def _chosen(variables: list[tuple[_Array, _Element]]) -> _Element:
+    """The variable to read: the first rule that leaves exactly one candidate decides."""
     matrices = [(array, element) for array, element in variables if array.is_matrix]
     square = [(a, element) for a, element in matrices if a.shape == a.shape[:1] * 2 != (1, 1)]
     for candidates in (
@@ -157,6 +167,7 @@ def _chosen(variables: list[tuple[_Array, _Element]]) -> _Element:
 
 
 def _field_a(struct: _Array) -> _Array:
+    """The matrix in the field A of the struct ``Problem``, as SuiteSparse stores it."""
     width = int(_next(struct.parts).numbers(integers=True)[:1].sum())
     names = _next(struct.parts).content
     if struct.shape == (1, 1) and width > 0:
@@ -168,11 +179,11 @@ def _field_a(struct: _Array) -> _Array:
 
 
 def _values(array: _Array, count: int) -> np.ndarray:
+    """Read the real part and any imaginary part of an array that should hold `count` values."""
     first = _next(array.parts)
     if array.flags & _LOGICAL and len(first.content) < 8 * count and first.type == 9:
-        first = first._replace(
-            type=2
-        )  # MATLAB tags the bytes of a logical sparse matrix as doubles
+        # MATLAB tags the bytes (type 2) of a logical sparse matrix as doubles (type 9).
+        first = first._replace(type=2)
     real = first.numbers()
     if not array.flags & _COMPLEX:
         return real

@@ -1,4 +1,4 @@
-"""The archives of `scipy.sparse.save_npz`.
+"""Read NumPy's ``.npy`` files, and the archives of `scipy.sparse.save_npz`.
 
 `scipy.sparse.load_npz` allocates whatever an array's header promises, and trusts the indices.
 """
@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from fastdiag.core.limits import require_memory
 from fastdiag.files import checks
 
-_CHUNK = 2**22
+_CHUNK = 2**22  # bytes read at once
 _LONGEST_HEADER = 2**14  # NumPy would read one of any promised length before it tests that length
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
@@ -33,7 +33,7 @@ class _Archive:
         return f"{name}.npy" in self._zip.namelist()
 
     def layout(self, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
-        """The shape, whether the order is Fortran's, and the dtype."""
+        """The shape of an array, whether it is in Fortran order, and its dtype, from its header."""
         with self._open(name) as member:
             return _header(name, io.BytesIO(member.read(_LONGEST_HEADER)))
 
@@ -63,7 +63,11 @@ class _Archive:
 def read_npy(
     name: str, member: io.BufferedIOBase, reserve: Callable[[tuple[int, ...], int], None]
 ) -> np.ndarray:
-    """`reserve` is told the shape and the bytes that the header promises, before those are read."""
+    """Read one array in NumPy's format. `name` is for messages.
+
+    ``reserve(shape, size)`` is called with what the header promises, before the data are read. It
+    may raise to refuse them.
+    """
     start = io.BytesIO(member.read(_LONGEST_HEADER))
     shape, fortran, dtype = _header(name, start)
     size, content = math.prod(shape) * dtype.itemsize, bytearray(start.read())
@@ -77,6 +81,7 @@ def read_npy(
 
 
 def _header(name: str, start: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Parse an array's header to its shape, whether it is in Fortran order, and its dtype."""
     try:
         shape, fortran, dtype = _HEADER_READERS[npy.read_magic(start)](start)
     except (KeyError, ValueError, TypeError, SyntaxError, tokenize.TokenError):
@@ -87,14 +92,16 @@ def _header(name: str, start: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dty
 
 
 def read_npz(zipped: zipfile.ZipFile, max_memory: float) -> sp.csr_array:
+    """Read the sparse matrix in an archive of `scipy.sparse.save_npz`, as canonical CSR."""
     archive = _Archive(zipped, max_memory)
-    matrix = checks.finished(_matrix(archive, max_memory))
+    matrix = checks.finite_csr(_matrix(archive, max_memory))
     if archive.layout("data")[2].kind == "b":  # repeated booleans are one entry
         np.sign(matrix.data, out=matrix.data)
     return matrix
 
 
 def _matrix(archive: _Archive, max_memory: float) -> sp.sparray:
+    """The matrix in the sparse format in which it was saved, with all its indices checked."""
     layout = "".join(archive["format"].astype(str).flat[:1])
     sizes, data_shape = archive["shape"], archive.layout("data")[0]
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu":
@@ -107,7 +114,7 @@ def _matrix(archive: _Archive, max_memory: float) -> sp.sparray:
         return _from_coordinates(archive, n)
     if layout == "dia":
         offsets = checks.checked_indices("offsets", archive["offsets"], 2**31, -(2**31) + 1)
-        data, inside = checks.widened(archive["data"]), np.abs(offsets) < n
+        data, inside = checks.as_double(archive["data"]), np.abs(offsets) < n
         if len(offsets) != len(data):
             raise ValueError("the matrix is malformed: it has not one offset for each diagonal")
         return sp.dia_array((data[inside], offsets[inside]), shape=(n, n))
@@ -119,10 +126,11 @@ def _from_coordinates(archive: _Archive, n: int) -> sp.coo_array:
     if getattr(pair, "ndim", 2) != 2 or len(pair) != 2:
         raise ValueError("the matrix is malformed: its coordinates are not pairs")
     rows, columns = (checks.checked_indices("indices", indices, n) for indices in pair)
-    return sp.coo_array((checks.widened(archive["data"]), (rows, columns)), shape=(n, n))
+    return sp.coo_array((checks.as_double(archive["data"]), (rows, columns)), shape=(n, n))
 
 
 def _from_compressed(archive: _Archive, layout: str, n: int) -> sp.sparray:
+    """The matrix of a CSR, CSC or BSR archive. The first two count as having 1 by 1 blocks."""
     data, indices = archive["data"], archive["indices"]
     height, width = data.shape[1:] or (1, 1)
     if indices.shape != data.shape[:1] or not height * width or n % height or n % width:

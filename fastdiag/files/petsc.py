@@ -1,4 +1,8 @@
-"""The binary matrices of PETSc. Its own reader comes only with PETSc."""
+"""Read PETSc's binary matrices, without needing PETSc.
+
+A file is big-endian. It holds a class id, the shape, the number of entries (-1 if dense), the
+length of each row, the column indices, and the values. A dense file has no lengths or indices.
+"""
 
 import io
 
@@ -8,12 +12,16 @@ import scipy.sparse as sp
 from fastdiag.files import checks
 from fastdiag.files.streams import read_up_to
 
-MATRIX, VECTOR = (number.to_bytes(4, "big") for number in (1211216, 1211214))
+MATRIX, VECTOR = (number.to_bytes(4, "big") for number in (1211216, 1211214))  # class ids
 STARTS = MATRIX, bytes(4) + MATRIX  # with indices of 32 bits, and of 64
 
 
 def read_petsc(stream: io.BufferedReader, max_memory: float) -> sp.csr_array:
-    """The width of a value shows only in where the file ends, or a vector follows."""
+    """Read the first matrix of a file, which only a vector may follow.
+
+    The file does not state the dtype. It is the one for which the values end where the file does,
+    or where the vector starts.
+    """
     index = np.dtype(">i4" if stream.peek(4).startswith(MATRIX) else ">i8")
 
     def integers(count: int) -> np.ndarray:
@@ -35,9 +43,9 @@ def read_petsc(stream: io.BufferedReader, max_memory: float) -> sp.csr_array:
         raise ValueError(f"the file is truncated, or holds more than one matrix of {count} entries")
     values = np.frombuffer(rest, dtype, count)
     if dense:
-        return checks.finished(checks.from_dense(values.reshape(n, n)))
+        return checks.finite_csr(checks.from_dense(values.reshape(n, n)))
     pointers = np.append(0, np.cumsum(lengths, dtype=np.int64))
     if pointers[-1] != count:
         raise ValueError("the matrix is malformed: its rows do not add up to its entries")
     arrays = checks.compressed_arrays(values, columns, pointers, (n, n))
-    return checks.finished(sp.csr_array(arrays, shape=(n, n)))
+    return checks.finite_csr(sp.csr_array(arrays, shape=(n, n)))

@@ -1,4 +1,4 @@
-"""The rows of a table as places in blocks of text, and the numbers in some of their fields."""
+"""Split the text of a table into rows and fields, on threads, and parse its numeric fields."""
 
 import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,8 +8,8 @@ import numpy as np
 
 from fastdiag.files import market_syntax as syntax
 from fastdiag.files.layout import Layout
-from fastdiag.files.market_body import plain_numbers
-from fastdiag.files.market_header import SPARE_TEXT
+from fastdiag.files.market_body import parse_reals
+from fastdiag.files.market_header import COMMENT_LIMIT
 from fastdiag.files.text import quoted
 from fastdiag.runtime import execution
 from fastdiag_kernels.parsing import tables as kernel
@@ -20,15 +20,27 @@ _PIECE = 2**19  # bytes whose fields stay in cache
 
 
 class Rows(NamedTuple):
-    """`fields` has shape (rows, columns, 2). `comments` counts those among the rows."""
+    """The rows in one piece of a table's text.
+
+    Attributes
+    ----------
+    text
+        The bytes of the piece, as uint8.
+    fields
+        The start and the stop of each field in `text`, with shape (rows, columns, 2).
+    lines
+        The line number of each row in the file.
+    comments
+        The number of comment lines in the piece.
+    """
 
     text: np.ndarray
     fields: np.ndarray
     lines: np.ndarray
     comments: int
 
-    def column(self, columns: Sequence[int]) -> np.ndarray:
-        """These fields, row by row. None of them may be empty."""
+    def select(self, columns: Sequence[int]) -> np.ndarray:
+        """The fields of these columns, row by row, with shape (m, 2). None of them may be empty."""
         chosen = np.empty((len(self.lines) * len(columns), 2), np.int32)
         if (empty := kernel.select(self.fields, np.array(columns), chosen)) >= 0:
             row, at = divmod(empty, len(columns))
@@ -40,14 +52,18 @@ class Rows(NamedTuple):
 
 
 def read_rows(
-    blocks: Iterable[bytes], layout: Layout, least: int, take: Callable[[Rows], _T]
+    blocks: Iterable[bytes], layout: Layout, min_fields: int, parse: Callable[[Rows], _T]
 ) -> Iterator[_T]:
-    """What threads `take` of each piece. A row has `least` fields, and at most the layout's."""
-    line, allowance = layout.line, SPARE_TEXT
+    """Yield ``parse(rows)`` for each piece of the text, in order. The pieces run on threads.
+
+    A row needs `min_fields` fields, and may have up to ``layout.columns``. Each field earns an
+    allowance of text, so that endless comments or blanks are refused.
+    """
+    line, allowance = layout.line, COMMENT_LIMIT
 
     def work(text: np.ndarray, first: int, count: int) -> tuple[int, _T]:
-        rows = _split(text, first, count, layout, least)
-        return _TEXT_PER_FIELD * layout.columns * len(rows.lines) - len(text), take(rows)
+        rows = _split(text, first, count, layout, min_fields)
+        return _TEXT_PER_FIELD * layout.columns * len(rows.lines) - len(text), parse(rows)
 
     for block in filter(None, blocks):
         block, start, tasks = block if block.endswith(b"\n") else block + b"\n", 0, []
@@ -56,73 +72,82 @@ def read_rows(
             text = np.frombuffer(block, np.uint8, stop - start, start)
             tasks.append((text, line, int(np.count_nonzero(text == 10))))
             start, line = stop, line + tasks[-1][2]
-        for spare, taken in execution.on_threads(work, tasks):
-            if (allowance := allowance + spare) < 0:
+        for credit, parsed in execution.on_threads(work, tasks):
+            if (allowance := allowance + credit) < 0:
                 raise ValueError(f"line {line}: the text is far longer than its rows can need")
-            yield taken
+            yield parsed
 
 
-def _split(text: np.ndarray, first: int, count: int, layout: Layout, least: int) -> Rows:
-    room, margin = min(count, len(text) // least) + 1, layout.margin
-    fields, lines = np.zeros((room, margin + layout.columns, 2), np.int32), np.empty(room, np.int64)
-    count, passed, comments, found = kernel.split(
-        text, ord(layout.separator), margin + least, fields, lines
+def _split(text: np.ndarray, first: int, count: int, layout: Layout, min_fields: int) -> Rows:
+    """Split `count` lines, from line number `first` on, or raise for the first malformed one."""
+    capacity, margin = min(count, len(text) // min_fields) + 1, layout.margin
+    fields = np.zeros((capacity, margin + layout.columns, 2), np.int32)
+    lines = np.empty(capacity, np.int64)
+    count, bad_line, comments, bad_count = kernel.split(
+        text, ord(layout.separator), margin + min_fields, fields, lines
     )
-    if found:
-        line = text.tobytes().split(b"\n")[passed]
-        raise ValueError(f"line {first + passed}: {_fault(line, found, layout)}")
+    if bad_count:
+        line = text.tobytes().split(b"\n")[bad_line]
+        raise ValueError(f"line {first + bad_line}: {_fault(line, bad_count, layout)}")
     fields, lines = fields[:count], lines[:count] + first
     for row, _ in np.argwhere(fields[:, :margin, 0] != fields[:, :margin, 1])[:1]:
         raise ValueError(f"line {lines[row]}: it has a field to the left of the table")
     return Rows(text, np.ascontiguousarray(fields[:, margin:]), lines, comments)
 
 
-def _fault(line: bytes, found: int, layout: Layout) -> str:
-    if found == kernel.OPEN_QUOTE:
+def _fault(line: bytes, count: int, layout: Layout) -> str:
+    """The message for a line with a wrong `count` of fields, or with an unclosed quote."""
+    if count == kernel.OPEN_QUOTE:
         return f"{quoted(line)} has a quotation mark that does not close its field"
-    found = found - layout.margin
+    count = count - layout.margin
     between = {" ": "blanks", "\t": "tabs"}.get(layout.separator, repr(layout.separator))
     return (
-        f"{quoted(line)} has {found} field{'s' * (found != 1)} between "
+        f"{quoted(line)} has {count} field{'' if count == 1 else 's'} between "
         f"{between}, but the table has {layout.columns}"
     )
 
 
-def _first_line(rows: Rows, fields: np.ndarray, way: int) -> int:
+def _first_line(rows: Rows, fields: np.ndarray, notation: int) -> int:
+    """The line of the first of these fields that is written in this `notation`, by bisection."""
     out, ends = np.empty(len(rows.text) + 1, np.uint8), range(1, len(fields) + 1)
     at = bisect.bisect(
-        ends, 0, key=lambda end: kernel.gather(rows.text, fields[:end], out)[1] & way
+        ends, 0, key=lambda end: kernel.gather(rows.text, fields[:end], out)[1] & notation
     )
     return rows.lines[at * len(rows.lines) // len(fields)]
 
 
 class Numbers:
-    """Reads the fields of one table, in which a comma must mean the same throughout."""
+    """Parses the numeric fields of one table, in which a comma must mean the same throughout."""
 
     def __init__(self, layout: Layout) -> None:
         self._semicolons = layout.separator == ";"
-        self._first: dict[int, int] = {}  # the line from which on each way of writing occurs
+        self._first: dict[int, int] = {}  # the first line on which each notation occurs
 
-    def of(self, rows: Rows, columns: Sequence[int]) -> np.ndarray:
-        fields = rows.column(columns)
+    def parse(self, rows: Rows, columns: Sequence[int]) -> np.ndarray:
+        """The numbers in these columns, row by row. A comma is read as a decimal point.
+
+        Three parsers are tried, from the fastest to the most general: the kernel for short
+        decimals, scipy's reader, and Python's `complex`.
+        """
+        fields = rows.select(columns)
         out = np.empty(len(rows.text) + 1, np.uint8)
-        used, ways = kernel.gather(rows.text, fields, out)
-        for way in kernel.POINT, kernel.COMMA, kernel.GROUPED, kernel.PLAIN:
-            if ways & way and self._first.get(way, np.inf) > rows.lines[0]:
-                self._first[way] = _first_line(rows, fields, way)
+        used, notations = kernel.gather(rows.text, fields, out)
+        for notation in kernel.POINT, kernel.COMMA, kernel.GROUPED, kernel.PLAIN:
+            if notations & notation and self._first.get(notation, np.inf) > rows.lines[0]:
+                self._first[notation] = _first_line(rows, fields, notation)
         if kernel.short_numbers(out, short := np.empty(len(fields))):
             return short
-        values = plain_numbers(text := out[:used].tobytes(), len(fields))
+        values = parse_reals(text := out[:used].tobytes(), len(fields))
         return self._one_by_one(rows, fields, text.split(b"\n")) if values is None else values
 
     def _one_by_one(self, rows: Rows, fields: np.ndarray, words: list[bytes]) -> np.ndarray:
-        """Complex numbers, or the line of a fault."""
+        """Parse each of the `words` in Python, as a complex number, or name the line at fault."""
         values = np.empty(len(fields), complex)
         for at, field in enumerate(fields):
             word = words[at].replace("−".encode(), b"-")
             bracketed = b"(" in word and not word.endswith((b"j)", b"i)"))  # an accountant's minus
             try:
-                values[at] = complex(syntax.respelled(word).decode().replace("i", "j"))
+                values[at] = complex(syntax.for_scipy(word).decode().replace("i", "j"))
             except ValueError:
                 values[at] = np.nan
             if not np.isfinite(values[at]) or b"_" in word or bracketed:
@@ -130,9 +155,10 @@ class Numbers:
                 raise ValueError(f"line {line}: {quoted(rows.word(field))} is not a finite number")
         return values if values.imag.any() else values.real.copy()
 
-    def require_one_way(self) -> None:
+    def require_one_notation(self) -> None:
+        """Raise `ValueError` if a comma in the numbers so far may have grouped thousands."""
         first = self._first
-        commas = [first[way] for way in (kernel.COMMA, kernel.GROUPED) if way in first]
+        commas = [first[flag] for flag in (kernel.COMMA, kernel.GROUPED) if flag in first]
         if commas and kernel.POINT in first:
             raise ValueError(
                 f"line {min(commas)} has a comma in a number, and line {first[kernel.POINT]} a "

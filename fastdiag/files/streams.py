@@ -1,4 +1,4 @@
-"""Streams whose start can be looked at, and whose length can be capped."""
+"""Binary streams that support `peek`, and whose length can be capped."""
 
 import io
 import math
@@ -7,10 +7,12 @@ from typing import IO, Any
 from fastdiag.core.limits import require_memory
 
 START = 2**12  # bytes that `peek` shows
-_CHUNK = 2**22
+_CHUNK = 2**22  # bytes read at once
 
 
 class _Counted(io.RawIOBase):
+    """A stream that raises `LimitError` once more than `cap` bytes have been read from it."""
+
     def __init__(self, stream: IO[bytes], cap: float) -> None:
         self._stream, self._cap, self._count = stream, cap, 0
 
@@ -26,12 +28,12 @@ class _Counted(io.RawIOBase):
 
 
 def buffered(stream: Any, cap: float = math.inf) -> io.BufferedReader:
-    """More than `cap` bytes raise a `LimitError`."""
+    """Wrap a readable stream so that it can `peek`. Reading past `cap` raises `LimitError`."""
     return io.BufferedReader(_Counted(stream, cap), START)
 
 
 def read_up_to(stream: io.BufferedIOBase, size: float) -> bytearray:
-    """Memory grows with what the stream holds, where ``read`` would take `size` at once."""
+    """Read at most `size` bytes. Unlike ``read``, this allocates only what the stream holds."""
     content = bytearray()
     while chunk := stream.read(int(min(size - len(content), _CHUNK))):
         content += chunk

@@ -1,4 +1,4 @@
-"""A table of text is an edge list, or a dense matrix."""
+"""Decide whether a text table is an edge list or a dense matrix, and read a dense one."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -6,19 +6,20 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fastdiag.files import edges
-from fastdiag.files.checks import Named, Wish, finished, from_dense, require_size
-from fastdiag.files.layout import Layout, is_number, named_ends, read_layout
+from fastdiag.files.checks import Labelled, ReadOptions, finite_csr, from_dense, require_size
+from fastdiag.files.layout import Layout, endpoint_columns, is_number, read_layout
 from fastdiag.files.rows import Numbers, Rows, read_rows
 from fastdiag.files.text import decoded
 
-_WIDEST_EDGES = 4  # columns, without a header that names the ends
+_WIDEST_EDGES = 4  # columns of an edge list, unless a header names its endpoints
 
 
-def read_table(blocks: Iterator[bytes], wish: Wish) -> Named:
+def read_table(blocks: Iterator[bytes], options: ReadOptions) -> Labelled:
+    """Read a table as `options` say, or else as what its first rows show it to be."""
     layout, body = read_layout(blocks)
-    if wish.dense or wish.directed is None and _is_dense(layout):
-        return _read_dense(body, layout, wish)
-    return edges.read_edges(body, layout, wish)
+    if options.dense or options.directed is None and _is_dense(layout):
+        return _read_dense(body, layout, options)
+    return edges.read_edges(body, layout, options)
 
 
 def _is_labelled(layout: Layout) -> bool:
@@ -26,13 +27,14 @@ def _is_labelled(layout: Layout) -> bool:
     if not is_number(layout.sample[0][0]) or layout.header[:1] == [""]:
         return True
     firsts = [row[0] for row in layout.sample]
-    names = layout.header[len(layout.header) == layout.columns :]
+    names = layout.header[1:] if len(layout.header) == layout.columns else layout.header
     return len(names) == layout.columns - 1 > 1 and names[: len(firsts)] == firsts
 
 
 def _is_dense(layout: Layout) -> bool:
+    """Whether a table is a dense matrix. Raises `ValueError` if it could as well list edges."""
     sample, columns = layout.sample, layout.columns
-    ends = named_ends(layout.header or layout.hint, sample)
+    ends = endpoint_columns(layout.header or layout.hint, sample)
     if ends or layout.konect:
         return False
     if columns > _WIDEST_EDGES or columns == 1:
@@ -46,11 +48,8 @@ def _is_dense(layout: Layout) -> bool:
     cells = list(itertools.chain.from_iterable(row[labelled:] for row in sample))
     if not all(map(is_number, cells)) or layout.directed is not None and columns < _WIDEST_EDGES:
         return False
-    if (
-        labelled
-        or columns == _WIDEST_EDGES
-        or not all(_is_name(word) for row in sample for word in row[:2])
-    ):
+    could_be_edges = all(_is_node_number(word) for row in sample for word in row[:2])
+    if labelled or columns == _WIDEST_EDGES or not could_be_edges:
         return True
     raise ValueError(
         f"these {columns} rows of {columns} numbers may be a dense matrix, or a list of {columns} "
@@ -58,7 +57,8 @@ def _is_dense(layout: Layout) -> bool:
     )
 
 
-def _is_name(word: str) -> bool:
+def _is_node_number(word: str) -> bool:
+    """Whether a word spells a nonnegative integer, perhaps as 3.0 or 3,0."""
     try:
         return float(word.replace(",", ".")) % 1 == 0 and word[0] != "-"
     except ValueError:
@@ -66,22 +66,22 @@ def _is_name(word: str) -> bool:
 
 
 def _require_no_size_line(layout: Layout) -> None:
+    """Refuse a table whose first row looks like the size line "n n entries" of Matrix Market."""
     first, *rest = layout.sample
     if layout.header or layout.directed is not None or len(first) != 3 or first[0] != first[1]:
         return
-    if all(
-        word.isdecimal() and len(word) < 19
-        for word in first + [word for row in rest for word in row[:2]]
-    ):
+    indices = [word for row in rest for word in row[:2]]
+    if all(word.isdecimal() and len(word) < 19 for word in first + indices):
         counted = int(first[2]) == len(rest) or int(first[2]) > len(rest) > 100
-        if counted and all(int(word) <= int(first[0]) for row in rest for word in row[:2]):
+        if counted and all(int(word) <= int(first[0]) for word in indices):
             raise ValueError(
                 f"line {layout.line} may be the size line of a file that lacks its %%MatrixMarket "
                 f"banner, or an edge. Add the banner, or pass {edges.DIRECTIONS}"
             )
 
 
-def _read_dense(blocks: Iterable[bytes], layout: Layout, wish: Wish) -> Named:
+def _read_dense(blocks: Iterable[bytes], layout: Layout, options: ReadOptions) -> Labelled:
+    """Read a square table of numbers, with the names in its header or its first column."""
     labelled, numbers = _is_labelled(layout), Numbers(layout)
     n, count, pieces, names = layout.columns - labelled, 0, [], []
     if not n:
@@ -90,24 +90,20 @@ def _read_dense(blocks: Iterable[bytes], layout: Layout, wish: Wish) -> Named:
             "an edge or a row of numbers, and the file is in no binary format that is read"
         )
 
-    def take(rows: Rows) -> tuple[np.ndarray, list[bytes]]:
+    def parse(rows: Rows) -> tuple[np.ndarray, list[bytes]]:
         words = [rows.word(field) for field in rows.fields[:, 0]] if labelled else []
-        return numbers.of(rows, range(labelled, layout.columns)).reshape(-1, n), words
+        return numbers.parse(rows, range(labelled, layout.columns)).reshape(-1, n), words
 
-    for values, words in read_rows(blocks, layout, layout.columns, take):
+    for values, words in read_rows(blocks, layout, layout.columns, parse):
         if (count := count + len(values)) > n + 1:
             break
-        require_size((n, n), n * count, wish.max_memory)
+        require_size((n, n), n * count, options.max_memory)
         pieces.append(values)
         names += words
-    numbers.require_one_way()
+    numbers.require_one_notation()
     dense = np.concatenate(pieces) if count <= n + 1 else np.zeros((0, n))
-    if (
-        len(dense) == n + 1
-        and not layout.header
-        and not labelled
-        and (dense[0] == np.arange(n)).all()
-    ):
+    has_extra_row = len(dense) == n + 1 and not layout.header and not labelled
+    if has_extra_row and (dense[0] == np.arange(n)).all():
         dense = dense[1:]  # the header that pandas writes
     if len(dense) != n:
         raise ValueError(
@@ -117,12 +113,13 @@ def _read_dense(blocks: Iterable[bytes], layout: Layout, wish: Wish) -> Named:
     return _with_names(dense, [decoded(name).replace('""', '"') for name in names], layout.header)
 
 
-def _with_names(dense: np.ndarray, rows: list[str], header: list[str]) -> Named:
-    columns = header[-len(dense) :] * (len(header) >= len(dense))
+def _with_names(dense: np.ndarray, rows: list[str], header: list[str]) -> Labelled:
+    """The matrix with its labels. Columns that permute the rows' names are put in their order."""
+    columns = header[-len(dense) :] if len(header) >= len(dense) else []
     if rows != columns and sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
         places = {name: at for at, name in enumerate(columns)}
         dense = dense[:, [places[name] for name in rows]]
     names = rows or columns
-    whole = all(name.isdecimal() and len(name) < 19 and name == str(int(name)) for name in names)
-    labels = np.array(list(map(int, names))) if whole else np.array(names, object)
-    return Named(finished(from_dense(dense)), labels if names else None)
+    integers = all(name.isdecimal() and len(name) < 19 and name == str(int(name)) for name in names)
+    labels = np.array(list(map(int, names))) if integers else np.array(names, object)
+    return Labelled(finite_csr(from_dense(dense)), labels if names else None)

@@ -9,14 +9,14 @@ import numpy as np
 
 from fastdiag.core.limits import require_memory
 from fastdiag.files import text
-from fastdiag.files.checks import widened
+from fastdiag.files.checks import as_double
 from fastdiag.files.market_body import read_pieces
 from fastdiag.files.market_header import read_header
 from fastdiag.files.npz import read_npy
 
 
 def read_vectors(file: io.BufferedReader, max_memory: float) -> np.ndarray:
-    """An array of shape (n,) or (n, m), of float64 or complex128."""
+    """Read finite vectors as an array of shape (n,) or (n, m), of float64 or complex128."""
     if file.peek(6).startswith(b"\x93NUMPY"):
         array = read_npy("b", file, lambda _, size: require_memory("the array", size, max_memory))
     else:
@@ -29,12 +29,13 @@ def read_vectors(file: io.BufferedReader, max_memory: float) -> np.ndarray:
         array = array[:, 0] if array.shape[1] == 1 else array
     if array.ndim not in (1, 2) or not array.size:
         raise ValueError(f"expected a column for each vector, but the shape is {array.shape}")
-    if not np.isfinite(array := widened(array)).all():
+    if not np.isfinite(array := as_double(array)).all():
         raise ValueError(f"row {np.argwhere(~np.isfinite(array))[0, 0]} holds NaN or infinity")
     return array
 
 
 def _market(blocks: Iterator[bytes]) -> np.ndarray:
+    """The columns of a Matrix Market array, with shape (n, m)."""
     header, rest = read_header(blocks)
     if (header.format, header.symmetry) != ("array", "general") or not header.entries:
         raise ValueError("vectors in Matrix Market must be a general array, and not empty")
@@ -43,6 +44,7 @@ def _market(blocks: Iterator[bytes]) -> np.ndarray:
 
 
 def _table(content: bytes) -> np.ndarray:
+    """The columns of a table of numbers and blanks, with shape (n, m). A # starts a comment."""
     lines = re.sub(rb"#.*", b"", content).decode("latin1").split("\n")
     if not any(map(str.strip, lines)):
         raise ValueError("the file holds no numbers")

@@ -1,4 +1,4 @@
-"""scipy's BLAS for kernels, and large products on all cores."""
+"""The address of scipy's GEMM for kernels, and reproducible dense products on all cores."""
 
 import ctypes
 import functools
@@ -7,12 +7,15 @@ import numpy as np
 
 from fastdiag.runtime import execution, threads
 
-_PANEL = 192  # rows
+_PANEL = 192  # the fewest rows in one thread's share of a product; tuned
 
 
 @functools.cache
 def gemm_address(dtype: np.dtype) -> int:
-    """As an argument it leaves the kernels free to be cached."""
+    """The address of scipy's dgemm or zgemm.
+
+    Kernels take it as an argument. As a constant it would keep Numba from caching them.
+    """
     from scipy.linalg import cython_blas
 
     capsule = cython_blas.__pyx_capi__["zgemm" if dtype.kind == "c" else "dgemm"]
@@ -23,7 +26,11 @@ def gemm_address(dtype: np.dtype) -> int:
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """By panels of rows. Unlike BLAS's own threads, their number changes no bit."""
+    """``left @ right``, by panels of rows on our own threads.
+
+    The panels follow from the shape alone. So, unlike with BLAS's threads, the number of threads
+    changes no bit.
+    """
     if len(left) < 2 * _PANEL:
         return left @ right
     dtype = np.result_type(left, right)

@@ -21,44 +21,51 @@ from fastdiag.core.options import Options
 from fastdiag.runtime import threads
 from fastdiag.runtime.notice import is_watched
 
+# The three amounts of work are tuned.
 _WORTH_THREADS = 6e7  # operations that pay for starting threads
-_LEAST_WORK = 4e6  # operations that pay for handing a chunk to a thread
-_MOST_WORK = 2e9  # operations in about a quarter of a second, so that Ctrl-C is heard
-_PARCEL = 2**23  # bytes
+_MIN_CHUNK_WORK = 4e6  # operations that pay for handing a chunk to a thread
+_MAX_CHUNK_WORK = 2e9  # operations in about a quarter of a second, so that Ctrl-C is heard
+_PARCEL = 2**23  # bytes of a pickle that go to a Dask cluster in one task
 _T = TypeVar("_T")
 _local = threading.local()
 
 
 def ranges(size: int, count: int) -> list[tuple[int, int]]:
-    """Split ``range(size)`` into about `count` pieces, none of them empty."""
+    """Split ``range(size)`` into about `count` pairs (start, stop), none of them empty."""
     count = min(max(count, 1), size)
     return [(size * piece // count, size * (piece + 1) // count) for piece in range(count)]
 
 
 def spread_out(size: int, count: int) -> np.ndarray:
-    """About `count` sorted indices below `size`, in step with no lattice."""
+    """About `count` sorted indices below `size`, as a deterministic sample.
+
+    They are the multiples of the golden ratio modulo 1, a low-discrepancy sequence. Unlike a fixed
+    stride, it does not fall in step with the period of a lattice.
+    """
     if size <= count:
         return np.arange(size)
     return np.unique((np.arange(1, count + 1) * 0.6180339887498949 % 1 * size).astype(np.int64))
 
 
 def chunk_count(work: float) -> int:
-    """How many chunks this many operations make."""
-    return int(max(min(work / _LEAST_WORK, 16), work / _MOST_WORK)) if work > _WORTH_THREADS else 1
+    """How many chunks to make of `work` operations: up to 16, or more to keep each one short."""
+    if work > _WORTH_THREADS:
+        return int(max(min(work / _MIN_CHUNK_WORK, 16), work / _MAX_CHUNK_WORK))
+    return 1
 
 
 def checkpoint() -> None:
-    """End a long chunk early if nobody waits for it any more."""
+    """Raise `CancelledError` in a task of `on_threads` whose result nobody waits for any more."""
     abandoned = getattr(_local, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise concurrent.futures.CancelledError
 
 
 def on_threads(
-    function: Callable[..., _T], tasks: Sequence[tuple], most: int | None = None
+    function: Callable[..., _T], tasks: Sequence[tuple], max_threads: int | None = None
 ) -> Iterator[_T]:
-    """Yield ``function(*task)`` for each task, from at most `most` threads of this process."""
-    count = len(tasks) > 1 and min(threads.count(), len(tasks), most or len(tasks))
+    """Yield ``function(*task)`` for each task in order, from up to `max_threads` threads."""
+    count = min(threads.count(), len(tasks), max_threads or len(tasks)) if len(tasks) > 1 else 1
     if count <= 1:
         yield from (function(*task) for task in tasks)
         return
@@ -75,11 +82,15 @@ def on_threads(
 
 @contextlib.contextmanager
 def crew() -> Iterator[Callable[[Callable[..., _T], Sequence[tuple]], list[_T]]]:
-    """A map for many short rounds of tasks, whose threads stay for the block."""
+    """A thread pool for many short rounds of tasks, whose threads live as long as the block.
+
+    The block gets a function ``run(function, tasks)`` that returns the results in order. The
+    calling thread works on the tasks too.
+    """
     count = threads.count()
     pool = concurrent.futures.ThreadPoolExecutor(max(count - 1, 1), "fastdiag")
 
-    def each(function: Callable[..., _T], tasks: Sequence[tuple]) -> list[_T]:
+    def run(function: Callable[..., _T], tasks: Sequence[tuple]) -> list[_T]:
         waiting, results = collections.deque(enumerate(tasks)), {}
 
         def work() -> None:
@@ -98,11 +109,14 @@ def crew() -> Iterator[Callable[[Callable[..., _T], Sequence[tuple]], list[_T]]]
         return [results[number] for number in range(len(tasks))]
 
     with pool:
-        yield each
+        yield run
 
 
 def abandonable(call: Callable[[], _T]) -> _T:
-    """Ctrl-C ends the wait for a foreign call that would not look up. The call itself runs on."""
+    """Run a foreign call on a daemon thread, so that Ctrl-C can end the wait for it.
+
+    The call itself cannot be interrupted, and runs on.
+    """
     future: concurrent.futures.Future[_T] = concurrent.futures.Future()
 
     def run() -> None:
@@ -116,7 +130,10 @@ def abandonable(call: Callable[[], _T]) -> _T:
 
 
 class Runner:
-    """Runs ``function(shared, *task)``. On a Dask cluster `shared` is sent once, to all workers."""
+    """Runs ``function(shared, *task)`` for many tasks, on threads or on the caller's executor.
+
+    `label` names the progress bar. On a Dask cluster `shared` is sent once, to all workers.
+    """
 
     def __init__(self, options: Options, label: str, shared: object) -> None:
         self._executor = options.executor
@@ -135,22 +152,25 @@ class Runner:
         function: Callable[..., _T],
         tasks: Iterable[tuple],
         count: int,
-        most_threads: int | None = None,
+        max_threads: int | None = None,
     ) -> Iterator[_T]:
         """Yield the results of the `count` tasks in order. An executor draws them lazily."""
-        function = functools.partial(_quietly, function)
+        function = functools.partial(_ignoring_overflow, function)
         if self.local:
-            results = on_threads(function, [(self._shared, *task) for task in tasks], most_threads)
+            results = on_threads(function, [(self._shared, *task) for task in tasks], max_threads)
         elif hasattr(self._executor, "scatter"):
             results = self._on_cluster(function, tasks)
         else:
-            results = self._on_pool(function, tasks, most_threads)
+            results = self._on_pool(function, tasks, max_threads)
         return with_progress(results, count, self._label, self._progress)
 
     def _on_pool(
-        self, function: Callable[..., _T], tasks: Iterable[tuple], most: int | None
+        self, function: Callable[..., _T], tasks: Iterable[tuple], max_threads: int | None
     ) -> Iterator[_T]:
-        """A pool that has lost a worker takes nothing more, so this process finishes the call."""
+        """Run the tasks on a `concurrent.futures` executor.
+
+        A pool that has lost a worker takes nothing more, so this process then finishes the call.
+        """
         pool, rest = self._executor, iter(tasks)
         unanswered: collections.deque[tuple] = collections.deque()
 
@@ -164,14 +184,15 @@ class Runner:
                 unanswered.popleft()
                 yield result
         except concurrent.futures.BrokenExecutor:
-            left = itertools.chain(unanswered, rest)
-            while some := [
-                (self._shared, *one) for one in itertools.islice(left, 8 * threads.count())
-            ]:
-                yield from on_threads(function, some, most)
+            left = ((self._shared, *task) for task in itertools.chain(unanswered, rest))
+            while batch := list(itertools.islice(left, 8 * threads.count())):
+                yield from on_threads(function, batch, max_threads)
 
     def _on_cluster(self, function: Callable[..., _T], tasks: Iterable[tuple]) -> Iterator[_T]:
-        """`shared` is a task's result. Unlike scattered data, that needs no living worker."""
+        """Run the tasks on a Dask cluster, spread over the threads of its workers.
+
+        `shared` goes there as a task's result. Unlike scattered data, that needs no living worker.
+        """
         client, slots = self._executor, list[str]()
         if self._sent is None:
             self._sent = client.submit(_joined, *_parcels(client, self._shared), pure=False)
@@ -185,10 +206,10 @@ class Runner:
             return 4 * max(sizes[-1], 4)
 
         def submit(task: tuple) -> Any:
-            window()  # without a hint, all would queue where `shared` lies
+            window()  # refills `slots`; without a hint, all tasks would queue where `shared` lies
             hint = {"workers": [slots.pop()], "allow_other_workers": True} if slots else {}
             return client.submit(
-                _call_sealed, function, self._sent, _Sealed(task), pure=False, **hint
+                _call_opaque, function, self._sent, _Opaque(task), pure=False, **hint
             )
 
         sizes = [0]
@@ -201,21 +222,25 @@ def _parcels(client: Any, shared: object) -> Iterator[Any]:
 
     content = cloudpickle.dumps(shared)
     for start in range(0, len(content), _PARCEL):
-        yield client.submit(_Sealed.opened, _Sealed(content[start : start + _PARCEL]), pure=False)
+        yield client.submit(_Opaque.opened, _Opaque(content[start : start + _PARCEL]), pure=False)
 
 
-def _joined(*parcels: bytes) -> "_Sealed":
-    return _Sealed(pickle.loads(b"".join(parcels)))
+def _joined(*parcels: bytes) -> "_Opaque":
+    """Unpickle the shared data from their pieces, on a worker."""
+    return _Opaque(pickle.loads(b"".join(parcels)))
 
 
-def _quietly(function: Callable[..., _T], *arguments: object) -> _T:
-    """An overflow is judged from the outcome. Each thread and process has its own setting."""
+def _ignoring_overflow(function: Callable[..., _T], *arguments: object) -> _T:
+    """Call `function` with NumPy's floating-point warnings off, a setting of each thread.
+
+    An overflow is detected later, from the outcome.
+    """
     with np.errstate(all="ignore"):
         return function(*arguments)
 
 
-class _Sealed:
-    """Dask would look for futures inside a tuple, and rebuild it."""
+class _Opaque:
+    """Hides its content from Dask, which would search a tuple for futures and rebuild it."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
@@ -224,14 +249,14 @@ class _Sealed:
         return self.content
 
 
-def _call_sealed(function: Callable[..., _T], shared: _Sealed, task: _Sealed) -> _T:
+def _call_opaque(function: Callable[..., _T], shared: _Opaque, task: _Opaque) -> _T:
     return function(shared.content, *task.content)
 
 
 def _in_order(
     submit: Callable[[tuple], Any], tasks: Iterable[tuple], window: Callable[[], int]
 ) -> Iterator[Any]:
-    """Keep ``window()`` tasks under way."""
+    """Submit the tasks and yield their results in order, with at most ``window()`` in flight."""
     pending: collections.deque = collections.deque()
     try:
         for task in tasks:
@@ -248,7 +273,10 @@ def _in_order(
 
 
 def with_progress(items: Iterable[_T], count: int, label: str, wanted: bool | None) -> Iterator[_T]:
-    """Pass `items` on, with a bar on standard error if it is wanted or a person waits."""
+    """Yield the `items`, with a progress bar on standard error.
+
+    If `wanted` is None, the bar appears after a second, and only in a terminal or a notebook.
+    """
     watched = is_watched()
     due = time.monotonic() + (0 if wanted else 1)
     bar = None

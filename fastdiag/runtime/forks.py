@@ -14,6 +14,7 @@ _PATIENCE = 10.0  # seconds; an import may itself be waiting for the compiler
 
 
 def _imports_for_us(frame: FrameType | None) -> bool:
+    """Whether the stack above `frame` is inside an import that a module of fastdiag started."""
     importing = False
     while frame:
         if importing and str(frame.f_globals.get("__name__")).startswith("fastdiag."):
@@ -24,16 +25,21 @@ def _imports_for_us(frame: FrameType | None) -> bool:
 
 
 def _wait_for_imports() -> None:
-    """Slow modules are imported at their first use, each under a lock of its own."""
-    end, own = time.monotonic() + _PATIENCE, threading.get_ident()
-    while time.monotonic() < end and any(
-        _imports_for_us(frame) for thread, frame in sys._current_frames().items() if thread != own
+    """Wait until no other thread is in one of our lazy imports, each of which holds a lock."""
+    deadline, caller = time.monotonic() + _PATIENCE, threading.get_ident()
+    while time.monotonic() < deadline and any(
+        _imports_for_us(frame)
+        for thread, frame in sys._current_frames().items()
+        if thread != caller
     ):
         time.sleep(0.01)
 
 
 def guard() -> None:
-    """Before a fork, the hooks run in the order opposite to this."""
+    """Register the hooks that make a fork wait for Numba's compiler, for LLVM and for imports.
+
+    Before a fork, hooks run in the reverse order of their registration.
+    """
     os.register_at_fork(before=_wait_for_imports)
     with contextlib.suppress(AttributeError):
         for lock in ffi.lib._lock._lock, global_compiler_lock._lock:

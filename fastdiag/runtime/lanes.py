@@ -9,11 +9,12 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-MOST_LANES = 32
+MOST_LANES = 32  # in the widest tile of doubles: four AVX-512 registers
 
 
 @functools.cache
 def _register_doubles() -> int:
+    """How many doubles a SIMD register is taken to hold: 8 with AVX-512, and otherwise 4."""
     features = numba.config.CPU_FEATURES
     if features is None:
         features = llvmlite.binding.get_host_cpu_features().flatten()
@@ -21,7 +22,10 @@ def _register_doubles() -> int:
 
 
 def tile(dtype: np.dtype) -> tuple[int, ...]:
-    """A tuple with one item for each lane. Four registers hide the latency of a multiply-add."""
+    """A tuple with one item for each lane of a tile, since Numba compiles for a tuple's length.
+
+    A tile is four registers wide, which hides the latency of a multiply-add.
+    """
     return (0,) * (4 * _register_doubles() * 8 // dtype.itemsize)
 
 

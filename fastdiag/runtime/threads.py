@@ -19,7 +19,7 @@ from fastdiag.core import machine
 from fastdiag.runtime import forks
 
 _T = TypeVar("_T")
-_WORTH_A_LAUNCH = 2e7  # operations; below this the threads cost more than they save
+_WORTH_A_LAUNCH = 2e7  # operations; below this the threads cost more than they save (tuned)
 
 
 class _Process:
@@ -41,12 +41,12 @@ if hasattr(os, "register_at_fork"):
 
 
 def _is_closing() -> bool:
-    """Once the main thread has ended, Python starts no pools for the threads that go on."""
+    """Whether the main thread has ended, after which Python starts no more thread pools."""
     return not threading.main_thread().is_alive()
 
 
 def count() -> int:
-    """Threads that the calling thread may use: numba's, within its cores and its `limit`."""
+    """How many threads the calling thread may use: Numba's count, within the cores and `limit`."""
     if _is_closing():
         return 1
     try:
@@ -93,6 +93,7 @@ def launch(driver: Callable[..., _T], worker: Callable[..., _T], work: float, *a
 
 @functools.cache
 def _blas() -> Any:
+    """The threadpoolctl controller of the loaded BLAS libraries."""
     import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller finds it)
     from threadpoolctl import ThreadpoolController
 
@@ -110,7 +111,7 @@ def serial_blas() -> Iterator[None]:
     with _process.blas_lock:
         # A thread that is alone is also the last to leave, so its own limit suffices.
         if _process.blas_users == 0 and threading.active_count() > 1:
-            _process.blas_limit = _on_passing_thread(lambda: blas.limit(limits=1))
+            _process.blas_limit = _on_new_thread(lambda: blas.limit(limits=1))
         _process.blas_users += 1
     try:
         with blas.limit(limits=1):
@@ -119,12 +120,15 @@ def serial_blas() -> Iterator[None]:
         with _process.blas_lock:
             _process.blas_users -= 1
             if _process.blas_users == 0 and _process.blas_limit is not None:
-                _on_passing_thread(_process.blas_limit.restore_original_limits)
+                _on_new_thread(_process.blas_limit.restore_original_limits)
                 _process.blas_limit = None
 
 
-def _on_passing_thread(call: Callable[[], _T]) -> _T:
-    """threadpoolctl ignores all threads but the one that set a shared limit, while that lives."""
+def _on_new_thread(call: Callable[[], _T]) -> _T:
+    """Run `call` on a thread that ends with it.
+
+    threadpoolctl ignores all threads but the one that set a shared limit, while that one lives.
+    """
     if _is_closing():
         return call()
     with concurrent.futures.ThreadPoolExecutor(1) as pool:

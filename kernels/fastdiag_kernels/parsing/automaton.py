@@ -25,13 +25,13 @@ def count_valid_lines(text: np.ndarray, cuts: np.ndarray, table: np.ndarray) -> 
         b = table[b + text[start_b + at]]
         c = table[c + text[start_c + at]]
         d = table[d + text[start_d + at]]
-    for part in range(4):
+    for part in range(4):  # finish each part alone; its state has been rotated into a
         for at in range(cuts[part] + steps, cuts[part + 1]):
             a = table[a + text[at]]
         if a != 0:
             return -1
         a, b, c = b, c, d
-    lines = 0
+    lines = 0  # counted without a branch, so that the loop is vectorised
     for at in range(cuts[0], cuts[4]):
         lines += text[at] == 10
     return lines
