@@ -1,4 +1,4 @@
-"""Numba's disk cache, made so that no fault in it costs more than a new compilation."""
+"""Numba's disk cache, hardened so that no fault in it costs more than a new compilation."""
 
 import contextlib
 import pickle
@@ -9,7 +9,10 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
 class _Files(IndexDataCacheFile):
-    """Machine code carries a checksum, since LLVM would load a damaged copy and crash."""
+    """The files of one kernel's cache. A damaged index counts as empty.
+
+    Machine code carries a checksum, since LLVM would load a damaged copy and crash.
+    """
 
     def _load_index(self) -> dict:
         try:
@@ -22,14 +25,18 @@ class _Files(IndexDataCacheFile):
         super().save(key, (repr(key), zlib.crc32(content), content))
 
     def load(self, key: Any) -> Any:
-        """Two processes that save at once may leave one's code under the other's key."""
+        """The data saved under `key`, or None if they are missing, damaged or another key's.
+
+        Two processes that save at once may leave one's code under the other's key.
+        """
         owner, checksum, content = super().load(key) or (None, None, b"")
-        return (
-            pickle.loads(content) if (owner, checksum) == (repr(key), zlib.crc32(content)) else None
-        )
+        intact = (owner, checksum) == (repr(key), zlib.crc32(content))
+        return pickle.loads(content) if intact else None
 
 
 class Cache(FunctionCache):
+    """A kernel's cache, in which a failed load is a miss and a failed write is ignored."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()

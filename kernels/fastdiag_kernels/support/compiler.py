@@ -1,4 +1,4 @@
-"""The ways a kernel is compiled, with a disk cache that is optional and never stale."""
+"""The decorators that compile kernels, with a disk cache that is optional and never stale."""
 
 import contextlib
 import functools
@@ -15,12 +15,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from fastdiag_kernels.support.cache import Cache
 
 Kernel = Callable[..., Any]
-# A literal or a narrow integer as a kernel's `int`, so that a callee is compiled only once.
+# Casts a literal or a narrow integer to int64, so that a callee is compiled for one type only.
 wide: Callable[[int], int] = np.int64  # type: ignore[assignment]
 
 
 @contextlib.contextmanager
-def _enabled() -> Iterator[None]:
+def _jit_enabled() -> Iterator[None]:
+    """Override NUMBA_DISABLE_JIT in the block, while no other thread can compile."""
     with global_compiler_lock:
         before, config.DISABLE_JIT = config.DISABLE_JIT, 0
         try:
@@ -30,12 +31,15 @@ def _enabled() -> Iterator[None]:
 
 
 def _dispatcher(function: Kernel, **options: Any) -> Any:
-    """NUMBA_DISABLE_JIT holds for the caller's code alone, as our vectors exist only compiled."""
+    """Apply `njit`, with NumPy's rules for a division by zero.
+
+    NUMBA_DISABLE_JIT is ignored for kernels, since the SIMD intrinsics exist only in compiled code.
+    """
     if not config.DISABLE_JIT:
         return njit(error_model="numpy", **options)(function)
-    with _enabled():
+    with _jit_enabled():
         dispatcher = njit(error_model="numpy", **options)(function)
-    dispatcher._compile_for_args = _enabled()(dispatcher._compile_for_args)
+    dispatcher._compile_for_args = _jit_enabled()(dispatcher._compile_for_args)
     return dispatcher
 
 
@@ -49,6 +53,7 @@ def _fingerprint(module: str) -> str:
 
 
 def _compile(function: Kernel, **options: Any) -> Kernel:
+    """Make a kernel that Python can call, which releases the GIL and is cached on disk."""
     # numba keys its cache on the function's own file. With the fingerprint in the name,
     # a change to a callee or to these options also starts a new cache entry.
     function.__qualname__ += "_" + _fingerprint(function.__module__.partition(".")[2])

@@ -1,7 +1,8 @@
-"""Raw memory for fronts, which outlive the call that makes them, and BLAS on that memory.
+"""Raw memory for frontal matrices, which outlive the call that makes them, and BLAS on it.
 
-A kernel that writes through a pointer must hold no comprehension and no inner function. With one,
-numba removes dead code, and takes such a write for dead.
+A kernel that writes through a pointer must hold no comprehension, inner function or ``:=``. With
+one, Numba runs its elimination of dead code, which takes such a write for dead. No access is
+checked. `simd` says how to read an intrinsic.
 """
 
 import sys
@@ -15,9 +16,9 @@ from numba.extending import intrinsic
 from fastdiag_kernels.support.compiler import inline, wide
 from fastdiag_kernels.support.simd import prefetch
 
-# The letters by which BLAS is told to take a matrix as it is, transposed, or conjugated too.
+# BLAS's TRANS arguments, for op(B) = B, B^T and B^H.
 PLAIN, TRANSPOSED, ADJOINT = (wide(ord(letter)) for letter in "NTC")
-_AHEAD = 6
+_AHEAD = 6  # rows by which `fetch_row` prefetches ahead
 _BYTES = ir.IntType(8).as_pointer()
 _LONG = ir.IntType(64)
 # BLAS takes its sizes by address, as 32-bit integers or, in an ILP64 build of scipy, 64-bit ones.
@@ -40,7 +41,7 @@ def pointer(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def typed(_: Any, address: Any, like: Any) -> Any:
-    """An address as a pointer to the dtype of `like`."""
+    """Cast an integer address to a pointer to the dtype of `like`."""
     kind = types.CPointer(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -57,7 +58,7 @@ def same(_: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def allocate(_: Any, size: Any) -> Any:
-    """The address of so many new bytes, or 0."""
+    """Call ``malloc``. Returns the address of `size` uninitialised bytes, or 0 if that fails."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(_BYTES, [_LONG])
@@ -69,6 +70,8 @@ def allocate(_: Any, size: Any) -> Any:
 
 @intrinsic
 def free(_: Any, address: Any) -> Any:
+    """Release the memory at an address from `allocate`. An address of 0 is ignored."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [_BYTES])
         release = cgutils.get_or_insert_function(builder.module, kind, "free")
@@ -79,7 +82,7 @@ def free(_: Any, address: Any) -> Any:
 
 @intrinsic
 def add_atomically(_: Any, counter: Any, amount: Any) -> Any:
-    """Add to the int64 at this pointer, as one step for all threads. Returns what it was."""
+    """Atomically add to the int64 at the pointer `counter`, and return its previous value."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.atomic_rmw("add", *args, "acq_rel")
@@ -89,7 +92,11 @@ def add_atomically(_: Any, counter: Any, amount: Any) -> Any:
 
 @inline
 def fetch_row(indptr: Any, array: Any, rows: Any, k: int, stop: int) -> None:
-    """Ask for what a CSR array holds of a row that ``rows[:stop]`` lists soon after place k."""
+    """Prefetch for a loop over the CSR rows ``rows[:stop]`` that has reached ``rows[k]``.
+
+    `array` holds the indices or the values. The first, second and last cache line of the row
+    `_AHEAD` places on are requested, and the row pointer of the row twice as far on.
+    """
     if k + 2 * _AHEAD < stop:
         prefetch(indptr, rows[k + 2 * _AHEAD])
         row = rows[k + _AHEAD]
@@ -100,9 +107,10 @@ def fetch_row(indptr: Any, array: Any, rows: Any, k: int, stop: int) -> None:
 
 @intrinsic
 def gemm(_: Any, routine: Any, letter: Any, sizes: Any, C: Any, A: Any, B: Any) -> Any:
-    """``C -= A op(B)`` by the BLAS routine at this address, with op as its `letter` says.
+    """``C -= A op(B)`` by the GEMM at the address `routine`, with op as its `letter` says.
 
-    `sizes` are the rows, columns and depth. A matrix is a pointer and its leading dimension.
+    `sizes` is (m, n, k), where C is m by n and A is m by k. Each matrix is column-major, and is
+    given as a pointer and its leading dimension. The cost is m n k multiply-adds.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:

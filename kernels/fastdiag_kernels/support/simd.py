@@ -1,8 +1,15 @@
-"""Explicit vectors for numba. LLVM splits each into the registers of the host CPU.
+"""Explicit SIMD vectors for Numba. LLVM splits each into the registers of the host CPU.
 
 A vector holds float64, float32 or interleaved complex128 lanes, so one kernel source serves all.
-Its width travels as the length of a tuple, which numba knows at compile time. No access is checked,
-and a pointer serves wherever an array does.
+Its width travels as the length of a tuple, which Numba knows at compile time.
+
+No access is checked or needs alignment: the caller must make sure that all lanes of a `load` or a
+`store` lie inside the allocation. Arrays must be contiguous, and a pointer serves wherever an array
+does.
+
+The Python body of a primitive marked ``@intrinsic`` runs at compile time, on the types of its
+arguments, and returns a signature and a function that emits LLVM code. Kernels call it without the
+first parameter.
 """
 
 import functools
@@ -20,16 +27,26 @@ _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
+    """The Numba type of a vector.
+
+    Attributes
+    ----------
+    lanes
+        How many numbers of its `dtype` it holds.
+    parts, bits
+        How many real numbers that makes, two for a complex lane, and the width of each.
+    """
+
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype = dtype
+        self.dtype, self.lanes = dtype, lanes
         self.is_complex = isinstance(dtype, types.Complex)
         self.bits = 64 if self.is_complex else dtype.bitwidth
-        self.doubles = lanes * (2 if self.is_complex else 1)
+        self.parts = lanes * (2 if self.is_complex else 1)
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
     @property
     def llvm(self) -> Any:
-        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.doubles)
+        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.parts)
 
 
 @register_model(Vector)
@@ -39,21 +56,25 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    """Emit the address of ``array.flat[index]``, for an array or a pointer."""
     if not isinstance(array_type, types.CPointer):
         array = context.make_array(array_type)(context, builder, array).data
     return builder.gep(array, [index])
 
 
 def _shuffle(builder: Any, x: Any, picks: list[int]) -> Any:
+    """Emit the vector ``x[picks]``, where x counts as a vector of real numbers."""
     return builder.shuffle_vector(x, x, ir.VectorType(_INDEX, len(picks))(picks))
 
 
 def _splat(builder: Any, vector: Vector, scalar: Any) -> Any:
+    """Emit a vector with the real `scalar` in all its parts."""
     first = builder.insert_element(vector.llvm(None), scalar, _INDEX(0))
-    return _shuffle(builder, first, [0] * vector.doubles)
+    return _shuffle(builder, first, [0] * vector.parts)
 
 
 def _muladd(builder: Any, *operands: Any) -> Any:
+    """Emit ``a * b + c``, which LLVM fuses into one rounding where the CPU has an FMA."""
     kind = operands[0].type
     name = f"llvm.fmuladd.v{kind.count}{kind.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(
@@ -71,7 +92,7 @@ def zeros(_: Any, array: Any, lanes: Any) -> Any:
 
 @intrinsic
 def register(_: Any, array: Any) -> Any:
-    """32 bytes of zeros with the dtype of `array`, and how many lanes they make."""
+    """A zero vector of 32 bytes with the dtype of `array`, and its number of lanes."""
     lanes = 256 // array.dtype.bitwidth
     vector = Vector(array.dtype, lanes)
 
@@ -85,7 +106,7 @@ def register(_: Any, array: Any) -> Any:
 @intrinsic
 def converted(_: Any, x: Any, array: Any) -> Any:
     """The lanes of x in the precision of `array`."""
-    vector = Vector(array.dtype, x.doubles >> x.is_complex)
+    vector = Vector(array.dtype, x.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         change = builder.fpext if vector.bits > x.bits else builder.fptrunc
@@ -96,10 +117,10 @@ def converted(_: Any, x: Any, array: Any) -> Any:
 
 @intrinsic
 def blend(_: Any, count: Any, x: Any, y: Any) -> Any:
-    """The first `count` lanes of x, and the others of y."""
+    """The first `count` lanes of x, and the others of y. Double precision only."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = x.llvm([float(d >> x.is_complex) for d in range(x.doubles)])
+        lanes = x.llvm([float(d // 2 if x.is_complex else d) for d in range(x.parts)])
         limit = _splat(builder, x, builder.sitofp(args[0], ir.DoubleType()))
         return builder.select(builder.fcmp_ordered("<", lanes, limit), *args[1:])
 
@@ -108,10 +129,10 @@ def blend(_: Any, count: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def absolute(_: Any, x: Any) -> Any:
-    """The magnitudes of the real and the imaginary parts."""
+    """The magnitudes of the real and the imaginary parts, separately. Double precision only."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = ir.FunctionType(x.llvm, [x.llvm]), f"llvm.fabs.v{x.doubles}f64"
+        kind, name = ir.FunctionType(x.llvm, [x.llvm]), f"llvm.fabs.v{x.parts}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return x(x), emit
@@ -119,10 +140,10 @@ def absolute(_: Any, x: Any) -> Any:
 
 @intrinsic
 def sum_parts(_: Any, x: Any) -> Any:
-    """The sum of the real and the imaginary parts of all lanes."""
+    """The sum of all real and imaginary parts, from left to right. Double precision only."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [builder.extract_element(args[0], _INDEX(d)) for d in range(x.doubles)]
+        parts = [builder.extract_element(args[0], _INDEX(d)) for d in range(x.parts)]
         return functools.reduce(builder.fadd, parts)
 
     return types.float64(x), emit
@@ -177,6 +198,8 @@ def load(_: Any, like: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write all lanes of `vector` to ``array.flat[index:]``."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, array, *args[:2])
         place = builder.bitcast(address, vector.llvm.as_pointer())
@@ -196,13 +219,14 @@ def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
             return _muladd(builder, left, _splat(builder, x, right), total)
         if not x.is_complex:
             return _muladd(builder, left, right, total)
-        doubles = range(x.doubles)
+        # In each lane, (a, b) (c, d) = (a, b) c + (b, a) (-d, d).
+        parts = range(x.parts)
         if isinstance(y, types.Complex):
             real, imag = (_splat(builder, x, builder.extract_value(right, k)) for k in (0, 1))
         else:
-            real, imag = (_shuffle(builder, right, [d & ~1 | k for d in doubles]) for k in (0, 1))
-        signed = builder.fmul(imag, x.llvm([1.0 if d & 1 else -1.0 for d in doubles]))
-        swapped = _shuffle(builder, left, [d ^ 1 for d in doubles])
+            real, imag = (_shuffle(builder, right, [d & ~1 | k for d in parts]) for k in (0, 1))
+        signed = builder.fmul(imag, x.llvm([1.0 if d & 1 else -1.0 for d in parts]))
+        swapped = _shuffle(builder, left, [d ^ 1 for d in parts])
         return _muladd(builder, swapped, signed, _muladd(builder, left, real, total))
 
     return x(x, y, z), emit
@@ -219,5 +243,5 @@ def fma_parts(_: Any, x: Any, y: Any, z: Any) -> Any:
 
 @inline
 def add_to(array: np.ndarray, index: int, x: Any, factor: Any) -> None:
-    """``array.flat[index:] += x * factor``."""
+    """``array.flat[index : index + lanes] += x * factor``, with any factor that `fma` takes."""
     store(array, index, fma(x, factor, load(x, array, index)))
