@@ -1,4 +1,4 @@
-"""The Lanczos and the Arnoldi iteration, which all that needs a Krylov subspace shares."""
+"""The Lanczos and the Arnoldi iteration on one vector, for f(A) b and for spectral estimates."""
 
 from fastdiag.krylov.arnoldi import Arnoldi
 from fastdiag.krylov.lanczos import Lanczos, norm

@@ -13,20 +13,22 @@ from fastdiag.runtime import execution
 
 
 class Arnoldi:
-    """The iteration from one start vector, for at most `most` steps.
+    """The Arnoldi iteration from one start vector, for at most `max_steps` steps.
+
+    `multiply` returns A times a vector as a new array, which the iteration overwrites.
 
     Attributes
     ----------
     basis
-        Its first rows are the orthonormal vectors.
+        The orthonormal vectors V, as its leading rows. The later rows are uninitialised.
     hessenberg
-        Of shape (steps + 1, steps). A last entry of 0 marks an invariant subspace.
+        The matrix H, of shape (steps + 1, steps). A last entry of 0 marks an invariant subspace.
     """
 
     def __init__(
-        self, multiply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, most: int
+        self, multiply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, max_steps: int
     ) -> None:
-        self._multiply, self._most = multiply, most
+        self._multiply, self._max_steps = multiply, max_steps
         self.basis, self.hessenberg = start[None] / norm(start), np.zeros((1, 0), start.dtype)
 
     @property
@@ -35,32 +37,33 @@ class Arnoldi:
 
     def extend(self, steps: int) -> None:
         """Go on to this many steps, or to an invariant subspace."""
-        done, basis = self.steps, self.basis
-        if len(basis) <= steps:
-            shape = min(2 * steps, self._most) + 1, basis.shape[1]
-            basis, basis[: done + 1] = np.empty(shape, basis.dtype), basis[: done + 1]
-        self.basis, self.hessenberg = basis, np.pad(self.hessenberg, [(0, steps - done)] * 2)
+        done = self.steps
+        if len(self.basis) <= steps:
+            filled, rows = self.basis[: done + 1], min(2 * steps, self._max_steps) + 1
+            self.basis = np.empty((rows, filled.shape[1]), filled.dtype)
+            self.basis[: done + 1] = filled
+        basis, self.hessenberg = self.basis, np.pad(self.hessenberg, [(0, steps - done)] * 2)
         for k in range(done, steps):
             execution.checkpoint()
             image = self._multiply(basis[k])
-            size = max(norm(image), np.abs(self.hessenberg).max())
+            norm_of_a = max(norm(image), np.abs(self.hessenberg).max())
             self.hessenberg[: k + 1, k] = self._orthogonalise(image, k + 1)
             beta = norm(image)
-            if k + 1 == len(image) or is_breakdown(image, beta, size, basis[: k + 1]):
+            if k + 1 == len(image) or is_breakdown(image, beta, norm_of_a, basis[: k + 1]):
                 self.hessenberg = self.hessenberg[: k + 2, : k + 1]
                 return
             self.hessenberg[k + 1, k], basis[k + 1] = beta, image / beta
 
     def restart(self, vector: np.ndarray) -> None:
-        """Leave an invariant subspace in the direction of this vector."""
+        """After a breakdown, orthonormalise `vector` and make it the next basis vector."""
         self._orthogonalise(vector, self.steps)
         self.basis[self.steps] = vector / norm(vector)
 
     def _orthogonalise(self, vector: np.ndarray, count: int) -> np.ndarray:
-        """Remove in place the parts along the first `count` vectors, and return their sizes."""
+        """Project the first `count` basis vectors out of `vector`, and return the coefficients."""
         rows, total = self.basis[:count], np.zeros(count, vector.dtype)
         for _ in range(2):
-            shares = (rows @ vector.conj()).conj()
-            vector -= shares @ rows
-            total += shares
+            coefficients = (rows @ vector.conj()).conj()
+            vector -= coefficients @ rows
+            total += coefficients
         return total

@@ -1,6 +1,8 @@
 """The Lanczos iteration for a Hermitian matrix, without reorthogonalisation.
 
-It keeps two vectors and the tridiagonal matrix T (Golub and Van Loan, section 10.1).
+It keeps two vectors and the tridiagonal matrix T of A V_k = V_k T + beta_k v_k+1 e_k^T (Golub and
+Van Loan, section 10.1). In floating point V loses its orthogonality, and converged Ritz values
+repeat, but that relation still holds up to rounding.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,19 +20,22 @@ def norm(vector: np.ndarray) -> float:
 
 
 def is_breakdown(
-    rest: np.ndarray, length: float, size: float, basis: Sequence[np.ndarray] | np.ndarray
+    residual: np.ndarray, beta: float, norm_of_a: float, basis: Sequence[np.ndarray] | np.ndarray
 ) -> bool:
-    """Whether the next basis vector is only the rounding of a matrix of this `size`.
+    """Whether the `residual` of a step, of norm `beta`, is only rounding error.
 
-    Rounding lies where the basis does. A tiny vector that lies elsewhere comes from a graded
-    matrix, such as one with penalty rows, and must be followed.
+    The subspace is then invariant. Rounding errors arise in the rows where the `basis` vectors are
+    nonzero. A tiny residual that lies elsewhere comes from a graded matrix, such as one with
+    penalty rows, and must be followed. Both thresholds are heuristic.
     """
-    tiny = length <= 8 * EPS * size
-    return tiny and bool((np.abs(rest) <= 1e-8 * size * np.abs(basis).sum(axis=0)).all())
+    tiny = beta <= 8 * EPS * norm_of_a
+    return tiny and bool((np.abs(residual) <= 1e-8 * norm_of_a * np.abs(basis).sum(axis=0)).all())
 
 
 class Lanczos:
-    """The iteration from one start vector.
+    """The Lanczos iteration from one start vector.
+
+    `multiply` returns A times a vector as a new array, which the iteration overwrites.
 
     Attributes
     ----------
@@ -39,13 +44,14 @@ class Lanczos:
     """
 
     def __init__(self, multiply: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> None:
-        self._multiply, self._size = multiply, 0.0
+        self._multiply, self._norm_of_a = multiply, 0.0
         self._previous, self._current = np.zeros_like(start), start / norm(start)
         self.alphas: list[float] = []
         self.betas: list[float] = []
 
     @property
     def is_exhausted(self) -> bool:
+        """Whether the iteration has found an invariant subspace."""
         return bool(self.betas) and not self.betas[-1]
 
     def step(self) -> np.ndarray:
@@ -56,8 +62,8 @@ class Lanczos:
         image -= beta * self._previous
         alpha = float(np.vdot(current, image).real)
         image -= alpha * current
-        self._size, beta = max(self._size, abs(alpha) + beta), norm(image)
-        if is_breakdown(image, beta, self._size, [self._previous, current]):
+        self._norm_of_a, beta = max(self._norm_of_a, abs(alpha) + beta), norm(image)
+        if is_breakdown(image, beta, self._norm_of_a, [self._previous, current]):
             beta = 0.0
         else:
             image /= beta
@@ -75,13 +81,13 @@ class Lanczos:
     def eigenpairs(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The Ritz values and the eigenvectors of T after this many steps, or after the last."""
         diagonal = np.array(self.alphas[:steps])
-        beside = np.array(self.betas[: len(diagonal) - 1])
+        off_diagonal = np.array(self.betas[: len(diagonal) - 1])
         if len(diagonal) > 32:
             try:
-                return scipy.linalg.eigh_tridiagonal(diagonal, beside)
+                return scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
             except np.linalg.LinAlgError:
                 pass  # the fast driver may fail on repeated Ritz values
-        return np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+        return np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal, -1))
 
     def extremes(self, steps: int) -> np.ndarray:
         """The least and the greatest Ritz value after this many steps."""

@@ -1,4 +1,4 @@
-"""What Lanczos and Arnoldi are told, and what they report, for one vector of norm 1."""
+"""The input and the output that the Lanczos and the Arnoldi method for f(A) b have in common."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,31 +10,51 @@ from fastdiag.matrix.base import Matrix
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum.enclosure import Enclosure
 
-A_RITZ_VALUE = "a Ritz value of A"
-DIRECTIONS = np.array([1, 1j, -1, -1j])
+A_RITZ_VALUE = "a Ritz value of A"  # how a message names a point at which f fails
+DIRECTIONS = np.array([1, 1j, -1, -1j])  # right, up, left and down in the complex plane
 
 
 class Proof(NamedTuple):
-    """A proven interval, and the degree of the series of f on it; 0 if f is monotone."""
+    """The facts that turn the error estimate of the Lanczos method into a bound.
+
+    Attributes
+    ----------
+    interval
+        A proven enclosure of the spectrum.
+    degree
+        A degree at which the series of f on it has converged, or 0 if f is monotone there.
+    """
 
     interval: Enclosure
     degree: int
 
 
 class Task(NamedTuple):
-    """Stop once ``error <= max(absolute, relative * |f(A) b|)``, or after `most` steps.
+    """A request for f(A) b with ||b|| = 1, with all that is known of the spectrum.
 
-    `interval` holds the spectrum of a Hermitian A, as far as is known; its ends may be infinite.
-    `promise` is the caller's `spectrum`. With both tolerances 0, all steps are taken.
-    `bounding_box` bounds the spectrum of any other A in each of the `DIRECTIONS`. For an inverse,
-    `residual_error` takes its place: it maps the Hessenberg matrix and the coordinates to an error.
+    Attributes
+    ----------
+    interval
+        An interval that holds the spectrum of a Hermitian A. Its ends may be infinite.
+    promise
+        The caller's `spectrum`, which the Ritz values are checked against.
+    max_steps, relative, absolute
+        The iteration stops once its error is below max(absolute, relative * ||f(A) b||), or after
+        `max_steps`. If both tolerances are 0, it takes all those steps.
+    proof
+        What a bound on the error needs, for a Hermitian A; None if it is only to be estimated.
+    bounding_box
+        For a non-Hermitian A, how far the spectrum can extend in each of the `DIRECTIONS`.
+    residual_error
+        For shift-and-invert Arnoldi, where A is an inverse, this takes the place of the box. It
+        maps the Hessenberg matrix and the coordinates of an iterate to an error.
     """
 
     matrix: Matrix
     function: Function
     interval: tuple[float, float]
     promise: tuple[float, float] | None
-    most: int
+    max_steps: int
     relative: float
     absolute: float
     proof: Proof | None = None
@@ -48,18 +68,30 @@ class Task(NamedTuple):
         return self._replace(absolute=self.absolute / size)
 
     def goal(self, coordinates: np.ndarray) -> float:
+        """The absolute tolerance, in the 2-norm, for an iterate with these coordinates."""
         return max(self.absolute, self.relative * norm(coordinates))
 
 
 def new_task(
-    matrix: Matrix, function: Function, relative: float, absolute: float, most: int = 0
+    matrix: Matrix, function: Function, relative: float, absolute: float, max_steps: int = 0
 ) -> Task:
-    """A task that knows nothing of the spectrum."""
-    return Task(matrix, function, (-np.inf, np.inf), None, most, max(relative, 1e-300), absolute)
+    """A task that knows nothing of the spectrum, and always stops when it has converged."""
+    relative = max(relative, 1e-300)
+    return Task(matrix, function, (-np.inf, np.inf), None, max_steps, relative, absolute)
 
 
 class Iterate(NamedTuple):
-    """The coordinates of an approximation in the Krylov basis, and the two parts of its error."""
+    """An approximation V y to f(A) b from a Krylov subspace with the basis V.
+
+    Attributes
+    ----------
+    coordinates
+        The vector y = f(H) e_1, where H is the projection of A.
+    truncation, rounding
+        The error in the 2-norm that more steps would reduce, and the error that they would not.
+    proven
+        Whether those two are bounds, and not estimates.
+    """
 
     coordinates: np.ndarray
     truncation: float
@@ -71,12 +103,17 @@ class Iterate(NamedTuple):
         return self.truncation + self.rounding
 
     def is_final(self, task: Task) -> bool:
-        """Whether it meets the goal, or more steps would gain nothing."""
+        """Whether this iterate meets the task's tolerance, or more steps would gain nothing."""
         if not task.relative and not task.absolute:
             return False
         return self.error < task.goal(self.coordinates) or self.truncation < self.rounding / 2
 
 
-def next_look(steps: int, most: int, dear: bool = False) -> int:
-    """When to judge the iterate next. Judging costs more than a step, unless a step is `dear`."""
-    return min(steps + max(steps // (8 if dear else 4 if steps < 500 else 2), 4), most)
+def next_test(steps: int, max_steps: int, expensive_steps: bool = False) -> int:
+    """The step at which to test convergence next, after a test at `steps`.
+
+    A test computes f of the projected matrix, which usually costs more than a step. So the tests
+    are spaced geometrically, and more closely for `expensive_steps`.
+    """
+    divisor = 8 if expensive_steps else 4 if steps < 500 else 2
+    return min(steps + max(steps // divisor, 4), max_steps)

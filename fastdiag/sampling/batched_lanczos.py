@@ -1,4 +1,9 @@
-"""Eight independent Lanczos recurrences in one pass over A, which keep two blocks of vectors."""
+"""Batched Lanczos: eight independent Lanczos recurrences that share each pass over a Hermitian A.
+
+Unlike in block Lanczos, the recurrences do not interact: each has its own SIMD lane and its own
+tridiagonal matrix. There is no reorthogonalisation, so only two blocks of vectors are kept. They
+are stored unnormalised, and their norms enter the factors of the next step, which saves a pass.
+"""
 
 from typing import NamedTuple
 
@@ -10,14 +15,22 @@ from fastdiag.runtime import execution
 from fastdiag.runtime.lanes import aligned_zeros
 from fastdiag_kernels.krylov import lanczos as kernel
 
-LANES = 8
-BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1  # of each mask, one for each lane
+LANES = 8  # probes in a block: one for each bit of a byte of signs or masks
+_BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1  # entry (byte, lane) is that bit of byte
+_BREAKDOWN = 32 * EPS  # heuristic: a beta this small, relative to the norm of T, counts as 0
 
 
 class Stored(NamedTuple):
-    """A Hermitian matrix as the kernels take it, and a power of 2 near its norm.
+    """A Hermitian matrix in the layout that the batched Lanczos kernels take.
 
-    `arrays` are those of CSR, or shifts and the bands of the lower triangle.
+    Attributes
+    ----------
+    arrays
+        Either CSR's (indptr, indices, data), or the (shifts, bands) of the lower triangle.
+    unit
+        A power of 2 near the norm of A. Dividing by it is exact, and keeps squares in range.
+    defect, precision, hermitian
+        The attributes of `Matrix` of those names, so that this record can stand in for one.
     """
 
     arrays: tuple[np.ndarray, ...]
@@ -28,10 +41,11 @@ class Stored(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Stored":
+        """The matrix by bands, or in CSR if the bands would hold too many zeros."""
         csr = matrix.csr
-        unit = 2.0 ** np.frexp(max(map(abs, matrix.surrogate.survey.gershgorin)))[1]
+        unit = _power_of_two_above(max(map(abs, matrix.surrogate.survey.gershgorin)))
         shifts = np.append(0, matrix.offsets[matrix.offsets > 0]).astype(np.int64)
-        if (2 * len(shifts) - 2) * matrix.n > 1.3 * matrix.nnz:  # the bands would be mostly zeros
+        if (2 * len(shifts) - 2) * matrix.n > 1.3 * matrix.nnz:
             return cls((csr.indptr, csr.indices, csr.data), unit, matrix.defect)
         bands = np.zeros((len(shifts), matrix.n), csr.dtype)
         for band, shift in zip(bands, shifts, strict=True):
@@ -39,66 +53,85 @@ class Stored(NamedTuple):
         return cls((shifts, bands), unit, matrix.defect)
 
 
+def _power_of_two_above(size: float) -> float:
+    return 2.0 ** np.frexp(size)[1]
+
+
 def new_block(n: int, dtype: np.dtype) -> np.ndarray:
+    """A block of zero vectors, of shape (n, LANES), that starts on a cache line."""
     return aligned_zeros(n * LANES, dtype).reshape(n, LANES)
 
 
 class BatchedLanczos:
-    """The coefficients of A / `unit` for each probe. It takes over the memory of `probes`.
+    """The Lanczos iteration on A / `unit` from each column of `probes`, which it overwrites.
 
-    Bit l of ``masks[i]``, if there are masks, says whether lane l keeps row and column i. A lane
-    that has found an invariant subspace goes on with couplings of 0.
+    If `masks` is not empty, lane l works on the principal submatrix of the rows i at which bit l of
+    ``masks[i]`` is set. A lane that has broken down in an invariant subspace goes on with betas of
+    0, so its later nodes have no weight.
+
+    Attributes
+    ----------
+    squared_norms
+        <v, v> for each probe v.
+    alphas, betas
+        The diagonal of the tridiagonal matrices T, and the entry to the left of each; the first
+        beta is 0. Each item holds one number for each lane.
     """
 
     def __init__(self, source: Stored | Matrix, probes: np.ndarray, masks: np.ndarray) -> None:
         self._source, self._masks = source, masks
         self.defect, self.precision = source.defect, source.precision
-        self._twice = 1 + 1j if np.iscomplexobj(probes) else 1.0
-        self._table = BITS * self._twice
-        self._image = probes
-        self._current = self._previous = probes
-        self.norms, energies = self._step(np.array([[0.0], [1.0], [0.0]]) * np.ones(LANES))
+        # The kernels scale real and imaginary parts separately, so a factor is given for both.
+        self._both_parts = 1 + 1j if np.iscomplexobj(probes) else 1.0
+        self._table = _BITS * self._both_parts
+        self._current = self._previous = self._image = probes
+        # A step with the factors (0, 1, 0) keeps the probes, and gives <v, v> and <v, A v>.
+        squares, energies = self._step(np.array([[0.0], [1.0], [0.0]]) * np.ones(LANES))
         self._previous = new_block(len(probes), probes.dtype)
         self.unit = source.unit if isinstance(source, Stored) else self._operator_unit()
-        self._lengths = (
-            np.full(LANES, np.inf),
-            np.sqrt(np.where(self.norms > 0, self.norms, np.inf)),
-        )
-        alpha = energies / self.unit / self._lengths[1] ** 2
-        alpha[self.norms == 0] = alpha[np.argmax(self.norms)]  # a node at which f is finite
-        self.alphas, self.betas = [alpha], [np.zeros(LANES)]
-        self._size = np.abs(alpha)
+        # Vectors are divided by their norms, so a norm of infinity switches a lane off.
+        self._previous_norm = np.full(LANES, np.inf)
+        self._norm = np.sqrt(np.where(squares > 0, squares, np.inf))
+        alpha = energies / self.unit / self._norm**2
+        alpha[squares == 0] = alpha[np.argmax(squares)]  # a node at which f is finite
+        self.squared_norms, self.alphas, self.betas = squares, [alpha], [np.zeros(LANES)]
+        self._norm_of_t = np.abs(alpha)  # a lower bound
 
     @property
-    def is_long(self) -> bool:
-        """Whether a step costs more than a look at the rules."""
+    def steps_are_expensive(self) -> bool:
+        """Whether a step costs more than evaluating the quadrature rules does."""
         return len(self._current) > 50 * len(self.alphas) ** 2 + 20_000
 
     @property
-    def exhausted(self) -> bool:
-        return bool(np.isinf(self._lengths[1]).all())
+    def is_exhausted(self) -> bool:
+        """Whether every lane has found an invariant subspace."""
+        return bool(np.isinf(self._norm).all())
 
     def extend(self, steps: int) -> None:
-        """Go on until there are this many alphas. A length of infinity switches a lane off."""
-        while len(self.alphas) < steps and not self.exhausted:
+        """Go on until there are this many alphas, or every lane has broken down."""
+        while len(self.alphas) < steps and not self.is_exhausted:
             execution.checkpoint()
-            before, length = self._lengths
-            factors = [1 / length / self.unit, -self.alphas[-1] / length, -self.betas[-1] / before]
-            norms, energies = self._step(np.array(factors))
-            beta = np.sqrt(norms)
-            self._size = np.maximum(self._size, beta)
-            alive = beta > 32 * EPS * self._size
-            self._lengths = length, np.where(alive, beta, np.inf)
-            alpha = energies / self.unit / self._lengths[1] ** 2
-            self.alphas.append(np.where(alive, alpha, self.alphas[0]))
-            self.betas.append(beta * alive)
+            norm, earlier = self._norm, self._previous_norm
+            factors = [1 / norm / self.unit, -self.alphas[-1] / norm, -self.betas[-1] / earlier]
+            squares, energies = self._step(np.array(factors))
+            beta = np.sqrt(squares)
+            self._norm_of_t = np.maximum(self._norm_of_t, beta)
+            active = beta > _BREAKDOWN * self._norm_of_t
+            self._previous_norm, self._norm = norm, np.where(active, beta, np.inf)
+            alpha = energies / self.unit / self._norm**2
+            self.alphas.append(np.where(active, alpha, self.alphas[0]))
+            self.betas.append(beta * active)  # unlike np.where, this does not hide a NaN
 
     def _step(self, factors: np.ndarray) -> np.ndarray:
-        """See `fastdiag_kernels.krylov.lanczos`."""
+        """Advance to the next block w, and return the two rows <w, w> and <w, A w>.
+
+        In each lane, w combines A @ current, current and previous with the three `factors`. For
+        an operator, `_image` keeps A @ current from the step before.
+        """
         source, current, new = self._source, self._current, self._previous
         if isinstance(source, Stored):
-            sums = np.zeros((2, LANES), new.dtype)
-            step = kernel.Step(current, new, factors * self._twice, self._masks, self._table, sums)
+            sums, factors = np.zeros((2, LANES), new.dtype), factors * self._both_parts
+            step = kernel.Step(current, new, factors, self._masks, self._table, sums)
             run = kernel.step_on_bands if len(source.arrays) == 2 else kernel.step_on_csr
             run(*source.arrays, step, (0,) * LANES)
             sums = sums.real + sums.imag
@@ -110,4 +143,5 @@ class BatchedLanczos:
         return sums
 
     def _operator_unit(self) -> float:
-        return float(2.0 ** np.frexp(np.abs(self._image).max())[1])
+        """A stand-in for the unknown norm of an operator, from its product with the probes."""
+        return float(_power_of_two_above(np.abs(self._image).max()))

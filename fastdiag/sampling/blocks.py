@@ -1,4 +1,12 @@
-"""What one thread or worker does with its blocks of probes."""
+"""The quadratic forms v* f(A) v of blocks of probes v: the task of one thread or worker.
+
+A worker builds its probes from a seed, so no vector is sent to it. It evaluates their forms by
+
+    Chebyshev moments   if the sampler has chosen them; A is Hermitian and has entries
+    Lanczos quadrature  for any other Hermitian A
+    a Faber series      for a non-Hermitian A, if f has a polynomial approximation on it
+    Arnoldi's method    otherwise
+"""
 
 from typing import NamedTuple, cast
 
@@ -14,32 +22,39 @@ from fastdiag.projection.task import new_task
 from fastdiag.recurrence.engine import Recurrence
 from fastdiag.runtime import execution, threads
 from fastdiag.sampling.batched_lanczos import LANES, BatchedLanczos, Stored, new_block
-from fastdiag.sampling.quadrature import Forms, Gauss, Goal
+from fastdiag.sampling.quadrature import Forms, Goal, LanczosQuadrature
 from fastdiag.scalar.function import Function
 from fastdiag_kernels.krylov.lanczos import fill_probes
 
-_MOST_ARNOLDI_STEPS = 300
+_MAX_ARNOLDI_STEPS = 300  # heuristic: each step keeps a basis vector
 
 
 class ByMoments(NamedTuple):
-    """The kernel of the recurrence, and polynomials to leave out of the forms, if any."""
+    """The Chebyshev recurrence of A, and the control variate, if any, to subtract from f."""
 
     recurrence: Recurrence
     control: Approximation | None
-    hermitian: bool = True
 
 
 class Job(NamedTuple):
-    """What all blocks share.
+    """The data that all blocks of one sample share.
 
     Attributes
     ----------
     source
-        `Stored` or `ByMoments` for a Hermitian matrix with entries.
+        A itself, or `Stored` or `ByMoments` for a Hermitian matrix with entries.
+    dtype
+        The type of the probes, which is that of A.
+    functions, approximation
+        The functions f, and their polynomial approximation if they have one.
+    promise
+        The caller's `spectrum`, which the Ritz values are checked against.
+    partition
+        The parts on which the probes live.
     graph
-        For a split, the arrays that `Partition.surroundings` takes; else None.
+        For a split estimator, the arrays that `Partition.surroundings` takes; else None.
     basis
-        Orthonormal rows that are projected out of random probes, or None.
+        Orthonormal rows to deflate, which are projected out of random probes; or None.
     """
 
     source: Stored | ByMoments | Matrix
@@ -53,37 +68,47 @@ class Job(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The part of each probe, and the seed of their signs.
+    """The recipe for up to `LANES` probes.
 
-    Without a seed the signs are all 1; or, if there is a basis, `chosen` picks rows of that.
-    With `continuous`, a probe of all rows is a random direction in place of signs.
+    Attributes
+    ----------
+    parts
+        For each probe, the part on which it is nonzero.
+    seed
+        The seed of the Rademacher vectors. If it is None, a probe is the indicator vector of its
+        part; or, if the job has a basis, `parts` picks rows of that.
+    spherical
+        Whether the probes are instead uniform on the sphere of radius sqrt(n), over all rows.
     """
 
-    chosen: np.ndarray
+    parts: np.ndarray
     seed: tuple[int, ...] | None
-    continuous: bool
+    spherical: bool
 
 
 def forms(job: Job, blocks: list[Block], goal: Goal) -> Forms:
+    """The forms of all probes of these blocks, in order."""
     with threads.serial_blas():  # an executor's worker has its own setting
         return joined([_block_forms(job, block, goal) for block in blocks])
 
 
 def joined(pieces: list[Forms]) -> Forms:
+    """The forms of several sets of probes, side by side."""
     *arrays, matvecs, degrees = zip(*pieces, strict=True)
     values, errors, rounding = map(np.hstack, arrays)
     return Forms(values, errors, rounding, sum(matvecs), min(degrees))
 
 
 def _block_forms(job: Job, block: Block, goal: Goal) -> Forms:
-    probes, masks, count = _probes(job, block), _masks(job, block), len(block.chosen)
+    probes, masks, count = _probes(job, block), _masks(job, block), len(block.parts)
     source = job.source
     if isinstance(source, ByMoments):
         return _by_moments(source, cast(Approximation, job.approximation), probes[:, :count], goal)
     if source.hermitian:
         lanczos = BatchedLanczos(source, probes, masks)
-        found = Gauss(lanczos, job.functions, job.approximation, job.promise).settle(goal)
-        return Forms._make([*(array[:, :count] for array in found[:3]), *found[3:]])
+        quadrature = LanczosQuadrature(lanczos, job.functions, job.approximation, job.promise)
+        lanes = quadrature.converge(goal)
+        return Forms._make([*(array[:, :count] for array in lanes[:3]), *lanes[3:]])  # lanes in use
     matrix = cast(Matrix, source)
     if job.approximation is None:
         return joined([_by_arnoldi(matrix, job, probe, goal) for probe in probes.T[:count]])
@@ -98,37 +123,44 @@ def _block_forms(job: Job, block: Block, goal: Goal) -> Forms:
 
 
 def _probes(job: Job, block: Block) -> np.ndarray:
-    parts, basis = job.partition.parts, job.basis
-    probes = new_block(len(parts), job.dtype)
+    """The block's probes as the columns of an (n, LANES) array. Unused lanes are zero."""
+    n, count, basis = len(job.partition.parts), len(block.parts), job.basis
+    probes = new_block(n, job.dtype)
     if basis is not None and block.seed is None:
-        probes[:, : len(block.chosen)] = basis[block.chosen].T
+        probes[:, :count] = basis[block.parts].T
         return probes
-    signs = np.zeros(len(parts), np.uint8)
+    signs = np.zeros(n, np.uint8)
     if block.seed is not None:
-        signs[:] = np.frombuffer(np.random.default_rng(block.seed).bytes(len(parts)), np.uint8)
-    chosen = np.full(LANES, -1)
-    chosen[: len(block.chosen)] = block.chosen
-    fill_probes(parts, chosen, signs, probes)
-    if block.continuous:
-        normal = np.random.default_rng(block.seed).standard_normal((len(parts), len(block.chosen)))
-        probes[:, : len(block.chosen)] = normal / np.sqrt((normal**2).mean(axis=0))
-    for _ in range(0 if basis is None else 2):  # twice, to leave only rounding
-        probes -= basis.T @ (basis.conj() @ probes)  # type: ignore[union-attr]
+        signs[:] = np.frombuffer(np.random.default_rng(block.seed).bytes(n), np.uint8)
+    lane_parts = np.full(LANES, -1)
+    lane_parts[:count] = block.parts
+    fill_probes(job.partition.parts, lane_parts, signs, probes)
+    if block.spherical:
+        normal = np.random.default_rng(block.seed).standard_normal((n, count))
+        probes[:, :count] = normal / np.sqrt((normal**2).mean(axis=0))
+    if basis is not None:
+        for _ in range(2):  # Gram-Schmidt twice, to leave only rounding along the basis
+            probes -= basis.T @ (basis.conj() @ probes)
     return probes
 
 
 def _masks(job: Job, block: Block) -> np.ndarray:
+    """A byte for each row, with bit l set if probe l's submatrix has it; empty unless split."""
     if job.graph is None:
         return np.zeros(0, np.uint8)
     masks = np.zeros(len(job.partition.parts), np.uint8)
-    for part in np.unique(block.chosen):
-        bits = np.packbits(block.chosen == part, bitorder="little")[0]
+    for part in np.unique(block.parts):
+        bits = np.packbits(block.parts == part, bitorder="little")[0]
         masks[job.partition.surroundings(part, job.graph)] |= bits
     return masks
 
 
-def summing(approximation: Approximation, n: int) -> np.ndarray:
-    """What the long sums of a probe's moments add to the rounding of a form."""
+def summation_error(approximation: Approximation, n: int) -> np.ndarray:
+    """The rounding error that the moments' inner products add to a form, relative to <v, v>.
+
+    An inner product of length n is off by about n EPS / 2 times <v, v> at worst, and each moment
+    enters the form times its coefficient.
+    """
     sizes = np.abs(approximation.coefficients(approximation.last_degree))
     return EPS * (n / 2 + 32) * sizes.sum(axis=1)
 
@@ -136,46 +168,53 @@ def summing(approximation: Approximation, n: int) -> np.ndarray:
 def _by_moments(
     source: ByMoments, approximation: Approximation, probes: np.ndarray, goal: Goal
 ) -> Forms:
-    parts = approximation, source.control
-    degree = min(approximation.degree_for(goal.floor), 2 * goal.most_steps)
+    """The forms of p, less the control variate, from the Chebyshev moments <v, T_k v>.
+
+    This is the kernel polynomial method, without damping. The truncation error is bounded by
+    |v* (f - p)(A) v| <= ||(f - p)(A)||_2 <v, v>.
+    """
+    degree = min(approximation.degree_for(goal.floor), 2 * goal.max_steps)
     degree = max(degree, source.control.last_degree if source.control else 1)
-    degree += degree % 2
+    degree += degree % 2  # each product gives two moments
     moments = np.array([source.recurrence.moments(probe.real, degree) for probe in probes.T]).T
-    moments[1:] *= 2
+    moments[1:] *= 2  # the Faber polynomials of an interval are 1, 2 T_1, 2 T_2, ...
     values = approximation.coefficients(degree) @ moments
     if source.control:
         values -= source.control.coefficients(degree) @ moments
-    rounding = sum(one.rounding(degree) + summing(one, len(probes)) for one in parts if one)
-    errors = (
-        np.outer(size, moments[0])
-        for size in (approximation.truncation(degree) + rounding, rounding)
-    )
-    return Forms(values, next(errors), next(errors), degree // 2 * probes.shape[1], degree)
+    polynomials = filter(None, (approximation, source.control))
+    rounding = sum(p.rounding(degree) + summation_error(p, len(probes)) for p in polynomials)
+    errors = np.outer(approximation.truncation(degree) + rounding, moments[0])
+    matvecs = degree // 2 * probes.shape[1]
+    return Forms(values, errors, np.outer(rounding, moments[0]), matvecs, degree)
 
 
 def _by_polynomial(
     csr: sp.csr_array, approximation: Approximation, probes: np.ndarray, goal: Goal
 ) -> Forms:
-    """Any of the three norms bounds a form, times the largest entry and the sum of all."""
+    """The forms v^T p(A) v of the truncated Faber series p.
+
+    For E = (f - p)(A), |v^T E v| <= ||E|| ||v||_1 ||v||_inf in each of the norms 1, 2 and infinity,
+    so it does not matter which of them the approximation bounds.
+    """
     execution.checkpoint()
     degree = max(approximation.degree_for(goal.floor), goal.first_steps)
-    degree = min(degree, approximation.last_degree, max(goal.most_steps, goal.first_steps))
+    degree = min(degree, approximation.last_degree, max(goal.max_steps, goal.first_steps))
     terms = approximation.times(csr, probes, degree) * probes
-    values = np.ascontiguousarray(terms.transpose(0, 2, 1)).sum(axis=2)
+    values = np.ascontiguousarray(terms.transpose(0, 2, 1)).sum(axis=2)  # so NumPy sums pairwise
     norms = np.abs(probes).sum(axis=0) * np.abs(probes).max(axis=0)
-    errors = (
-        np.outer(size(degree), norms) for size in (approximation.error, approximation.rounding)
-    )
-    return Forms(values, next(errors), next(errors), degree * probes.shape[1], degree)
+    errors = np.outer(approximation.error(degree), norms)
+    rounding = np.outer(approximation.rounding(degree), norms)
+    return Forms(values, errors, rounding, degree * probes.shape[1], degree)
 
 
 def _by_arnoldi(matrix: Matrix, job: Job, probe: np.ndarray, goal: Goal) -> Forms:
-    norm, most = np.vdot(probe, probe).real, min(goal.most_steps, _MOST_ARNOLDI_STEPS)
-    unit, results, matvecs = probe / np.sqrt(norm), [], 0
+    """The forms <v, v> u^T f(A) u of one probe v = ||v|| u, with the estimated error of f(A) u."""
+    square, cap = np.vdot(probe, probe).real, min(goal.max_steps, _MAX_ARNOLDI_STEPS)
+    unit, results, matvecs = probe / np.sqrt(square), [], 0
     for function, floor, ceiling in zip(job.functions, goal.floor, goal.ceiling, strict=True):
-        task = new_task(matrix, function, goal.relative if np.isinf(ceiling) else 0.0, floor, most)
+        task = new_task(matrix, function, goal.relative if np.isinf(ceiling) else 0.0, floor, cap)
         image, iterate, steps = arnoldi.product(task, unit)
         results.append((unit @ image, iterate.error, iterate.rounding))
         matvecs += steps
-    values, errors, rounding = (norm * np.array(one)[:, None] for one in zip(*results, strict=True))
+    values, errors, rounding = (square * np.array(x)[:, None] for x in zip(*results, strict=True))
     return Forms(values, errors, rounding, matvecs, 0)

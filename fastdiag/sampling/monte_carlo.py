@@ -1,4 +1,8 @@
-"""The Monte Carlo loop: sample until the interval is narrow enough, or the budget forbids it."""
+"""The Monte Carlo loop: sample until the interval is narrow enough, or the budget forbids it.
+
+The loop knows nothing of what is sampled, and serves traces, diagonals and spectral densities. A
+relative tolerance depends on the estimate, so the target error is renewed after each round.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -8,18 +12,18 @@ import numpy as np
 from fastdiag.candidates import Budget
 from fastdiag.quantities import Outcome, Problem
 
-_RELAXATION = 1.5  # of a target that is out of reach, until it is within it
+_RELAXATION = 1.5  # heuristic: the factor by which a target is loosened until it is affordable
 
 
 class Step(NamedTuple):
-    """The work that would reach a target, and a function that does the first part of it."""
+    """The work that would meet a target error, and a function that does the first part of it."""
 
     work: float
     take: Callable[[], object]
 
 
 class Estimator(Protocol):
-    """Samples with their confidence interval. It has drawn its first ones when it is made."""
+    """A growing sample with its confidence interval. It draws its first round when it is made."""
 
     @property
     def spent(self) -> float:
@@ -29,14 +33,19 @@ class Estimator(Protocol):
     def floor(self) -> np.ndarray:
         """The error below which more samples gain nothing."""
 
-    def outcome(self) -> Outcome: ...
+    def outcome(self) -> Outcome:
+        """The estimate from the samples so far, with its error at 99% confidence."""
 
     def step_to(self, target: np.ndarray) -> Step:
-        """The work is infinite if the caller has fixed the number of samples."""
+        """The way to the error `target`. Its work is infinite if the caller fixed the samples."""
 
 
 def monte_carlo(estimator: Estimator, problem: Problem, budget: Budget) -> Outcome:
-    """The outcome at the tolerance. If that is out of reach, it is a best effort with the cause."""
+    """Sample until the problem's tolerance is met, and return the outcome.
+
+    If that would exceed the budget, or another method is cheaper, the target is loosened to what
+    `budget.fallback` affords. The outcome is then a best effort, and names the cause.
+    """
     cause = ""
     while not (outcome := estimator.outcome()).overflows:
         reduced = problem.reduced(outcome)
@@ -45,18 +54,19 @@ def monte_carlo(estimator: Estimator, problem: Problem, budget: Budget) -> Outco
             break
         step, error = estimator.step_to(target), np.minimum(outcome.error, 1e300)
         if estimator.spent + step.work > budget.max_work or budget.has_rival_below(step.work):
-            cause = _out_of_reach(estimator.spent + step.work, reduced)
-            left = budget.fallback(step.work) - estimator.spent
-            while step.work > left:
+            cause = _cause_of_miss(estimator.spent + step.work, reduced)
+            work_left = budget.fallback(step.work) - estimator.spent
+            while step.work > work_left:
                 target = np.maximum(_RELAXATION * target, 1e-9 * error)
-                if left <= 0 or (target >= error).all():
+                if work_left <= 0 or (target >= error).all():
                     return outcome.but(cause=cause)
                 step = estimator.step_to(target)
         step.take()
     return outcome.but(cause=cause or outcome.cause)
 
 
-def _out_of_reach(work: float, reduced: Outcome) -> str:
+def _cause_of_miss(work: float, reduced: Outcome) -> str:
+    """The message for a tolerance that would take this much `work` in all."""
     if np.isinf(work):
         return "that is all that these samples give; raise samples, or loosen rtol"
     if (reduced.scale <= reduced.error).any():

@@ -1,6 +1,9 @@
-"""Quadratic forms v* f(A) v by Lanczos quadrature, with more steps until they have settled.
+"""Quadratic forms v* f(A) v by Lanczos quadrature, with more steps until they have converged.
 
-The Gauss and Gauss-Radau rules are those of Golub and Meurant (Matrices, Moments and Quadrature).
+The form is the integral of f in the spectral measure of A at v. After m Lanczos steps from v,
+<v, v> e_1^T f(T) e_1 is the m-point Gauss rule of that measure: its nodes are the Ritz values, and
+it is exact up to degree 2m - 1. See Golub and Meurant, Matrices, Moments and Quadrature (2010).
+With random v this is stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017).
 """
 
 from collections.abc import Sequence
@@ -12,40 +15,55 @@ from fastdiag.approximation import settling
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.limits import EPS
+from fastdiag.projection.task import A_RITZ_VALUE
 from fastdiag.runtime import execution
 from fastdiag.sampling.batched_lanczos import BatchedLanczos
 from fastdiag.scalar.function import Function
 from fastdiag_kernels.krylov import quadrature as kernel
 
-FEWEST_STEPS = 6
-_SWINGS = 4  # changes that are still to come if the error falls like 1 / steps
-_LONG_RULE = 500  # nodes, from which on Ctrl-C is heard between the lanes
+MIN_STEPS = 6  # the fewest that give three rules, two steps apart, and so a trend
+# The error over the last change, if it falls like 1 / steps and the steps grow by a quarter.
+_CHANGES_TO_COME = 4
+_LONG_RULE = 500  # from this many nodes on, a kernel call takes one lane, so that Ctrl-C is heard
 
 
 class Goal(NamedTuple):
-    """When the forms of a block have settled.
+    """The stopping rule for the forms of one block.
 
-    Their errors may add up to `relative` times the magnitude of their sum, clipped to between
-    `floor` and `ceiling` times the sum of <v, v>. Those two have one number for each function.
+    Attributes
+    ----------
+    relative, floor, ceiling
+        The errors may add up to `relative` times the magnitude of the sum of the forms, clipped to
+        between `floor` and `ceiling` times the sum of <v, v>. Those two go by function.
+    first_steps, max_steps
+        The number of steps at which convergence is first tested, and the cap on the steps.
     """
 
     relative: float
     floor: np.ndarray
     ceiling: np.ndarray
     first_steps: int
-    most_steps: int
+    max_steps: int
 
-    def allowed(self, values: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    def allowed(self, values: np.ndarray, squared_norms: np.ndarray) -> np.ndarray:
+        """For each function, the sum of errors that the forms `values` may have."""
         with np.errstate(over="ignore"):
-            own = self.relative * np.abs(values.sum(axis=1))
-            total = norms.sum() or 1.0
-            return np.clip(own, self.floor * total, self.ceiling * total)
+            error = self.relative * np.abs(values.sum(axis=1))
+            total = squared_norms.sum() or 1.0
+            return np.clip(error, self.floor * total, self.ceiling * total)
 
 
 class Forms(NamedTuple):
-    """Values, errors and the part of those that is rounding; each has shape (functions, probes).
+    """The quadratic forms v* f(A) v of some probes.
 
-    `degree` is the least up to which any of them is exact for polynomials.
+    Attributes
+    ----------
+    values, errors, rounding
+        The forms, their errors, and the rounding in those; each of shape (functions, probes).
+    matvecs
+        The number of products of A with a vector that they took.
+    degree
+        The degree up to which all of them would be exact for a polynomial f.
     """
 
     values: np.ndarray
@@ -55,12 +73,21 @@ class Forms(NamedTuple):
     degree: float
 
 
-class Gauss:
-    """The rules of a `BatchedLanczos`.
+class LanczosQuadrature:
+    """The Gauss rules of a `BatchedLanczos`, with their errors.
 
-    With an approximation, Gauss-Radau rules with a node at either end of its interval show what
-    eigenvalues that Lanczos has not met yet could change. For a monotone function they bracket
-    the form. For others, the trend of the Gauss rules counts too.
+    The error of the m-point rule G_m is judged in three ways, of which the last two need an
+    `approximation`:
+
+    - The trend of the last three Gauss rules estimates it.
+    - Gauss-Radau rules R_a and R_b, with a node at either end of the enclosure [a, b], show what
+      eigenvalues that Lanczos has not met yet could change. If the high derivatives of f keep
+      their signs (f is `monotone`) they bracket the form. On a proven enclosure, then,
+      |form - G_m| <= max(|R_a - G_m|, |R_b - G_m|), and no trend is needed.
+    - The weights are positive, so |form - G_m| <= 2 <v, v> max |f - p| on [a, b] for any p of
+      degree 2m - 1. This a priori bound caps the other two.
+
+    The Ritz values are checked against `promise`, the caller's `spectrum`.
     """
 
     def __init__(
@@ -73,89 +100,100 @@ class Gauss:
         self._lanczos, self._functions = lanczos, functions
         self._approximation, self._promise = approximation, promise
 
-    def settle(self, goal: Goal) -> Forms:
-        lanczos = self._lanczos
+    def converge(self, goal: Goal) -> Forms:
+        """The forms of all lanes, at the first number of steps tried that meets the goal."""
+        lanczos, squares = self._lanczos, self._lanczos.squared_norms
         proven = self._approximation and self._approximation.enclosure.proven
         bracketed = proven and all(function.monotone for function in self._functions)
-        steps = max(min(goal.first_steps, goal.most_steps), FEWEST_STEPS)
-        if bracketed and lanczos.is_long:  # a bracket needs no history
+        steps = max(min(goal.first_steps, goal.max_steps), MIN_STEPS)
+        if bracketed and lanczos.steps_are_expensive:  # a bracket needs no history
             steps = max(min(goal.first_steps, steps), 3)
-        gap = 2 * max(steps // 12, 1)  # even, for a symmetric spectrum makes odd rules differ
-        seen = [] if bracketed else [self._gauss(steps - k * gap, rough=True)[0] for k in (2, 1)]
+        gap = 2 * max(steps // 12, 1)  # even: on a symmetric spectrum, odd and even rules differ
+        history = [] if bracketed else [self._gauss(steps - k * gap, rough=True)[0] for k in (2, 1)]
         while True:
             values, rounding = self._gauss(steps)
-            allowed = np.maximum(goal.allowed(values, lanczos.norms), rounding.sum(axis=1))
-            last, seen = steps >= goal.most_steps, [*seen[-2:], values]
-            errors = np.zeros(values.shape) if bracketed else self._trend(seen, rounding)
-            if exact := lanczos.exhausted and steps >= len(lanczos.alphas):
+            allowed = np.maximum(goal.allowed(values, squares), rounding.sum(axis=1))
+            last, history = steps >= goal.max_steps, [*history[-2:], values]
+            errors = np.zeros(values.shape) if bracketed else self._trend(history, rounding)
+            if exact := lanczos.is_exhausted and steps >= len(lanczos.alphas):
                 errors[:] = 0
             elif (approximation := self._approximation) is not None:
-                most = np.outer(2 * approximation.error(2 * steps - 1), lanczos.norms)
-                if last or (np.minimum(errors, most).sum(axis=1) <= allowed).all():
+                a_priori = np.outer(2 * approximation.error(2 * steps - 1), squares)
+                # The Gauss-Radau rules are computed only where the iteration might stop.
+                if last or (np.minimum(errors, a_priori).sum(axis=1) <= allowed).all():
                     errors = np.maximum(errors, self._radau_gap(steps, approximation, values))
-                errors = np.minimum(errors, most)
+                errors = np.minimum(errors, a_priori)
             if last or (errors.sum(axis=1) <= allowed).all():
-                matvecs = len(lanczos.alphas) * int(np.count_nonzero(lanczos.norms))
+                matvecs = len(lanczos.alphas) * int(np.count_nonzero(squares))
                 degree = np.inf if exact else 2 * steps - 1
                 return Forms(values, errors + rounding, rounding, matvecs, degree)
-            more = 1 + steps // 16 if bracketed and lanczos.is_long else 2 * max(steps // 8, 1)
-            steps = min(steps + more, max(goal.most_steps, steps + 2))
+            test_often = bracketed and lanczos.steps_are_expensive
+            more = 1 + steps // 16 if test_often else 2 * max(steps // 8, 1)
+            steps = min(steps + more, max(goal.max_steps, steps + 2))
 
-    def _trend(self, seen: list[np.ndarray], rounding: np.ndarray) -> np.ndarray:
-        """The errors that the last three values suggest."""
-        earlier, changes = np.abs(np.diff(seen, axis=0))
+    def _trend(self, history: list[np.ndarray], rounding: np.ndarray) -> np.ndarray:
+        """An estimate of the errors, by extrapolating the changes of the last three rules."""
+        earlier, changes = np.abs(np.diff(history, axis=0))
         if self._approximation is None or not self._approximation.resolved:
-            # At a kink the rules swing about the form, and one change may be small by luck.
-            return _SWINGS * np.maximum(changes, earlier)
+            # At a kink the rules oscillate about the form, and one change may be small by luck.
+            return _CHANGES_TO_COME * np.maximum(changes, earlier)
         total = changes.sum(axis=1)
         moving = total > rounding.sum(axis=1)
-        ahead = settling.remaining(total, earlier.sum(axis=1)) / np.where(moving, total, np.inf)
-        return changes * np.maximum(ahead, 1)[:, None]
+        factor = settling.remaining(total, earlier.sum(axis=1)) / np.where(moving, total, np.inf)
+        return changes * np.maximum(factor, 1)[:, None]
 
     def _gauss(self, steps: int, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The forms, and unless `rough` the rounding errors from their nodes and weights."""
-        self._lanczos.extend(steps)
-        steps = min(steps, len(self._lanczos.alphas))
-        nodes, first = self._rule(steps, np.nan)
-        noise = (EPS * (64 + steps) + self._lanczos.precision) * np.abs(nodes).max()
+        """The Gauss rules of so many steps and, unless `rough`, their rounding errors.
+
+        A rule is <v, v> sum f(x_j) z_j^2. Its rounding error has two terms for each j: z_j^2 times
+        the change of f if the node x_j moves by its own error, and |f(x_j) z_j| times the error
+        of z_j, which is taken to be (8 + steps) EPS.
+        """
+        lanczos, functions = self._lanczos, self._functions
+        lanczos.extend(steps)
+        steps = min(steps, len(lanczos.alphas))
+        nodes, roots = self._rule(steps, np.nan)
+        noise = (EPS * (64 + steps) + lanczos.precision) * np.abs(nodes).max()  # in the nodes
         check_promise(self._promise, nodes, 100 * noise)
-        where = "a Ritz value of A"
-        at_nodes = np.array([at_eigenvalues(f, nodes, noise, where) for f in self._functions])
-        values = self._integrate(at_nodes * first**2)
+        at_nodes = np.array([at_eigenvalues(f, nodes, noise, A_RITZ_VALUE) for f in functions])
+        values = self._integrate(at_nodes * roots**2)
         if rough:
             return values, np.zeros(0)
-        pairs = zip(self._functions, at_nodes, strict=True)
-        shift = np.array([play(f, nodes, own, noise + self._lanczos.defect) for f, own in pairs])
-        rounding = np.where(first, shift, 0) * first**2 + EPS * (8 + steps) * np.abs(
-            at_nodes * first
-        )
-        return values, self._integrate(rounding)
+        pairs = zip(functions, at_nodes, strict=True)
+        changes = np.array([play(f, nodes, at, noise + lanczos.defect) for f, at in pairs])
+        from_nodes = np.where(roots, changes, 0) * roots**2
+        return values, self._integrate(from_nodes + EPS * (8 + steps) * np.abs(at_nodes * roots))
 
-    def _rule(self, steps: int, fixed: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each lane the nodes, and the square roots of the weights up to sign."""
+    def _rule(self, steps: int, fixed_node: float) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes, and the square roots of the weights up to sign, of shape (lanes, steps).
+
+        The rule is Gauss-Radau with this `fixed_node`, or Gauss if that is NaN.
+        """
         lanczos = self._lanczos
         nodes = np.array(lanczos.alphas[:steps]).T.copy()
-        couplings = np.array([*lanczos.betas[1:steps], lanczos.betas[0]]).T.copy()
-        first, size = np.zeros(nodes.shape), len(nodes) if steps < _LONG_RULE else 1
-        for lane in range(0, len(nodes), size):
+        betas = np.array([*lanczos.betas[1:steps], lanczos.betas[0]]).T.copy()  # ends with a 0
+        roots, at_once = np.zeros(nodes.shape), len(nodes) if steps < _LONG_RULE else 1
+        for start in range(0, len(nodes), at_once):
             execution.checkpoint()
-            own = slice(lane, lane + size)
-            kernel.rules(nodes[own], couplings[own], fixed / lanczos.unit, first[own])
-        return nodes * lanczos.unit, first
+            lanes = slice(start, start + at_once)
+            kernel.rules(nodes[lanes], betas[lanes], fixed_node / lanczos.unit, roots[lanes])
+        return nodes * lanczos.unit, roots
 
     def _radau_gap(self, steps: int, approximation: Approximation, gauss: np.ndarray) -> np.ndarray:
+        """The larger distance from the `gauss` rules to the two Gauss-Radau rules."""
         ends, gaps = approximation.enclosure.ends, []
-        # A little outside, or a Ritz value that has reached an end would keep the node out.
-        room = EPS * (1000 + 16 * steps) * max(map(abs, ends))
-        for end in ends[0] - room, ends[1] + room:
-            nodes, first = self._rule(steps, end)
+        # The fixed node must lie outside the Ritz values, even if one has converged to an end.
+        margin = EPS * (1000 + 16 * steps) * max(map(abs, ends))
+        for end in ends[0] - margin, ends[1] + margin:
+            nodes, roots = self._rule(steps, end)
             at_nodes = np.array([f(np.clip(nodes, *ends)) for f in self._functions])
-            gaps.append(np.abs(self._integrate(at_nodes * first**2) - gauss))
+            gaps.append(np.abs(self._integrate(at_nodes * roots**2) - gauss))
         return np.maximum(*gaps)
 
     def _integrate(self, terms: np.ndarray) -> np.ndarray:
+        """<v, v> times the sum over the nodes of `terms`, of shape (functions, lanes, nodes)."""
         try:
             with np.errstate(over="raise"):
-                return terms.sum(axis=-1) * self._lanczos.norms
+                return terms.sum(axis=-1) * self._lanczos.squared_norms
         except FloatingPointError:
             raise ValueError("the trace of f(A) overflows double precision") from None

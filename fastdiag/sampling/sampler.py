@@ -1,4 +1,9 @@
-"""The quadratic forms v* f(A) v of one problem: what they cost, and their computation in blocks."""
+"""The quadratic forms v* f(A) v of one problem: their cost, their accuracy, and their computation.
+
+A `Sampler` serves all the trace estimators. It predicts the work and the memory of a block of
+probes, turns the tolerance into a stopping rule for the quadrature, and spreads the blocks of a
+round over threads or workers. Each block has its own seed, so no bit depends on who ran it.
+"""
 
 import copy
 
@@ -14,19 +19,23 @@ from fastdiag.recurrence import engine
 from fastdiag.runtime import cost, execution
 from fastdiag.sampling import blocks
 from fastdiag.sampling.batched_lanczos import LANES, Stored
-from fastdiag.sampling.quadrature import FEWEST_STEPS, Goal
+from fastdiag.sampling.quadrature import MIN_STEPS, Goal
 from fastdiag.sampling.statistics import Round
 
-QUADRATURE_SHARE = 0.3  # of the tolerance
-MOST_STEPS = 4000
-
+# These are heuristic.
+QUADRATURE_SHARE = 0.3  # the share of the tolerance that the errors of the forms may take
+MAX_STEPS = 4000  # the cap on the Lanczos steps of a block
+_UNKNOWN_STEPS = 50  # the steps expected where no polynomial predicts them
+# Python's overhead, in the calls that the cost model counts.
 _CALLS_OF_A_BLOCK, _CALLS_OF_A_STEP, _CALLS_OF_A_PROBE = 1000, 125, 150
-_UNKNOWN_STEPS = 50
 
 
 def sampler_for(problem: Problem) -> Staged["Sampler"]:
-    """Quadrature needs no polynomial, unless it takes one to rule out a singularity."""
-    yield 4 * (cost(calls=_CALLS_OF_A_BLOCK) + (FEWEST_STEPS + 3) * _step_work(problem.matrix))
+    """The problem's sampler, with a polynomial approximation of f if there is one.
+
+    Quadrature can do without, unless it takes the polynomial to rule out a singularity.
+    """
+    yield 4 * (cost(calls=_CALLS_OF_A_BLOCK) + (MIN_STEPS + 3) * _step_work(problem.matrix))
     try:
         return Sampler(problem, (yield from problem.fit()))
     except Unsuitable as failure:
@@ -37,7 +46,7 @@ def sampler_for(problem: Problem) -> Staged["Sampler"]:
 
 
 def _step_work(matrix: Matrix) -> float:
-    """The cost of one step on a block."""
+    """The cost of one step on a block of probes."""
     if matrix.hermitian and matrix.has_entries:
         kernel = cost(batched_lanczos=matrix.nnz, streamed=60 * matrix.n)
         return cost(calls=_CALLS_OF_A_STEP) + matrix.real_terms * kernel
@@ -45,14 +54,16 @@ def _step_work(matrix: Matrix) -> float:
 
 
 class Sampler:
-    """The forms come from Lanczos quadrature, or `by_moments` from the polynomial.
+    """The source of a problem's quadratic forms, which also keeps count of their cost.
 
     Attributes
     ----------
+    by_moments
+        Whether the forms come from Chebyshev moments, in place of Lanczos quadrature.
     scale, tolerance
-        A guess at the trace, and the absolute tolerance for that.
+        A guess at the magnitude of each trace, and the absolute tolerance for that.
     matvecs, spent
-        The products and the work so far.
+        The matrix-vector products and the work so far.
     """
 
     by_moments = False
@@ -60,60 +71,58 @@ class Sampler:
     def __init__(self, problem: Problem, approximation: Approximation | None) -> None:
         self.problem, self.approximation, self._matrix = problem, approximation, problem.matrix
         guessable = approximation or problem.known_scale is not None
-        self.scale = (
-            problem.scale if guessable else np.full(len(problem.functions), 1.0 * self._matrix.n)
-        )
+        default = np.full(len(problem.functions), float(self._matrix.n))
+        self.scale = problem.scale if guessable else default
         self.tolerance = problem.caution * problem.tolerance_at(self.scale)
-        self.matvecs, self.spent, self._blocks = 0, 0.0, 0
-        self._seen_steps: float | None = None
+        self.matvecs, self.spent, self._blocks_done = 0, 0.0, 0
+        self._observed_steps: float | None = None  # for each probe of the last round
 
     @cached_property
-    def _proven_steps(self) -> int:
-        degree = self.problem.approximation.degree_for(
-            QUADRATURE_SHARE * self.tolerance / self._matrix.n
-        )
+    def _a_priori_steps(self) -> int:
+        """The steps that the degree of the polynomial asks for. A Hermitian step gains two."""
+        accuracy = QUADRATURE_SHARE * self.tolerance / self._matrix.n
+        degree = self.problem.approximation.degree_for(accuracy)
         return degree // 2 + 1 if self._matrix.hermitian else degree
 
     def with_moments(self) -> "Sampler | None":
-        """A fresh sampler that goes `by_moments`, if the polynomial is proven and fine enough."""
+        """A copy that goes `by_moments`, or None unless the polynomial is proven and accurate."""
         matrix, approximation = self._matrix, self.approximation
         if not (matrix.hermitian and matrix.has_entries and approximation):
             return None
-        floor = matrix.n * (approximation.floor + blocks.summing(approximation, matrix.n))
-        fine = (floor <= QUADRATURE_SHARE / 10 * self.tolerance).all()
-        if not fine or approximation.error_kind != "bound" or self.problem.options.spectrum:
+        floor = matrix.n * (approximation.floor + blocks.summation_error(approximation, matrix.n))
+        accurate = (floor <= QUADRATURE_SHARE / 10 * self.tolerance).all()
+        if not accurate or approximation.error_kind != "bound" or self.problem.options.spectrum:
             return None
         other = copy.copy(self)
         other.by_moments = True
-        return other if self._proven_steps <= MOST_STEPS else None
+        return other if self._a_priori_steps <= MAX_STEPS else None
 
     def steps(self, degree: float = 0) -> float:
-        """About how many steps a block takes, on a partition of this degree."""
-        usual = self._seen_steps
+        """The expected number of steps of a block, on a partition of this degree."""
+        expected = self._observed_steps
         if self.by_moments:
-            return usual or self._proven_steps
-        if usual is None and self.approximation is None:
-            usual = _UNKNOWN_STEPS
-        elif usual is None:  # quadrature beats its bound where f is steep only at an end
-            inner = any(f.frequency or f.poles and not f.monotone for f in self.problem.functions)
-            usual = (
-                self._proven_steps
-                if inner
-                else min(self._proven_steps, 3 * self._proven_steps**0.6)
-            )
-        return max(usual, self._first_steps(int(degree)), FEWEST_STEPS)
+            return expected or self._a_priori_steps
+        if expected is None and self.approximation is None:
+            expected = _UNKNOWN_STEPS
+        elif expected is None:
+            expected = self._a_priori_steps
+            if not any(f.frequency or f.poles and not f.monotone for f in self.problem.functions):
+                # Heuristic: quadrature beats its bound where f is steep only at an end.
+                expected = min(expected, 3 * expected**0.6)
+        return max(expected, self._first_steps(int(degree)), MIN_STEPS)
 
     def block_work(self, steps: float | None = None) -> float:
-        """The cost of a block with so many steps, by default the usual number."""
+        """The cost of a block with so many steps, by default the expected number."""
         matrix, steps = self._matrix, self.steps() if steps is None else steps
         if self.by_moments:
-            one = engine.step_work(matrix, 1) * steps + cost(calls=_CALLS_OF_A_PROBE)
-            return LANES * (one + cost(streamed=60 * matrix.n))
-        rules = 400 * steps**2  # the eigenvalues of all on the way
+            per_probe = engine.step_work(matrix, 1) * steps + cost(calls=_CALLS_OF_A_PROBE)
+            return LANES * (per_probe + cost(streamed=60 * matrix.n))
+        rules = 400 * steps**2  # the eigenvalue problems of all the rules on the way
         return (steps + 3) * _step_work(matrix) + cost(calls=_CALLS_OF_A_BLOCK, scalar=rules)
 
     @cached_property
     def _block_memory(self) -> float:
+        """The bytes of one block's vectors, which each further thread adds."""
         matrix = self._matrix
         vectors = 2.5 if matrix.hermitian and matrix.has_entries else 8
         if not matrix.hermitian:
@@ -122,15 +131,19 @@ class Sampler:
 
     @property
     def memory(self) -> float:
-        """The bytes on one thread. More threads run only where there is room."""
+        """The bytes on one thread, with the kernel's copy of A. More run only if they fit."""
         matrix = self._matrix
-        layout = (
-            engine.memory(matrix) if self.by_moments else 1.3 * matrix.nnz * matrix.dtype.itemsize
-        )
+        bands = 1.3 * matrix.nnz * matrix.dtype.itemsize
+        layout = engine.memory(matrix) if self.by_moments else bands
         return self._block_memory + layout + 16 * matrix.n
 
     def goal(self, degree: int, tolerance: np.ndarray | None = None) -> Goal:
-        """Without a `tolerance`, and with a guessed scale, each block goes by its own value."""
+        """The stopping rule for the forms on a partition of this degree.
+
+        The <v, v> of one sample add up to n, so each unit gets 1 / n of the quadrature's share of
+        the trace's `tolerance`. If none is given and the scale is only a guess, Lanczos and Arnoldi
+        instead stop relative to the value of each block.
+        """
         problem, first = self.problem, self._first_steps(degree)
         absolute = tolerance is not None or problem.known_scale is not None or self.by_moments
         share = QUADRATURE_SHARE / self._matrix.n
@@ -139,12 +152,12 @@ class Sampler:
             # Few nodes may all miss a narrow peak of a callable, which its coefficients do show.
             sizes = np.abs(self.approximation.series.coefficients)
             last = np.flatnonzero((sizes > accuracy[:, None]).any(axis=0)).max(initial=0)
-            first = max(first, min(int(last) // 3, MOST_STEPS // 4))
+            first = max(first, min(int(last) // 3, MAX_STEPS // 4))
         if absolute or not self._matrix.hermitian and self.approximation:
-            return Goal(0.0, accuracy, accuracy, first, MOST_STEPS)
+            return Goal(0.0, accuracy, accuracy, first, MAX_STEPS)
         floor = np.full(len(accuracy), share * problem.options.atol)
         relative = QUADRATURE_SHARE * problem.options.rtol
-        return Goal(relative, floor, np.full(len(floor), np.inf), first, MOST_STEPS)
+        return Goal(relative, floor, np.full(len(floor), np.inf), first, MAX_STEPS)
 
     def runner(
         self,
@@ -153,16 +166,19 @@ class Sampler:
         basis: np.ndarray | None = None,
         control: Approximation | None = None,
     ) -> execution.Runner:
-        """The runner of the blocks, with a `blocks.Job` of these arguments."""
+        """The runner that evaluates blocks of probes on this partition.
+
+        With `split`, a probe sees only the principal submatrix around its part. `basis` is
+        deflated. The `control` variate is subtracted from f, which only `by_moments` can do.
+        """
         problem, matrix, graph = self.problem, self._matrix, None
         if split:
-            marks = matrix.pattern.graph if partition.delta is None else None
-            graph = () if marks is None else (marks.indptr, marks.indices)
+            edges = matrix.pattern.graph if partition.delta is None else None
+            graph = () if edges is None else (edges.indptr, edges.indices)
         source = blocks.ByMoments(self._recurrence, control) if self.by_moments else self._source
         shared = matrix.dtype, problem.functions, self.approximation, problem.options.spectrum
-        return execution.Runner(
-            problem.options, "probes", blocks.Job(source, *shared, partition, graph, basis)
-        )
+        job = blocks.Job(source, *shared, partition, graph, basis)
+        return execution.Runner(problem.options, "probes", job)
 
     def round(
         self,
@@ -170,30 +186,34 @@ class Sampler:
         counts: np.ndarray,
         random: bool,
         goal: Goal,
-        continuous: bool = False,
+        spherical: bool = False,
     ) -> Round:
-        """The sum over the parts of the mean of `counts` forms. `max_work` limits their steps."""
-        chosen, left = (
-            np.repeat(np.arange(len(counts)), counts),
-            self.problem.options.max_work - self.spent,
-        )
-        cuts = np.split(chosen, range(LANES, len(chosen), LANES))
-        seeds = [(self._entropy, self._blocks + k) if random else None for k in range(len(cuts))]
-        todo = [blocks.Block(*block, continuous) for block in zip(cuts, seeds, strict=True)]
-        most = max(goal.most_steps, goal.first_steps)
-        while most > goal.first_steps and len(cuts) * self.block_work(most) > left:
-            most = max(int(0.9 * most), goal.first_steps)
-        goal = goal._replace(most_steps=max(most, 2 * FEWEST_STEPS))
-        count = execution.chunk_count(len(cuts) * self.block_work())
-        tasks = [(todo[start:stop], goal) for start, stop in execution.ranges(len(todo), count)]
+        """Evaluate `counts` probes of each part, and return the sum over the parts of their means.
+
+        Unless they are `random`, the probes are indicator vectors, or the rows of a deflated basis.
+        The steps are capped by what is left of `max_work`.
+        """
+        parts = np.repeat(np.arange(len(counts)), counts)
+        groups = np.split(parts, range(LANES, len(parts), LANES))
+        numbers = range(self._blocks_done, self._blocks_done + len(groups))
+        seeds = [(self._entropy, number) if random else None for number in numbers]
+        todo = [blocks.Block(*block, spherical) for block in zip(groups, seeds, strict=True)]
+        work_left = self.problem.options.max_work - self.spent
+        cap = max(goal.max_steps, goal.first_steps)
+        while cap > goal.first_steps and len(todo) * self.block_work(cap) > work_left:
+            cap = max(int(0.9 * cap), goal.first_steps)
+        goal = goal._replace(max_steps=max(cap, 2 * MIN_STEPS))
+        chunks = execution.chunk_count(len(todo) * self.block_work())
+        tasks = [(todo[start:stop], goal) for start, stop in execution.ranges(len(todo), chunks)]
         at_once = self._matrix.tasks_at_once(self.memory, self._block_memory)
         if _step_work(self._matrix) < 1.5 * cost(calls=_CALLS_OF_A_STEP):
             at_once = 1  # the kernels are so short that threads would only fight for the GIL
-        found = blocks.joined(list(runner.map(blocks.forms, tasks, len(tasks), at_once)))
-        self._seen_steps = found.matvecs / len(chosen)
-        self._blocks, self.matvecs = self._blocks + len(cuts), self.matvecs + found.matvecs
-        self.spent += len(cuts) * self.block_work(self._seen_steps)
-        return Round.of(found, counts)
+        forms = blocks.joined(list(runner.map(blocks.forms, tasks, len(tasks), at_once)))
+        self._observed_steps = forms.matvecs / len(parts)
+        self._blocks_done += len(todo)
+        self.matvecs += forms.matvecs
+        self.spent += len(todo) * self.block_work(self._observed_steps)
+        return Round.of(forms, counts)
 
     @cached_property
     def _source(self) -> Stored | Matrix:
@@ -209,5 +229,8 @@ class Sampler:
         return self.problem.options.entropy()
 
     def _first_steps(self, degree: int) -> int:
-        """The paper's 2k; for a high degree, no more than make the rule exact for it."""
+        """The steps before the first test of convergence, on a partition of degree k.
+
+        They are the paper's 2k, up to 64, and always enough to be exact for degree k.
+        """
         return max(min(2 * degree, 64), degree // 2 + 1 if self._matrix.hermitian else degree)

@@ -1,6 +1,10 @@
-"""From samples of the forms to a value with a 99% interval."""
+"""From samples of the quadratic forms to an estimate of the trace, with a 99% confidence interval.
 
-from typing import Any, NamedTuple
+The estimate is a sum over the parts of independent sample means. `combine` gives it Student's
+interval, from the sample variances. `tail_bound` gives an interval a priori, which needs none.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,21 +12,35 @@ from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.limits import EPS
 from fastdiag.sampling.quadrature import Forms
 
-FEWEST_SAMPLES = 8  # of a part, for its variance to be believed
-# A form of random signs may take one value 3 times in 4, so fewer samples may all agree by luck.
-FEWEST_SIGNS = 20
+MIN_SAMPLES = 8  # heuristic: the fewest samples of a part whose variance is trusted
+# The form of a Rademacher vector may take one value 3 times in 4, so fewer samples than these may
+# all agree by luck.
+MIN_RADEMACHER = 20
 
-# Together these risk 0.8%. The rest of the 1% is room for stopping on the samples themselves.
-_QUANTILE = 1 - 0.007 / 2
-_LOG_TAIL_RISK = np.log(4 / 0.001)  # two sides, of a real and an imaginary part
-# A form may be as heavy-tailed as one squared normal, whose sample variance is 7 times as unsure.
-_KURTOSIS_COST = 7
+# Student's interval fails with probability 0.7%, and the tail bound with 0.1%. The rest of the 1%
+# allows for a stopping rule that looks at the samples themselves.
+_STUDENT_LEVEL = 1 - 0.007 / 2
+_LOG_TAIL_RISK = np.log(4 / 0.001)  # 4: two sides, of a real and an imaginary part
+# A form may be as heavy-tailed as one squared normal, of kurtosis 15. Its sample variance then
+# varies (15 - 1) / (3 - 1) times as much as for normal samples, so the degrees of freedom shrink.
+_KURTOSIS_FACTOR = 7
 
 
 class Round(NamedTuple):
-    """An unbiased estimate from `counts` fresh samples of each part; arrays go by function.
+    """An estimate of the trace from fresh samples of each part, unbiased if the forms are exact.
 
-    `bias` bounds what quadrature and `rounding` add. `deviations` has a column for each part.
+    Attributes
+    ----------
+    value
+        For each function, the sum over the parts of the mean form.
+    bias, rounding
+        For each function, the error of `value` from inexact forms, and the rounding in that.
+    deviations
+        The sample standard deviation of one form, of shape (functions, parts).
+    counts
+        The number of samples of each part.
+    degree
+        The degree up to which the forms would be exact for a polynomial f.
     """
 
     value: np.ndarray
@@ -34,70 +52,90 @@ class Round(NamedTuple):
 
     @classmethod
     def of(cls, forms: Forms, counts: np.ndarray) -> "Round":
+        """The statistics of forms that are sorted by part, with `counts` of each."""
         starts = np.cumsum(counts) - counts
-        shares = np.repeat(1 / counts, counts)
+        weights = np.repeat(1 / counts, counts)
         with np.errstate(over="ignore", invalid="ignore"):  # the caller reports an overflow
-            means = np.add.reduceat(forms.values * shares, starts, axis=1)
+            means = np.add.reduceat(forms.values * weights, starts, axis=1)
             gaps = np.abs(forms.values - np.repeat(means, counts, axis=1))
-            deviations = np.hypot.reduceat(gaps, starts, axis=1) / np.sqrt(
-                np.maximum(counts - 1, 1)
-            )
-            adding = EPS * (32 + counts.max()) * np.abs(forms.values)
-            bias, rounding = (((part + adding) * shares).sum(axis=1) for part in forms[1:3])
+            freedoms = np.maximum(counts - 1, 1)
+            deviations = np.hypot.reduceat(gaps, starts, axis=1) / np.sqrt(freedoms)
+            summation = EPS * (32 + counts.max()) * np.abs(forms.values)  # the means' own rounding
+            bias = ((forms.errors + summation) * weights).sum(axis=1)
+            rounding = ((forms.rounding + summation) * weights).sum(axis=1)
             return cls(means.sum(axis=1), bias, rounding, deviations, counts, forms.degree)
 
 
-class Estimate(NamedTuple):
-    """`deviation` is the standard deviation of `value`, and `spread` half of its interval."""
+class SampleMean(NamedTuple):
+    """An estimate of the trace with its confidence interval. Each field goes by function.
+
+    Attributes
+    ----------
+    value, bias, rounding
+        The estimate, its error from inexact forms, and the rounding in that error.
+    standard_error, half_width
+        The standard deviation of `value`, and half the width of its confidence interval.
+    """
 
     value: np.ndarray
     bias: np.ndarray
     rounding: np.ndarray
-    deviation: np.ndarray
-    spread: np.ndarray
+    standard_error: np.ndarray
+    half_width: np.ndarray
 
     @property
     def error(self) -> np.ndarray:
-        return self.bias + self.spread
+        return self.bias + self.half_width
 
-    def plus(self, value: Any, bias: Any, rounding: Any) -> "Estimate":
-        """The estimate with a term that is not random."""
-        return Estimate(self.value + value, self.bias + bias, self.rounding + rounding, *self[3:])
+    def plus(
+        self, value: np.ndarray | float, bias: np.ndarray | float, rounding: np.ndarray | float
+    ) -> "SampleMean":
+        """The estimate after adding a term that is not random."""
+        return SampleMean(self.value + value, self.bias + bias, self.rounding + rounding, *self[3:])
 
 
-def combine(rounds: list[Round]) -> Estimate:
-    """Rounds count by their size, never by their own variance, which would bias the mean."""
+def combine(rounds: list[Round]) -> SampleMean:
+    """The weighted mean of some rounds, with Student's interval.
+
+    A round is weighted by its size, never by its own variance, which would bias the mean. The
+    variance is a sum of sample variances s_i^2 with d_i degrees of freedom, so it has about
+    (sum s_i^2)^2 / sum (s_i^4 / d_i) of them (Satterthwaite, 1946).
+    """
     from scipy.special import stdtrit
 
-    weights = np.array([one.counts.sum() for one in rounds], dtype=float)
+    weights = np.array([batch.counts.sum() for batch in rounds], dtype=float)
     weights /= weights.sum()
-    value, bias, rounding = (
-        (weights[:, None] * [one[field] for one in rounds]).sum(axis=0) for field in range(3)
-    )
-    terms = np.hstack(
-        [w * one.deviations / np.sqrt(one.counts) for w, one in zip(weights, rounds, strict=True)]
-    )
-    deviation = np.hypot.reduce(terms, axis=1)
-    # Satterthwaite's degrees of freedom for a sum of sample variances.
-    freedoms = np.maximum(np.concatenate([one.counts for one in rounds]) - 1, 1)
+    value = (weights[:, None] * [batch.value for batch in rounds]).sum(axis=0)
+    bias = (weights[:, None] * [batch.bias for batch in rounds]).sum(axis=0)
+    rounding = (weights[:, None] * [batch.rounding for batch in rounds]).sum(axis=0)
+    weighted = zip(weights, rounds, strict=True)
+    terms = np.hstack([w * batch.deviations / np.sqrt(batch.counts) for w, batch in weighted])
+    sigma = np.hypot.reduce(terms, axis=1)
+    freedoms = np.maximum(np.concatenate([batch.counts for batch in rounds]) - 1, 1)
     with np.errstate(invalid="ignore"):
-        shares = np.nan_to_num(terms / np.where(deviation > 0, deviation, 1)[:, None])
-    freedom = 1 / np.maximum((shares**4 / freedoms).sum(axis=1), 1e-9) / _KURTOSIS_COST
+        shares = np.nan_to_num(terms / np.where(sigma > 0, sigma, 1)[:, None])
+    freedom = 1 / np.maximum((shares**4 / freedoms).sum(axis=1), 1e-9) / _KURTOSIS_FACTOR
     with np.errstate(over="ignore"):
-        return Estimate(value, bias, rounding, deviation, stdtrit(freedom, _QUANTILE) * deviation)
+        return SampleMean(value, bias, rounding, sigma, stdtrit(freedom, _STUDENT_LEVEL) * sigma)
 
 
 def tail_bound(approximation: Approximation, n: int, degree: int, samples: float) -> np.ndarray:
-    """The paper's tail bound for the full estimator, with its variance bound put in.
+    """The a priori half-width of the stochastic full estimator, on a partition of this degree.
 
-    No sample is further off than the bound of the deterministic estimator.
+    The noise is the mean of N = `samples` forms v^T E v of Rademacher vectors, where E holds the
+    off-diagonal entries of f(A) that join two rows of a part. By Cortinovis and Kressner (2022),
+
+        P(|noise| >= t) <= 2 exp(-N t^2 / (8 ||E||_F^2 + 8 t ||E||_2)),
+
+    which is solved for t. A polynomial of this degree has no such entries. So if e is its error,
+    ||E||_F <= sqrt(n) e, as in the paper's variance bound, and ||E||_2 <= 2 e if e bounds the
+    2-norm. No sample is further off than 2 n e, the bound of the deterministic estimator.
     """
     error = approximation.truncation(degree)
-    # The off-diagonal part of a block of f(A) has these norms, in units of `error`.
-    frobenius = np.sqrt(n)
+    frobenius = np.sqrt(n)  # this norm, the next one and t are in units of `error`
     spectral = min(2, frobenius) if approximation.enclosure.norm == 2 else frobenius
     linear = 4 * _LOG_TAIL_RISK * spectral / samples
-    likely = linear + np.sqrt(linear**2 + 8 * _LOG_TAIL_RISK * frobenius**2 / samples)
-    parts = 2 if approximation.is_complex or not approximation.enclosure.is_interval else 1
+    t = linear + np.sqrt(linear**2 + 8 * _LOG_TAIL_RISK * frobenius**2 / samples)
+    real_terms = 2 if approximation.is_complex or not approximation.enclosure.is_interval else 1
     with np.errstate(over="ignore"):
-        return error * min(np.sqrt(parts) * likely, 2 * n)
+        return error * min(np.sqrt(real_terms) * t, 2 * n)

@@ -1,7 +1,11 @@
 """Hutchinson's estimator with deflation, as in Hutch++ (Meyer, Musco, Musco and Woodruff, 2021).
 
-For any orthonormal Q the trace is that of Q* f(A) Q plus the mean form of probes orthogonal to Q.
-So the estimate is unbiased however rough the eigenvectors are; good ones remove the variance.
+For any orthonormal Q, and with P = I - QQ*,
+
+    tr f(A) = tr Q* f(A) Q + E (Pv)* f(A) (Pv)
+
+over Rademacher vectors v. So the estimate is unbiased however far Q is from eigenvectors; good ones
+remove the variance. Q holds Ritz vectors of the Hermitian A, where Hutch++ takes a sketch of f(A).
 """
 
 import functools
@@ -28,37 +32,42 @@ from fastdiag.sampling import (
 from fastdiag.sampling.hutchinson import QUANTILE
 from fastdiag.scalar.function import values_at
 
+# These are heuristic.
 _FIRST_RANK = 8
-_MOST_RANK = 512
-_WORTH_DOUBLING = 0.7  # the deviation that a doubled rank must leave for the next to be tried
+_MAX_RANK = 512
+_WORTH_DOUBLING = 0.7  # the rank doubles again only if that last cut the deviation to this share
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """The candidate for a trace. Its work allows for one doubling of the rank."""
     yield min(_basis_work(problem.matrix, _steps(2 * _FIRST_RANK)), problem.options.max_work)
     sampler = yield from sampler_for(problem)
-    work = _work(sampler, _FIRST_RANK) + _work(sampler, 2 * _FIRST_RANK) + _plain_work(sampler)
+    work = _work(sampler, _FIRST_RANK) + _work(sampler, 2 * _FIRST_RANK) + _sampling_work(sampler)
     run = functools.partial(_run, sampler)
     return Candidate(run, work, _memory(sampler, _FIRST_RANK), "confidence", anytime=True)
 
 
 def _steps(rank: int) -> int:
+    """The Lanczos steps that are taken for a basis of this rank."""
     return 2 * rank + 24
 
 
 def _basis_work(matrix: Matrix, steps: int) -> float:
+    """The cost of so many Lanczos steps with full reorthogonalisation."""
     return steps * (matrix.product_work + cost(streamed=15 * matrix.n * steps))
 
 
 def _work(sampler: Sampler, rank: int) -> float:
     """The work of the basis, of its forms, and of a first round of probes."""
-    return (
-        _basis_work(sampler.problem.matrix, _steps(rank))
-        + (rank / LANES + 4) * sampler.block_work()
-    )
+    blocks = rank / LANES + 4
+    return _basis_work(sampler.problem.matrix, _steps(rank)) + blocks * sampler.block_work()
 
 
-def _plain_work(sampler: Sampler) -> float:
-    """The work of the probes, unless f is so large at an end that few eigenvectors hold it."""
+def _sampling_work(sampler: Sampler) -> float:
+    """The work of the probes, if one form has the standard deviation trace / sqrt(n).
+
+    It is 0 if f is so large at an end of the spectrum that few eigenvalues must make up the trace.
+    """
     problem, approximation = sampler.problem, sampler.approximation
     if approximation is not None:
         peaks = np.abs(values_at(problem.functions, approximation.enclosure.ends)).max(axis=1)
@@ -74,26 +83,23 @@ def _memory(sampler: Sampler, rank: int) -> float:
 
 
 def _run(sampler: Sampler, budget: Budget) -> Iterator[Outcome]:
-    problem, matrix, samples = (
-        sampler.problem,
-        sampler.problem.matrix,
-        sampler.problem.options.samples,
-    )
+    """Run Hutchinson's estimator, whose refinement is to double the rank."""
+    problem, matrix = sampler.problem, sampler.problem.matrix
+    samples = problem.options.samples
     samples = max(samples, LANES) if isinstance(samples, int) else None
-    deviations: dict[int, np.ndarray] = {}  # of one probe, for each rank
+    deviations: dict[int, np.ndarray] = {}  # of one form, for each rank that has been tried
 
     def make(rank: int) -> Sample:
-        deviations[rank] = np.zeros(0)
-        return Sample(
-            sampler, Partition.trivial(matrix.n), samples, _dominant_vectors(sampler, rank)
-        )
+        deviations[rank] = np.zeros(0)  # not yet known
+        basis = _dominant_vectors(sampler, rank)
+        return Sample(sampler, Partition.trivial(matrix.n), samples, basis)
 
     def refine(sample: Sample, target: np.ndarray) -> Refinement | None:
         rank = max(deviations)
-        deviations[rank] = now = sample.estimate.deviation * np.sqrt(sample.probes)
-        gains = (now < _WORTH_DOUBLING * deviations.get(rank // 2, np.inf)).any()
+        deviations[rank] = sample.estimate.standard_error * np.sqrt(sample.probes)
+        gains = (deviations[rank] < _WORTH_DOUBLING * deviations.get(rank // 2, np.inf)).any()
         fits = _memory(sampler, 2 * rank) <= matrix.memory.left
-        if not gains or not fits or 2 * rank > min(_MOST_RANK, matrix.n / 2):
+        if not gains or not fits or 2 * rank > min(_MAX_RANK, matrix.n / 2):
             return None
         return Refinement(2 * _work(sampler, 2 * rank), lambda: make(2 * rank))
 
@@ -102,15 +108,15 @@ def _run(sampler: Sampler, budget: Budget) -> Iterator[Outcome]:
 
 
 def _dominant_vectors(sampler: Sampler, rank: int) -> np.ndarray:
-    """As rows, the Ritz vectors at which f is largest.
+    """The `rank` Ritz vectors at whose Ritz values |f| is largest, as orthonormal rows.
 
+    They come from Lanczos with full reorthogonalisation, which is Arnoldi on a Hermitian matrix.
     ARPACK would insist on convergence, which is not needed, and could not be interrupted.
     """
     problem, matrix, generator = sampler.problem, sampler.problem.matrix, fixed_generator()
     steps = min(_steps(rank), matrix.n)
-    lanczos = Arnoldi(
-        matrix.multiply, generator.standard_normal(matrix.n).astype(matrix.dtype), steps
-    )
+    start = generator.standard_normal(matrix.n).astype(matrix.dtype)
+    lanczos = Arnoldi(matrix.multiply, start, steps)
     lanczos.extend(steps)
     while lanczos.steps < steps:
         lanczos.restart(generator.standard_normal(matrix.n).astype(matrix.dtype))

@@ -1,4 +1,10 @@
-"""Hutchinson's estimator of a trace, with a polynomial control variate whose degree may rise."""
+"""Hutchinson's estimator of a trace, with a polynomial control variate p whose degree may rise.
+
+    tr f(A) = tr p(A) + E v* (f - p)(A) v
+
+over Rademacher vectors v, for a Hermitian A. A deterministic method computes the first term, and
+the forms come from Chebyshev moments. The degree of p balances the costs of the two terms.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -19,66 +25,72 @@ from fastdiag.sampling import (
     monte_carlo,
     sampler_for,
 )
-from fastdiag.sampling.control import SPARE_NODES, Control, Controls
+from fastdiag.sampling.control_variates import EXTRA_NODES, ControlSearch, ControlVariate
 from fastdiag.sampling.hutchinson import QUANTILE, first_samples
 from fastdiag.sampling.sampler import QUADRATURE_SHARE
 
-_WORTHWHILE = 1e9  # operations, below which the search for a control would cost what it saves
+_WORTHWHILE = 1e9  # heuristic: below this work, the search for p would cost what it saves
 
 
 def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
+    """The candidate at the cheapest degree of p. One of the `exact` methods computes tr p(A)."""
     options = problem.options
     if not problem.matrix.stored or options.degree is not None or options.samples is not None:
         raise Unsuitable("it needs a stored matrix, and chooses its own degree and samples")
     yield _WORTHWHILE
     if (sampler := (yield from sampler_for(problem)).with_moments()) is None:
         raise Unsuitable("it needs a polynomial with a bound")
-    controls = Controls(problem, problem.matrix.derived(Measure.of_sample), exact)
-    sampling = functools.partial(_sampling, sampler, sampler.tolerance)
+    search = ControlSearch(problem, problem.matrix.derived(Measure.of_sample), exact)
+    sampling = functools.partial(_sampling_work, sampler, sampler.tolerance)
     yield sampling(np.zeros(1))
-    work, control = yield from controls.best(sampling, options.max_work, options.max_work)
+    work, control = yield from search.best(sampling, options.max_work, options.max_work)
     if control is None:
         raise Unsuitable("no control variate brings the work within max_work")
     memory, degree = sampler.memory + control.exact.memory, control.polynomials.last_degree
-    run = functools.partial(_run, sampler, controls, control, work)
+    run = functools.partial(_run, sampler, search, control, work)
     return Candidate(run, work, memory, "confidence", degree, anytime=True)
 
 
-def _sampling(sampler: Sampler, target: np.ndarray, deviation: np.ndarray) -> float:
-    """The work of the samples, if f less the control has this root mean square."""
-    one = np.sqrt(2 * sampler.problem.matrix.n) * deviation
-    probes = np.max((QUANTILE * one / (1 - QUADRATURE_SHARE) / target) ** 2)
+def _sampling_work(sampler: Sampler, target: np.ndarray, residual: np.ndarray) -> float:
+    """The work of the samples for the error `target`, if f - p has the root mean square `residual`.
+
+    The variance of one form is at most 2 ||(f - p)(A)||_F^2 = 2 n residual^2.
+    """
+    deviation = np.sqrt(2 * sampler.problem.matrix.n) * residual
+    probes = np.max((QUANTILE * deviation / (1 - QUADRATURE_SHARE) / target) ** 2)
     return max(probes, float(first_samples(1))) / LANES * sampler.block_work()
 
 
 def _run(
-    sampler: Sampler, controls: Controls, first: Control, work: float, budget: Budget
+    sampler: Sampler, search: ControlSearch, first: ControlVariate, work: float, budget: Budget
 ) -> Iterator[Outcome]:
-    matrix, degree = sampler.problem.matrix, first.polynomials.last_degree
-    measuring = 20 * (degree + SPARE_NODES) * matrix.product_work
-    if controls.measure.depth < degree and measuring < work and matrix.memory.left > 80 * matrix.n:
-        controls = controls._replace(measure=matrix.derived(Measure.of_whole))
-        sampling = functools.partial(_sampling, sampler, sampler.tolerance)
-        first = finish(controls.best(sampling, np.inf, work, degree - 1))[1] or first
-    deviations = {}
+    """Sample with the `first` control variate, and move to a higher degree whenever that pays.
 
-    def make(control: Control) -> Sample:
+    Planning took the spectral measure from a piece of A. If that piece is too small for this
+    degree, p is first fitted again in the measure of all of A, where that is affordable.
+    """
+    matrix, degree = sampler.problem.matrix, first.polynomials.last_degree
+    measuring = 20 * (degree + EXTRA_NODES) * matrix.product_work
+    if search.measure.depth < degree and measuring < work and matrix.memory.left > 80 * matrix.n:
+        search = search._replace(measure=matrix.derived(Measure.of_whole))
+        sampling = functools.partial(_sampling_work, sampler, sampler.tolerance)
+        first = finish(search.best(sampling, np.inf, work, degree - 1))[1] or first
+    residuals = {}  # as predicted, for each degree that has been used
+
+    def make(control: ControlVariate) -> Sample:
         sampler.spent += control.exact.work
-        deviations[control.polynomials.last_degree] = control.deviation
+        residuals[control.polynomials.last_degree] = control.residual
         known = control.polynomials, control.exact.first_outcome(budget)
         return Sample(sampler, Partition.trivial(matrix.n), control=known)
 
     def refine(sample: Sample, target: np.ndarray) -> Refinement | None:
-        seen = (
-            sample.estimate.deviation
-            * np.sqrt(sample.probes / 2 / matrix.n)
-            / deviations[sample.degree]
-        )
-        sampling = functools.partial(_sampling, sampler, target / np.nan_to_num(seen))
-        more = sample.work_to(target)
-        total, better = finish(
-            controls.best(sampling, more, min(more, budget.max_work), sample.degree)
-        )
+        # Predictions are corrected by the ratio of the observed residual to the predicted one.
+        observed = sample.estimate.standard_error * np.sqrt(sample.probes / 2 / matrix.n)
+        correction = np.nan_to_num(observed / residuals[sample.degree])
+        sampling = functools.partial(_sampling_work, sampler, target / correction)
+        staying = sample.work_to(target)
+        limit = min(staying, budget.max_work)
+        total, better = finish(search.best(sampling, staying, limit, sample.degree))
         return better and Refinement(total, functools.partial(make, better))
 
     yield monte_carlo(Hutchinson(make(first), refine), sampler.problem, budget)

@@ -1,7 +1,9 @@
 """The paper's stochastic full estimator: the sum over the parts P of the mean of v^T f(A) v.
 
-Each v is a Rademacher vector on P, with zeros elsewhere. The mean is the trace at any degree, and
-the variance comes only from the entries that a polynomial of that degree leaves out.
+Each v is a Rademacher vector on P, with zeros elsewhere. The expectation is the trace for a
+partition of any degree k. The variance comes only from the entries of f(A) that join two rows of a
+part, where every polynomial of degree k has zeros, so it falls with the square of the error of the
+best such polynomial. At degree 0 there is one part, and this is Hutchinson's estimator.
 """
 
 import functools
@@ -14,16 +16,20 @@ from fastdiag.candidates.records import BEST_EFFORT
 from fastdiag.core import Staged
 from fastdiag.methods.probing.variance import Levels
 from fastdiag.quantities import Outcome, Problem
-from fastdiag.sampling import Hutchinson, Sample, monte_carlo, sampler_for
-from fastdiag.sampling.statistics import FEWEST_SAMPLES, tail_bound
+from fastdiag.sampling import Hutchinson, Sample, Sampler, monte_carlo, sampler_for
+from fastdiag.sampling.statistics import MIN_SAMPLES, tail_bound
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """The candidate whose interval comes from the sample variance, or from the variance bound.
+
+    The bound serves if there are too few samples for a variance, or if ``samples="bound"``.
+    """
     sampler, options = (yield from sampler_for(problem)), problem.options
-    sampler = min(sampler, sampler.with_moments() or sampler, key=lambda one: one.block_work())
+    sampler = min(sampler, sampler.with_moments() or sampler, key=Sampler.block_work)
     samples = 1 if options.samples is None and options.degree is not None else options.samples
     levels = Levels(sampler, samples if isinstance(samples, int) else None)
-    if 0 < (levels.samples or 0) < FEWEST_SAMPLES or samples == "bound" and sampler.approximation:
+    if 0 < (levels.samples or 0) < MIN_SAMPLES or samples == "bound" and sampler.approximation:
         level, work, count = levels.by_bound(sampler.tolerance)
         run = functools.partial(_by_bound, levels, level, count)
     else:
@@ -32,9 +38,8 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     # The caller's own degree or samples may make even a first round too costly.
     free = options.degree is None and levels.samples is None
     anytime = free or levels.work(levels.samples or 1).min() <= max(options.max_work, BEST_EFFORT)
-    return Candidate(
-        run, work, sampler.memory, "confidence", int(levels.degrees[level]), anytime=anytime
-    )
+    degree = int(levels.degrees[level])
+    return Candidate(run, work, sampler.memory, "confidence", degree, anytime=anytime)
 
 
 def _by_observation(levels: Levels, first: int, budget: Budget) -> Iterator[Outcome]:
@@ -46,28 +51,28 @@ def _by_observation(levels: Levels, first: int, budget: Budget) -> Iterator[Outc
 
 def _by_bound(levels: Levels, level: int, samples: int, budget: Budget) -> Iterator[Outcome]:
     """One round of the samples that the paper's variance bound asks for."""
-    sample, guessed = (
-        levels.first_sample(level, samples),
-        levels.sampler.problem.known_scale is None,
-    )
+    sample = levels.first_sample(level, samples)
+    guessed = levels.sampler.problem.known_scale is None
     outcome = sample.start(levels.sampler.goal(sample.degree)).outcome()
     cause = "the variance bound asks for more; raise max_work or samples, or loosen rtol"
     yield _with_tail_bound(sample, outcome.but(cause=cause, improvable=guessed), observed=False)
 
 
 def _with_tail_bound(sample: Sample, outcome: Outcome, observed: bool) -> Outcome:
-    """The outcome with the interval from the variance bound, unless an `observed` one is better."""
+    """The outcome with the narrower of two intervals: the a priori tail bound, and Student's.
+
+    Student's counts only if the variance was `observed` on enough samples. The tail bound holds
+    for Rademacher vectors only. If it rests on an unproven polynomial, it is used only for lack
+    of an observed variance, and the error is then an estimate.
+    """
     approximation, n = sample.sampler.approximation, len(sample.partition.parts)
-    spread = sample.estimate.spread if observed or sample.continuous else np.inf
-    if len(sample.partition.sizes) == n:
-        spread = 0.0
-    elif (
-        approximation
-        and not sample.continuous
-        and (approximation.error_kind == "bound" or not observed)
-    ):
-        bound = tail_bound(approximation, n, sample.degree, sample.samples or FEWEST_SAMPLES)
-        spread = np.minimum(spread, bound)
-        if approximation.error_kind != "bound":
+    half_width = sample.estimate.half_width if observed or sample.spherical else np.inf
+    proven = approximation is not None and approximation.error_kind == "bound"
+    if len(sample.partition.sizes) == n:  # each probe is a single row, so nothing is random
+        half_width = 0.0
+    elif approximation and not sample.spherical and (proven or not observed):
+        bound = tail_bound(approximation, n, sample.degree, sample.samples or MIN_SAMPLES)
+        half_width = np.minimum(half_width, bound)
+        if not proven:
             outcome = outcome.but(error_kind="estimate")
-    return outcome.but(error=sample.estimate.bias + spread)
+    return outcome.but(error=sample.estimate.bias + half_width)

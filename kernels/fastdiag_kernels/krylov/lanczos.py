@@ -1,10 +1,16 @@
-"""Lanczos on a block of probes, one to a SIMD lane, in a single pass over A for each step.
+"""Batched Lanczos for a Hermitian A: independent recurrences, one to each SIMD lane.
 
-Vectors have shape (n, lanes). A step overwrites `new`, which holds the vector two steps earlier,
-with ``w = factors[0] * (A @ current) + factors[1] * current + factors[2] * new``, and adds <w, w>
-to ``sums[0]`` and <w, A w> to ``sums[1]``. The latter needs only the rows of w that are finished,
-because A is Hermitian. If `masks` is not empty, row i of w is multiplied by ``table[masks[i]]``.
-A complex factor holds one real number twice, and a complex sum is the total of its two parts.
+A step takes a single pass over A. It overwrites `new`, which holds the previous vectors, with
+
+    w = factors[0] * (A @ current) + factors[1] * current + factors[2] * new,
+
+and sums <w, w> and <w, A w>, from which the next beta and alpha follow. Since A is Hermitian,
+<w, A w> = 2 Re <w, (L + D / 2) w>, with L its strict lower triangle and D its diagonal. So that sum
+needs only the rows of w that are finished.
+
+For complex vectors, real and imaginary parts are scaled and summed separately: a real factor c is
+passed as c + ci, and a sum is the total of its two parts. The argument `lanes` is a tuple with one
+item for each lane, which makes their number a constant at compile time.
 """
 
 from typing import Any, NamedTuple
@@ -14,10 +20,25 @@ import numpy as np
 from fastdiag_kernels.support.compiler import inline, serial
 from fastdiag_kernels.support.simd import add_to, fma, fma_parts, item, load, store, zeros
 
-_RUN = 512  # rows summed before they join the total, so that rounding does not grow with n
+_ROWS_PER_SUM = 512  # rows summed apart before they join the total, which keeps its rounding small
 
 
 class Step(NamedTuple):
+    """The arrays of one step. All are C-contiguous, and all but `masks` have the dtype of A.
+
+    Attributes
+    ----------
+    current, new
+        Of shape (n, lanes): the present vectors, and the previous ones, which w overwrites.
+    factors
+        Of shape (3, lanes): the coefficients of A @ current, of current and of new in w.
+    masks, table
+        Of shapes (n,) and (256, lanes). Row i of w is multiplied by ``table[masks[i]]``, unless
+        the bytes `masks` are empty.
+    sums
+        Of shape (2, lanes): <w, w> and <w, A w> are added to its rows.
+    """
+
     current: np.ndarray
     new: np.ndarray
     factors: np.ndarray
@@ -28,56 +49,74 @@ class Step(NamedTuple):
 
 @inline
 def _finish_row(
-    step: Step, i: int, main: float, product: Any, lower: Any, norm: Any, energy: Any, lanes: tuple
+    step: Step,
+    i: int,
+    diagonal: float,
+    product: Any,
+    lower: Any,
+    square: Any,
+    energy: Any,
+    lanes: tuple[int, ...],
 ) -> tuple[Any, Any]:
-    """`product` is row i of A @ current and `lower` that of tril(A) @ w, both less the diagonal."""
+    """Store row i of w, and return the running sums of <w, w> and <w, A w> / 2 with its terms.
+
+    `product` is row i of A @ current and `lower` that of tril(A) @ w, both without the `diagonal`
+    entry. They and the two sums are SIMD vectors. The store covers exactly row i < n of `new`.
+    """
     size, zero = len(lanes), zeros(step.new, lanes)
-    own = load(zero, step.current, i * size)
+    centre = load(zero, step.current, i * size)
     value = fma_parts(load(zero, step.new, i * size), load(zero, step.factors, 2 * size), zero)
-    value = fma_parts(own, load(zero, step.factors, size), value)
-    value = fma_parts(fma(own, main, product), load(zero, step.factors, 0), value)
+    value = fma_parts(centre, load(zero, step.factors, size), value)
+    value = fma_parts(fma(centre, diagonal, product), load(zero, step.factors, 0), value)
     if len(step.masks):
         value = fma_parts(value, load(zero, step.table, size * item(step.masks, i)), zero)
     store(step.new, i * size, value)
-    return fma_parts(value, value, norm), fma_parts(value, fma(value, main / 2, lower), energy)
+    square = fma_parts(value, value, square)
+    return square, fma_parts(value, fma(value, diagonal / 2, lower), energy)
 
 
 @serial
 def step_on_csr(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, step: Step, lanes: tuple
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, step: Step, lanes: tuple[int, ...]
 ) -> None:
-    """Costs one and a half multiply-adds per entry and lane."""
+    """One batched Lanczos step, for A in CSR with both triangles and no duplicate entries.
+
+    Costs one and a half multiply-adds per entry and lane.
+    """
     n, size, zero = len(indptr) - 1, len(lanes), zeros(step.new, lanes)
-    for start in range(0, n, _RUN):
-        norm = energy = zero
-        for i in range(start, min(start + _RUN, n)):
+    for start in range(0, n, _ROWS_PER_SUM):
+        square = energy = zero
+        for i in range(start, min(start + _ROWS_PER_SUM, n)):
             product = lower = zero
-            main = 0.0
+            diagonal = 0.0
             for at in range(item(indptr, i), item(indptr, i + 1)):
                 j, entry = item(indices, at), item(data, at)
                 if j == i:
-                    main = entry.real
+                    diagonal = entry.real
                     continue
                 product = fma(load(zero, step.current, j * size), entry, product)
                 if j < i:
                     lower = fma(load(zero, step.new, j * size), entry, lower)
-            norm, energy = _finish_row(step, i, main, product, lower, norm, energy, lanes)
-        add_to(step.sums, 0, norm, 1.0)
+            square, energy = _finish_row(step, i, diagonal, product, lower, square, energy, lanes)
+        add_to(step.sums, 0, square, 1.0)
         add_to(step.sums, size, energy, 2.0)
 
 
 @serial
-def step_on_bands(shifts: np.ndarray, bands: np.ndarray, step: Step, lanes: tuple) -> None:
-    """``bands[b, i]`` is A[i, i - shifts[b]]. The shifts rise from 0, and mirrors give the rest.
+def step_on_bands(
+    shifts: np.ndarray, bands: np.ndarray, step: Step, lanes: tuple[int, ...]
+) -> None:
+    """One batched Lanczos step, for A stored by the diagonals of its lower triangle.
 
-    Costs three multiply-adds per band, row and lane.
+    ``bands[b, i]`` is A[i, i - shifts[b]], and the shifts rise from 0. The upper triangle is the
+    conjugate transpose. Costs three multiply-adds per band, row and lane.
     """
     n, size, zero = bands.shape[1], len(lanes), zeros(step.new, lanes)
-    for start in range(0, n, _RUN):
-        norm = energy = zero
-        for i in range(start, min(start + _RUN, n)):
+    for start in range(0, n, _ROWS_PER_SUM):
+        square = energy = zero
+        for i in range(start, min(start + _ROWS_PER_SUM, n)):
             left = right = lower = zero
-            at = i
+            at = i  # the flat index of bands[band, i]
             for band in range(1, len(shifts)):
                 shift, at = item(shifts, band), at + n
                 if shift <= i:
@@ -87,17 +126,22 @@ def step_on_bands(shifts: np.ndarray, bands: np.ndarray, step: Step, lanes: tupl
                 if i + shift < n:
                     entry = item(bands, at + shift).conjugate()
                     right = fma(load(zero, step.current, (i + shift) * size), entry, right)
-            main, product = item(bands, i).real, fma(left, 1.0, right)
-            norm, energy = _finish_row(step, i, main, product, lower, norm, energy, lanes)
-        add_to(step.sums, 0, norm, 1.0)
+            diagonal, product = item(bands, i).real, fma(left, 1.0, right)
+            square, energy = _finish_row(step, i, diagonal, product, lower, square, energy, lanes)
+        add_to(step.sums, 0, square, 1.0)
         add_to(step.sums, size, energy, 2.0)
 
 
 @serial
-def fill_probes(parts: np.ndarray, chosen: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
-    """``out[i, lane]`` is 0 unless row i is in part ``chosen[lane]``; then it is 1, or -1 if that
-    lane's bit of ``signs[i]`` is set."""
+def fill_probes(
+    parts: np.ndarray, lane_parts: np.ndarray, signs: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill the (n, 8) array `out` with Rademacher vectors, each on one part of the rows.
+
+    ``out[i, lane]`` is 0 unless ``parts[i] == lane_parts[lane]``. Then it is 1, or -1 if that
+    lane's bit of the byte ``signs[i]`` is set. Costs 8 n.
+    """
     for i in range(len(parts)):
-        for lane in range(8):
+        for lane in range(8):  # deliberately branch-free: the signs are unpredictable
             sign = 1.0 - 2.0 * (signs[i] >> lane & 1)
-            out[i, lane] = sign * (parts[i] == item(chosen, lane))
+            out[i, lane] = sign * (parts[i] == item(lane_parts, lane))
