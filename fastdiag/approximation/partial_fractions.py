@@ -1,4 +1,12 @@
-"""Functions as partial fractions: poles by AAA, weights by least squares, and a measured error."""
+"""Rational approximation in partial fractions, r(x) = c + sum_k w_k / (x - z_k), on a `Region`.
+
+The poles come from the AAA algorithm (Nakatsukasa, Sete and Trefethen, 2018). Those on the region
+are dropped, and the weights are fitted again by least squares, as in the AAA-least squares method
+of Costa and Trefethen. Several functions share their poles. The error is measured afterwards on a
+mesh that resolves both f and r, so it does not rest on AAA's own stopping test.
+
+The constants are tuned, except for `_BETWEEN_SAMPLES`.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,20 +20,25 @@ from fastdiag.runtime import PLANNING_RETURN, cost
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise
 
-MOST_POLES = 120  # for one function, with both of a conjugate pair
-_TRIES = 4  # for each function, on ever more samples
-_FINEST = 1e-13  # of the largest |f|; AAA stalls below it
-_NEAREST = 64 * EPS  # of the region's size; no factor can tell a nearer pole from the spectrum
-_CHECKED = 96  # points of a panel. A polynomial of degree 32 is within 1.16 of its largest there
-_NEAR = 10  # a miss by this factor is not wide
-_LAWSON = 4
-_RING = np.exp(1j * np.pi * np.arange(1, 32, 2) / 16)
+_MAX_POLES = 120  # for one function, counting both of a conjugate pair
+_TRIES = 4  # runs of AAA for each function, on ever more samples
+_FINEST = 1e-13  # the least error over the largest |f|; AAA stalls below it
+_NEAREST = 64 * EPS  # times the region's size: rounding cannot tell a nearer pole from the spectrum
+_CHECKED = 96  # Chebyshev points of each panel, at which the error is measured
+# On a panel, a polynomial of degree 32 is at most 1 / cos(32 pi / 190) < 1.16 times its largest
+# value at those points (Ehlich and Zeller, 1964). The mesh makes f - r nearly such a polynomial.
+_BETWEEN_SAMPLES = 1.2
+_NEAR_MISS = 10  # the largest ratio of the error to its goal that counts as a near miss
+_LAWSON = 4  # steps of Lawson's iteration
+_RING = np.exp(1j * np.pi * np.arange(1, 32, 2) / 16)  # 16 points of the unit circle, none real
 
 
-class Fractions(NamedTuple):
-    """``constants[j] + sum(weights[j] / (x - poles))`` for function j, within ``errors[j]`` at A.
+class PartialFractions(NamedTuple):
+    """Approximations ``r_j(x) = constants[j] + sum(weights[j] / (x - poles))`` to functions f_j.
 
-    If they are `paired`, each pole above the real axis stands for its conjugate term too.
+    If they are `paired`, each pole above the real axis stands for its conjugate term too. As `fit`
+    returns them, ``errors[j]`` bounds ||f_j(A) - r_j(A)|| in the region's norm. Until then it
+    bounds |f_j - r_j| on the region.
     """
 
     poles: np.ndarray
@@ -35,7 +48,7 @@ class Fractions(NamedTuple):
     errors: np.ndarray
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values for each function, and bounds on their rounding."""
+        """The values of each r_j, and their rounding, taken as 4 EPS times the sum of |terms|."""
         poles, weights = self.poles, self.weights
         if self.paired:
             poles = np.append(poles, poles[poles.imag > 0].conj())
@@ -46,7 +59,11 @@ class Fractions(NamedTuple):
 
 
 class _Cap(int):
-    """A limit that AAA does not see itself reach. It would warn, and no filter is thread-safe."""
+    """A value for AAA's `max_terms` at which scipy does not warn that it has not converged.
+
+    scipy warns when its step equals ``max_terms - 1``, which this subtraction prevents. A warnings
+    filter would not be thread-safe.
+    """
 
     def __sub__(self, other: int) -> int:
         return int(self)
@@ -63,40 +80,45 @@ def fit(
     region: Region,
     accuracy: np.ndarray,
     paired: bool,
-) -> Staged[Fractions]:
-    """As near to `accuracy` as rounding allows. The function that is worst off adds its poles.
+) -> Staged[PartialFractions]:
+    """Partial fractions within `accuracy` of each function at A, or as near as rounding allows.
 
-    `sizes` has the `largest` of each function.
+    `sizes` has the `largest` of each function. In each round the function that misses its accuracy
+    by most gets new poles from AAA. They are kept if they halve its error or meet its accuracy.
+    Before each round this yields a lower estimate of the work, for the planner.
     """
     wanted = np.maximum(accuracy / _spectral_factor(region), _FINEST * sizes).clip(1e-300)
-    meshes = [region.smooth(f, goal / 8) for f, goal in zip(functions, wanted, strict=True)]
+    meshes = [region.mesh_for(f, goal / 8) for f, goal in zip(functions, wanted, strict=True)]
     edges, tries = np.unique(np.concatenate(meshes)), np.zeros(len(functions), int)
-    own: dict[int, np.ndarray] = {}
-    best, goals = _weighted(functions, region, edges, np.zeros(0, complex), paired), wanted.copy()
+    poles_of: dict[int, np.ndarray] = {}
+    best = _fit_weights(functions, region, edges, np.zeros(0, complex), paired)
+    goals = wanted.copy()  # the tolerances that AAA is given
     while (misses := np.where(tries < _TRIES, best.errors / wanted, 0)).max() > 1:
         yield PLANNING_RETURN * fit_work(int(tries.sum()) + 1, len(best.poles))
-        j, nearest = int(misses.argmax()), np.inf
-        found = _poles(functions[j], region, meshes[j], tries[j], goals[j], paired)
-        for poles in _usable(found, region, paired):
-            trial = own | {j: poles}
-            fitted = _weighted(functions, region, edges, np.concatenate([*trial.values()]), paired)
+        j, least_error = int(misses.argmax()), np.inf
+        aaa_poles = _poles(functions[j], region, meshes[j], tries[j], goals[j], paired)
+        for poles in _usable(aaa_poles, region, paired):
+            trial = poles_of | {j: poles}
+            all_poles = np.concatenate([*trial.values()])
+            fitted = _fit_weights(functions, region, edges, all_poles, paired)
             if fitted.errors[j] <= max(best.errors[j] / 2, wanted[j]):
-                best, own = fitted, trial
-            if (nearest := min(nearest, fitted.errors[j], sizes[j])) < _NEAR * goals[j]:
+                best, poles_of = fitted, trial
+            least_error = min(least_error, fitted.errors[j], sizes[j])
+            if least_error < _NEAR_MISS * goals[j]:
                 break
-        # A near miss asks for more poles. A second wide one shows AAA to be beyond its strength.
-        if nearest < _NEAR * goals[j]:
+        # A near miss asks for more poles. After a second wide one, AAA's goal is loosened.
+        if least_error < _NEAR_MISS * goals[j]:
             goals[j] = max(goals[j] / 3, _FINEST * sizes[j])
         elif tries[j]:
-            goals[j] *= (nearest / goals[j]) ** 0.3
-        tries[j] += 1 if len(found) < MOST_POLES - 1 else 2
+            goals[j] *= (least_error / goals[j]) ** 0.3
+        tries[j] += 1 if len(aaa_poles) < _MAX_POLES - 1 else 2
         meshes[j] = region.clear_of(poles, meshes[j])
     return best._replace(errors=_at_matrix(functions, region, edges, best))
 
 
 def largest(function: Function, region: Region) -> float:
-    """About the greatest |f|, which must be finite."""
-    points = region.points(region.panels(region.smooth(function, np.inf)), 17)
+    """The largest |f| at samples of the region. Raises `Unsuitable` if one is not finite."""
+    points = region.points(region.panels(region.mesh_for(function, np.inf)), 17)
     if not function.named:
         points = np.append(points, region.points(region.pieces, 2**14))
     try:
@@ -108,6 +130,7 @@ def largest(function: Function, region: Region) -> float:
 def _poles(
     function: Function, region: Region, edges: np.ndarray, tries: int, goal: float, paired: bool
 ) -> np.ndarray:
+    """The poles of AAA's approximation to within `goal`, on samples that grow with `tries`."""
     from scipy.interpolate import AAA
 
     panels = region.panels(edges)
@@ -119,17 +142,20 @@ def _poles(
     unit, size = np.abs(values).max(), np.abs(points).max()
     if not unit:  # all of f is a peak between these points
         raise Unsuitable(f"f = {function.name} has features too fine for a rational function")
-    turns = np.diff(values.real / unit)
-    if np.count_nonzero(np.diff(turns[np.abs(turns) > 8 * goal / unit] > 0)) > MOST_POLES:
+    steps = np.diff(values.real / unit)
+    if np.count_nonzero(np.diff(steps[np.abs(steps) > 8 * goal / unit] > 0)) > _MAX_POLES:
         raise Unsuitable(f"f = {function.name} oscillates too often for a rational function")
     goal = max(goal, 2 * noise(function, points, values).max())
-    most = _Cap(min(MOST_POLES, len(points) // 2))
-    found = AAA(points / size, values / unit, rtol=goal / unit, max_terms=most, clean_up=False)
-    return size * _polished(found.poles(), found.support_points, found.weights)
+    cap = _Cap(min(_MAX_POLES, len(points) // 2))
+    aaa = AAA(points / size, values / unit, rtol=goal / unit, max_terms=cap, clean_up=False)
+    return size * _polished(aaa.poles(), aaa.support_points, aaa.weights)
 
 
 def _usable(poles: np.ndarray, region: Region, paired: bool) -> Iterator[np.ndarray]:
-    """Ever larger sets of poles off the region, with the upper one for a conjugate pair."""
+    """Sets of poles to try, made from AAA's by dropping those on or too near the region.
+
+    If `paired`, nearly real poles are made real, and the upper pole stands for a conjugate pair.
+    """
     hull = region.points(region.pieces, 9)
     distances = region.distance(poles)
     if paired:
@@ -140,21 +166,24 @@ def _usable(poles: np.ndarray, region: Region, paired: bool) -> Iterator[np.ndar
         yield poles.real + 1j * np.abs(poles.imag)
     # A ring stands in for poles that cancel each other: those that are far, or nearly multiple.
     center, radius = hull.mean().real if paired else hull.mean(), np.abs(hull - hull.flat[0]).max()
-    gone = np.abs(poles - center) > 2 * radius
-    rings = [center + 2 * radius * _RING] * int(gone.any() or len(poles) < 4)
+    replaced = np.abs(poles - center) > 2 * radius
+    rings = [center + 2 * radius * _RING] if replaced.any() or len(poles) < 4 else []
     for pole, distance in zip(poles, region.distance(poles), strict=True):
-        if np.count_nonzero(near := ~gone & (np.abs(poles - pole) < 0.05 * distance)) > 1:
+        if np.count_nonzero(near := ~replaced & (np.abs(poles - pole) < 0.05 * distance)) > 1:
             middle = poles[near].mean()
             real = paired and abs(middle.imag) < 0.05 * distance
             rings.append((middle.real if real else middle) + distance / 6 * _RING)
-            gone |= near
+            replaced |= near
     if rings:
-        poles = np.concatenate([poles[~gone], *rings])
+        poles = np.concatenate([poles[~replaced], *rings])
         yield poles[poles.imag >= 0] if paired else poles
 
 
 def _polished(poles: np.ndarray, support: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Aberth's iteration, since an eigenvalue problem misplaces poles that are tiny."""
+    """The poles after three steps of Aberth's iteration on the barycentric denominator.
+
+    scipy's eigenvalue problem misplaces poles that are tiny. Only steps below 1e-10 are taken.
+    """
     for _ in range(3):
         terms = 1 / (poles[:, None] - support)
         others = 1 / (poles[:, None] - poles + np.diag(np.full(len(poles), np.inf)))
@@ -164,51 +193,56 @@ def _polished(poles: np.ndarray, support: np.ndarray, weights: np.ndarray) -> np
     return poles
 
 
-def _weighted(
+def _fit_weights(
     functions: Sequence[Function],
     region: Region,
     edges: np.ndarray,
     poles: np.ndarray,
     paired: bool,
-) -> Fractions:
-    """The fractions for these poles, with their greatest errors on the region."""
+) -> PartialFractions:
+    """The partial fractions with these poles and fitted weights, and their errors on the region."""
     upper = paired & (poles.imag > 0)
-    every = np.append(poles, poles[upper].conj())
-    panels = region.panels(region.clear_of(every, edges))
-    points = region.points(panels, max(9, 4 * len(every) // len(panels))).ravel()
-    basis = np.hstack([1 / (points[:, None] - every), np.ones((len(points), 1))])
+    all_poles = np.append(poles, poles[upper].conj())
+    panels = region.panels(region.clear_of(all_poles, edges))
+    points = region.points(panels, max(9, 4 * len(all_poles) // len(panels))).ravel()
+    basis = np.hstack([1 / (points[:, None] - all_poles), np.ones((len(points), 1))])
     solved = _minimax(basis, np.array([function(points) for function in functions]).T).T
     weights, constants = solved[:, : len(poles)], solved[:, -1]
     if paired:
         mirrors = weights.conj()
         mirrors[:, upper] = solved[:, len(poles) : -1].conj()
         weights, constants = (weights + mirrors) / 2, constants.real
-    fractions = Fractions(poles, weights, constants, paired, np.zeros(0))
+    fractions = PartialFractions(poles, weights, constants, paired, np.zeros(0))
     errors = [
-        _misfit(functions, fractions, region.points(some, _CHECKED).ravel()).max(axis=1)
-        for some in np.array_split(panels, len(panels) // 64 + 1)
+        _misfit(functions, fractions, region.points(batch, _CHECKED).ravel()).max(axis=1)
+        for batch in np.array_split(panels, len(panels) // 64 + 1)
     ]
-    return fractions._replace(errors=1.2 * np.max(errors, axis=0))
+    return fractions._replace(errors=_BETWEEN_SAMPLES * np.max(errors, axis=0))
 
 
-def _misfit(functions: Sequence[Function], fractions: Fractions, points: np.ndarray) -> np.ndarray:
-    values, rounding = fractions(points)
+def _misfit(functions: Sequence[Function], r: PartialFractions, points: np.ndarray) -> np.ndarray:
+    """|f - r| plus the rounding of r, for each function and point, with infinity for NaN."""
+    values, rounding = r(points)
     misfit = np.abs(np.array([function(points) for function in functions]) - values) + rounding
     return np.nan_to_num(misfit, nan=np.inf, posinf=np.inf)
 
 
 def _minimax(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Least squares, and for one function Lawson's weights, which level its error."""
+    """Coefficients of the `basis` columns that fit each column of `values`, by least squares.
+
+    For a single function, Lawson's iteratively reweighted least squares moves the fit towards the
+    minimax one, and the iterate with the least maximum error is returned.
+    """
     norms, units = np.abs(basis).max(axis=0), np.abs(values).max(axis=0).clip(1e-300)
-    basis, values, shares = basis / norms, values / units, np.ones((len(basis), 1))
-    found: list[tuple[float, int, np.ndarray]] = []
+    basis, values, weights = basis / norms, values / units, np.ones((len(basis), 1))
+    iterates: list[tuple[float, int, np.ndarray]] = []
     for _ in range(_LAWSON if len(units) == 1 else 1):
-        system = shares * basis, shares * values
+        system = weights * basis, weights * values
         solved = scipy.linalg.lstsq(*system, 8 * EPS, check_finite=False, lapack_driver="gelsy")[0]
         misfit = np.abs(basis @ solved - values)
-        found.append((misfit.max(), len(found), solved))
-        shares = shares * np.sqrt(misfit[:, :1] / max(misfit.max(), 1e-300) + 0.01)
-    return min(found)[2] / norms[:, None] * units
+        iterates.append((misfit.max(), len(iterates), solved))
+        weights = weights * np.sqrt(misfit[:, :1] / max(misfit.max(), 1e-300) + 0.01)
+    return min(iterates)[2] / norms[:, None] * units
 
 
 def _spectral_factor(region: Region) -> float:
@@ -217,9 +251,16 @@ def _spectral_factor(region: Region) -> float:
 
 
 def _at_matrix(
-    functions: Sequence[Function], region: Region, edges: np.ndarray, fractions: Fractions
+    functions: Sequence[Function], region: Region, edges: np.ndarray, fractions: PartialFractions
 ) -> np.ndarray:
-    """On a numerical range Crouzeix's constant holds, and on a norm's disc the Taylor series."""
+    """Bounds on ||f(A) - r(A)|| for each function, from the error e = f - r on the region.
+
+    For a Hermitian A, ||e(A)||_2 <= max |e| on the intervals. For an ellipse around the numerical
+    range, ||e(A)||_2 <= (1 + sqrt(2)) max |e| on its boundary (Crouzeix and Palencia, 2017).
+
+    For a disc with ||A - c I|| <= R in another norm, ||e(A)|| <= sum |a_k| R^k, where a_k are the
+    Taylor coefficients of e at c. An FFT on the circle gives the terms, with a margin for aliasing.
+    """
     if (outline := region.outline) is None or outline.norm == 2:
         return fractions.errors * (1 if outline is None else outline.crouzeix)
     narrowest = np.diff(region.panels(region.clear_of(fractions.poles, edges))).min()
@@ -228,4 +269,4 @@ def _at_matrix(
     points = outline.boundary(np.linspace(0, 2 * np.pi, int(300 / narrowest), endpoint=False))
     values, rounding = fractions(points)
     misfits = np.array([function(points) for function in functions]) - values
-    return 1.2 * np.abs(np.fft.fft(misfits)).mean(axis=1) + rounding.max(axis=1)
+    return _BETWEEN_SAMPLES * np.abs(np.fft.fft(misfits)).mean(axis=1) + rounding.max(axis=1)

@@ -1,4 +1,7 @@
-"""What the methods that factorise share: their costs, and the reading of a need from an inverse."""
+"""What the methods `direct` and `rational` share: the symbolic analysis, and the cost model.
+
+`InverseReader` computes a `Need`, such as the trace or listed entries, from one factorisation.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -9,8 +12,9 @@ from fastdiag.approximation.dense import check_promise
 from fastdiag.core import Staged, Unsuitable
 from fastdiag.core.csr import from_arrays, unit_vectors
 from fastdiag.core.options import Options
-from fastdiag.factorization import ordering, selection
+from fastdiag.factorization import ordering
 from fastdiag.factorization.inverse import Answer, Inverse
+from fastdiag.factorization.inverse_entries import INVERSION, factors_holding, route
 from fastdiag.factorization.numeric import VECTORS, memory, solve_work
 from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.matrix.base import Matrix
@@ -20,35 +24,44 @@ from fastdiag.quantities.outcome import weakest
 from fastdiag.runtime import cost
 
 REMEDY = "loosen rtol, so that a polynomial or sampling serves"
-_WORTH = {"bound": 2, "estimate": 1}
-WITH_INVERSION = 2.5  # a factorisation and a selected inversion, over the factorisation alone
+_WORTH = {"bound": 2, "estimate": 1}  # a bound is preferred to an estimate of over half its size
+# The work of a factorisation and a selected inversion, over that of the factorisation alone.
+WITH_INVERSION = 1 + INVERSION
 
 
 def weight(matrix: Matrix, shifted: bool) -> int:
-    """The work of a factorisation over that of a real Cholesky's, with a complex shift or not."""
+    """The work of a factorisation over that of real Cholesky. `shifted` means a complex shift."""
     return _sides(matrix, shifted) * (3 if shifted or matrix.is_complex else 1)
 
 
 def _sides(matrix: Matrix, shifted: bool) -> int:
+    """The number of triangular factors stored: 1 for L L^H or L L^T, and 2 for L U."""
     return 1 if matrix.hermitian and not (shifted and matrix.is_complex) else 2
 
 
 def overhead(matrix: Matrix) -> float:
-    """The work around a factorisation."""
+    """The work of shifting, scaling and checking, which each factorisation adds."""
     return cost(calls=300, scalar=60 * matrix.n + 10 * matrix.nnz)
 
 
 def analysed(problem: Problem, times: float) -> Staged[AssemblyTree]:
-    """The assembly tree, for a method that takes at least so many `times` its work."""
+    """The assembly tree of A, for a method that costs at least `times` real factorisations."""
     if problem.matrix.nnz + problem.matrix.n >= 2**31:
         raise Unsuitable("A has too many entries for its 32-bit indices")
     return ordering.tree_of(problem.matrix.pattern, problem.options.max_work, times)
 
 
-class Inversion(NamedTuple):
-    """The work of one real Cholesky factorisation with all that a need takes from it.
+class InversionCost(NamedTuple):
+    """The cost of one real Cholesky factorisation, with the inversion or solves that a need takes.
 
-    It holds so many `vectors` at once.
+    Attributes
+    ----------
+    tree
+        The assembly tree to factorise on, which listed entries may have widened.
+    work
+        The operations of all that.
+    vectors
+        How many vectors of length n are in memory at once. Eight serve the error estimate.
     """
 
     tree: AssemblyTree
@@ -56,63 +69,65 @@ class Inversion(NamedTuple):
     vectors: int
 
     @classmethod
-    def of(cls, need: Need, tree: AssemblyTree, factorised: bool = False) -> "Inversion":
+    def of(cls, need: Need, tree: AssemblyTree, factorised: bool = False) -> "InversionCost":
+        """The cost for this need. With `factorised`, the factors on `tree` exist already."""
         factorisation = 0.0 if factorised else tree.work
         if isinstance(need, EntryList):
-            wider, work = selection.route(tree, need.rows, need.cols, factorised, need.on_pattern)
-            return cls(
-                wider or tree, work, 8 if wider else 8 + min(2 * VECTORS, *map(len, need.lines))
-            )
+            wider, work = route(tree, need.rows, need.cols, factorised, need.on_pattern)
+            solves = 0 if wider else min(2 * VECTORS, *map(len, need.lines))
+            return cls(wider or tree, work, 8 + solves)
         if need.on_diagonal:
-            return cls(tree, factorisation + (WITH_INVERSION - 1) * tree.work, 8)
+            return cls(tree, factorisation + INVERSION * tree.work, 8)
         count = need.n if need.kind is Kind.WHOLE else need.vectors.shape[1]
-        held = min(count, VECTORS) if need.kind is Kind.WHOLE else count
-        return cls(tree, factorisation + 2 * solve_work(tree, 8 + count), 8 + 2 * held)
+        at_once = min(count, VECTORS) if need.kind is Kind.WHOLE else count
+        return cls(tree, factorisation + 2 * solve_work(tree, 8 + count), 8 + 2 * at_once)
 
     def memory(self, matrix: Matrix, shifted: bool, keep: bool = True) -> float:
         """The bytes of the factors, the vectors, and a shifted copy of A with its transpose."""
         itemsize, sides = 16 if shifted or matrix.is_complex else 8, _sides(matrix, shifted)
         copies = sides * (itemsize + 4.0) * (matrix.nnz + matrix.n) if keep else 0.0
-        return (
-            memory(self.tree, sides * itemsize, keep)
-            + copies
-            + 5.0 * itemsize * matrix.n * self.vectors
-        )
+        factors = memory(self.tree, sides * itemsize, keep)
+        return factors + copies + 5.0 * itemsize * matrix.n * self.vectors
 
 
 def first_within(answers: Iterable[Answer], atol: float, rtol: float = 0.0) -> Answer:
-    """The stopping rule for a part of a larger answer: the first that suffices, or the closest."""
+    """The first answer that meets `atol` or `rtol`, or else the one with the least error.
+
+    This is the stopping rule for a part of a larger result, which the driver cannot judge alone.
+    """
     closest: list[Answer] = []
     for answer in answers:
         if answer.error <= atol or rtol and answer.error <= rtol * np.abs(answer.value).max():
             return answer
-        closest = [min([*closest, answer], key=lambda one: one.error / _WORTH[one.kind])]
+        closest = [min([*closest, answer], key=lambda kept: kept.error / _WORTH[kept.kind])]
     return closest[0]
 
 
-class Reading(NamedTuple):
-    """A source for the needs, from an inverse. Each gives ever sharper answers.
+class InverseReader(NamedTuple):
+    """The source that `Need.ask` calls, for one inverse. Each method yields ever better answers.
 
-    With `twin` it gives the conjugate of each for the inverse at the conjugate shift, of a matrix
-    that is real or Hermitian.
+    With `conjugate` the answers are the complex conjugates of those for the inverse at the
+    conjugate shift. For a real or Hermitian A they follow from the same factors.
     """
 
     inverse: Inverse
     need: Need
     options: Options
-    twin: bool = False
+    conjugate: bool = False
 
     def answers(self, of_logarithm: bool = False) -> Iterator[Answer]:
+        """The need of the inverse, or log |det|, after a check of the caller's `spectrum`."""
         if spectrum := self.options.spectrum:
             defect = self.inverse.system.matrix.defect
-            check_promise(spectrum, self.inverse.rayleigh_quotients(), defect)
+            check_promise(spectrum, self.inverse.interior_points(), defect)
         return self.inverse.log_modulus() if of_logarithm else self.need.ask(self)
 
     def entries(self) -> Iterator[Answer]:
+        """The listed entries, the diagonal or the trace, by selected inversion or by solves."""
         need = self.need
-        rows, cols = (need.cols, need.rows) if self.twin else (need.rows, need.cols)
+        rows, cols = (need.cols, need.rows) if self.conjugate else (need.rows, need.cols)
         inside = isinstance(need, EntryList) and need.on_pattern
-        if inverse := selection.holding(self.inverse, rows, cols, self.options.max_work, inside):
+        if inverse := factors_holding(self.inverse, rows, cols, self.options.max_work, inside):
             return inverse.selected(rows, cols, need.kind is Kind.TRACE)
         return self.inverse.by_columns(rows, cols)
 
@@ -123,21 +138,20 @@ class Reading(NamedTuple):
         return self.entries()
 
     def products(self) -> Iterator[Answer]:
-        vectors = self.need.vectors.conj() if self.twin else self.need.vectors
-        return self.inverse.products(vectors, self.twin and self.inverse.system.matrix.is_complex)
+        vectors = self.need.vectors.conj() if self.conjugate else self.need.vectors
+        transposed = self.conjugate and self.inverse.system.matrix.is_complex
+        return self.inverse.products(vectors, transposed)
 
     def whole(self) -> Iterator[Answer]:
-        """Blocks of columns, each of which is refined on its own."""
-        n, options, found = self.need.n, self.options, []
+        """The whole inverse as a sparse array, by blocks of columns that are refined separately."""
+        n, options, errors = self.need.n, self.options, []
         array = np.empty((n, n), self.inverse.numeric.dtype)
         for first in range(0, n, VECTORS):
             answers = self.inverse.products(unit_vectors(n, np.arange(n)[first:][:VECTORS]))
             answer = first_within(answers, options.atol, options.rtol)
             array[:, first : first + VECTORS] = answer.value
-            found.append(answer[1:])
-        columns, starts = (
-            np.tile(np.arange(n, dtype=np.int32), n),
-            n * np.arange(n + 1, dtype=np.int64),
-        )
-        (whole := from_arrays(array.ravel(), columns, starts)).eliminate_zeros()
-        yield Answer(whole, max(error for error, _ in found), weakest(kind for _, kind in found))
+            errors.append(answer[1:])
+        columns = np.tile(np.arange(n, dtype=np.int32), n)
+        whole = from_arrays(array.ravel(), columns, n * np.arange(n + 1, dtype=np.int64))
+        whole.eliminate_zeros()
+        yield Answer(whole, max(error for error, _ in errors), weakest(kind for _, kind in errors))

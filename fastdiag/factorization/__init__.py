@@ -1,1 +1,1 @@
-"""Sparse triangular factors: orders, the tree of fronts, and what follows from the factors."""
+"""Sparse multifrontal factorisation: orderings, factors, selected inversion and error analysis."""

@@ -1,4 +1,4 @@
-"""A factorisation that the caller keeps."""
+"""`Factor`, the factorisation that a caller keeps, and the reuse of its symbolic analysis."""
 
 from dataclasses import replace
 from functools import partial
@@ -21,12 +21,14 @@ from fastdiag.matrix.stored import checked_vectors, stored_matrix
 from fastdiag.pattern.pattern import Pattern
 from fastdiag.runtime import threads
 
-_CONTRACTION = 0.1  # a sample's covariance is then within its square, 1%
-_STABLE = 1e3  # growth that one step of refinement makes up for
+# The largest rate of refinement against a removed skew part at which the factors of the Hermitian
+# part are kept. The covariance of a sample is then right within its square, 1%.
+_CONTRACTION = 0.1
+_STABLE = 1e3  # tuned: the pivot growth that one step of iterative refinement makes up for
 
 
-class Factors(NamedTuple):
-    """The analysis of a matrix's pattern, and its factors."""
+class Factorisation(NamedTuple):
+    """The assembly tree of a matrix's own pattern, and its factors, which may use another tree."""
 
     tree: AssemblyTree
     inverse: Inverse
@@ -41,7 +43,7 @@ class Factor:
     Attributes
     ----------
     shape, dtype
-        Those of A.
+        The shape and the dtype of A.
     """
 
     def __init__(self, matrix: Matrix, tree: AssemblyTree | None, options: Options) -> None:
@@ -113,16 +115,17 @@ class Factor:
         with threads.serial_blas():
             return inverse.sample(noise)
 
-    def _flaw(self, own: Factors) -> str:
+    def _flaw(self, factors: Factorisation) -> str:
+        """The end of the message of `sample`, which says how A fails to be positive definite."""
         if not self._matrix.hermitian:
             return " Hermitian"
-        return f", as row {pivoting.indefinite_row(own.inverse.system, own.tree)} shows"
+        return f", as row {pivoting.indefinite_row(factors.inverse.system, factors.tree)} shows"
 
     def __repr__(self) -> str:
         size = self._factors.inverse.numeric.size if self._factors else 0
         return f"Factor of shape {self.shape} with {size:,} numbers"
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[object, tuple[type], dict[str, Any]]:
         """A and the order are stored, and not the factors, so a pickle is small and lasts."""
         matrix, tree = self._matrix.original or self._matrix, self._factors and self._factors.tree
         state = {"A": _arrays(matrix.csr), "null": self._null, "eps": matrix.eps}
@@ -145,11 +148,15 @@ class Factor:
             Factor.__init__(self, matrix, tree, options)
 
 
-def _factorised(matrix: Matrix, tree: AssemblyTree, options: Options) -> Factors:
+def _factorised(matrix: Matrix, tree: AssemblyTree, options: Options) -> Factorisation:
+    """The first stable factors of A, or else those of least growth.
+
+    A null space is sought unless A is proven nonsingular, and one that the caller gives is taken.
+    """
     system = System(matrix, spectrum=options.spectrum)
-    if not system.floor or options.null is not None:
+    if not system.sigma_min or options.null is not None:
         system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null, False))
-    return Factors(tree, pivoting.best(system, tree, _instability, options.max_work))
+    return Factorisation(tree, pivoting.best(system, tree, _instability, options.max_work))
 
 
 def _arrays(csr: sp.csr_array) -> tuple[np.ndarray, ...]:
@@ -163,7 +170,7 @@ def _instability(inverse: Inverse) -> float:
 
 
 def matrix_of(factor: Factor, memory: Memory) -> Matrix:
-    """The matrix of a `Factor` with its factors and its tree, for one call."""
+    """The matrix of a `Factor` for one call, with its factors and its assembly tree attached."""
     matrix = factor._matrix.on_account(memory)
     if factor._factors:
         matrix.factors = factor._factors
@@ -172,9 +179,12 @@ def matrix_of(factor: Factor, memory: Memory) -> Matrix:
 
 
 def tree_for(
-    matrix: Matrix, zeros: tuple | None, like: Factor | None, max_work: float
+    matrix: Matrix, zeros: tuple[np.ndarray, ...] | None, like: Factor | None, max_work: float
 ) -> AssemblyTree | None:
-    """A new analysis, which makes room for the stored `zeros` of A, or else that of `like`."""
+    """The assembly tree of `like`, checked to hold A, or else a new one. None if A is empty.
+
+    `zeros` has the rows and the columns of explicitly stored zeros, which a new tree holds too.
+    """
     if like is not None and like.shape != (matrix.n, matrix.n):
         raise ValueError(f"like has shape {like.shape}, but A has shape {(matrix.n, matrix.n)}")
     if not matrix.n:
@@ -192,11 +202,11 @@ def tree_for(
         require_work("the factor of A", tree.work, max_work, "")
         return tree
     graph, csr = like._factors.tree.graph, matrix.csr
-    if not (
-        np.array_equal(graph.indptr, csr.indptr) and np.array_equal(graph.indices, csr.indices)
-    ):
+    same = np.array_equal(graph.indptr, csr.indptr) and np.array_equal(graph.indices, csr.indices)
+    if not same:
         outside = sp.coo_array(csr.astype(bool) > graph.astype(bool))
-        for at in np.flatnonzero(outside.row != outside.col)[:1]:
+        if (off_diagonal := outside.row != outside.col).any():
+            at = off_diagonal.argmax()
             raise ValueError(
                 f"A[{outside.row[at]}, {outside.col[at]}] is outside the pattern that like has "
                 "analysed. Leave like out, or store a 0 there in the first matrix"

@@ -1,6 +1,10 @@
-"""What the factors of a `System` tell: its determinant, products with its inverse, and entries.
+"""The determinant, solves and selected entries of the inverse, from the factors of a `System`.
 
-Where the system has a null space, these are the pseudodeterminant and the pseudoinverse.
+Each comes with its error. A method that yields `Answer`s gives the cheapest first, and the caller
+stops at one that meets its tolerance. `errors.py` has the analysis of the factors; here are the
+residual bounds, iterative refinement, and the undoing of the scaling and the row permutation.
+
+Where the system has a null space, the results are the pseudodeterminant and the pseudoinverse.
 """
 
 from collections.abc import Iterator
@@ -18,12 +22,16 @@ from fastdiag.factorization.numeric import VECTORS, NumericFactors
 from fastdiag.factorization.system import System
 from fastdiag_kernels.frontal.scaling import scale_entries
 
-_REFINEMENTS, _MOST_STEPS = 3, 20
-_LONG = float(np.finfo(np.longdouble).eps) / EPS  # 1 on some machines
+_REFINEMENTS = 3  # rounds of iterative refinement in `products`; tuned
+_MAX_SKEW_STEPS = 20  # of refinement in `solve`, where it must make up for a skew part; tuned
+_LONG = float(np.finfo(np.longdouble).eps) / EPS  # long double's roundoff over double's; may be 1
 
 
 class Answer(NamedTuple):
-    """A value with its error. The same value may come with a bound, and then with an estimate."""
+    """A value, the largest absolute error of its entries, and the `kind` of that error.
+
+    The kind is "bound" or "estimate". One value may come with a bound, and then with an estimate.
+    """
 
     value: np.ndarray
     error: float
@@ -31,14 +39,17 @@ class Answer(NamedTuple):
 
 
 class Inverse:
-    """Row i of the factorised matrix is row ``rows[i]`` of the system, if `rows` is not None."""
+    """The inverse of a system, held as the factors of its scaled matrix H.
+
+    Row i of H is row ``rows[i]`` of the system, if `rows` is not None.
+    """
 
     def __init__(
         self, system: System, numeric: NumericFactors, rows: np.ndarray | None = None
     ) -> None:
         self.system, self.numeric, self.rows = system, numeric, rows
-        self.errors = errors.Errors(system, numeric, rows)
-        self._moved = None if rows is None else np.argsort(rows)
+        self.errors = errors.RoundingErrors(system, numeric, rows)
+        self._positions = None if rows is None else np.argsort(rows)
 
     @property
     def positive(self) -> bool:
@@ -46,11 +57,14 @@ class Inverse:
         return self.numeric.scaled.definite and self.system.sign > 0
 
     def columns(self, cols: np.ndarray) -> np.ndarray:
-        """Where these columns of the inverse lie in that of the factorised matrix."""
-        return cols if self._moved is None else self._moved[cols]
+        """The columns of H^-1 that hold these columns of the system's inverse."""
+        return cols if self._positions is None else self._positions[cols]
 
-    def rayleigh_quotients(self) -> np.ndarray:
-        """Points within the spectrum of a Hermitian A: Cholesky's pivots, or else its diagonal."""
+    def interior_points(self) -> np.ndarray:
+        """Points between the extreme eigenvalues of a Hermitian A.
+
+        They are Cholesky's pivots, unscaled and unshifted, or else the diagonal of A.
+        """
         scaled, system = self.numeric.scaled, self.system
         if system.null or not scaled.definite:
             return system.matrix.diagonal.real
@@ -58,7 +72,12 @@ class Inverse:
         return self.numeric.record.pivots.real**2 / scales + system.pole.real
 
     def sign(self) -> complex:
-        """The determinant over its magnitude."""
+        """The determinant over its magnitude.
+
+        It is the phase of the product of the pivots, with a change of sign for each negative row
+        scale and each row interchange. A permutation of n rows is n interchanges less one for each
+        cycle.
+        """
         numeric, n = self.numeric, self.system.n
         pivots, flips = numeric.record.pivots, np.count_nonzero(numeric.scaled.left < 0)
         if numeric.scaled.sides == 2:
@@ -67,138 +86,178 @@ class Inverse:
         if self.rows is not None:
             from scipy.sparse.csgraph import connected_components  # slow to import
 
-            flips += (
-                n - connected_components(sp.csr_array((np.ones(n), self.rows, np.arange(n + 1))))[0]
-            )
+            permutation = sp.csr_array((np.ones(n), self.rows, np.arange(n + 1)))
+            flips += n - connected_components(permutation)[0]
         if pivots.dtype.kind != "c":
             return (-1.0) ** (flips + np.count_nonzero(pivots < 0))
-        turn = np.prod(pivots / np.abs(pivots)) ** (3 - numeric.scaled.sides) * (-1.0) ** flips
-        return complex(np.sign(turn.real)) if self.system.hermitian else turn / abs(turn)
+        phase = np.prod(pivots / np.abs(pivots)) ** (3 - numeric.scaled.sides) * (-1.0) ** flips
+        return complex(np.sign(phase.real)) if self.system.hermitian else phase / abs(phase)
 
     def log_modulus(self) -> Iterator[Answer]:
-        """log |det| with a bound if there is one, and with an estimate if the factors are kept."""
+        """log |det| with a bound if there is one, and then an estimate if the factors are kept.
+
+        It sums the logs of the pivots, less those of the scales, which are powers of two. Beside
+        the error of the factors, the logs and their pairwise sum add at most
+
+            EPS ((log2(n) + 16) sum |terms| + 2 n).
+        """
         scaled, null = self.numeric.scaled, self.system.null
         logs = np.log(np.abs(self.numeric.record.pivots)) * (3 - scaled.sides)
-        powers = sum(int(np.frexp(one)[1].sum()) - len(one) for one in (scaled.left, scaled.right))
-        rest = np.array([-powers * np.log(2), -null.logarithm if null else 0.0])
-        value, sizes = logs.sum() + rest.sum(), np.abs(logs).sum() + np.abs(rest).sum()
+        powers = sum(int(np.frexp(d)[1].sum()) - len(d) for d in (scaled.left, scaled.right))
+        offsets = np.array([-powers * np.log(2), -null.log_ratio if null else 0.0])
+        value, sizes = logs.sum() + offsets.sum(), np.abs(logs).sum() + np.abs(offsets).sum()
         rounding = EPS * ((np.log2(len(logs)) + 16) * sizes + 2 * len(logs))
         if np.isfinite(bound := self.errors.log_bound()):
             yield Answer(value, bound + rounding)
         if self.numeric.kept:
             yield Answer(value, self.errors.log_estimate() + rounding, "estimate")
 
-    def grounded(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """One pass through the factors, with no refinement and no projection."""
+    def solve_once(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """One forward and back substitution, with no refinement and no projection.
+
+        With a null space this applies the inverse of the grounded matrix B of `nullspace.py`.
+        """
         left, right = self.numeric.scaled.left, self.numeric.scaled.right
         if transposed:
             solved = self.numeric.solve(vectors, right, left, True)
-            return solved if self._moved is None else solved[self._moved]
+            return solved if self._positions is None else solved[self._positions]
         return self.numeric.solve(vectors if self.rows is None else vectors[self.rows], left, right)
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """Solve with the caller's own matrix, by as much iterative refinement as that takes."""
+        """Solve with the caller's own matrix, by iterative refinement, with no error estimate.
+
+        Cholesky's factors take no step and others take one, unless a skew part must be made up for.
+        """
         vectors = self.system.project(vectors)
-        solved, last = self.grounded(vectors), 1.0
-        steps = _MOST_STEPS if self.errors.is_skewed else int(not self.numeric.scaled.definite)
-        for _ in range(steps):
-            step = self.grounded(vectors - self.system.multiply(solved))
+        solved, last = self.solve_once(vectors), 1.0
+        steps = 0 if self.numeric.scaled.definite else 1
+        for _ in range(_MAX_SKEW_STEPS if self.errors.is_skewed else steps):
+            step = self.solve_once(vectors - self.system.multiply(solved))
             solved += step
             change = np.fmax.reduce(np.abs(step).max(axis=0) / np.abs(solved).max(axis=0))
-            if not EPS * last < change**2 < (last / 2) ** 2:  # the next step would gain nothing
+            # Stop if the next correction, about change^2 / last, is below EPS, or on stagnation.
+            if not EPS * last < change**2 < (last / 2) ** 2:
                 break
             last = change
         return self.system.project(solved)
 
     def contraction(self) -> float:
-        """The factor by which refinement shrinks the effect of the skew part, by power steps."""
+        """The rate of refinement against a removed skew part K, or 0 if there is none to speak of.
+
+        It is the spectral radius of A^-1 K, estimated by four steps of the power method.
+        """
         if not self.errors.is_skewed or self.system.null:
             return 0.0
-        vector, norms = errors.probes(np.ones(self.system.n))[:, :1], []
+        vector, norms = errors.random_vectors(np.ones(self.system.n))[:, :1], []
         for _ in range(4):
-            vector = self.grounded(self.system.multiply(vector) - self.system.csr @ vector)
-            norms.append(_longest(vector))
+            vector = self.solve_once(self.system.multiply(vector) - self.system.csr @ vector)
+            norms.append(_largest_norm(vector))
             vector /= norms[-1] or 1
         return float(np.sqrt(norms[-2] * norms[-1]))
 
     def sample(self, noise: np.ndarray) -> np.ndarray:
-        """White noise to noise whose covariance is the inverse, from Cholesky's factors."""
+        """White noise times Cholesky's L^-H, unscaled, so that its covariance is the inverse."""
         ones = np.ones(len(noise))
         drawn = self.numeric.solve(noise, ones, self.numeric.scaled.right, half=True)
         return self.system.project(drawn)
 
     def products(self, vectors: np.ndarray, transposed: bool = False) -> Iterator[Answer]:
-        """The solution with errors from its residual, and then after each step of refinement."""
+        """Solutions x of A x = b for the columns b of `vectors`, ever better by refinement.
+
+        Where ||A^-1|| has a proven bound, each round first gives the bound of `_bounded`. In a row
+        with k entries the true residual r and the computed one r' satisfy
+
+            |r| <= |r'| + 2 (k + 4) EPS (|A| |x| + |b|).
+
+        The first round also tries a correction from a residual in extended precision. Each round
+        ends with an estimate: a multiple of the next correction, plus the error that no correction
+        shows, for which the rounding of the residual counts with sqrt(k + 4).
+        """
         system, csr = self.system, self.system.transposed if transposed else self.system.csr
-        given, magnitudes = system.project(vectors), with_data(csr, np.abs(csr.data))
-        solved, lengths = self.grounded(given, transposed), np.diff(csr.indptr)[:, None] + 4.0
+        rhs, magnitudes = system.project(vectors), with_data(csr, np.abs(csr.data))
+        solved, lengths = self.solve_once(rhs, transposed), np.diff(csr.indptr)[:, None] + 4.0
         proven = self.errors.solve_bound() * system.matrix.defect < 0.5
-        for turn in range(_REFINEMENTS):
-            residual = given - system.multiply(solved, transposed)
+        for iteration in range(_REFINEMENTS):
+            residual = rhs - system.multiply(solved, transposed)
             noise = EPS * (magnitudes @ np.abs(solved) + np.abs(vectors))
             if proven:
                 yield self._bounded(solved, np.abs(residual) + 2 * lengths * noise)
-            if proven and not turn:
-                # In longer numbers the residual is no longer hidden by its own rounding.
-                exact = system.residual(given, solved, transposed)
-                step = self.grounded(exact, transposed)
-                slack = _LONG * noise + EPS * (magnitudes @ np.abs(step) + np.abs(exact))
-                rest = np.abs(exact - system.multiply(step, transposed))
-                yield self._bounded(solved + step, rest + 2 * lengths * slack)
+            if proven and iteration == 0:
+                # In extended precision the residual is no longer hidden by its own rounding.
+                precise = system.residual(rhs, solved, transposed)
+                step = self.solve_once(precise, transposed)
+                slack = _LONG * noise + EPS * (magnitudes @ np.abs(step) + np.abs(precise))
+                remainder = np.abs(precise - system.multiply(step, transposed))
+                yield self._bounded(solved + step, remainder + 2 * lengths * slack)
             hidden = (np.sqrt(lengths) * noise).max(axis=1)
-            step, floor = self._refinement(solved, residual, hidden, transposed)
+            step, limit = self._refinement(solved, residual, hidden, transposed)
             change = 2 * float(np.abs(system.project(step)).max())
-            yield Answer(system.project(solved), change + floor, "estimate")
-            if change < floor:
+            yield Answer(system.project(solved), change + limit, "estimate")
+            if change < limit:
                 return
             solved = solved + step
 
     def _refinement(
         self, solved: np.ndarray, residual: np.ndarray, hidden: np.ndarray, transposed: bool
     ) -> tuple[np.ndarray, float]:
-        """A step of iterative refinement, and an estimate of the error that no such step shows.
+        """A correction of iterative refinement, and an estimate of the limiting accuracy.
 
-        Rounding hides a part of the residual, for which random vectors of the size `hidden` stand.
+        Rounding hides a part of the residual, of about the size `hidden` in each row. Its effect is
+        the largest root mean square of an entry of A^-1 g, over random g of that size.
         """
         system = self.system
         hidden = hidden + system.perturbation * np.abs(solved).max(axis=1)
-        both = self.grounded(np.hstack([residual, errors.probes(hidden)]), transposed)
-        step, spread = np.split(both, [residual.shape[1]], axis=1)
-        floor = safety.FACTORS * _longest(system.project(spread).T) / errors.PROBES**0.5
+        both = self.solve_once(np.hstack([residual, errors.random_vectors(hidden)]), transposed)
+        step, responses = np.split(both, [residual.shape[1]], axis=1)
+        largest = _largest_norm(system.project(responses).T)
+        limit = safety.FACTORS * largest / errors.RANDOM_VECTORS**0.5
         if np.any(system.perturbation):  # unlike rounding, it may act alike on all rows
             coherent = system.project((system.perturbation * solved.T).T)
-            floor += 2 * np.abs(system.project(self.grounded(coherent, transposed))).max()
-        self.errors.require_regular()
-        return step, floor
+            limit += 2 * np.abs(system.project(self.solve_once(coherent, transposed))).max()
+        self.errors.require_nonsingular()
+        return step, limit
 
     def _bounded(self, solved: np.ndarray, residual: np.ndarray) -> Answer:
-        """The solution with the error that follows from a bound on each entry of its residual."""
+        """The solution x with an error bound, from a bound `residual` on |b - A x| in each entry.
+
+        With N >= ||A^-1|| for A without its skew part K, and d >= ||K||,
+
+            ||error|| <= N (||residual|| + d ||x||) / (1 - N d).
+
+        The term d ||x|| is left out if the residual was formed with K. EPS max |x| covers the
+        rounding of x itself.
+        """
         norm, defect = self.errors.solve_bound(), self.system.matrix.defect
-        skew = defect * _longest(solved) if np.any(self.system.perturbation) else 0.0
-        error = norm * (_longest(residual) + skew) / (1 - norm * defect)
+        skew = defect * _largest_norm(solved) if np.any(self.system.perturbation) else 0.0
+        error = norm * (_largest_norm(residual) + skew) / (1 - norm * defect)
         return Answer(self.system.project(solved), error + EPS * float(np.abs(solved).max()))
 
     def selected(self, rows: np.ndarray, cols: np.ndarray, summed: bool) -> Iterator[Answer]:
-        """These entries, which must lie on the tree, or else the diagonal, or its sum."""
+        """Entries, or if `summed` their sum, by selected inversion (Takahashi et al., 1973).
+
+        They must lie in the pattern of the factors. Empty `rows` and `cols` mean the diagonal. The
+        bound on entry (i, j) is b sqrt(Z[i, i] Z[j, j]), with the b of `errors.inverse_bound`,
+        which holds for the unscaled inverse Z too. A sum adds the rounding of pairwise summation.
+        """
         scaled, tree, listed = self.numeric.scaled, self.numeric.tree, bool(len(rows))
         if not listed and self.rows is not None:
             rows = cols = np.arange(self.system.n)
         diagonal, values, largest = self.numeric.invert(*tree.locate(rows, self.columns(cols)))
         bound = self.errors.inverse_bound(diagonal, largest)
         diagonal *= scaled.left * scaled.right
-        sizes, n, gather = np.abs(diagonal), self.system.n, np.sum if summed else np.max
+        sizes, n, combine = np.abs(diagonal), self.system.n, np.sum if summed else np.max
         if len(rows):
-            left = scaled.left if self._moved is None else scaled.left[self._moved]
-            reach = scale_entries(rows, cols, scaled.right, left, np.sqrt(sizes), values)
+            left = scaled.left if self._positions is None else scaled.left[self._positions]
+            scale = scale_entries(rows, cols, scaled.right, left, np.sqrt(sizes), values)
         else:
             values, rows = diagonal, np.arange(n)
             cols = rows
         values = self._projected(values, rows, cols)
         rounding = (np.log2(n) + 16) * EPS * np.abs(values).sum() if summed else 0.0
         value = values.sum() if summed else values
-        if np.isfinite(error := bound * (reach if listed else gather(sizes))):
+        if np.isfinite(error := bound * (scale if listed else combine(sizes))):
             yield Answer(value, error + rounding)
-        yield Answer(value, gather(self._doubts(rows, cols, largest)) + rounding, "estimate")
+        yield Answer(value, combine(self._entry_errors(rows, cols, largest)) + rounding, "estimate")
 
     def by_columns(self, rows: np.ndarray, cols: np.ndarray) -> Iterator[Answer]:
         """Any entries, from a solve for each row, or for each column if those are fewer."""
@@ -206,35 +265,40 @@ class Inverse:
         lines, at = np.unique(rows if by_rows else cols, return_inverse=True)
         values = np.empty(len(rows), self.numeric.dtype)
         for first in range(0, len(lines), 2 * VECTORS):
-            solved = self.grounded(
-                unit_vectors(self.system.n, lines[first:][: 2 * VECTORS]), by_rows
-            )
-            mine = np.flatnonzero((at >= first) & (at < first + 2 * VECTORS))
-            values[mine] = solved[(cols if by_rows else rows)[mine], at[mine] - first]
-        error = self._doubts(rows, cols, 0.0).max()
+            block = lines[first : first + 2 * VECTORS]
+            solved = self.solve_once(unit_vectors(self.system.n, block), by_rows)
+            chosen = np.flatnonzero((at >= first) & (at < first + 2 * VECTORS))
+            values[chosen] = solved[(cols if by_rows else rows)[chosen], at[chosen] - first]
+        error = self._entry_errors(rows, cols, 0.0).max()
         yield Answer(self._projected(values, rows, cols), error, "estimate")
 
     def _projected(self, values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Turn entries of the grounded inverse into those of the pseudoinverse."""
         if not (null := self.system.null):
             return values
         return values + null.correction(self._solved_basis, rows, cols)
 
     @cached_property
     def _solved_basis(self) -> np.ndarray:
+        """The grounded inverse times the basis of the null space."""
         assert self.system.null is not None
-        return self.grounded(self.system.null.basis)
+        return self.solve_once(self.system.null.basis)
 
-    def _doubts(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
+    def _entry_errors(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
+        """Estimated errors sqrt(v[i] w[j]) of these entries, unscaled and projected as they are.
+
+        `RoundingErrors.inverse_estimate` gives v and w, and explains `largest`.
+        """
         scaled, null = self.numeric.scaled, self.system.null
-        across, down = map(np.sqrt, self.errors.inverse_estimate(largest))
-        across, down = across * scaled.right, down * np.abs(scaled.left)
-        down = down if self._moved is None else down[self._moved]
+        by_row, by_col = map(np.sqrt, self.errors.inverse_estimate(largest))
+        by_row, by_col = by_row * scaled.right, by_col * np.abs(scaled.left)
+        by_col = by_col if self._positions is None else by_col[self._positions]
         if null:
-            across, down = null.spread(across), null.spread(down)
-        return across[rows] * down[cols]
+            by_row, by_col = null.project_bounds(by_row), null.project_bounds(by_col)
+        return by_row[rows] * by_col[cols]
 
 
-def _longest(vectors: np.ndarray) -> float:
+def _largest_norm(vectors: np.ndarray) -> float:
     """The greatest 2-norm of a column, without overflow."""
     sizes = np.abs(vectors)
     unit = float(sizes.max()) or 1.0

@@ -1,4 +1,7 @@
-"""The lattice that the nonzero diagonals of a matrix reveal, and its coordinates."""
+"""Recognise a two- or three-dimensional grid from the offsets of a matrix's nonzero diagonals.
+
+Its coordinates let geometric nested dissection find separators with no search of the graph.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -9,25 +12,41 @@ import scipy.sparse as sp
 from fastdiag.runtime.execution import spread_out
 from fastdiag_kernels.frontal import dissection
 
-_SHORTEST_SIDE = 4
-_SAMPLED_ROWS = 2000
+_SHORTEST_SIDE = 4  # tuned: a smaller ratio of offsets is taken for a wider stencil, not an axis
+_SAMPLED_ROWS = 2000  # whose edges are checked against the guessed grid
 
 
 class Lattice(NamedTuple):
-    """Each cut is a direction, along which no edge is longer than its `reach`."""
+    """A grid in lexicographic order, with the directions along which it may be dissected.
+
+    Attributes
+    ----------
+    sides
+        The number of points along each axis. The first axis runs fastest.
+    normals
+        One row for each family of separating planes, with entries -1, 0 and 1.
+    thickness
+        For each normal, the most that a sampled edge changes ``normal @ point``. So many
+        adjacent planes make a separator.
+    """
 
     sides: np.ndarray
-    cuts: np.ndarray
-    reach: np.ndarray
+    normals: np.ndarray
+    thickness: np.ndarray
 
     def coordinates(self) -> np.ndarray:
-        found = np.empty((self.sides.prod(), len(self.cuts)), np.int32)
-        dissection.lattice(*self, found)
-        return found
+        """For each point and each normal, the index of the separating slab that holds it."""
+        levels = np.empty((self.sides.prod(), len(self.normals)), np.int32)
+        dissection.lattice(*self, levels)
+        return levels
 
 
 def lattice_of(graph: sp.csr_array, offsets: np.ndarray) -> Lattice | None:
-    """The strides are offsets that divide one another and n. A wrong guess would only cost fill."""
+    """The grid that a pattern with these diagonals seems to be, or None.
+
+    The strides of the axes are offsets that divide one another and n. A wrong guess only costs
+    fill, since the symbolic analysis reads the true pattern.
+    """
     n, strides = graph.shape[0], [1]
     if len(offsets) * n > 4 * graph.nnz:
         return None
@@ -44,5 +63,5 @@ def lattice_of(graph: sp.csr_array, offsets: np.ndarray) -> Lattice | None:
     if (np.abs(steps) > np.maximum(sides // 4, 1)).any():  # periodic ends, or no lattice at all
         return None
     directions = itertools.product([-1, 0, 1], repeat=len(sides))
-    cuts = np.array([cut for cut in directions if cut > (0,) * len(sides)])
-    return Lattice(sides, cuts, np.abs(steps @ cuts.T).max(axis=0, initial=1))
+    normals = np.array([normal for normal in directions if normal > (0,) * len(sides)])
+    return Lattice(sides, normals, np.abs(steps @ normals.T).max(axis=0, initial=1))

@@ -1,7 +1,12 @@
-"""The null space of a Hermitian matrix A, and the way from a grounded matrix B back to A.
+"""The null space of a Hermitian A, and the pseudoinverse from a nonsingular "grounded" matrix.
 
-B is A with the diagonal raised in one row for each null vector. With P the projector off the null
-space, the pseudoinverse of A is P B^-1 P.
+The grounded matrix B is A with the diagonal raised in one row for each null vector, as when one
+node of a resistor network is tied to ground. Let V be an orthonormal basis of the null space, P = I
+- V V^H, and g the amounts added in those rows. Then
+
+    pinv(A) = P B^-1 P,    det B = pdet(A) prod(g) |det V[rows]|^2,
+
+where pdet is the product of the nonzero eigenvalues.
 """
 
 import numpy as np
@@ -14,20 +19,23 @@ from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors
 
 _OUTLIER = 8  # tuned: how far the rounding of one row sum may exceed the usual
-_NEARLY_NULL = 1e-5  # beside the norm of A; what remains enters the error
+_NEARLY_NULL = 1e-5  # tuned: the largest ||A V|| / ||A|| for a given V; it enters the error
 
 
 class NullSpace:
-    """Its orthonormal vectors are the columns of `basis`, each cut into the `parts` of A.
+    """An orthonormal basis V of a null space, and the grounding that removes it.
 
     Attributes
     ----------
+    basis, parts
+        `parts` labels each row with its component. V has one column for each column of `basis`
+        and each component, which is 0 outside it. So one dense column serves a graph Laplacian.
     ground, rows
         What B adds to the diagonal, and where that is not 0.
-    slack
-        By how much each row of A may differ from one that has exactly this null space.
-    logarithm
-        The log determinant of B, less the log of the product of the nonzero eigenvalues of A.
+    perturbation
+        By how much each row of A may differ from a matrix that has exactly this null space.
+    log_ratio
+        log |det B| - log |pdet A|.
     """
 
     def __init__(
@@ -36,31 +44,33 @@ class NullSpace:
         basis: np.ndarray,
         parts: np.ndarray,
         rows: np.ndarray,
-        slack: np.ndarray | float,
+        perturbation: np.ndarray | float,
     ) -> None:
         (n, width), diagonal = basis.shape, matrix.diagonal.real
-        self.basis, self.parts, self.rows, self.slack = basis, parts, rows, slack
+        self.basis, self.parts, self.rows, self.perturbation = basis, parts, rows, perturbation
         columns = (parts[:, None] * width + np.arange(width)).ravel()
-        self._vectors = sp.csr_array(
-            (basis.ravel(), columns, np.arange(0, width * n + 1, width, dtype=np.int64))
-        )
+        indptr = np.arange(0, width * n + 1, width, dtype=np.int64)
+        self._vectors = sp.csr_array((basis.ravel(), columns, indptr))
         self.ground = np.zeros(n)
-        self.ground[rows] = np.where(
-            diagonal[rows] != 0, diagonal[rows], np.abs(diagonal).max() or 1
-        )
+        largest = np.abs(diagonal).max() or 1
+        self.ground[rows] = np.where(diagonal[rows] != 0, diagonal[rows], largest)
         minors = np.linalg.slogdet(basis[rows].reshape(-1, width, width))[1]
-        self.logarithm = float(np.log(np.abs(self.ground[rows])).sum() + 2 * minors.sum())
+        self.log_ratio = float(np.log(np.abs(self.ground[rows])).sum() + 2 * minors.sum())
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
+        """P times the vectors."""
         return vectors - self._vectors @ (self._vectors.conj().T @ vectors)
 
-    def spread(self, errors: np.ndarray) -> np.ndarray:
-        """Bounds on a vector's entries after `project`, from those before it."""
+    def project_bounds(self, errors: np.ndarray) -> np.ndarray:
+        """Bounds on |P x| from bounds e on |x|, by |P x| <= e + |V| |V|^T e."""
         sizes = abs(self._vectors)
         return errors + sizes @ (sizes.T @ errors)
 
     def correction(self, solved: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """These entries of P B^-1 P - B^-1, from ``solved = B^-1 basis``."""
+        """These entries of P B^-1 P - B^-1, from ``solved = B^-1 basis``.
+
+        The difference is -(V W^H + W V^H), with W = (I + P) B^-1 V / 2.
+        """
         half, basis = (solved + self.project(solved)) / 2, self.basis
         terms = basis[rows] * half[cols].conj() + half[rows] * basis[cols].conj()
         return -terms.sum(axis=1) * (self.parts[rows] == self.parts[cols])
@@ -77,10 +87,11 @@ def null_space(matrix: Matrix, given: ArrayLike | None, expected: bool = True) -
 
 
 def _of_components(matrix: Matrix, expected: bool) -> NullSpace | None:
+    """The constant vectors on the components whose rows sum to 0 within rounding, or None."""
     csr, ones = (matrix.original or matrix).csr, np.ones(matrix.n)
     matrix.memory.require("the search for a null space", matrix.nbytes + 80.0 * matrix.n)
     sums, sizes = csr @ ones, abs(csr) @ ones
-    noise = 2 * np.sqrt(np.diff(csr.indptr) + 1) * sizes  # of a row sum, in units of eps
+    noise = 2 * np.sqrt(np.diff(csr.indptr) + 1) * sizes  # a row sum's rounding, in units of eps
     if (np.abs(sums) > matrix.eps * noise).all():
         return None
     count, parts = matrix.pattern.components
@@ -88,41 +99,45 @@ def _of_components(matrix: Matrix, expected: bool) -> NullSpace | None:
     def totals(terms: np.ndarray) -> np.ndarray:
         return np.bincount(parts, terms, count)
 
-    closed = totals(np.abs(sums) - EPS * noise) <= 0  # singular even in double precision
+    singular = totals(np.abs(sums) - EPS * noise) <= 0  # singular even in double precision
     if matrix.eps > EPS:
         # A narrower dtype may hold a definite matrix exactly. So its rounding must explain each
         # row's sum. Unless a null space is expected, the sums must also cancel as roundings do.
         rounded = totals(np.abs(sums) - matrix.eps * noise) <= 0
         rounded &= totals(np.abs(sums) > _OUTLIER * matrix.eps * noise) == 0
         drift = np.maximum(totals(sums.real * np.sign(csr.diagonal().real)), abs(totals(sums.imag)))
-        closed |= rounded & (expected | (drift <= 2 * matrix.eps * np.sqrt(totals(sizes**2))))
-    if not closed.any():
+        singular |= rounded & (expected | (drift <= 2 * matrix.eps * np.sqrt(totals(sizes**2))))
+    if not singular.any():
         return None
     # The row with the most weight keeps the grounded matrix best conditioned.
     by_weight = np.lexsort((np.abs(np.arange(matrix.n) - matrix.n * 0.55), -sizes, parts))
     members = np.bincount(parts)
-    rows = by_weight[np.cumsum(members) - members][closed]
-    basis = (closed / np.sqrt(members))[parts, None]
-    return NullSpace(matrix, basis, parts.astype(np.int64), rows, np.abs(sums) * closed[parts])
+    rows = by_weight[np.cumsum(members) - members][singular]
+    basis = (singular / np.sqrt(members))[parts, None]
+    return NullSpace(matrix, basis, parts.astype(np.int64), rows, np.abs(sums) * singular[parts])
 
 
 def _given(matrix: Matrix, given: ArrayLike) -> NullSpace | None:
+    """The span of the caller's vectors, checked to be independent and nearly null.
+
+    QR with column pivoting on V^T picks grounded rows for which V[rows] is well conditioned.
+    """
     n, array = matrix.n, checked_vectors(given, matrix.n, "null")
     array = array[:, None] if array.ndim == 1 else array
     if not matrix.hermitian:
         raise ValueError("null is for a Hermitian A, and this A is not")
     if not array.size:
         return None
-    basis, sizes, _ = np.linalg.svd(array / np.abs(array).max(axis=0).clip(1e-300), False)
-    if array.shape[1] > n or not sizes[-1] > 1e-10 * sizes[0]:
+    basis, sigmas, _ = np.linalg.svd(array / np.abs(array).max(axis=0).clip(1e-300), False)
+    if array.shape[1] > n or not sigmas[-1] > 1e-10 * sigmas[0]:
         raise ValueError("the columns of null must be linearly independent, and they are not")
     if np.iscomplexobj(basis) and not matrix.is_complex:  # a real A has real null vectors
-        basis = np.linalg.svd(np.hstack([basis.real, basis.imag]), False)[0][:, : len(sizes)]
+        basis = np.linalg.svd(np.hstack([basis.real, basis.imag]), False)[0][:, : len(sigmas)]
     residual = float(np.linalg.norm(matrix.csr @ basis))
     norm = max(map(abs, matrix.surrogate.survey.gershgorin))
     if residual > _NEARLY_NULL * norm:
         raise ValueError(
             f"null does not span a null space: A times its unit vectors has norm {residual:.2g}"
         )
-    rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: len(sizes)]
+    rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: len(sigmas)]
     return NullSpace(matrix, basis, np.zeros(n, np.int64), rows, 2 * residual)

@@ -1,4 +1,12 @@
-"""Orders of elimination, from the cheapest to find, until a better one would not pay for itself."""
+"""Fill-reducing orderings, and the choice among them by the work of the factorisation.
+
+A narrow band keeps its natural order. A grid takes geometric nested dissection (George, 1973), and
+any other graph nested dissection along its distances from a few far-apart vertices. Approximate
+minimum degree (Amestoy, Davis and Duff, 1996) is tried next, where the best order so far leaves
+enough work to pay for it. Each raises `TooExpensive` once it sees that it cannot meet `max_work`.
+
+The constants are tuned. They affect the cost and the choice of method, and no error bound.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -16,32 +24,35 @@ from fastdiag.runtime import execution, spread_out
 from fastdiag.runtime.costs import cost
 from fastdiag_kernels.frontal import dissection, minimum_degree
 
-_GROWTH = 100  # of the allowance from one search to the next
-_NARROW = 24  # a band that no other order would beat by much
+_GROWTH = 100  # the factor by which the work limit rises from one search to the next
+_NARROW = 24  # the largest bandwidth at which no order beats the natural one by much
 _CUT_SLACK = 3  # tuned: how much larger than the best separator an arbitrary cut may be
-_LEAF = 24  # rows that are not worth a further cut
-_STEPS = 20_000_000  # of minimum degree, between two looks at the budget and at Ctrl-C
+_LEAF = 24  # the most rows in a part that is not dissected further
+_STEPS = 20_000_000  # steps of minimum degree between two checks of the work limit and of Ctrl-C
 
 
 def least_work(pattern: Pattern) -> float:
-    """A guess at an analysis with its factorisation, from the counts alone, and on the low side."""
-    rows = 60 if _bandwidth(pattern.offsets) <= _NARROW else 200
-    return cost(calls=300, scalar=rows * pattern.n + 10 * pattern.nnz)
+    """A low guess at the work of analysis and factorisation, from n, nnz and the bandwidth."""
+    per_row = 60 if _bandwidth(pattern.offsets) <= _NARROW else 200
+    return cost(calls=300, scalar=per_row * pattern.n + 10 * pattern.nnz)
 
 
-def analysed(graph: sp.csr_array, offsets: np.ndarray, most_work: float) -> AssemblyTree | None:
-    """The tree with the least work, or None if the search shows that none is within `most_work`."""
+def analysed(graph: sp.csr_array, offsets: np.ndarray, max_work: float) -> AssemblyTree | None:
+    """The assembly tree of least work, or None if every ordering gives up at `max_work`."""
     best = None
     for effort, make in _orders(graph, offsets):
         if best is None or best.work > 3 * effort:
             with contextlib.suppress(TooExpensive):
-                tree = make(most_work if best is None else min(best.work, most_work))
+                tree = make(max_work if best is None else min(best.work, max_work))
                 best = tree if best is None or tree.work < best.work else best
     return best
 
 
 class _Search:
-    """The tree of a pattern once it is found, and the work that any tree is known to exceed."""
+    """The state of the search for a pattern's assembly tree, which all methods of a call share.
+
+    `tree` is None until one is found. `exceeds` is work that the factorisation is taken to exceed.
+    """
 
     def __init__(self, pattern: Pattern) -> None:
         self.tree: AssemblyTree | None = None
@@ -49,15 +60,16 @@ class _Search:
 
 
 def adopt(pattern: Pattern, tree: AssemblyTree) -> None:
-    """Give a pattern the tree of another that holds it."""
+    """Give a pattern the assembly tree of another pattern that contains it."""
     pattern.derived(_Search).tree = tree
 
 
 def tree_of(pattern: Pattern, max_work: float, times: float = 1) -> Staged[AssemblyTree]:
-    """The tree, for a method that takes so many `times` its work. Raises `LimitError`.
+    """The assembly tree, for a method that costs `times` factorisations. Raises `LimitError`.
 
-    A search for an order gives up early if the work must be far beyond what it is allowed. So that
-    allowance grows in stages, and a hopeless pattern costs little while another method may win.
+    Before each search it yields a lower estimate of the method's work. A search gives up early if
+    the work must be far beyond its limit. So the limit grows in stages, and a hopeless pattern
+    costs little while another method may win.
     """
     search, least = pattern.derived(_Search), least_work(pattern)
     while search.tree is None:
@@ -80,15 +92,18 @@ def tree_of(pattern: Pattern, max_work: float, times: float = 1) -> Staged[Assem
 
 
 def with_entries(graph: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> sp.csr_array:
-    """A symmetric pattern that also has these."""
+    """A symmetric pattern with these entries and their transposes added."""
     places = np.append(rows, cols), np.append(cols, rows)
     added = sp.csr_array((np.ones(len(places[0]), bool), places), graph.shape)
     return frozen(sp.csr_array(graph.astype(bool) + added))
 
 
-def from_pivots(graph: sp.csr_array, order: Order, most_work: float = np.inf) -> AssemblyTree:
-    """The tree for an order whose groups may be single rows, and in no particular sequence."""
-    return AssemblyTree(graph, order, most_work, len(order.rows)).merged()
+def from_pivots(graph: sp.csr_array, order: Order, max_work: float = np.inf) -> AssemblyTree:
+    """The assembly tree for any order of elimination, after amalgamation and postordering.
+
+    The groups of `order` may be single rows, and subtrees need not be contiguous.
+    """
+    return AssemblyTree(graph, order, max_work, len(order.rows)).merged()
 
 
 def _bandwidth(offsets: np.ndarray) -> int:
@@ -98,7 +113,7 @@ def _bandwidth(offsets: np.ndarray) -> int:
 def _orders(
     graph: sp.csr_array, offsets: np.ndarray
 ) -> Iterator[tuple[float, Callable[[float], AssemblyTree]]]:
-    """What each takes to find."""
+    """The orderings to try: the work to find each, and a function from a work limit to its tree."""
     n, bandwidth = graph.shape[0], _bandwidth(offsets)
     if bandwidth <= _NARROW:
         starts = np.append(np.arange(0, n, 8 if bandwidth < 12 else 16), n)
@@ -123,66 +138,78 @@ def _cross_section_work(lattice: Lattice) -> float:
 
 
 def _separator_work(pattern: Pattern) -> float:
-    """A lower bound on the work for a lattice that takes no ordering to find, and else 0."""
+    """A lower bound on the work for a full lattice, found with no ordering, and else 0."""
     narrow = _bandwidth(pattern.offsets) <= _NARROW
     lattice = None if narrow else lattice_of(pattern.graph, pattern.offsets)
-    return (
-        _cross_section_work(lattice) if lattice and not _is_diluted(pattern.graph, lattice) else 0.0
-    )
+    if lattice is None or _is_diluted(pattern.graph, lattice):
+        return 0.0
+    return _cross_section_work(lattice)
 
 
-def _by_lattice(graph: sp.csr_array, lattice: Lattice, most_work: float) -> AssemblyTree:
+def _by_lattice(graph: sp.csr_array, lattice: Lattice, max_work: float) -> AssemblyTree:
+    """The assembly tree of nested dissection along the planes of a grid."""
     n = graph.shape[0]
-    if _cross_section_work(lattice) > most_work:
+    if _cross_section_work(lattice) > max_work:
         raise TooExpensive
-    return AssemblyTree(graph, _dissected(lattice.coordinates(), np.array([0, n])), most_work)
+    return AssemblyTree(graph, _dissected(lattice.coordinates(), np.array([0, n])), max_work)
 
 
 def _dense_rows(graph: sp.csr_array) -> np.ndarray:
-    """They go last. Each adds one row of fill there, but would join all others if it came early."""
+    """A mask of the rows with over max(10 sqrt(n), 16) entries, which is the default of AMD.
+
+    They are ordered last. There each adds one row of fill, but earlier it would join all others.
+    """
     return np.diff(graph.indptr) > max(10 * np.sqrt(graph.shape[0]), 16)
 
 
 def _with_last(order: Order, dense: np.ndarray) -> Order:
+    """The order with the `dense` rows appended as one group."""
     rows = np.append(order.rows, np.flatnonzero(dense)).astype(np.int32)
     return Order(rows, np.unique(np.append(order.starts, [0, len(rows)])))
 
 
-def _by_distances(graph: sp.csr_array, most_work: float) -> AssemblyTree:
+def _by_distances(graph: sp.csr_array, max_work: float) -> AssemblyTree:
+    """The assembly tree of nested dissection along the level sets of breadth-first searches."""
     n, dense = graph.shape[0], _dense_rows(graph)
-    distances = np.tile(dense.astype(np.int32) - 1, (dissection.LANDMARKS + 1, 1))
+    distances = np.tile(np.where(dense, 0, -1).astype(np.int32), (dissection.LANDMARKS + 1, 1))
     rows, ends = np.empty(n, np.int32), np.empty(n, np.int64)
     coordinates = np.empty((n - dense.sum(), dissection.AXES), np.int32)
     count = dissection.landmarks(graph.indptr, graph.indices, distances, rows, ends, coordinates)
     if count <= 0:
         raise TooExpensive
     order = _dissected(coordinates, np.append(0, ends[:count]))
-    return AssemblyTree(graph, _with_last(Order(rows[order.rows], order.starts), dense), most_work)
+    return AssemblyTree(graph, _with_last(Order(rows[order.rows], order.starts), dense), max_work)
 
 
 def _dissected(coordinates: np.ndarray, ends: np.ndarray) -> Order:
-    """The first cuts take one thread, and the parts then take one each."""
+    """The nested dissection order of points, whose components are the ranges between `ends`.
+
+    A large graph is cut in three rounds, so that the parts of one round go to separate threads in
+    the next. The order does not depend on the threads.
+    """
     n, top = len(coordinates), int(coordinates.max()) + 1
     rows, opens = np.arange(n, dtype=np.int32), np.zeros(n + 1, np.int8)
-    cut, opens[n] = partial(dissection.dissect, coordinates, top, rows, opens), 1
+    opens[n] = dissection.PART
+    cut = partial(dissection.dissect, coordinates, top, rows, opens)
     pieces = np.stack([ends[:-1], ends[1:]], axis=1)
     for leaf in [0.7 * n, 0.2 * n, _LEAF] if n > 2**15 else [_LEAF]:
         parts = np.split(pieces, np.flatnonzero(np.diff(pieces[:, 0] * 32 // n)) + 1)
         list(execution.on_threads(cut, [(part, int(leaf)) for part in parts]))
         starts = np.flatnonzero(opens)
-        pieces = np.stack([starts[:-1], starts[1:]], axis=1)[opens[starts[:-1]] == 1]
+        pieces = np.stack([starts[:-1], starts[1:]], axis=1)[opens[starts[:-1]] == dissection.PART]
     return Order(rows, starts)
 
 
-def _is_expander(graph: sp.csr_array, most_work: float) -> bool:
-    """Whether the graph seems to have no separator whose dense front is within `most_work`.
+def _is_expander(graph: sp.csr_array, max_work: float) -> bool:
+    """Whether the graph seems to have no separator whose dense front is within `max_work`.
 
-    Minimum degree takes long to find that out. Here the hubs that such a front could hold are left
-    out, and two searches share the rest. Any separator between their halves must meet each edge of
-    a matching across the cut. This is a heuristic, since another cut may be smaller.
+    Minimum degree takes long to find that out. Here the vertices of highest degree, as many as such
+    a front could hold, are left out, and two breadth-first searches share the rest. Any separator
+    between their halves must meet each edge of a matching across the cut. This is a heuristic,
+    since another cut may be smaller.
     """
     n, degrees = graph.shape[0], np.diff(graph.indptr)
-    if _CUT_SLACK * (front := (6 * most_work / cost(blas=1)) ** (1 / 3)) > n / 4:
+    if _CUT_SLACK * (front := (6 * max_work / cost(blas=1)) ** (1 / 3)) > n / 4:
         return False
     hub = max(np.partition(degrees, -int(front) - 1)[-int(front) - 1], 4 * graph.nnz / n)
     sides = np.where(degrees > hub, -1, 0).astype(np.int8)
@@ -191,34 +218,24 @@ def _is_expander(graph: sp.csr_array, most_work: float) -> bool:
     return dissection.cut_matching(graph.indptr, graph.indices, seeds, sides) > _CUT_SLACK * front
 
 
-def _by_degree(graph: sp.csr_array, most_work: float) -> AssemblyTree:
-    n, dense = graph.shape[0], _dense_rows(graph)
-    total, work = n - int(dense.sum()), 0.0
-    if _is_expander(graph, most_work):
+def _by_degree(graph: sp.csr_array, max_work: float) -> AssemblyTree:
+    """The assembly tree of the approximate minimum degree order."""
+    if _is_expander(graph, max_work):
         raise TooExpensive
-    quotient = minimum_degree.Quotient._make(
-        [
-            np.array([0, 0, 0, 2]),
-            np.empty(graph.nnz + graph.nnz // 4 + 3 * n, np.int32),
-            np.full(n + 1, -1, np.int32),
-            *np.zeros((2, n), np.int64),
-            *np.zeros((2, n), np.int32),
-            (~dense).astype(np.int32),
-            *np.zeros((3, n), np.int32),
-            np.full(n, -1, np.int32),
-            np.arange(n, dtype=np.int32),
-            np.zeros(n, np.int32),
-        ]
-    )
-    minimum_degree.begin(graph.indptr, graph.indices, quotient)
-    while quotient.counters[1] < total:
-        # The search counts several times, so that it gives up long before it has cost as much.
-        work += cost(blas=minimum_degree.advance(quotient, total, _STEPS), scalar=10 * _STEPS)
-        left = total - quotient.counters[1]
-        if left and work + cost(blas=float(quotient.counters[2]) ** 3 / 6) > most_work:
-            raise TooExpensive
-    minimum_degree.ranks(quotient)
+    dense = _dense_rows(graph)
     rows = np.flatnonzero(~dense)
-    rows = rows[np.argsort(quotient.rank[rows], kind="stable")]
-    order = Order(rows, np.append(quotient.rank[rows], total))
-    return from_pivots(graph, _with_last(order, dense), most_work)
+    total, work = len(rows), 0.0
+    state = minimum_degree.empty_graph(graph.nnz, ~dense)
+    minimum_degree.begin(graph.indptr, graph.indices, state)
+    while state.counters[minimum_degree.ELIMINATED] < total:
+        # The search counts several times, so that it gives up long before it has cost as much.
+        work += cost(blas=minimum_degree.advance(state, total, _STEPS), scalar=10 * _STEPS)
+        unfinished = state.counters[minimum_degree.ELIMINATED] < total
+        # A graph of minimum degree d fills in to a clique of at least that size.
+        degree = float(state.counters[minimum_degree.MIN_DEGREE])
+        if unfinished and work + cost(blas=degree**3 / 6) > max_work:
+            raise TooExpensive
+    minimum_degree.ranks(state)
+    rows = rows[np.argsort(state.rank[rows], kind="stable")]
+    order = Order(rows, np.append(state.rank[rows], total))
+    return from_pivots(graph, _with_last(order, dense), max_work)

@@ -1,4 +1,14 @@
-"""Ever more careful ways to factorise a `System`, and the words for one that has no factors."""
+"""The pivoting strategies for a `System`, from the cheapest to the most stable.
+
+They are tried in turn, until the caller is satisfied or the pivot growth is small:
+
+    1. Cholesky, if the system is Hermitian and its diagonal has one sign.
+    2. L L^T without pivoting, for a real symmetric A with a complex shift.
+    3. LU with row interchanges inside each front, which keeps the assembly tree.
+    4. LU in the row and column order that SuperLU's partial pivoting finds, on a new tree.
+
+The errors for a matrix that is singular or not definite are worded here too.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
@@ -21,10 +31,11 @@ from fastdiag.factorization.system import System
 from fastdiag.runtime import execution
 
 _T = TypeVar("_T")
-_SUPERLU = 120  # its time over that of a Cholesky factorisation, as measured on a cube
+_SUPERLU = 120  # SuperLU's time over that of our Cholesky factorisation, measured on a cube
 
 
 def not_definite(reason: str, row: int) -> ValueError:
+    """The error for an A that had to be positive definite."""
     return ValueError(
         f"A is not positive definite, as logdet and f = log require: {reason} in row {row}. "
         "fd.slogdet serves an indefinite A, and fd.logdet(A, pseudo=True) a singular one"
@@ -32,6 +43,7 @@ def not_definite(reason: str, row: int) -> ValueError:
 
 
 def singular(system: System, row: int, definite: bool = False) -> ValueError:
+    """The error for a system that is singular to working precision, as `row` shows."""
     if system.null:
         return ValueError(
             f"A is singular up to rounding beyond its {len(system.null.rows)} known null vectors, "
@@ -42,21 +54,23 @@ def singular(system: System, row: int, definite: bool = False) -> ValueError:
             f"f has a singularity at {system.pole:g}, which is an eigenvalue of A up to rounding, "
             f"as row {row} shows. So f(A) does not exist"
         )
+    preface = "not positive definite: it is " if definite else ""
     return ValueError(
-        f"A is {'not positive definite: it is ' * definite}singular up to rounding, as row {row} "
+        f"A is {preface}singular up to rounding, as row {row} "
         'shows. f = "pinv" and fd.logdet(A, pseudo=True) leave out the null space of a Hermitian '
         "A: they find that of a graph Laplacian, and take any other as null=V"
     )
 
 
 def factorise(system: System, tree: AssemblyTree, scaled: Scaled, keep: bool) -> NumericFactors:
+    """Factorise within the memory limit. Without `keep` only the pivots and error sums remain."""
     needed = memory(tree, scaled.sides * scaled.rows.dtype.itemsize, keep)
     system.matrix.memory.require("the factor of A", needed)
     return NumericFactors(tree, scaled, keep)
 
 
 def indefinite_row(system: System, tree: AssemblyTree) -> int:
-    """Where Cholesky's factorisation of a Hermitian matrix breaks down."""
+    """The row at which Cholesky breaks down, or else the row of the least diagonal entry."""
     if system.sign > 0:
         try:
             NumericFactors(tree, _scaled(system, 1, True), False)
@@ -73,16 +87,16 @@ def attempts(
     definite: bool = False,
     keep: bool = True,
 ) -> Iterator[_T]:
-    """What `use` makes of each factorisation, until better pivots would gain little.
+    """Yield what `use` makes of each strategy's factors, until the pivot growth is small.
 
-    With `definite`, nothing but Cholesky's factors of a positive definite matrix will do. A matrix
-    for which no factorisation gives anything is refused as singular.
+    With `definite`, nothing but Cholesky's factors of a positive definite matrix will do. If no
+    strategy yields anything and the factors were to be kept, the matrix is refused as singular.
     """
     row, used = -1, False
     if definite and system.sign <= 0:
         row = int(system.diagonal.real.argmin())
         raise not_definite(f"its diagonal holds {system.diagonal[row].real:g}", row)
-    for make in _ways(system, tree, keep, max_work):
+    for make in _strategies(system, tree, keep, max_work):
         stable = broken = False
         try:
             inverse = make()
@@ -113,30 +127,33 @@ def attempts(
 
 
 def best(
-    system: System, tree: AssemblyTree, fault: Callable[[Inverse], float], max_work: float
+    system: System, tree: AssemblyTree, penalty: Callable[[Inverse], float], max_work: float
 ) -> Inverse:
-    """The first factors of a regular matrix whose `fault` is 0, or else those with the least."""
+    """The first nonsingular factors whose `penalty` is 0, or else those with the least penalty."""
 
     def judged(inverse: Inverse) -> Iterator[tuple[float, Inverse]]:
-        inverse.errors.require_regular()
-        yield fault(inverse), inverse
+        inverse.errors.require_nonsingular()
+        yield penalty(inverse), inverse
 
-    found = []
-    for size, inverse in attempts(system, tree, judged, max_work):
-        if not size:
+    scored = []
+    for score, inverse in attempts(system, tree, judged, max_work):
+        if not score:
             return inverse
-        found.append((size, inverse))
-    return min(found, key=lambda pair: pair[0])[1]
+        scored.append((score, inverse))
+    return min(scored, key=lambda pair: pair[0])[1]
 
 
 def _scaled(system: System, sides: int, definite: bool) -> Scaled:
+    """The system scaled for Cholesky if `definite`, and else equilibrated."""
     scales = system.unit_scales() if definite else system.balanced_scales
     return Scaled(system.csr, system.transposed, *scales, sides, definite)
 
 
-def _ways(
+def _strategies(
     system: System, tree: AssemblyTree, keep: bool, max_work: float
 ) -> Iterator[Callable[[], Inverse]]:
+    """For each strategy that applies, a function that factorises by it."""
+
     def plain(sides: int, definite: bool = False) -> Callable[[], Inverse]:
         scaled = _scaled(system, sides, definite)
         return lambda: Inverse(system, factorise(system, tree, scaled, keep))
@@ -146,11 +163,15 @@ def _ways(
     if system.symmetric and system.pole.imag:
         yield plain(1)
     yield plain(2)
-    yield lambda: _with_free_pivots(system, tree, keep, max_work)
+    yield lambda: _by_superlu(system, tree, keep, max_work)
 
 
-def _with_free_pivots(system: System, tree: AssemblyTree, keep: bool, max_work: float) -> Inverse:
-    """SuperLU finds an order in which pivots from inside the fronts are as good as any."""
+def _by_superlu(system: System, tree: AssemblyTree, keep: bool, max_work: float) -> Inverse:
+    """LU factors on a new assembly tree, for the permutations that SuperLU chooses.
+
+    SuperLU's own factors are dropped. In its order, pivots from inside the fronts are as good as
+    any. A structurally singular matrix, which has no perfect matching, raises `Breakdown` first.
+    """
     from scipy.sparse.csgraph import maximum_bipartite_matching
     from scipy.sparse.linalg import splu
 
@@ -163,11 +184,12 @@ def _with_free_pivots(system: System, tree: AssemblyTree, keep: bool, max_work: 
     system.matrix.memory.require(what, 10.0 * csr.dtype.itemsize * tree.size)
     require_work(what, _SUPERLU * system.matrix.real_terms * tree.work, max_work)
     # The diagonal counts as part of the pattern, so that the tree holds that of the inverse.
-    listed, every = scaled_csr.tocoo(), np.arange(system.n)
-    places = np.append(listed.row, every), np.append(listed.col, every)
-    matrix = sp.csc_array((np.append(listed.data, 0 * every), places), csr.shape)
+    listed, diagonal = scaled_csr.tocoo(), np.arange(system.n)
+    places = np.append(listed.row, diagonal), np.append(listed.col, diagonal)
+    matrix = sp.csc_array((np.append(listed.data, 0 * diagonal), places), csr.shape)
     pivots = None
-    # SuperLU does not tell where a pivot was 0. After a nudge it goes on, and our own pass tells.
+    # SuperLU does not tell where a pivot was 0. With perturbed entries it goes on, and
+    # our own factorisation then names the row.
     nudges = 1e-14 * fixed_generator().standard_normal(matrix.nnz)
     for data in matrix.data, matrix.data * (1 + nudges):
         with contextlib.suppress(RuntimeError):
@@ -179,10 +201,10 @@ def _with_free_pivots(system: System, tree: AssemblyTree, keep: bool, max_work: 
     if pivots is None:
         raise MemoryError("SuperLU could not find pivots for A")
     rows = np.argsort(pivots[0])[pivots[1]]
-    moved = frozen(csr[rows])
-    pattern = moved.astype(bool)
-    graph = ordering.with_entries(pattern + pattern.T, every, rows)
+    permuted = frozen(csr[rows])
+    pattern = permuted.astype(bool)
+    graph = ordering.with_entries(pattern + pattern.T, diagonal, rows)
     order = Order(np.argsort(pivots[1]).astype(np.int32), np.arange(system.n + 1))
     tree = ordering.from_pivots(graph, order)
-    scaled = Scaled(moved, frozen(sp.csr_array(moved.T)), left[rows], right, 2, False)
+    scaled = Scaled(permuted, frozen(sp.csr_array(permuted.T)), left[rows], right, 2, False)
     return Inverse(system, factorise(system, tree, scaled, keep), rows)

@@ -1,4 +1,7 @@
-"""A matrix that is to be factorised, with what is known of it beforehand."""
+"""The shifted matrix to be factorised, with its scalings and a bound on its least singular value.
+
+All scales are powers of two, so scaling makes no rounding error.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,15 +13,22 @@ from fastdiag.factorization.nullspace import NullSpace
 from fastdiag.matrix.base import Matrix, transposed
 from fastdiag_kernels.frontal.scaling import equilibrate
 
-_GRADED = 2.0**6  # a spread of the scales, from which on it pays to look for better ones
+_GRADED = 2.0**6  # tuned: a ratio of Ruiz's scales beyond which a second start is tried
 
 
 class System:
-    """A - pole I, with the diagonal raised in the rows that ground its null space, if it has one.
+    """A - pole I, or A with its diagonal raised to remove a `null` space (see `nullspace.py`).
 
     Attributes
     ----------
-    floor
+    csr
+        That matrix, without any skew part of the size of rounding that was removed from A.
+    spectrum
+        The caller's interval for the eigenvalues of A, if there is one.
+    hermitian, symmetric
+        Whether `csr` equals its adjoint, and whether A is real symmetric, so that `csr` equals its
+        transpose at any pole.
+    sigma_min
         A proven lower bound on its least singular value, or 0. The caller may know one.
     """
 
@@ -28,7 +38,7 @@ class System:
         pole: complex = 0.0,
         spectrum: tuple[float, float] | None = None,
         null: NullSpace | None = None,
-        floor: float = 0.0,
+        sigma_min: float = 0.0,
     ) -> None:
         pole = pole if pole.imag else pole.real
         self.matrix, self.pole, self.null, self.n = matrix, pole, null, matrix.n
@@ -39,7 +49,7 @@ class System:
         self.hermitian = matrix.hermitian and not pole.imag
         self.symmetric = matrix.hermitian and not matrix.is_complex
         self.is_complex = matrix.is_complex or bool(pole.imag)
-        self.floor = 0.0 if null else max(_floor(matrix, pole, spectrum), floor)
+        self.sigma_min = 0.0 if null else max(_sigma_min_bound(matrix, pole, spectrum), sigma_min)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -47,6 +57,7 @@ class System:
 
     @cached_property
     def transposed(self) -> sp.csr_array:
+        """The transpose, not conjugated, in CSR form."""
         if self.symmetric:
             return self.csr
         if self.csr is self.matrix.csr and not self.hermitian:
@@ -55,78 +66,100 @@ class System:
 
     @cached_property
     def sign(self) -> int:
-        """1 if it may be positive definite, -1 if negative definite, and else 0."""
+        """1 if the diagonal allows a positive definite system, -1 if a negative one, and else 0."""
         if not self.hermitian:
             return 0
-        return int(self.diagonal.real.min() > 0) - int(self.diagonal.real.max() < 0)
+        if self.diagonal.real.min() > 0:
+            return 1
+        return -1 if self.diagonal.real.max() < 0 else 0
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
-        """Off the null space, if there is one."""
+        """The orthogonal projection of vectors off the null space, if there is one."""
         return self.null.project(vectors) if self.null else vectors
 
     def multiply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The product with the system, with any skew part that intake removed from A."""
+        """The product with the system, including a stored skew part that was removed from A."""
         if self.matrix.original is None:
             return (self.transposed if transposed else self.csr) @ vectors
         csr = self.matrix.original.csr
         added = self.null.ground[:, None] if self.null else -self.pole
         return (csr.T if transposed else csr) @ vectors + added * vectors
 
-    def residual(self, given: np.ndarray, solved: np.ndarray, transposed: bool) -> np.ndarray:
+    def residual(self, rhs: np.ndarray, solved: np.ndarray, transposed: bool) -> np.ndarray:
         """The residual for the caller's A in long doubles. It ignores a null space."""
         csr = (self.matrix.original or self.matrix).csr
-        long = solved.astype(np.result_type(solved, np.longdouble))
-        image = (csr.T if transposed else csr) @ long
-        return (given - image + self.pole * long).astype(solved.dtype)
+        extended = solved.astype(np.result_type(solved, np.longdouble))
+        image = (csr.T if transposed else csr) @ extended
+        return (rhs - image + self.pole * extended).astype(solved.dtype)
 
     def unit_scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """Powers of two for the rows and the columns, which bring the diagonal near 1."""
+        """Row and column scales for Cholesky, which bring the diagonal into [1/2, 2).
+
+        The row scales are negative unless the diagonal is positive.
+        """
         scales = np.ldexp(1.0, -(np.frexp(self.diagonal.real)[1] >> 1))
         return (scales if self.sign > 0 else -scales), scales
 
     @cached_property
     def balanced_scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """Powers of two that bring the largest entry of each row and each column near 1.
+        """Row and column scales by Ruiz's equilibration, which bring each largest entry near 1.
 
-        Many do. Those with the greatest product give the greatest determinant, and are the best.
+        Many scalings do that, and the start decides which is found. The one with the greatest
+        product gives the greatest determinant, and is preferred.
         """
-        found = [self._equilibrated(np.ones(self.n), np.ones(self.n))]
-        if any(scales.max() > _GRADED * scales.min() for scales in found[0]):
-            found.append(self._equilibrated(*_geometric_scales(self.csr, self.symmetric)))
-        return max(found, key=lambda pair: sum(int(np.frexp(one)[1].sum()) for one in pair))
+        pairs = [self._equilibrated(np.ones(self.n), np.ones(self.n))]
+        if any(scales.max() > _GRADED * scales.min() for scales in pairs[0]):
+            pairs.append(self._equilibrated(*_geometric_scales(self.csr, self.symmetric)))
+        return max(pairs, key=lambda pair: sum(int(np.frexp(scales)[1].sum()) for scales in pair))
 
     def _equilibrated(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         equilibrate(self.csr.indptr, self.csr.indices, self.csr.data, left, right)
         return (right if self.symmetric else left), right
 
     def skew(self, left: np.ndarray, right: np.ndarray) -> np.ndarray | float:
-        """The scaled row sums of the skew part that intake removed, or what serves as them."""
+        """The row sums of |K| after scaling, for the skew part K that was removed from A.
+
+        If K is not stored, its norm stands in for each unscaled sum.
+        """
         if self.matrix.removed is None:
             return self.matrix.defect and self.matrix.defect * np.abs(left * right)
         return np.abs(left) * (self.matrix.removed @ right)
 
     @property
     def perturbation(self) -> np.ndarray | float:
-        """For each row, how far `multiply` may still be from the matrix that the caller means."""
-        slack = self.null.slack if self.null else 0.0
+        """For each row, a bound on how far `multiply` is from the matrix that the caller means."""
+        slack = self.null.perturbation if self.null else 0.0
         return slack + (self.matrix.defect if self.matrix.original is None else 0.0)
 
 
 def _geometric_scales(csr: sp.csr_array, symmetric: bool) -> list[np.ndarray]:
-    """Near those of Curtis and Reid, which bring the logs of all entries nearest to 0."""
+    """Row and column scales near those of Curtis and Reid (1972), as powers of two.
+
+    Theirs minimise the sum of the squared logs of the scaled entries. Here 40 alternating sweeps
+    over the rows and the columns approach that minimum.
+    """
     pattern = with_data(csr, np.ones(csr.nnz))
     logs = with_data(csr, np.log2(np.abs(csr.data).clip(1e-300)))
     ones = np.ones(csr.shape[0])
-    across, down, right = logs @ ones, logs.T @ ones, 0 * ones
+    row_logs, column_logs, right = logs @ ones, logs.T @ ones, np.zeros_like(ones)
     in_row, in_column = (pattern @ ones).clip(1), (pattern.T @ ones).clip(1)
     for _ in range(40):
-        left = -(across + pattern @ right) / in_row
-        right = -(down + pattern.T @ left) / in_column
+        left = -(row_logs + pattern @ right) / in_row
+        right = -(column_logs + pattern.T @ left) / in_column
     powers = [(left + right) / 2] * 2 if symmetric else [left, right]
-    return [2.0 ** one.round().clip(-300, 300) for one in powers]
+    return [2.0 ** power.round().clip(-300, 300) for power in powers]
 
 
-def _floor(matrix: Matrix, pole: complex, spectrum: tuple[float, float] | None) -> float:
+def _sigma_min_bound(matrix: Matrix, pole: complex, spectrum: tuple[float, float] | None) -> float:
+    """A lower bound on the least singular value of A - pole I. It is 0 or less if none is known.
+
+    For a Hermitian A it is the distance from the pole to Gershgorin's interval, widened for
+    rounding and cut to `spectrum`. Otherwise let d be the moduli of the shifted diagonal, and R and
+    C the sums of the other moduli in each row and each column. Then
+
+        sigma_min >= min(d - R) / sqrt(n), and the same with C    (Varah, 1975),
+        sigma_min >= min(d - (R + C) / 2)                         (Johnson, 1989).
+    """
     stored = matrix.surrogate
     low, high = stored.survey.gershgorin
     size = max(abs(low), abs(high)) + abs(pole)
@@ -138,9 +171,6 @@ def _floor(matrix: Matrix, pole: complex, spectrum: tuple[float, float] | None) 
         return float(np.hypot(max(low - pole.real, pole.real - high, 0), pole.imag))
     margins = stored.margins
     sizes = np.abs(margins.diagonal - pole) * (1 - 2 * (stored.longest_line + 8) * EPS)
-    # Dominance by rows bounds the inverse's maximum norm, by columns its 1-norm, and by their mean
-    # its 2-norm, as Varah and Johnson have shown.
-    one_sided = max((sizes - margins.row).min(), (sizes - margins.column).min())
-    return float(
-        max(one_sided / matrix.n**0.5, (sizes - margins.row / 2 - margins.column / 2).min())
-    )
+    varah = max((sizes - margins.row).min(), (sizes - margins.column).min()) / matrix.n**0.5
+    johnson = (sizes - margins.row / 2 - margins.column / 2).min()
+    return float(max(varah, johnson))

@@ -1,6 +1,7 @@
 """The `direct` method: the log determinant and the inverse of A - zI, from triangular factors.
 
-Entries of the inverse come from selected inversion, by Takahashi's equations.
+It serves f(x) = residue / (x - z), and the trace of log, which is the sum of the logs of the
+pivots. Entries of the inverse come from selected inversion, by Takahashi's equations.
 """
 
 import functools
@@ -11,7 +12,7 @@ import numpy as np
 
 from fastdiag.approximation.dense import check_promise
 from fastdiag.candidates import Budget, Candidate, factorising
-from fastdiag.candidates.factorising import Inversion, Reading, first_within
+from fastdiag.candidates.factorising import InverseReader, InversionCost, first_within
 from fastdiag.core import EPS, Staged, Unsuitable
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.inverse import Inverse
@@ -23,6 +24,11 @@ from fastdiag.spectrum import gershgorin
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """The candidate that factorises once, or not at all if the caller's `Factor` serves.
+
+    It promises a bound where Gershgorin's interval or a complex shift keeps a Hermitian A - zI away
+    from singularity, but not for the diagonal at a complex shift.
+    """
     _require_served(problem)
     matrix, need, (function,) = problem.matrix, problem.need, problem.functions
     pole = complex(function.poles[0])
@@ -30,36 +36,38 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     times = factorising.weight(matrix, shifted)
     passes = factorising.WITH_INVERSION if function.residue and need.on_diagonal else 1.0
     tree = yield from factorising.analysed(problem, times * passes)
-    one = Inversion(tree, 0.0 if factorised else tree.work, 8)
-    one = Inversion.of(need, tree, factorised) if function.residue else one
+    inversion = InversionCost(tree, 0.0 if factorised else tree.work, 8)
+    inversion = InversionCost.of(need, tree, factorised) if function.residue else inversion
     low, high = matrix.surrogate.survey.gershgorin
     proven = matrix.hermitian and (shifted or not low <= pole.real <= high)
     if proven and not shifted and need.on_diagonal:  # no estimate will need its random vectors
-        one = one._replace(vectors=0)
-    memory = one.memory(matrix, shifted, not factorised and bool(function.residue or not proven))
+        inversion = inversion._replace(vectors=0)
+    keep = not factorised and bool(function.residue or not proven)
+    memory = inversion.memory(matrix, shifted, keep)
     memory += ((16 if shifted else matrix.dtype.itemsize) + 6) * need.size(matrix.n)
-    work = times * one.work + factorising.overhead(matrix)
+    work = times * inversion.work + factorising.overhead(matrix)
     kind = "bound" if proven and not (shifted and need.on_diagonal) else "estimate"
     remedy = "" if need.kind is Kind.DETERMINANT or function.pseudo else factorising.REMEDY
-    run = functools.partial(_run, problem, one.tree)
+    run = functools.partial(_run, problem, inversion.tree)
     return Candidate(run, work, memory, kind, remedy=remedy, final=factorised)
 
 
 def from_given_factors(problem: Problem) -> Staged[Candidate]:
-    """The same, for only those problems that the caller's `Factor` serves."""
+    """The candidate of `estimate`, for only those problems that the caller's `Factor` serves."""
     if not problem.matrix.factors or any(problem.functions[0].poles):
         raise Unsuitable("it has no factors for this function")
     return (yield from estimate(problem))
 
 
 def for_one_pole(problem: Problem) -> Staged[Candidate]:
-    """The same, for a caller who asks for partial fractions of a function that is one."""
+    """The candidate of `estimate`, where the caller forces `rational` on an f with one pole."""
     if not problem.options.is_forced or not problem.functions[0].residue:
         raise Unsuitable("f is no single fraction")
     return (yield from estimate(problem))
 
 
 def _require_served(problem: Problem) -> None:
+    """Raise `Unsuitable` unless one factorisation gives what is asked."""
     matrix, kind, (function,) = problem.matrix, problem.need.kind, problem.functions
     if not function.residue and not (function.logarithm and kind in (Kind.TRACE, Kind.DETERMINANT)):
         raise Unsuitable("it serves only the trace of log, the inverse and resolvents")
@@ -74,6 +82,7 @@ def _require_served(problem: Problem) -> None:
 
 
 def _run(problem: Problem, tree: AssemblyTree, budget: Budget) -> Iterator[Outcome]:
+    """Ever better outcomes: from the caller's factors if they serve, and then from new ones."""
     matrix, options, (function,) = problem.matrix, problem.options, problem.functions
     definite = function.logarithm and problem.need.kind is Kind.TRACE and matrix.hermitian
     if options.spectrum:
@@ -92,13 +101,14 @@ def _run(problem: Problem, tree: AssemblyTree, budget: Budget) -> Iterator[Outco
             if given.numeric.has_small_growth:
                 return
     system = System(matrix, function.poles[0], options.spectrum, null if function.pseudo else None)
-    if function.logarithm and system.floor:  # a bound is to be had without keeping the factors
+    if function.logarithm and system.sigma_min:  # a bound is to be had without keeping the factors
         once = pivoting.attempts(system, tree, use, budget.max_work, definite, keep=False)
         yield from list(itertools.islice(once, 1))
     yield from pivoting.attempts(system, tree, use, budget.max_work, definite)
 
 
 def _outcomes(problem: Problem, inverse: Inverse) -> Iterator[Outcome]:
+    """The outcomes from one factorisation, with the log determinant too if the need asks for it."""
     need, (function,), null = problem.need, problem.functions, inverse.system.null
     info = {"fill": inverse.numeric.size} | ({"nullity": len(null.rows)} if null else {})
     sign, determinant = inverse.sign() if need.kind is Kind.DETERMINANT else 1.0, None
@@ -106,7 +116,8 @@ def _outcomes(problem: Problem, inverse: Inverse) -> Iterator[Outcome]:
         tolerances = problem.options.atol, problem.options.rtol
         determinant = first_within(inverse.log_modulus(), *tolerances)[:2]
     residue = function.residue or 1.0
-    for value, error, kind in Reading(inverse, need, problem.options).answers(function.logarithm):
+    reader = InverseReader(inverse, need, problem.options)
+    for value, error, kind in reader.answers(function.logarithm):
         value = value if residue == 1 else residue * value
         values = [value] if need.kind is Kind.WHOLE else np.asarray(value)[None]
         errors = np.array([abs(residue) * error], float)

@@ -1,4 +1,7 @@
-"""The trace of a step: the number of eigenvalues below it, by Sylvester's law of inertia."""
+"""The trace of a step function: the eigenvalues below its jump, by Sylvester's law of inertia.
+
+The count is exact, since `inertia.py` proves a gap in the spectrum around the jump.
+"""
 
 from collections.abc import Iterator
 
@@ -7,10 +10,10 @@ import numpy as np
 from fastdiag.candidates import Budget, Candidate, factorising
 from fastdiag.core import Staged, Unsuitable
 from fastdiag.methods.rational import spectrum
-from fastdiag.methods.rational.inertia import Counter
+from fastdiag.methods.rational.inertia import InertiaCounter
 from fastdiag.quantities import Outcome, Problem
 
-_FACTORISATIONS = 3  # for each step: at it, and on both sides
+_FACTORISATIONS = 3  # for each step function: at its jump, and on both sides
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
@@ -20,11 +23,11 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     tree = yield from factorising.analysed(problem, times := 2 * count * matrix.real_terms)
 
     def run(budget: Budget) -> Iterator[Outcome]:
-        counter, survey = Counter(matrix, tree), problem.shared(spectrum.survey)
+        counter, survey = InertiaCounter(matrix, tree), problem.shared(spectrum.survey)
         gaps = [spectrum.gap(survey, counter, f.poles[0].real, f) for f in problem.functions]
         value = np.array([float(gap.below) for gap in gaps])
         yield Outcome(value, 0 * value, "bound", info={"fill": tree.size})
 
-    memory = 2.5 * factorising.Inversion(tree, 0, 1).memory(matrix, False)
+    memory = 2.5 * factorising.InversionCost(tree, 0, 1).memory(matrix, False)
     work = times * tree.work + count * factorising.overhead(matrix)
     return Candidate(run, work, memory, "bound", remedy=factorising.REMEDY, final=True)

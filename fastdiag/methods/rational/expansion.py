@@ -1,7 +1,8 @@
-"""The pole expansion: f(A) as a constant plus a weighted sum of the inverses of A - zI.
+"""The pole expansion f(A) ~ r(A) = c I + sum_k w_k (A - z_k I)^-1.
 
 The poles come from the AAA algorithm on a region around the spectrum. Each is one factorisation
-with a selected inversion or a solve, as in PEXSI, and one task for a thread or an executor.
+with a selected inversion or a solve, as in PEXSI (Lin, Chen, Yang and He, 2013), and one task for a
+thread or an executor. A conjugate pair of poles takes one factorisation.
 """
 
 from collections.abc import Iterator
@@ -10,50 +11,59 @@ from dataclasses import replace
 import numpy as np
 
 from fastdiag.approximation import partial_fractions
-from fastdiag.approximation.partial_fractions import Fractions
+from fastdiag.approximation.partial_fractions import PartialFractions
 from fastdiag.approximation.region import Region
 from fastdiag.candidates import Budget, Candidate, factorising
-from fastdiag.candidates.factorising import Inversion, Reading, first_within
+from fastdiag.candidates.factorising import InverseReader, InversionCost, first_within
 from fastdiag.core import EPS, Staged, Unsuitable, finish
 from fastdiag.core.errors import FLAT
+from fastdiag.core.options import Options
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.inverse import Answer, Inverse
+from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.factorization.system import System
+from fastdiag.matrix.base import Matrix
 from fastdiag.methods.rational import spectrum
-from fastdiag.methods.rational.inertia import Counter
-from fastdiag.quantities import Kind, Outcome, Problem, magnitudes
+from fastdiag.methods.rational.inertia import InertiaCounter
+from fastdiag.quantities import Kind, Need, Outcome, Problem, magnitudes
 from fastdiag.quantities.outcome import weakest
 from fastdiag.runtime import PLANNING_RETURN, cost, execution, threads
 
-_FIT_SHARE = 0.7  # of the tolerance; the rest is for the rounding of the terms
-_MOST_WAVES = 1000  # radians across the spectrum
-_GUESS_SLACK = 1e3  # how much too low the guess of the scale may be
+_FIT_SHARE = 0.7  # tuned: the share of the tolerance for f - r; the rest is for rounding
+_MAX_PHASE = 1000  # tuned: the most radians that an oscillating f may turn across the spectrum
+_GUESS_SLACK = 1e3  # tuned: the factor by which the guessed size of the result may be too low
+
+_Job = tuple[Matrix, AssemblyTree, Need, Options]  # what the tasks of all poles share
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """Where the region takes factorisations to find, the number of poles is a guess."""
+    """The candidate of the pole expansion, after ever better lower estimates of its work.
+
+    If finding the region takes factorisations, the fit waits for the run, and the number of poles
+    is guessed from the digits asked for.
+    """
     matrix, need, functions = problem.matrix, problem.need, problem.functions
     determinant = need.kind is Kind.TRACE and matrix.hermitian and not problem.options.is_forced
     if all(f.residue or f.logarithm and determinant or f.jump and determinant for f in functions):
         raise Unsuitable("one factorisation for each function serves")
-    waves = max(f.frequency for f in functions) * np.ptp(matrix.surrogate.survey.mean_row)
-    if waves > _MOST_WAVES:
+    phase = max(f.frequency for f in functions) * np.ptp(matrix.surrogate.survey.mean_row)
+    if phase > _MAX_PHASE:
         raise Unsuitable("f oscillates too often for a rational function")
     digits = np.log10(1 / np.clip(problem.options.rtol, 1e-13, 0.1))
-    yield PLANNING_RETURN * partial_fractions.fit_work(len(functions), digits + waves / 4)
+    yield PLANNING_RETURN * partial_fractions.fit_work(len(functions), digits + phase / 4)
     real = matrix.hermitian and all(f.monotone and f.singular_points() for f in functions)
-    least = (1 + digits / 3 + waves / 8) * factorising.weight(matrix, not real)
+    min_times = (1 + digits / 3 + phase / 8) * factorising.weight(matrix, not real)
     passes = factorising.WITH_INVERSION if need.on_diagonal else 1.0
     if not matrix.hermitian and (yield from problem.fit()).flat.any():
         raise Unsuitable(FLAT)
-    one = Inversion.of(need, (yield from factorising.analysed(problem, least * passes)))
-    yield least * one.work
+    tree = yield from factorising.analysed(problem, min_times * passes)
+    inversion = InversionCost.of(need, tree)
+    yield min_times * inversion.work
     survey = problem.shared(spectrum.survey) if matrix.hermitian else None
     if survey and survey.factorisations and problem.known_scale is None:
         poles = np.full(int(2 + digits * (3 if survey.breaks else 0.5)), 1 if real else 1j)
-        search = survey.factorisations * (
-            matrix.real_terms * one.tree.work + factorising.overhead(matrix)
-        )
+        each = matrix.real_terms * inversion.tree.work + factorising.overhead(matrix)
+        search = survey.factorisations * each
         planned, error, unlikely = None, None, False
     else:
         region, fitted, tolerance = planned = yield from _fit(problem)
@@ -61,81 +71,93 @@ def estimate(problem: Problem) -> Staged[Candidate]:
         slack = _GUESS_SLACK if problem.known_scale is None else 1
         unlikely = bool((error > slack * tolerance).any())
     shifted = bool(poles.imag.any())
-    kind = (
-        "bound" if matrix.hermitian and (not shifted or need.kind is Kind.PRODUCTS) else "estimate"
-    )
+    proven = matrix.hermitian and (not shifted or need.kind is Kind.PRODUCTS)
+    kind = "bound" if proven else "estimate"
 
     def run(budget: Budget) -> Iterator[Outcome]:
-        yield _summed(problem, one, *(planned or finish(_fit(problem))))
+        yield _summed(problem, inversion, *(planned or finish(_fit(problem))))
 
     search += partial_fractions.fit_work(len(functions), len(poles))
-    costs = search + _work(problem, one, poles), _memory(problem, one, shifted)[0]
+    costs = search + _work(problem, inversion, poles), _memory(problem, inversion, shifted)[0]
     return Candidate(run, *costs, kind, None, error, factorising.REMEDY, unlikely=unlikely)
 
 
-def _work(problem: Problem, one: Inversion, poles: np.ndarray) -> float:
+def _work(problem: Problem, inversion: InversionCost, poles: np.ndarray) -> float:
+    """The work of the terms for all these poles."""
     matrix, shifted = problem.matrix, np.count_nonzero(poles.imag)
     times = (len(poles) - shifted) * factorising.weight(matrix, False)
-    each = factorising.overhead(matrix) + cost(
-        streamed=40 * len(problem.functions) * problem.need.size()
-    )
-    return one.work * (times + shifted * factorising.weight(matrix, True)) + each * len(poles)
+    times += shifted * factorising.weight(matrix, True)
+    summing = cost(streamed=40 * len(problem.functions) * problem.need.size())
+    return inversion.work * times + (factorising.overhead(matrix) + summing) * len(poles)
 
 
-def _memory(problem: Problem, one: Inversion, shifted: bool) -> tuple[float, float]:
+def _memory(problem: Problem, inversion: InversionCost, shifted: bool) -> tuple[float, float]:
     """The bytes for one pole at a time, and those that each further one adds."""
-    each = 64.0 * problem.need.size() + one.memory(problem.matrix, shifted)
+    each = 64.0 * problem.need.size() + inversion.memory(problem.matrix, shifted)
     return 16.0 * problem.need.size() * len(problem.functions) + each, each
 
 
 def _region(problem: Problem) -> Region:
+    """Where r must fit f: intervals for a Hermitian A, and else the boundary of an enclosure."""
     if not problem.matrix.hermitian:
         return Region.around(problem.approximation.enclosure)
-    return spectrum.region(
-        problem, Counter(problem.matrix, finish(factorising.analysed(problem, 1)))
-    )
+    tree = finish(factorising.analysed(problem, 1))
+    return spectrum.region(problem, InertiaCounter(problem.matrix, tree))
 
 
-def _fit(problem: Problem) -> Staged[tuple[Region, Fractions, np.ndarray]]:
-    """The region, the fractions, and the tolerance. The region shows peaks of f that rows miss."""
+def _fit(problem: Problem) -> Staged[tuple[Region, PartialFractions, np.ndarray]]:
+    """The region, the partial fractions, and the absolute tolerance of each function.
+
+    On real intervals the largest |f| enters the guess of the result's size, since it shows peaks
+    of f that a guess from sampled rows misses.
+    """
     region, matrix, functions = problem.shared(_region), problem.matrix, problem.functions
     sizes = np.array([partial_fractions.largest(function, region) for function in functions])
-    tolerance = problem.caution * problem.tolerance_at(
-        problem.guess(None if region.outline else sizes)
-    )
-    line = (
-        np.linspace(*region.outline.ends, 33)
-        if region.outline
-        else region.points(region.pieces, 33)
-    )
+    if region.outline:
+        scale, line = problem.guess(None), np.linspace(*region.outline.ends, 33)
+    else:
+        scale, line = problem.guess(sizes), region.points(region.pieces, 33)
+    tolerance = problem.caution * problem.tolerance_at(scale)
     paired = (matrix.hermitian or not matrix.is_complex) and all(f.is_real(line) for f in functions)
     accuracy = _FIT_SHARE * tolerance / problem.need.weight(region.norm)
-    return (
-        region,
-        (yield from partial_fractions.fit(functions, sizes, region, accuracy, paired)),
-        tolerance,
-    )
+    fitted = yield from partial_fractions.fit(functions, sizes, region, accuracy, paired)
+    return region, fitted, tolerance
 
 
 def _summed(
-    problem: Problem, one: Inversion, region: Region, fitted: Fractions, tolerance: np.ndarray
+    problem: Problem,
+    inversion: InversionCost,
+    region: Region,
+    fitted: PartialFractions,
+    tolerance: np.ndarray,
 ) -> Outcome:
+    """The need of r(A), summed in the order of the poles, with its error.
+
+    For p poles, with T_k the need of (A - z_k I)^-1 and e_k its error,
+
+        error <= W ||f(A) - r(A)|| + sum |w_k| e_k + (p + 4) EPS (|c term| + sum |w_k| max |T_k|),
+
+    where W is the need's weight for that norm. The poles get equal shares of the tolerance for
+    rounding. In the 2-norm, a pole's distance from the region bounds sigma_min(A - z_k I) from
+    below.
+    """
     matrix, need, poles = problem.matrix, problem.need, fitted.poles
     # Where all is real, the term of a conjugate pole is just the conjugate term.
-    mirrors = need.on_diagonal or not (matrix.is_complex or np.iscomplexobj(need.vectors))
-    twinned, real = fitted.paired & (poles.imag > 0), fitted.paired and mirrors
-    gains = np.abs(fitted.weights) * np.where(twinned, 2, 1)
+    mirrored = need.on_diagonal or not (matrix.is_complex or np.iscomplexobj(need.vectors))
+    in_pair, real = fitted.paired & (poles.imag > 0), fitted.paired and mirrored
+    gains = np.abs(fitted.weights) * np.where(in_pair, 2, 1)
     allowed = ((1 - _FIT_SHARE) * tolerance[:, None] / (len(poles) * gains)).min(axis=0)
-    floors = region.distance(poles) * (1 - 8 * EPS if region.norm == 2 else 0)
-    at_once = matrix.tasks_at_once(*_memory(problem, one, bool(poles.imag.any())))
+    sigma_mins = region.distance(poles) * (1 - 8 * EPS if region.norm == 2 else 0)
+    at_once = matrix.tasks_at_once(*_memory(problem, inversion, bool(poles.imag.any())))
     # A thread that would find no pole left helps with those of the last round.
     busy = np.minimum(at_once, len(poles) - np.arange(len(poles)) // at_once * at_once)
-    tasks = zip(poles, floors, allowed, twinned & (not real), threads.count() // busy, strict=True)
-    _ = one.tree.fronts  # made once, before threads or pickles share the tree
+    both = in_pair & (not real)
+    tasks = zip(poles, sigma_mins, allowed, both, threads.count() // busy, strict=True)
+    _ = inversion.tree.fronts  # made once, before threads or pickles share the tree
     # Real poles mostly have weights of one sign, so a term's own size will do for a guessed scale.
-    trusting = problem.known_scale is None and not poles.imag.any()
-    rtol = (1 - _FIT_SHARE) * problem.options.rtol / 2 if trusting else 0.0
-    job = matrix, one.tree, need, replace(problem.options, rtol=rtol, executor=None, rng=None)
+    relative = problem.known_scale is None and not poles.imag.any()
+    rtol = (1 - _FIT_SHARE) * problem.options.rtol / 2 if relative else 0.0
+    job = matrix, inversion.tree, need, replace(problem.options, rtol=rtol, executor=None, rng=None)
     runner = execution.Runner(problem.options, "poles", job)
 
     value = np.multiply.outer(fitted.constants, need.of_identity())
@@ -143,27 +165,31 @@ def _summed(
     rounding, kinds = EPS * (len(poles) + 4), ["bound"]
     error = rounding * magnitudes(value) + fitted.errors * need.weight(region.norm)
     for k, answers in enumerate(runner.map(_term, tasks, len(poles), at_once)):
-        weights = fitted.weights[:, k] * (2 if real and twinned[k] else 1)
-        for twin, answer in enumerate(answers):
+        weights = fitted.weights[:, k] * (2 if real and in_pair[k] else 1)
+        for conjugate, answer in enumerate(answers):
             for j, weight in enumerate(weights):
                 term = weight * answer.value
-                value[j] += term.real if real else term.conj() if twin else term
+                value[j] += term.real if real else term.conj() if conjugate else term
             error += np.abs(weights) * (answer.error + rounding * np.abs(answer.value).max())
             kinds.append(answer.kind)
-    info = {"poles": len(poles), "fill": one.tree.size}
+    info = {"poles": len(poles), "fill": inversion.tree.size}
     return Outcome(value, error, weakest(kinds), None, info, improvable=True)
 
 
 def _term(
-    job: tuple, pole: complex, floor: float, allowed: float, twinned: bool, workers: int
+    job: _Job, pole: complex, sigma_min: float, allowed: float, both: bool, workers: int
 ) -> list[Answer]:
-    """The need of (A - pole I)^-1, and if it is `twinned` that of its `Reading.twin`."""
+    """The need of (A - pole I)^-1 to the `allowed` error, on so many threads.
+
+    With `both`, a second answer holds the complex conjugate of the need at the conjugate pole.
+    """
     matrix, tree, need, options = job
 
     def use(inverse: Inverse) -> Iterator[list[Answer]]:
-        readings = [Reading(inverse, need, options, twin) for twin in (False, True)[: 1 + twinned]]
-        yield [first_within(reading.answers(), allowed, options.rtol) for reading in readings]
+        flags = [False, True] if both else [False]
+        readers = [InverseReader(inverse, need, options, conjugate) for conjugate in flags]
+        yield [first_within(reader.answers(), allowed, options.rtol) for reader in readers]
 
     with threads.serial_blas(), threads.limit(int(workers)):
-        system = System(matrix, complex(pole), options.spectrum, None, floor)
+        system = System(matrix, complex(pole), options.spectrum, None, sigma_min)
         return next(pivoting.attempts(system, tree, use, options.max_work))

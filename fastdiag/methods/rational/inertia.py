@@ -1,7 +1,14 @@
-"""Where a Hermitian matrix has no eigenvalue, proven by the signs of pivots at two shifts.
+"""Prove that an interval holds no eigenvalue of a Hermitian A, from the inertia at two shifts.
 
-Factors L S L^H of A - shift I are exact for a Hermitian matrix near it. By Sylvester's law the
-signs S count its eigenvalues below the shift, and by Weyl's those of A are near them.
+The computed factors L S L^H of A - s I, with signs S, are exact for A + E - s I, where E is
+Hermitian and ||E||_2 <= e. By Sylvester's law of inertia, the number k of negative signs is the
+number of eigenvalues of A + E below s. By Weyl's inequality the eigenvalues of A, in rising order,
+then satisfy
+
+    lambda_k < s + e,    lambda_(k+1) > s - e.
+
+So if shifts s1 < s2 give the same k, no eigenvalue lies in [s1 + e1, s2 - e2]. Shift-and-invert
+Lanczos suggests the shifts, and the proof does not rest on it.
 """
 
 from typing import NamedTuple
@@ -10,27 +17,30 @@ import numpy as np
 
 from fastdiag.core import fixed_generator
 from fastdiag.factorization import pivoting
-from fastdiag.factorization.errors import Errors
+from fastdiag.factorization.errors import RoundingErrors
 from fastdiag.factorization.numeric import Breakdown, NumericFactors, Scaled
 from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.factorization.system import System
 from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
 
-_NUDGE = 2.0**-17 * np.pi  # of the norm; it takes a shift off zeros on the diagonal
-_SHARES = np.array([0.8, 0.3, 0.03, 1e-3])  # of the way to a Ritz value, where a proof is tried
+_NUDGE = 2.0**-17 * np.pi  # tuned: a move of the shift, over ||A||, that avoids zero pivots
+_FRACTIONS = np.array([0.8, 0.3, 0.03, 1e-3])  # tuned: trial shifts, on the way to a Ritz value
 
 
-class Count(NamedTuple):
-    """A matrix within `doubt` of A has so many eigenvalues `below` the shift."""
+class Inertia(NamedTuple):
+    """A matrix within `backward_error` of A, in the 2-norm, has `below` eigenvalues under `shift`.
+
+    `numeric` holds the factors of A - shift I that show it.
+    """
 
     shift: float
     below: int
-    doubt: float
+    backward_error: float
     numeric: NumericFactors
 
-    def nearest(self, steps: int) -> np.ndarray:
-        """Ritz values from Lanczos on the inverse, which finds those near the shift first."""
+    def ritz_values(self, steps: int) -> np.ndarray:
+        """Ritz values of A by shift-and-invert Lanczos, which finds those near the shift first."""
         scaled = self.numeric.scaled
 
         def solve(vector: np.ndarray) -> np.ndarray:
@@ -46,7 +56,7 @@ class Count(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """No eigenvalue lies between `low` and `high`, and so many lie `below`."""
+    """An interval from `low` to `high` with no eigenvalue inside, and the number `below` it."""
 
     low: float
     high: float
@@ -54,59 +64,70 @@ class Gap(NamedTuple):
 
 
 class NoGap(Exception):
-    """The Ritz values next to a point, between which no gap could be proven."""
+    """No gap could be proven around a point. `low` and `high` are the Ritz values next to it."""
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
 
 
-class Counter(NamedTuple):
-    """Factorises one matrix at the shifts that a search asks for."""
+class InertiaCounter(NamedTuple):
+    """Counts the eigenvalues of a Hermitian matrix below any shift, on one assembly tree."""
 
     matrix: Matrix
     tree: AssemblyTree
 
-    def at(self, shift: float, keep: bool = False, definite: bool = False) -> Count | None:
-        """None if a pivot is 0, or with `definite` if the shift lies within the spectrum."""
-        system = System(self.matrix, shift)
-        ways = [Scaled(system.csr, system.transposed, *system.unit_scales(), 1, True)]
+    def at(self, shift: float, keep: bool = False, definite: bool = False) -> Inertia | None:
+        """The inertia at a shift, by Cholesky or else by L S L^H without pivoting.
+
+        None if a pivot is 0, or with `definite`, which allows only Cholesky, if the shift lies
+        within the spectrum. `keep` retains the factors for solves.
+        """
+        system, forms = System(self.matrix, shift), []
+        if system.sign:
+            forms.append(Scaled(system.csr, system.transposed, *system.unit_scales(), 1, True))
         if not definite:
             ones = np.ones(system.n)
-            ways.append(Scaled(system.csr, system.transposed, ones, ones, 2, False, True))
-        for scaled in ways[not system.sign :]:
+            forms.append(Scaled(system.csr, system.transposed, ones, ones, 2, False, True))
+        for scaled in forms:
             try:
                 numeric = pivoting.factorise(system, self.tree, scaled, keep)
             except Breakdown:
                 continue
+            # Negative row scales mean that Cholesky has factorised the negative of the system.
             below = np.count_nonzero(numeric.record.pivots.real * scaled.left[0] < 0)
-            doubt = Errors(system, numeric, None).distance()
-            return Count(shift, int(below), doubt, numeric) if np.isfinite(doubt) else None
+            error = RoundingErrors(system, numeric, None).backward_error()
+            return Inertia(shift, int(below), error, numeric) if np.isfinite(error) else None
         return None
 
-    def gap(self, point: float, size: float) -> Gap:
-        """Most of the gap around a point, for a matrix of about this norm. Raises `NoGap`."""
+    def gap(self, point: float, norm: float) -> Gap:
+        """Most of the gap around a point, for a matrix of about this `norm`. Raises `NoGap`.
+
+        A factorisation at the point gives Ritz values on both sides. Each end of the gap is the
+        first trial shift towards them that has the same count, less its backward error.
+        """
         first = self.at(point, keep=True)
-        if first is None or first.doubt > _NUDGE**2 * size:
-            nudged = self.at(point + _NUDGE * size, keep=True)
-            first = nudged if first is None or nudged and nudged.doubt < first.doubt / 8 else first
+        if first is None or first.backward_error > _NUDGE**2 * norm:
+            nudged = self.at(point + _NUDGE * norm, keep=True)
+            if first is None or nudged and nudged.backward_error < first.backward_error / 8:
+                first = nudged
         if first is None:
             raise NoGap(point, point)
         n, definite = self.matrix.n, first.numeric.scaled.definite
-        values = first.nearest(6 if definite else 16)
-        low = values[values <= point].max(initial=-np.inf)
-        high = values[values > point].min(initial=np.inf)
-        # After a nudge, the first proof must tell how many eigenvalues lie below the point.
-        below, least = (first.below, first.doubt) if first.shift == point else (-1, 0.0)
+        ritz = first.ritz_values(6 if definite else 16)
+        low = ritz[ritz <= point].max(initial=-np.inf)
+        high = ritz[ritz > point].min(initial=np.inf)
+        # After a nudge, the first proof must tell the count below the point: -1 is "unknown".
+        below, min_step = (first.below, first.backward_error) if first.shift == point else (-1, 0.0)
         del first
         ends = []
-        for side, room, none_beyond in (-1, point - low, 0), (1, high - point, n):
-            if below == none_beyond:
+        for side, distance, extreme_count in (-1, point - low, 0), (1, high - point, n):
+            if below == extreme_count:  # no eigenvalue lies on this side
                 ends.append(side * np.inf)
                 continue
-            for step in filter(lambda step: step > least, min(room, size) * _SHARES):
+            for step in filter(lambda step: step > min_step, min(distance, norm) * _FRACTIONS):
                 trial = self.at(point + side * step, definite=definite and below >= 0)
-                if trial and trial.doubt < step and below in (-1, trial.below):
-                    ends.append(trial.shift - side * trial.doubt)
+                if trial and trial.backward_error < step and below in (-1, trial.below):
+                    ends.append(trial.shift - side * trial.backward_error)
                     below = trial.below
                     break
             else:

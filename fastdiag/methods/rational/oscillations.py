@@ -3,11 +3,15 @@
 The map y = 1 / (z - shift) sends every large eigenvalue z close to 0, whether f has decayed there,
 as exp has at -1e5, or not, as at 1e5 i. The iterates settle long before they tell the two apart.
 
-With the Arnoldi relation Z V = V H + beta v e_k^T, the error is exactly r(Z) v, where
-r(y) = beta e_k^T (H - y)^-1 (g(H) - g(y)) e_1 and g(y) = f(z). So |r| is measured at the points
-that both matter to f and may be eigenvalues. At low frequencies, more steps make it small. At high
-ones, Cayley transforms damp the modes of v that decay and keep those that oscillate, as in the
-alternating direction implicit iteration, and the norm of what remains is their weight.
+Let Z = (A - shift I)^-1 and g(y) = f(z). With the Arnoldi relation Z V = V H + beta v e_k^T, the
+error is exactly r(Z) v, up to its sign, where
+
+    r(y) = beta e_k^T (H - y)^-1 (g(H) - g(y)) e_1.
+
+So |r| is measured at the points that both matter to f and may be eigenvalues. At low frequencies,
+more steps make it small. At high ones the error is estimated by max |r| times the norm of the part
+of v on those modes. Cayley transforms find that part: as in the alternating direction implicit
+iteration, they damp the modes that decay and keep those that oscillate.
 """
 
 import math
@@ -21,16 +25,19 @@ from fastdiag.scalar.function import Function
 from fastdiag.spectrum import gershgorin
 
 _RESOLVED = 10  # tuned: the frequency that Arnoldi must resolve, over the distance of the shift
-_SHIFT_RATIO = 10  # between one Cayley transform and the next
-_CONTRACTION = 0.5  # one sweep over those shifts reaches it within 45 degrees of the real axis
+_SHIFT_RATIO = 10  # tuned: the ratio of the shifts of successive Cayley transforms
+_CONTRACTION = 0.5  # the damping by one sweep of those shifts, within 45 degrees of the real axis
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
 
 class Oscillations:
-    """The points where A may have eigenvalues at which f has not decayed.
+    """Sample points where A may have eigenvalues at which f has not decayed.
 
     The function f decays along the real axis from `slow` on, and `shift` lies on the other side.
+    The points follow a parabola that encloses the numerical range, cut off at the imaginary axis,
+    and the real axis where the enclosure allows growth. A point is fast if its distance from `slow`
+    is at least `_RESOLVED` times that of the shift.
     """
 
     def __init__(self, matrix: StoredMatrix, function: Function, slow: float, shift: float) -> None:
@@ -62,7 +69,9 @@ class Oscillations:
     def gain(self, hessenberg: np.ndarray, coordinates: np.ndarray, fast: bool = False) -> float:
         """The largest |r| at the slow points, or at the `fast` ones.
 
-        Where f has decayed or overflows, the residual times the size of f takes its place.
+        `hessenberg` is H with the row beta e_k^T below it, and `coordinates` is g(H) e_1. At each
+        point, the residual |beta e_k^T (H - y)^-1 e_1| times min(|f|, |f(slow)|) takes the place of
+        |r| if it is smaller, as where f has decayed or overflows.
         """
         square, largest = hessenberg[:-1], 0.0
         identity = np.identity(len(square))
@@ -73,21 +82,24 @@ class Oscillations:
         return float(largest)
 
     def sweeps(self, reduction: float) -> tuple[np.ndarray, int]:
-        """The scales of the Cayley transforms, and the repeats that damp by this `reduction`."""
+        """The shifts of the Cayley transforms, and how often to apply each for this `reduction`.
+
+        They rise geometrically from below the least fast frequency to the norm of A.
+        """
         first = self._cutoff / 3
         count = math.ceil(math.log(max(self._norm / first, 1), _SHIFT_RATIO)) + 1
         repeats = math.ceil(math.log(min(max(reduction, 1e-12), 0.1), _CONTRACTION))
         return first * float(_SHIFT_RATIO) ** np.arange(count), repeats
 
-    def weight(
+    def fast_norm(
         self, vectors: np.ndarray, goal: float, solver_at: Callable[[complex], Solver]
     ) -> float:
-        """The largest norm of the fast oscillating part of a column, as far as it exceeds `goal`.
+        """An estimate of the largest norm of a column's part on fast oscillations.
 
-        ``solver_at(s)`` solves with A - s I.
+        The damping stops once that is within `goal`. ``solver_at(s)`` solves with A - s I.
         """
-        weight = float(np.linalg.norm(vectors, axis=0).max())
-        scales, repeats = self.sweeps(goal / weight)
+        norm = float(np.linalg.norm(vectors, axis=0).max())
+        scales, repeats = self.sweeps(goal / norm)
         for scale in scales:
             step = scale * self._direction
             solve = solver_at(self._slow + step)
@@ -96,9 +108,9 @@ class Oscillations:
                 if scale == scales[0]:  # z / (z - scale) removes slow modes, and spares the cutoff
                     vectors = (vectors + step * solve(vectors)) * abs(1 + 1j * scale / self._cutoff)
             del solve
-            if not (weight := float(np.linalg.norm(vectors, axis=0).max())) > goal:
+            if not (norm := float(np.linalg.norm(vectors, axis=0).max())) > goal:
                 break
-        return weight if weight < np.inf else np.inf
+        return norm if norm < np.inf else np.inf
 
 
 def _geometric(low: float, high: float) -> np.ndarray:

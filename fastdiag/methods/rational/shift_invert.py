@@ -1,7 +1,9 @@
-"""f(A) b by Arnoldi on (A - shift I)^-1, which finds the slow modes of a stiff A first.
+"""f(A) b by shift-and-invert Arnoldi, which finds the slow modes of a stiff A first.
 
-It needs one factorisation and no enclosure, and its error is an estimate. `oscillations` checks
-that the fast modes which it leaves out have really decayed.
+Arnoldi runs on Z = (A - shift I)^-1 and approximates g(Z) b, where g(1 / (x - shift)) = f(x) (Moret
+and Novati, 2004; van den Eshof and Hochbruck, 2006). It needs one factorisation and no enclosure,
+and its error is an estimate. `oscillations.py` checks that the fast modes which it leaves out have
+really decayed.
 """
 
 import bisect
@@ -28,41 +30,47 @@ from fastdiag.runtime import cost
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum import gershgorin
 
-_DECAYED = 1e-8  # of f at the slow end. The shift lies as far outside as f takes to fall so low
-_USUAL_STEPS, _MOST_STEPS = 30, 300
+# Tuned. The shift lies as far outside the spectrum as f takes to fall by this factor inside it.
+_DECAYED = 1e-8
+_USUAL_STEPS, _MAX_STEPS = 30, 300  # tuned: the Arnoldi steps of the cost estimate, and the limit
 _CAPPED = "max_work or max_memory allows no more steps; raise it"
-_ILL_CONDITIONED = f"{_MOST_STEPS} steps are too few, as f(A) is ill conditioned; loosen rtol"
+_ILL_CONDITIONED = f"{_MAX_STEPS} steps are too few, as f(A) is ill conditioned; loosen rtol"
 _OSCILLATING = (
     "A may have fast oscillations that decay slowly, which shift-and-invert Arnoldi does not "
     "resolve; leave method out and raise max_work, so that steps of time can follow them"
 )
 
 
-class _Solves(Matrix):
-    """The inverse of A - shift I as a matrix, whose precision a step of refinement measures."""
+class _ShiftedInverse(Matrix):
+    """The inverse of A - shift I as an operator. `precision` is the relative error of a product."""
 
     def __init__(self, problem: Problem, tree: AssemblyTree, shift: complex) -> None:
-        def fault(inverse: Inverse) -> float:
+        def penalty(inverse: Inverse) -> float:
             return precision if (precision := _precision(inverse)) > 1e-11 else 0.0
 
         system = System(problem.matrix, shift)
-        inverse = pivoting.best(system, tree, fault, problem.options.max_work)
+        inverse = pivoting.best(system, tree, penalty, problem.options.max_work)
         super().__init__(system.n, system.csr.dtype, False, inverse.numeric.size)
-        self.solve, self.precision = inverse.grounded, _precision(inverse)
+        self.solve, self.precision = inverse.solve_once, _precision(inverse)
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         return self.solve(vectors[:, None])[:, 0]
 
 
 def _precision(inverse: Inverse) -> float:
-    probe = fixed_generator().standard_normal((inverse.system.n, 1))
-    solved = inverse.grounded(probe)
-    step = inverse.grounded(inverse.system.residual(probe, solved, False))
+    """An estimate of the relative error of a solve, from one correction for a random vector."""
+    rhs = fixed_generator().standard_normal((inverse.system.n, 1))
+    solved = inverse.solve_once(rhs)
+    step = inverse.solve_once(inverse.system.residual(rhs, solved, False))
     return 4 * norm(step) / norm(solved) + EPS
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """It serves where f decays early, or where a singularity leaves no enclosure for fractions."""
+    """The candidate of shift-and-invert Arnoldi.
+
+    It serves where f decays early in the spectrum, or where a singularity of f leaves no enclosure
+    for partial fractions.
+    """
     matrix, count = problem.matrix, problem.need.vectors.shape[1]
     if problem.functions[0].residue:
         raise Unsuitable("one factorisation serves")
@@ -78,36 +86,37 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     tree = yield from factorising.analysed(problem, times := factorising.weight(matrix, False))
     work = times * tree.work + factorising.overhead(matrix)
     require_work("the factor of A", work, problem.options.max_work)
-    memory = factorising.Inversion(tree, 0, 4 + count).memory(matrix, False) + 6 * matrix.nbytes
+    memory = factorising.InversionCost(tree, 0, 4 + count).memory(matrix, False) + 6 * matrix.nbytes
     run = functools.partial(_run, problem, tree, points, memory)
-    work, memory = (
-        work + count * _work(matrix, tree, _USUAL_STEPS),
-        memory + _row(problem) * _USUAL_STEPS,
-    )
+    work += count * _work(matrix, tree, _USUAL_STEPS)
+    memory += _step_bytes(problem) * _USUAL_STEPS
     return Candidate(run, work, memory, "estimate", anytime=True)
 
 
-def _row(problem: Problem) -> float:
+def _step_bytes(problem: Problem) -> float:
     """The bytes that a step adds to the basis, which is copied as it grows."""
-    return (
-        3.0 * np.result_type(problem.matrix.dtype, problem.need.vectors).itemsize * problem.need.n
-    )
+    itemsize = np.result_type(problem.matrix.dtype, problem.need.vectors).itemsize
+    return 3.0 * itemsize * problem.need.n
 
 
 def _decay(problem: Problem) -> tuple[float, float] | None:
-    """A shift beyond the end of the spectrum from which f decays early, and that end."""
+    """The shift and the slow end of the spectrum, if f decays from there early. Else None.
+
+    The slow end is the point nearest 0 in Gershgorin's range of real parts. Early means by
+    `_DECAYED`, within an eighth of the way to the far end.
+    """
     (function,), stored = problem.functions, problem.matrix.surrogate
     right, _, left, _ = gershgorin.bounding_box(stored)
     slow = float(np.clip(0.0, -left, right))
     far = -left if stored.margins.diagonal.real.mean() < slow else right
     steps = (far - slow) * 0.5 ** np.arange(3, 60, 0.25)
-    dead = np.abs(function(slow + steps)) <= _DECAYED * np.abs(function(slow))
-    count = int(np.argmin(dead))
+    decayed = np.abs(function(slow + steps)) <= _DECAYED * np.abs(function(slow))
+    count = int(np.argmin(decayed))
     return (slow - steps[count - 1], slow) if count and np.isfinite(function(slow)) else None
 
 
 def _singular_shift(problem: Problem, refusal: Unsuitable) -> float:
-    """Just beyond a real singularity, as seen from the diagonal."""
+    """A shift just beyond the first real singularity of f, as seen from the diagonal's mean."""
     (function,), middle = problem.functions, problem.matrix.diagonal.real.mean()
     points = function.real_singular_points()
     if not points:
@@ -122,17 +131,20 @@ def _run(
     memory: float,
     budget: Budget,
 ) -> Iterator[Outcome]:
-    """`points` are the shift, and the end from which f decays, if it does."""
+    """Run Arnoldi for each vector, and then check for fast oscillations.
+
+    `points` are the shift, and the slow end from which f decays, if it does. `memory` is the bytes
+    needed beside the basis.
+    """
     matrix, (function,), (shift, slow) = problem.matrix, problem.functions, points
     vectors = problem.need.vectors.astype(np.result_type(matrix.dtype, problem.need.vectors)).T
-    counts = range(1, int(min((matrix.memory.left - memory) // _row(problem), _MOST_STEPS)) + 1)
-    most = max(
-        bisect.bisect(counts, budget.max_work / len(vectors), key=lambda k: _work(matrix, tree, k)),
-        1,
-    )
+    storable = int(min((matrix.memory.left - memory) // _step_bytes(problem), _MAX_STEPS))
+    work_of = functools.partial(_work, matrix, tree)
+    affordable = bisect.bisect(range(1, storable + 1), budget.max_work / len(vectors), key=work_of)
+    max_steps = max(affordable, 1)
     fast = None if slow is None else Oscillations(matrix.surrogate, function, slow, shift)
-    solves = _Solves(problem, tree, shift)
-    task = new_task(solves, _of_inverse(function, shift), *problem.goal_of_a_vector, most)
+    solves = _ShiftedInverse(problem, tree, shift)
+    task = new_task(solves, _of_inverse(function, shift), *problem.goal_of_a_vector, max_steps)
     task = task._replace(residual_error=fast.gain if fast else lambda *_: 0.0)
     images, residuals, error, count, cause = [], [np.zeros(matrix.n)], 0.0, 0, ""
     for vector in vectors:
@@ -144,18 +156,16 @@ def _run(
         images.append(size * (iterate.coordinates @ basis[:steps]))
         error, count = max(error, size * iterate.error), count + hessenberg.shape[1]
         if not iterate.is_final(task.for_norm(size)):
-            cause = _CAPPED if most < _MOST_STEPS else _ILL_CONDITIONED
+            cause = _CAPPED if max_steps < _MAX_STEPS else _ILL_CONDITIONED
         if fast and hessenberg[steps, steps - 1]:
             gain = fast.gain(hessenberg[: steps + 1, :steps], iterate.coordinates, fast=True)
             residuals.append(size * gain * basis[steps])
     info = {"poles": 1, "fill": solves.nnz, "solves": count}
     outcome = Outcome(np.array(images).T[None], np.array([error]), "estimate", None, info, cause)
     del solves, task  # the check makes factors of its own
-    yield (
-        _with_oscillations(problem, tree, fast, outcome, np.array(residuals).T, budget)
-        if fast
-        else outcome
-    )
+    if fast:
+        outcome = _with_oscillations(problem, tree, fast, outcome, np.array(residuals).T, budget)
+    yield outcome
 
 
 def _with_oscillations(
@@ -166,27 +176,31 @@ def _with_oscillations(
     residuals: np.ndarray,
     budget: Budget,
 ) -> Outcome:
-    """Add to the error the part of the scaled `residuals` that lies on fast oscillations."""
-    matrix, weight = problem.matrix, float(np.linalg.norm(residuals, axis=0).max())
+    """The outcome, with the part of the `residuals` on fast oscillations added to its error.
+
+    Each column is max |r| times the v of `oscillations.py`, after a first column of zeros. Its
+    whole norm counts if that is small enough, or if the damping would exceed the budget.
+    """
+    matrix, fast_part = problem.matrix, float(np.linalg.norm(residuals, axis=0).max())
     tolerance = problem.tolerance_at(problem.reduced(outcome).scale)[0]
     goal = max(tolerance - outcome.error[0], outcome.error[0] / 4) / 2
-    if weight > goal:
-        scales, repeats = fast.sweeps(goal / weight)
+    if fast_part > goal:
+        scales, repeats = fast.sweeps(goal / fast_part)
         each = factorising.weight(matrix, False) * tree.work
         each += matrix.real_terms * repeats * solve_work(tree, residuals.shape[1])
         if len(scales) * each <= budget.max_work:
-            found = fast.weight(
-                residuals[:, 1:], goal, lambda shift: _Solves(problem, tree, shift).solve
+            damped = fast.fast_norm(
+                residuals[:, 1:], goal, lambda shift: _ShiftedInverse(problem, tree, shift).solve
             )
-            weight = min(weight, found)
-    return outcome.but(
-        error=outcome.error + 2 * weight, cause=_OSCILLATING if weight > goal else outcome.cause
-    )
+            fast_part = min(fast_part, damped)
+    cause = _OSCILLATING if fast_part > goal else outcome.cause
+    return outcome.but(error=outcome.error + 2 * fast_part, cause=cause)
 
 
 def _work(matrix: Matrix, tree: AssemblyTree, steps: int) -> float:
-    looks = cost(streamed=16 * matrix.n * steps**2, calls=150 * steps, blas=1000.0 * steps**3)
-    return matrix.real_terms * (steps * solve_work(tree, 4) + looks)
+    """The work for one vector: solves, orthogonalisation, and g of the Hessenberg matrix."""
+    dense = cost(streamed=16 * matrix.n * steps**2, calls=150 * steps, blas=1000.0 * steps**3)
+    return matrix.real_terms * (steps * solve_work(tree, 4) + dense)
 
 
 def _of_inverse(function: Function, shift: float) -> Function:

@@ -1,7 +1,14 @@
-"""The approximate minimum degree order of Amestoy, Davis and Duff, on a quotient graph.
+"""The approximate minimum degree ordering of Amestoy, Davis and Duff (1996), on a quotient graph.
 
-An eliminated row becomes an *element*: the clique of its neighbours. A row's list holds its
-elements and then the rows that no element covers. Rows with equal lists merge into one.
+A vertex is a *variable* until it is eliminated. It then becomes an *element*, which stands for the
+clique L_e of its neighbours. A variable's list holds its elements, and then the adjacent variables
+A_i that no element covers. Variables with equal lists merge into a supervariable. After pivot p,
+the external degree of each i in L_p is bounded by
+
+    d_i = min(remaining - |i|, d_i + |L_p - i|, |A_i| + |L_p - i| + sum_e |L_e - L_p|),
+
+where - is the difference of sets, sizes count merged variables, and e runs over the other elements
+of i. Call `empty_graph`, `begin`, `advance` until all are eliminated, and `ranks`.
 """
 
 from typing import NamedTuple
@@ -11,14 +18,35 @@ import numpy as np
 from fastdiag_kernels.support.compiler import helper, inline, serial, wide
 from fastdiag_kernels.support.pointers import pointer
 
+USED, ELIMINATED, MIN_DEGREE, STAMP = range(4)  # the places in `QuotientGraph.counters`
 
-class Quotient(NamedTuple):
-    """The state between calls. All but the first three have an item for each row.
 
-    `counters` has the used length of `lists`, the rows eliminated, the least degree, and the stamp.
-    The `weight` of a row is how many it stands for, and 0 once it is gone. The `degree` of an
-    element is its weight. Its `stamp` is 0 once it is absorbed. `heads`, `after` and `before` link
-    the rows of each degree. `owner` gets the row that each one leaves with, and `rank` gets when.
+class QuotientGraph(NamedTuple):
+    """The state of the elimination between calls. Indices and weights are int32.
+
+    Attributes
+    ----------
+    counters
+        The used length of `lists`, the number of vertices eliminated, a lower bound on the least
+        degree, and the next free stamp.
+    lists, first, length, elements
+        The list of vertex i is ``lists[first[i]:][:length[i]]``. That of a variable starts with
+        ``elements[i]`` elements.
+    heads, after, before
+        Doubly linked lists of the variables of each degree, which end in -1. While a variable is
+        in the new element, `before` holds its hash and `after` links its hash bucket.
+    stamp
+        Marks for set differences and comparisons of lists. It is 0 for an absorbed element.
+    weight
+        How many vertices a variable stands for. It is 0 once that is merged or eliminated, and
+        negated while it is in the new element.
+    degree
+        The approximate external degree of a variable, or the total weight of an element.
+    buckets
+        The first variable with each hash, or -1.
+    owner, rank
+        The vertex that each one was merged into or eliminated with, or else itself, and for a
+        pivot the number of vertices eliminated before it.
     """
 
     counters: np.ndarray
@@ -37,17 +65,43 @@ class Quotient(NamedTuple):
     rank: np.ndarray
 
 
+def empty_graph(nnz: int, included: np.ndarray) -> QuotientGraph:
+    """The arrays for a graph of `nnz` entries, of which the mask `included` is to be ordered.
+
+    The live lists never take more than `nnz` items, so after `_compact` a new element fits.
+    """
+    n = len(included)
+    return QuotientGraph(
+        counters=np.array([0, 0, 0, 2]),
+        lists=np.empty(nnz + nnz // 4 + 3 * n, np.int32),
+        heads=np.full(n + 1, -1, np.int32),
+        first=np.zeros(n, np.int64),
+        stamp=np.zeros(n, np.int64),
+        length=np.zeros(n, np.int32),
+        elements=np.zeros(n, np.int32),
+        weight=included.astype(np.int32),
+        degree=np.zeros(n, np.int32),
+        after=np.zeros(n, np.int32),
+        before=np.zeros(n, np.int32),
+        buckets=np.full(n, -1, np.int32),
+        owner=np.arange(n, dtype=np.int32),
+        rank=np.zeros(n, np.int32),
+    )
+
+
 @inline
-def _enlist(q: Quotient, i: int) -> None:
+def _enlist(q: QuotientGraph, i: int) -> None:
+    """Put variable i at the head of the list of its degree."""
     head = q.heads[q.degree[i]]
     q.after[i], q.before[i], q.heads[q.degree[i]] = head, -1, i
     if head >= 0:
         q.before[head] = i
-    q.counters[2] = min(q.counters[2], q.degree[i])
+    q.counters[MIN_DEGREE] = min(q.counters[MIN_DEGREE], q.degree[i])
 
 
 @inline
-def _delist(q: Quotient, i: int) -> None:
+def _delist(q: QuotientGraph, i: int) -> None:
+    """Take variable i out of the list of its degree."""
     if q.after[i] >= 0:
         q.before[q.after[i]] = q.before[i]
     if q.before[i] >= 0:
@@ -57,8 +111,11 @@ def _delist(q: Quotient, i: int) -> None:
 
 
 @serial
-def begin(indptr: np.ndarray, indices: np.ndarray, q: Quotient) -> None:
-    """List the neighbours of the rows whose weight is 1. The others are left out."""
+def begin(indptr: np.ndarray, indices: np.ndarray, q: QuotientGraph) -> None:
+    """Fill the lists from a symmetric CSR pattern, in one visit to each entry.
+
+    Vertices of weight 0 are left out, and so is the diagonal.
+    """
     used = 0
     for i in range(len(q.weight) - 1, -1, -1):
         q.first[i] = used
@@ -68,48 +125,64 @@ def begin(indptr: np.ndarray, indices: np.ndarray, q: Quotient) -> None:
                     q.lists[used], used = indices[p], used + 1
             q.length[i] = q.degree[i] = used - q.first[i]
             _enlist(q, i)
-    q.counters[0] = used
+    q.counters[USED] = used
 
 
 @helper
-def _compact(q: Quotient) -> None:
-    """Close the gaps in `lists`. Meanwhile a live list's first item names its row."""
+def _compact(q: QuotientGraph) -> None:
+    """Garbage collection: close the gaps in `lists`.
+
+    Meanwhile the first item of the live list of i is -1 - i, and ``first[i]`` keeps that item.
+    """
     for i in range(len(q.first)):
         if q.length[i]:
             start = q.first[i]
             q.first[i], q.lists[start] = q.lists[start], -1 - i
     used = 0
-    for p in range(q.counters[0]):
+    for p in range(q.counters[USED]):
         i = -1 - q.lists[p]
         if i >= 0:
             q.lists[p], q.first[i] = q.first[i], used
             for k in range(q.length[i]):
                 q.lists[used + k] = q.lists[p + k]
             used += q.length[i]
-    q.counters[0] = used
+    q.counters[USED] = used
 
 
 @inline
-def _form_element(q: Quotient, pivot: int) -> None:
-    """List the pivot's neighbours, and mark them by a negative weight."""
-    end, total, weight = q.counters[0], 0, pointer(q.weight, 0)
+def _form_element(q: QuotientGraph, pivot: int) -> None:
+    """Append L_p to `lists`: the pivot's variables, and those of its elements, which it absorbs.
+
+    Each member is marked by a negative weight, and leaves its degree list.
+    """
+    end, total, weight = q.counters[USED], 0, pointer(q.weight, 0)
     for k in range(q.elements[pivot] + 1):
-        own = k == q.elements[pivot]
-        source = pivot if own else wide(q.lists[q.first[pivot] + k])
+        if k < q.elements[pivot]:
+            source, skipped = wide(q.lists[q.first[pivot] + k]), 0
+        else:  # last come the pivot's own variables, which follow its k elements
+            source, skipped = pivot, k
         members = pointer(q.lists, q.first[source])
-        for p in range(k * own, q.length[source]):
+        for p in range(skipped, q.length[source]):
             i = wide(members[p])
             if weight[i] > 0:
-                q.lists[end], end, total, weight[i] = i, end + 1, total + weight[i], -weight[i]
+                q.lists[end] = i
+                end += 1
+                total += weight[i]
+                weight[i] = -weight[i]
                 _delist(q, i)
         q.length[source] = q.stamp[source] = 0
-    q.first[pivot], q.length[pivot] = q.counters[0], end - q.counters[0]
-    q.counters[0], q.degree[pivot] = end, total
+    q.first[pivot], q.length[pivot] = q.counters[USED], end - q.counters[USED]
+    q.counters[USED], q.degree[pivot] = end, total
 
 
 @inline
-def _update_row(q: Quotient, pivot: int, i: int, now: int) -> tuple[int, int]:
-    """Prune a neighbour's list. Returns its degree outside the new element, and a hash."""
+def _update_variable(q: QuotientGraph, pivot: int, i: int, now: int) -> tuple[int, int]:
+    """Prune the list of a variable i in L_p, and add the element p to it.
+
+    Returns |A_i| + sum_e |L_e - L_p|, and a hash of the list. An element that lies inside L_p is
+    absorbed (aggressive absorption). The list is rewritten in place, and never grows: it has lost
+    the pivot as a variable, or an element that the pivot absorbed.
+    """
     items, stamp, weight = pointer(q.lists, q.first[i]), pointer(q.stamp, 0), pointer(q.weight, 0)
     kept = outside = code = 0
     for p in range(q.elements[i]):
@@ -123,15 +196,18 @@ def _update_row(q: Quotient, pivot: int, i: int, now: int) -> tuple[int, int]:
         j = items[p]
         if weight[j] > 0:
             items[kept], kept, outside, code = j, kept + 1, outside + weight[j], code + j
-    items[kept] = items[elements]  # the pivot or one of its elements has left room
+    items[kept] = items[elements]
     items[elements] = pivot
     q.elements[i], q.length[i] = elements + 1, kept + 1
     return outside, code % len(q.buckets)
 
 
 @inline
-def _merge_twins(q: Quotient, i: int, now: int) -> int:
-    """Merge the equal rows in the bucket that starts with i. Returns the next free stamp."""
+def _merge_indistinguishable(q: QuotientGraph, i: int, now: int) -> int:
+    """Merge the indistinguishable variables in the hash bucket that starts with i.
+
+    Returns the next free stamp.
+    """
     stamp = pointer(q.stamp, 0)
     while i >= 0 and q.after[i] >= 0:
         if q.weight[i]:
@@ -153,23 +229,25 @@ def _merge_twins(q: Quotient, i: int, now: int) -> int:
 
 
 @serial
-def advance(q: Quotient, total: int, steps: int) -> float:
-    """Eliminate for about so many steps, or until `total` rows are gone.
+def advance(q: QuotientGraph, total: int, steps: int) -> float:
+    """Eliminate pivots of least degree, until `total` vertices are gone or `steps` are used up.
 
-    Returns the multiply-adds of the new fronts.
+    A step is about one visit to an item of a list. Returns the multiply-adds that the new fronts
+    will take in a Cholesky factorisation.
     """
     work, stamp, weight = 0.0, pointer(q.stamp, 0), pointer(q.weight, 0)
-    while q.counters[1] < total and steps > 0:
-        while q.heads[q.counters[2]] < 0:
-            q.counters[2] += 1
-        pivot = wide(q.heads[q.counters[2]])
+    while q.counters[ELIMINATED] < total and steps > 0:
+        while q.heads[q.counters[MIN_DEGREE]] < 0:
+            q.counters[MIN_DEGREE] += 1
+        pivot = wide(q.heads[q.counters[MIN_DEGREE]])
         _delist(q, pivot)
-        if q.counters[0] + total > len(q.lists):
+        if q.counters[USED] + total > len(q.lists):
             _compact(q)
-        width, weight[pivot], q.rank[pivot] = wide(weight[pivot]), 0, q.counters[1]
+        width, weight[pivot], q.rank[pivot] = wide(weight[pivot]), 0, q.counters[ELIMINATED]
         _form_element(q, pivot)
-        members, size, now = pointer(q.lists, q.first[pivot]), q.length[pivot], q.counters[3]
-        for k in range(size):  # each element's weight outside the new one, as its stamp less `now`
+        members, size, now = pointer(q.lists, q.first[pivot]), q.length[pivot], q.counters[STAMP]
+        # Set stamp[e] = now + |L_e - L_p|. The members' weights are negative here.
+        for k in range(size):
             i = members[k]
             items, steps = pointer(q.lists, q.first[i]), steps - q.length[i] - 10
             for p in range(q.elements[i]):
@@ -179,26 +257,29 @@ def advance(q: Quotient, total: int, steps: int) -> float:
                     stamp[e] = (stamp[e] if stamp[e] >= now else fresh) + weight[i]
         for k in range(size):
             i = wide(members[k])
-            outside, code = _update_row(q, pivot, i, now)
+            outside, code = _update_variable(q, pivot, i, now)
             if outside:
                 q.degree[i], q.before[i] = min(q.degree[i], outside), code
                 q.after[i], q.buckets[code] = q.buckets[code], i
-            else:
+            else:  # mass elimination: i has no neighbour outside L_p, and goes with the pivot
                 width, q.degree[pivot] = width - weight[i], q.degree[pivot] + weight[i]
                 q.owner[i], weight[i], q.length[i] = pivot, 0, 0
-        now += total + 1
+        now += total + 1  # beyond every stamp that was just set
         stamp[pivot] = 1
         for k in range(size):
             i = wide(members[k])
             if weight[i]:
-                now = _merge_twins(q, wide(q.buckets[q.before[i]]), now)
+                now = _merge_indistinguishable(q, wide(q.buckets[q.before[i]]), now)
                 q.buckets[q.before[i]] = -1
-        q.counters[1], q.counters[3], q.length[pivot] = q.counters[1] + width, now, 0
+        q.counters[ELIMINATED] += width
+        q.counters[STAMP] = now
+        # Finish the degrees, and pack the surviving members of L_p in place.
+        q.length[pivot] = 0
         for k in range(size):
             i = wide(members[k])
             if weight[i]:
-                most = min(q.degree[i] + q.degree[pivot], total - q.counters[1])
-                q.degree[i], weight[i] = most + weight[i], -weight[i]
+                bound = min(q.degree[i] + q.degree[pivot], total - q.counters[ELIMINATED])
+                q.degree[i], weight[i] = bound + weight[i], -weight[i]
                 _enlist(q, i)
                 members[q.length[pivot]] = i
                 q.length[pivot] += 1
@@ -208,8 +289,8 @@ def advance(q: Quotient, total: int, steps: int) -> float:
 
 
 @serial
-def ranks(q: Quotient) -> None:
-    """Give each row the rank of the pivot that it left with."""
+def ranks(q: QuotientGraph) -> None:
+    """Give each vertex the rank of the pivot that it was eliminated with, by path halving."""
     for i in range(len(q.owner)):
         pivot = i
         while q.owner[pivot] != pivot:

@@ -1,4 +1,8 @@
-"""Ruiz's scaling of rows and columns, by powers of two."""
+"""Equilibration of rows and columns in the maximum norm (Ruiz, 2001), by powers of two.
+
+Each sweep divides every row and every column by about the square root of its largest entry. Powers
+of two make no rounding error.
+"""
 
 import math
 
@@ -6,23 +10,28 @@ import numpy as np
 
 from fastdiag_kernels.support.compiler import serial
 
-_SWEEPS = 30
+_SWEEPS = 30  # a cap; a sweep about halves the exponents, of which a double has 11 bits
 
 
 @serial
 def equilibrate(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> None:
-    """Scale until each row and column has its largest entry in [1/2, 2). A sweep visits each."""
+    """Update the scales `left` and `right` of a square CSR matrix A in place.
+
+    They end with the largest entry of each nonzero row and column of diag(left) A diag(right) in
+    [1/2, 2), unless the sweeps run out. A complex entry counts as its larger part. A sweep visits
+    each entry once.
+    """
     n = len(left)
     for _ in range(_SWEEPS):
-        across, down, moved = np.zeros(n), np.zeros(n), False
+        row_max, column_max, moved = np.zeros(n), np.zeros(n), False
         for i in range(n):
             for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
                 j = np.uint64(indices[p])
                 size = max(abs(data[p].real), abs(data[p].imag)) * left[i] * right[j]
-                across[i], down[j] = max(across[i], size), max(down[j], size)
-        for scales, largest in (left, across), (right, down):
+                row_max[i], column_max[j] = max(row_max[i], size), max(column_max[j], size)
+        for scales, largest in (left, row_max), (right, column_max):
             for i in range(n):
                 if largest[i] and not 0.5 <= largest[i] < 2:
                     scales[i] = math.ldexp(scales[i], -(math.frexp(largest[i])[1] >> 1))
@@ -35,18 +44,18 @@ def equilibrate(
 def scale_entries(
     rows: np.ndarray,
     cols: np.ndarray,
-    across: np.ndarray,
-    down: np.ndarray,
+    row_scales: np.ndarray,
+    column_scales: np.ndarray,
     sizes: np.ndarray,
     values: np.ndarray,
 ) -> float:
-    """Multiply each value by `across` at its row and `down` at its column.
+    """Multiply ``values[p]`` by ``row_scales[rows[p]] * column_scales[cols[p]]``, in one pass.
 
-    Returns the largest product of the `sizes` at a row and a column.
+    Returns the largest ``sizes[rows[p]] * sizes[cols[p]]``.
     """
     largest = 0.0
     for p in range(np.uint64(len(values))):
         i, j = np.uint64(rows[p]), np.uint64(cols[p])
-        values[p] *= across[i] * down[j]
+        values[p] *= row_scales[i] * column_scales[j]
         largest = max(largest, sizes[i] * sizes[j])
     return largest
