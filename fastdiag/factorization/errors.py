@@ -62,7 +62,7 @@ class RoundingErrors:
         self._rows = slice(None) if rows is None else rows
         # Just over u = EPS / 2, since k u / (1 - k u) > k u. A complex product errs by under 3 u.
         self._roundoff = 0.51 * EPS * (3 if numeric.dtype.kind == "c" else 1)
-        self._terms = numeric.tree.terms + 8.0
+        self._terms = numeric.tree.terms + 8.0  # k, with a margin for the operations around a sum
         left = np.empty(system.n)
         left[self._rows] = scaled.left
         self._skew = system.skew(left, scaled.right)
@@ -89,12 +89,15 @@ class RoundingErrors:
     def _norm_of_an_m_matrix(self) -> float:
         """A bound on ||Z|| if H is a symmetric M-matrix, and else infinity.
 
-        If no entry off the diagonal is positive, x > 0 and H x >= m > 0 prove that Z >= 0 and Z 1
-        <= x / m. So ||Z|| <= ||Z||_inf <= max(x) / m. Here x is the computed solution of H x = 1,
-        and m allows for the rounding of H x by |H| x <= 2 diag(H) x + |H x|.
+        If no entry off the diagonal is positive, x > 0 and H x >= m > 0 prove that
+
+            Z >= 0,    Z 1 <= x / m,    ||Z|| <= ||Z||_inf <= max(x) / m.
+
+        Here x is the computed solution of H x = 1. The rounding of H x is taken off m, for which
+        |H| x <= 2 diag(H) x + |H x| serves.
         """
         system, scaled = self._system, self._numeric.scaled
-        csr, left, right = scaled.rows, scaled.left, scaled.right
+        csr, left, right = system.csr, scaled.left, scaled.right
         if system.null or not scaled.definite or csr.dtype.kind == "c":
             return np.inf
         if np.count_nonzero(csr.data > 0 if system.sign > 0 else csr.data < 0) > system.n:
