@@ -184,8 +184,9 @@ class RoundingErrors:
     def backward_error(self) -> float:
         """A bound on the 2-norm of the unscaled backward error of Hermitian factors, with K.
 
-        The rows and the columns must have the same scales D, up to sign. Then -diag(r) <= E <=
-        diag(r) gives ||D^-1 E D^-1|| <= max(r / D^2).
+        The rows and the columns must have the same scales D, up to sign. Then
+
+            -diag(r) <= E <= diag(r)    gives    ||D^-1 E D^-1|| <= max(r / D^2).
         """
         scales = self._numeric.scaled.right[self._numeric.tree.order.rows]
         return float((self._worst_sums.max(axis=0) / scales**2).max()) + self._system.matrix.defect
@@ -212,8 +213,8 @@ class RoundingErrors:
             v[i] = sum_k |Z[i, k]|^2 r[k],    w[j] = sum_k |Z[k, j]|^2 c[k].
 
         These are the variances of Z g and Z^T h, for random g and h with variances r and c. The
-        spectral radius of Z E is at most t = sqrt(sum(v c)), so the higher orders add a factor 1 /
-        (1 - t). Raises `Singular` unless t < 1/2.
+        spectral radius of Z E is at most t = sqrt(sum(v c)), so the higher orders add a factor
+        1 / (1 - t). Raises `Singular` unless t < 1/2.
         """
         numeric, ones, squares = self._numeric, np.ones(self._system.n), []
         for side, sums in enumerate(self._likely_sums):

@@ -1,8 +1,8 @@
 """The null space of a Hermitian A, and the pseudoinverse from a nonsingular "grounded" matrix.
 
 The grounded matrix B is A with the diagonal raised in one row for each null vector, as when one
-node of a resistor network is tied to ground. Let V be an orthonormal basis of the null space, P = I
-- V V^H, and g the amounts added in those rows. Then
+node of a resistor network is tied to ground. Let V be an orthonormal basis of the null space,
+P = I - V V^H, and g the amounts added in those rows. Then
 
     pinv(A) = P B^-1 P,    det B = pdet(A) prod(g) |det V[rows]|^2,
 
