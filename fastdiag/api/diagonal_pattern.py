@@ -1,4 +1,7 @@
-"""The public face of the sets: argument checks, and the sets kept from earlier calls."""
+"""`DiagonalPattern`, the public interface to the paper's sets S_k, U_k and Delta_ij.
+
+It checks the arguments and caches the sets between calls. `fastdiag.pattern` computes them.
+"""
 
 from typing import Any
 
@@ -43,6 +46,7 @@ class DiagonalPattern:
             raise ValueError(f"n must be at most 2**62, but it is {n}")
         self._offsets = _checked_offsets(offsets, self._n)
         self._layers = Layers(self._offsets, self._n)
+        # For each method, the last k that was computed and its S_k.
         self._powers: dict[str, tuple[int, np.ndarray]] = {}
 
     @classmethod
@@ -93,11 +97,11 @@ class DiagonalPattern:
         k = checks.count("k", k)
         if not isinstance(method, str) or method not in sums.METHODS:
             raise ValueError(f"unknown method {method!r}; use one of {', '.join(sums.METHODS)}")
-        known, members = self._powers.get(method, (np.inf, self._offsets))
-        if known > k:
-            known, members = (1, self._offsets) if k else (0, np.zeros(1, dtype=np.int64))
-        if k > known and len(members):
-            members = sums.METHODS[method](members, self._offsets, k - int(known), self._n - 1)
+        start, members = self._powers.get(method, (np.inf, self._offsets))
+        if start > k:
+            start, members = (1, self._offsets) if k else (0, np.zeros(1, dtype=np.int64))
+        if k > start and len(members):
+            members = sums.METHODS[method](members, self._offsets, k - int(start), self._n - 1)
             self._powers[method] = k, members
         return members.copy()
 
@@ -144,17 +148,18 @@ class DiagonalPattern:
         return parts
 
     def _index(self, name: str, value: Any) -> int:
+        """The argument called `name` as a row index, checked to be in range."""
         if checks.count(name, value) >= self._n:
             raise ValueError(
                 f"{name} = {value} is out of range: there are {self._n} rows, numbered from 0"
             )
         return int(value)
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, int]]:
         return type(self), (self._offsets, self._n)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Format 1 stored the attributes. The sets among them are computed again on demand."""
+        """Load a pickle of format 1, which stored all attributes. Its cached sets are dropped."""
         DiagonalPattern.__init__(self, state["_offsets"], state["_n"])
 
     def __repr__(self) -> str:
@@ -165,12 +170,13 @@ class DiagonalPattern:
 
 
 def _checked_offsets(given: Any, n: int) -> np.ndarray:
+    """The caller's offsets as a sorted int64 array without duplicates, checked against n."""
     is_listed = isinstance(given, np.ndarray) or not np.iterable(given)
     offsets = np.asarray(given if is_listed else list(given))
     if offsets.ndim != 1 or (offsets.size and offsets.dtype.kind not in "iu"):
         raise TypeError(
             f"offsets must be a list of integers, not {offsets.dtype} of shape {offsets.shape}"
-            + "; DiagonalPattern.from_matrix takes a matrix" * (offsets.ndim == 2)
+            + ("; DiagonalPattern.from_matrix takes a matrix" if offsets.ndim == 2 else "")
         )
     for end in (int(offsets.min()), int(offsets.max())) if offsets.size else ():
         if abs(end) >= n:

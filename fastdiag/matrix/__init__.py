@@ -1,1 +1,1 @@
-"""Any input to one checked matrix."""
+"""Conversion of any input to a checked `Matrix`, and the storage formats of structured ones."""

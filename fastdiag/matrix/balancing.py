@@ -1,4 +1,11 @@
-"""Matrices similar to A, or with its eigenvalues, whose norm says more about its spectrum."""
+"""Balancing: a diagonal similarity D^-1 A D that makes the largest off-diagonal entry small.
+
+The norm of the balanced matrix says more about the spectrum. D holds powers of 2, so the scaling is
+exact. Whether all off-diagonal entries can be brought below 2^level is a system of difference
+constraints on the exponents, which the Bellman-Ford algorithm solves. Bisection finds the lowest
+such level. Unlike Osborne's balancing, which equalises the norms of rows and columns, this serves
+triangular matrices too.
+"""
 
 import bisect
 
@@ -9,34 +16,36 @@ from fastdiag.matrix.base import StoredMatrix
 from fastdiag.matrix.stored import rescaled_matrix
 from fastdiag_kernels.matrix.balance import relax
 
-_SWEEPS = 24
+_SWEEPS = 24  # of Bellman-Ford, after which a level counts as infeasible (tuned)
 
 
 def balancing_powers(matrix: StoredMatrix, gain: int) -> np.ndarray | None:
-    """The least p for which the entries A[i, j] 2^(p[j] - p[i]) are about as small as can be.
+    """The least p >= 0 that about minimises the largest off-diagonal |A[i, j]| 2^(p[j] - p[i]).
 
-    Unlike equal norms of rows and columns, this serves triangular matrices too. There it stops at
-    a quarter of the typical diagonal entry. None says that the largest entry would not fall by
-    the factor 2^gain.
+    The entries of a triangular matrix could be made arbitrarily small, so the level stops at about
+    a quarter of the median nonzero diagonal entry. None if the largest off-diagonal entry would not
+    fall by the factor 2^gain.
     """
-    csr, sizes = matrix.csr, np.abs(matrix.margins.diagonal)
-    if matrix.margins.row.max() < 2**gain * (sizes.min() / 8 if sizes.any() else 1):
+    csr, diagonal = matrix.csr, np.abs(matrix.margins.diagonal)
+    if matrix.margins.row.max() < 2**gain * (diagonal.min() / 8 if diagonal.any() else 1):
         return None
-    floor = np.frexp(np.median(sizes[sizes > 0]) / 8 if sizes.any() else 0.5)[1]
-    if np.frexp(matrix.margins.row.max())[1] - gain < floor:
+    lowest = np.frexp(np.median(diagonal[diagonal > 0]) / 8 if diagonal.any() else 0.5)[1]
+    if np.frexp(matrix.margins.row.max())[1] - gain < lowest:
         return None
     matrix.memory.require("balancing A", 36.0 * matrix.nnz)
     exponents = np.frexp(np.abs(csr.data))[1].astype(np.int64)
-    top = exponents.max(where=row_indices(csr) != csr.indices, initial=floor)
-    levels, powers = range(floor, top - gain + 1), np.zeros(matrix.n, np.int64)
+    top = exponents.max(where=row_indices(csr) != csr.indices, initial=lowest)
+    levels, powers = range(lowest, top - gain + 1), np.zeros(matrix.n, np.int64)
 
-    def reaches(level: int) -> bool:
+    def is_feasible(level: int) -> bool:
+        """Whether a scaling brings the entries below 2^level. It is left in `powers`."""
         powers[:] = 0
         return relax(csr.indptr, csr.indices, exponents - level, _SWEEPS, powers)
 
-    if not levels or not reaches(levels[-1]):
+    if not levels or not is_feasible(levels[-1]):
         return None
-    reaches(levels[bisect.bisect(levels[:-1], False, key=reaches)])
+    # Solve once more at the lowest feasible level, which the bisection may not have tried last.
+    is_feasible(levels[bisect.bisect(levels[:-1], False, key=is_feasible)])
     return powers
 
 
@@ -49,7 +58,7 @@ def balanced(matrix: StoredMatrix, powers: np.ndarray) -> StoredMatrix:
 
 def scaled(values: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """The values times 2^powers, which is exact short of overflow and underflow."""
-    powers = np.clip(powers, -4000, 4000).astype(np.intc)
+    powers = np.clip(powers, -4000, 4000).astype(np.intc)  # beyond the range of any double
     if np.iscomplexobj(values):
         return np.ldexp(values.real, powers) + 1j * np.ldexp(values.imag, powers)
     return np.ldexp(values, powers)

@@ -1,4 +1,8 @@
-"""What the rest of the package knows about a matrix, once intake has checked it."""
+"""The classes through which the rest of the package sees A, once intake has checked it.
+
+`Matrix` offers products. `StoredMatrix` adds entries in CSR, and the facts that `Survey` and
+`Margins` hold. `KnownSpectrum` has only Chebyshev moments.
+"""
 
 import copy
 from collections.abc import Callable
@@ -22,18 +26,45 @@ _T = TypeVar("_T")
 
 
 class Survey(NamedTuple):
-    """Facts from one pass over the entries."""
+    """What one pass over the entries tells about A.
 
-    offsets: np.ndarray  # ND(A), sorted
+    Attributes
+    ----------
+    offsets
+        The paper's ND(A): the sorted offsets j - i of the nonzero diagonals.
+    hermitian
+        Whether A equals its conjugate transpose exactly.
+    longest_row
+        The most entries in a row.
+    gershgorin
+        The interval that Gershgorin's discs span. It holds the spectrum of a Hermitian matrix.
+    mean_row
+        The means of the discs' left ends and of their right ends. For a Hermitian matrix, no
+        diagonal scaling brings Gershgorin's interval inside them.
+    main
+        The value on the main diagonal if that is constant, and else None.
+    """
+
+    offsets: np.ndarray
     hermitian: bool
     longest_row: int
-    gershgorin: tuple[float, float]  # encloses the spectrum of a Hermitian matrix
-    mean_row: tuple[float, float]  # the same ends for the mean row: no scaling gets inside them
-    main: complex | None = None  # the value on the main diagonal, if it is constant
+    gershgorin: tuple[float, float]
+    mean_row: tuple[float, float]
+    main: complex | None = None
 
 
 class Margins(NamedTuple):
-    """The diagonal, and for each index four sums of the magnitudes off it."""
+    """The diagonal of A, and the sums of the magnitudes off the diagonal: Gershgorin's radii.
+
+    Attributes
+    ----------
+    row, column
+        The sums over each row, and over each column, of A.
+    hermitian_row, skew_row
+        The sums over each row of (A + A*) / 2, and of (A - A*) / 2.
+    longest_column
+        The most entries in a column.
+    """
 
     diagonal: np.ndarray
     row: np.ndarray
@@ -44,7 +75,10 @@ class Margins(NamedTuple):
 
 
 class Operand:
-    """What a call is about: a `Matrix`, or a `KnownSpectrum`."""
+    """The argument A of a call: a `Matrix`, or a `KnownSpectrum`.
+
+    `has_entries` and `has_products` say whether it can show its entries, and multiply a vector.
+    """
 
     has_entries = has_products = False
     products = 0
@@ -55,7 +89,7 @@ class Operand:
 
 
 class KnownSpectrum(Operand):
-    """A Hermitian matrix of which only the Chebyshev moments are left."""
+    """A Hermitian matrix that is known only by its Chebyshev moments."""
 
     def __init__(self, moments: Moments, memory: Memory) -> None:
         super().__init__(moments.n, float, True, memory)
@@ -63,7 +97,7 @@ class KnownSpectrum(Operand):
 
 
 class Matrix(Operand):
-    """A square matrix. This base has no entries to show, so methods that need them decline.
+    """A square matrix. This base class has no entries, so methods that need them decline.
 
     Attributes
     ----------
@@ -76,19 +110,21 @@ class Matrix(Operand):
     memory
         The account on which all that is derived from it is booked.
     products
-        How many it has made with single vectors in this process, if it counts them.
+        The number of matrix-vector products made in this process, if the class counts them.
     dtype
         float64 or complex128.
     nnz
-        The work of one product with a vector.
+        The multiply-adds of one matrix-vector product: the nonzero entries, if they are known.
     defect
-        The norm of a skew part, of the size of rounding, that intake removed.
+        The 2-norm of a perturbation of A that error bounds must allow for. Intake sets it when it
+        removes a skew-Hermitian part of the size of rounding errors.
     original, removed
-        The matrix that still has that part, and the part's magnitudes, if they are stored.
+        The matrix that still has that part, and the magnitudes of the part's entries, if stored.
     eps
-        The spacing of numbers in the dtype that the caller gave.
+        The machine epsilon of the dtype that the caller gave.
     precision
-        The error of a product relative to the norm of A, where it is beyond double precision.
+        The error of a product relative to the norm of A, if that exceeds the rounding errors of
+        double precision, and else 0.
     """
 
     has_products, stored = True, False
@@ -104,10 +140,10 @@ class Matrix(Operand):
         self.nnz = nnz
         self.original: Matrix | None = None
         self.defect = self.precision = 0.0
-        self._derived: dict[Callable, Any] = {}
+        self._derived: dict[Callable[..., object], Any] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        """A copy, or a worker, derives again what it needs."""
+        """The state without its caches and factors. A copy or a worker derives them again."""
         state: dict[str, object] = vars(self) | {"_derived": {}, "factors": None}
         return {name: value for name, value in state.items() if name != "pattern"}
 
@@ -118,7 +154,7 @@ class Matrix(Operand):
         return self._derived[make]
 
     def on_account(self, memory: Memory) -> "Matrix":
-        """A copy for another call, which shares the entries."""
+        """A shallow copy for another call, which shares the entries but books on `memory`."""
         other = copy.copy(self)
         other.memory, other.original = memory, self.original and self.original.on_account(memory)
         return other
@@ -133,17 +169,20 @@ class Matrix(Operand):
 
     @property
     def real_terms(self) -> int:
-        """What a multiply-add of its entries takes in real ones, as far as time goes."""
+        """The time of a multiply-add with its entries, in units of a real one (tuned)."""
         return 3 if self.is_complex else 1
 
     @cached_property
     def csr(self) -> sp.csr_array:
-        """Sorted, free of duplicates and zeros, and read-only: it may be the caller's memory."""
+        """A in CSR, sorted and free of duplicates and zeros.
+
+        It is read-only, since it may be the caller's memory.
+        """
         raise Unsuitable(NO_ENTRIES)
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        """ND(A), sorted."""
+        """The paper's ND(A): the sorted offsets j - i of the nonzero diagonals."""
         return self.surrogate.survey.offsets
 
     @cached_property
@@ -157,7 +196,10 @@ class Matrix(Operand):
         return Pattern(shape, self.offsets, self.hermitian, self._index_arrays(), self.memory)
 
     def _index_arrays(self) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
-        """A function for the `Pattern` that holds neither the values nor this object."""
+        """A function that returns the indices and the indptr of `csr`, for the `Pattern`.
+
+        It refers neither to the values nor to this object, so it does not keep them alive.
+        """
         return partial(tuple, (self.csr.indices, self.csr.indptr))  # type: ignore[return-value]
 
     @property
@@ -167,7 +209,7 @@ class Matrix(Operand):
 
     @property
     def nbytes(self) -> float:
-        """The size of A in CSR."""
+        """The bytes that A takes in CSR with 32-bit indices."""
         return (self.dtype.itemsize + 4.0) * self.nnz + 4 * self.n
 
     def tasks_at_once(self, first: float, each: float) -> int:
@@ -191,6 +233,7 @@ class Matrix(Operand):
 
 
 def transposed(matrix: Matrix) -> sp.csr_array:
+    """A^T in CSR, without conjugation, booked on the memory account of A."""
     matrix.memory.reserve("the transpose of A", matrix.nbytes)
     return frozen(sp.csr_array(matrix.csr.T))
 
@@ -218,6 +261,7 @@ class StoredMatrix(Matrix):
 
     @cached_property
     def margins(self) -> Margins:
+        """The diagonal and Gershgorin's radii. They need the transpose, which is then kept."""
         parts = self.csr, self.derived(transposed)
         rows, columns = ((part.indptr, part.indices, part.data) for part in parts)
         self.memory.reserve("bounding the spectrum of A", 48.0 * self.n, temporary=40.0 * self.n)

@@ -1,4 +1,4 @@
-"""The front door: whatever the caller calls a matrix becomes a `Matrix`."""
+"""Intake: a sparse matrix, array, `Toeplitz`, ``LinearOperator`` or graph becomes a `Matrix`."""
 
 import itertools
 import sys
@@ -19,7 +19,10 @@ from fastdiag.matrix.toeplitz import Toeplitz
 
 
 def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = None) -> Matrix:
-    """Check A. A graph stands for its adjacency matrix, with the edge attribute `weight` or 1."""
+    """Check A, and wrap it in the `Matrix` of its kind, with a new account of `max_memory` bytes.
+
+    A graph stands for its adjacency matrix, whose entries are the edge attribute `weight`, or 1.
+    """
     memory = Memory(default_memory() if max_memory is None else max_memory)
     if isinstance(A, Toeplitz):
         return ToeplitzMatrix(A, memory)
@@ -32,6 +35,7 @@ def as_matrix(A: Any, *, weight: str | None = None, max_memory: float | None = N
 
 
 def is_graph(A: object) -> bool:
+    """Whether A is a networkx graph."""
     return _is_instance(A, "networkx", "Graph")
 
 
@@ -41,23 +45,24 @@ def _is_instance(A: object, module: str, name: str) -> bool:
 
 
 def _adjacency(graph: Any, weight: str | None, memory: Memory) -> sp.csr_array:
-    """Rows in the graph's order of nodes.
+    """The adjacency matrix of a networkx graph, with rows in the graph's order of nodes.
 
-    Without `weight`, parallel edges count once, and as in networkx not if their weights add to 0.
+    Without `weight`, parallel edges count once. As in networkx, an edge then counts as absent if
+    its "weight" attributes add up to 0.
     """
     rows = list(map(dict(graph.adjacency()).__getitem__, graph))
-    ends = [0, *itertools.accumulate(map(len, rows))]
-    memory.reserve("the graph's matrix", 12.0 * ends[-1], temporary=88.0 * ends[-1])
+    indptr = [0, *itertools.accumulate(map(len, rows))]
+    memory.reserve("the graph's matrix", 12.0 * indptr[-1], temporary=88.0 * indptr[-1])
     if weight is not None and rows:
         return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=weight)
-    place = dict(zip(graph, itertools.count()))
-    indices = np.fromiter(map(place.get, itertools.chain(*rows)), np.int32, ends[-1])
+    row_of = dict(zip(graph, itertools.count()))
+    indices = np.fromiter(map(row_of.get, itertools.chain(*rows)), np.int32, indptr[-1])
     edges = [edge for row in rows for edge in row.values()]
-    present: Any = np.ones(len(edges))
+    present: np.ndarray | list[bool] = np.ones(len(edges))
     if graph.is_multigraph():
-        present = [sum(one.get("weight", 1) for one in edge.values()) != 0 for edge in edges]
+        present = [sum(data.get("weight", 1) for data in edge.values()) != 0 for edge in edges]
     elif any(edges) and 0 in (weights := [edge.get("weight") for edge in edges]):
-        present = [one != 0 for one in weights]
-    csr = from_arrays(np.asarray(present, float), indices, np.array(ends))
+        present = [value != 0 for value in weights]
+    csr = from_arrays(np.asarray(present, float), indices, np.array(indptr))
     csr.sort_indices()
     return csr

@@ -1,4 +1,4 @@
-"""What is kept of a Hermitian matrix once its Chebyshev moments are known."""
+"""The Chebyshev moments of a Hermitian matrix, as the kernel polynomial method uses them."""
 
 from dataclasses import dataclass
 

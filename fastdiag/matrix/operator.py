@@ -1,6 +1,4 @@
-"""A matrix that is known only through its products."""
-
-from typing import Any
+"""A matrix-free A: a scipy ``LinearOperator``, known only through its products with vectors."""
 
 import numpy as np
 import scipy.linalg
@@ -9,18 +7,16 @@ from scipy.sparse.linalg import LinearOperator
 from fastdiag.core import Memory, fixed_generator
 from fastdiag.matrix.base import Matrix
 
-_ASSUMED_ROW_LENGTH = 10  # prices a product, whose true cost an operator does not tell
-_ROUNDING = 16 * np.finfo(float).eps  # of a product, which every method allows for anyway
-_NOT_LINEAR = 0.05
+_ASSUMED_ROW_LENGTH = 10  # a guess for the cost of a product, which an operator does not tell
+_ROUNDING = 16 * np.finfo(float).eps  # relative error of a product that all methods allow for
+_NOT_LINEAR = 0.05  # a relative error in A (x + y) beyond this is not rounding (tuned)
+_SAFETY = 4  # on the errors that two random vectors show in the products of a LinearOperator
 
 
 class Operator(Matrix):
-    """A scipy ``LinearOperator``.
+    """A scipy ``LinearOperator``, whose every product is checked and counted."""
 
-    Two fixed random vectors tell whether it is Hermitian, and their sum how precise it is.
-    """
-
-    def __init__(self, operator: Any, memory: Memory) -> None:
+    def __init__(self, operator: LinearOperator, memory: Memory) -> None:
         n = operator.shape[0]
         dtype = complex if np.dtype(operator.dtype).kind == "c" else float
         super().__init__(n, dtype, True, _ASSUMED_ROW_LENGTH * n, memory)
@@ -29,21 +25,33 @@ class Operator(Matrix):
             self._examine()
 
     def _examine(self) -> None:
+        """Estimate `precision`, `hermitian` and `defect` from two fixed Gaussian vectors x and y.
+
+        With X = [x, y], the precision comes from ||A x + A y - A (x + y)|| / ||A X||_F. A counts as
+        Hermitian if the 2 by 2 matrix X^T A X / ||A X||_F is so, to within that precision and
+        1e-12. What asymmetry the precision does not explain becomes the defect. None of this is a
+        bound.
+        """
         probes = fixed_generator().standard_normal((self.n, 2)).astype(self.dtype)
         probes = np.column_stack([probes, probes.sum(axis=1)])
         images = self.multiply(probes)
-        size = scipy.linalg.norm(images[:, :2].ravel()) or 1.0
-        noise = scipy.linalg.norm(images @ [1, 1, -1]) / size
+        norm = scipy.linalg.norm(images[:, :2].ravel()) or 1.0
+        noise = scipy.linalg.norm(images @ [1, 1, -1]) / norm
         if noise > _NOT_LINEAR:
             raise ValueError("the LinearOperator A is not linear: A (x + y) is not A x + A y")
-        self.precision = max(self.precision, 4 * noise if noise > _ROUNDING else 0.0)
-        small = probes[:, :2].T @ (images[:, :2] / size)
-        skew = float(np.abs(small - small.conj().T).max())
-        self.hermitian = skew <= 1e-12 + 4 * self.precision
-        if self.hermitian and skew > _ROUNDING + 4 * self.precision:
-            self.defect = 4 * skew * size
+        self.precision = max(self.precision, _SAFETY * noise if noise > _ROUNDING else 0.0)
+        projected = probes[:, :2].T @ (images[:, :2] / norm)
+        skew = float(np.abs(projected - projected.conj().T).max())
+        self.hermitian = skew <= 1e-12 + _SAFETY * self.precision
+        if self.hermitian and skew > _ROUNDING + _SAFETY * self.precision:
+            self.defect = _SAFETY * skew * norm
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        """A new array that holds A times one vector or a block of them.
+
+        The operator gets a copy, which it may overwrite, and a real operator gets only real
+        vectors. A result in a narrower dtype raises `precision` to that dtype's epsilon.
+        """
         if np.iscomplexobj(vectors) and not self.is_complex:
             return self.multiply(vectors.real) + 1j * self.multiply(vectors.imag)
         if vectors.ndim == 2 and not self._takes_blocks:
@@ -70,8 +78,11 @@ class Operator(Matrix):
         return np.array(images, dtype=np.result_type(self.dtype, vectors.dtype), order="C")
 
 
-def _takes_blocks(operator: Any) -> bool:
-    """Whether it has a `matmat` of its own. scipy's would hand `matvec` arrays of shape (n, 1)."""
+def _takes_blocks(operator: LinearOperator) -> bool:
+    """Whether the operator has a `matmat` of its own, and so can take a block of vectors.
+
+    scipy's default would hand `matvec` arrays of shape (n, 1), which it may not expect.
+    """
     kind = type(operator)
     if not kind.__module__.startswith("scipy."):
         return any(

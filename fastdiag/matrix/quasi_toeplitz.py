@@ -70,19 +70,21 @@ class QuasiToeplitz(LinearOperator):
         """The matrix as a NumPy array."""
         return self._runs.toarray(self._cap(max_memory))
 
-    def __getstate__(self) -> dict:
+    def __getstate__(self) -> dict[str, object]:
         return {"_runs": self._runs.as_plain(), "_max_memory": self._max_memory}
 
-    def __setstate__(self, state: dict) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
         QuasiToeplitz.__init__(self, Runs.from_plain(state["_runs"]), state["_max_memory"])
 
     def __repr__(self) -> str:
         return describe("QuasiToeplitz", self._runs)
 
     def _cap(self, max_memory: float | None) -> float | None:
+        """The memory limit of a conversion: its own argument, or else the matrix's default."""
         return self._max_memory if max_memory is None else max_memory
 
     def _checked_indices(self, given: Any) -> np.ndarray:
+        """Row or column indices as int64, checked, with negative ones counted from the end."""
         require_unmasked("index", given)
         indices, n = np.asarray(given), self.shape[0]
         if indices.size and indices.dtype.kind not in "iu":
@@ -106,5 +108,5 @@ class QuasiToeplitz(LinearOperator):
         return QuasiToeplitz(self._runs.transpose(), self._max_memory)
 
     def _adjoint(self) -> "QuasiToeplitz":
-        turned = self._runs.transpose()
-        return QuasiToeplitz(Runs(turned.pattern, turned.values.conj()), self._max_memory)
+        transpose = self._runs.transpose()
+        return QuasiToeplitz(Runs(transpose.pattern, transpose.values.conj()), self._max_memory)

@@ -1,4 +1,4 @@
-"""Find the diagonals of a matrix that is Toeplitz, and turn any other away quickly."""
+"""Recognise a stored matrix as Toeplitz and read its diagonals. Most others are refused early."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fastdiag_kernels.paper.toeplitz import first_break
 
 
 def toeplitz_runs(matrix: Matrix, explain: bool) -> Runs:
-    """The matrix with one run on each diagonal, or `Unsuitable`.
+    """A as `Runs` with one run on each diagonal. Raises `Unsuitable` if A is not Toeplitz.
 
     With `explain` the refusal names the first entry at fault, which may take a pass over A.
     """
@@ -21,6 +21,7 @@ def toeplitz_runs(matrix: Matrix, explain: bool) -> Runs:
 
 
 def _read_runs(matrix: Matrix) -> Runs:
+    """Compare every entry with its upper left neighbour, and then read off the diagonals."""
     csr = matrix.csr
     i, j = first_break(csr.indptr, csr.indices, csr.data)
     if i >= 0:
@@ -36,7 +37,10 @@ def _read_runs(matrix: Matrix) -> Runs:
 
 
 def looks_toeplitz(matrix: StoredMatrix) -> bool:
-    """Whether the diagonals are full, and a few rows agree with the rows below them."""
+    """A cheap necessary condition for A to be Toeplitz.
+
+    Its nonzero diagonals must be full, and three sample rows must agree with the rows below them.
+    """
     n, csr, offsets = matrix.n, matrix.csr, matrix.survey.offsets
     if len(offsets) > 2 * matrix.survey.longest_row or (n - np.abs(offsets)).sum() != matrix.nnz:
         return False

@@ -1,4 +1,8 @@
-"""A matrix whose diagonals are runs of repeated blocks, with its products and conversions."""
+"""Run-length encoded diagonals: the storage of a block Toeplitz matrix T and of f(T).
+
+A run is a stretch of a block diagonal that repeats one b by b block. T has one run on each
+diagonal, and a polynomial in T has more, near its edges. The storage does not grow with n.
+"""
 
 from dataclasses import dataclass
 
@@ -16,14 +20,14 @@ _REMEDY = "use it without a conversion"
 
 @dataclass(frozen=True, eq=False)
 class RunPattern:
-    """Where the runs lie, in a matrix of n by n blocks.
+    """The positions of the runs in a matrix of n by n blocks. All indices count blocks.
 
     Attributes
     ----------
     offsets
-        Of the diagonals, sorted.
+        The sorted offsets j - i of the stored diagonals.
     pointers
-        Diagonal d owns the runs from ``pointers[d]`` up to ``pointers[d + 1]``.
+        The runs of diagonal d are ``range(pointers[d], pointers[d + 1])``.
     starts
         The first block row of each run. A diagonal's runs are sorted and cover it.
     """
@@ -35,11 +39,12 @@ class RunPattern:
 
     @classmethod
     def constant(cls, n: int, offsets: np.ndarray) -> "RunPattern":
-        """One run on each diagonal."""
+        """The pattern of a Toeplitz matrix, with one run on each diagonal."""
         return cls(n, offsets, np.arange(len(offsets) + 1, dtype=np.int64), np.maximum(-offsets, 0))
 
     @property
     def run_offsets(self) -> np.ndarray:
+        """The offset of each run's diagonal."""
         return np.repeat(self.offsets, np.diff(self.pointers))
 
     @property
@@ -51,13 +56,13 @@ class RunPattern:
         return stops
 
     def locate(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """The run of each block, or -1 where there is none."""
-        found = np.empty(len(rows), np.int64)
-        kernel.locate(self.offsets, self.pointers, self.starts, rows, cols, found)
-        return found
+        """The run that holds each block (rows, cols), or -1 if its diagonal is not stored."""
+        runs = np.empty(len(rows), np.int64)
+        kernel.locate(self.offsets, self.pointers, self.starts, rows, cols, runs)
+        return runs
 
     def diagonal(self, offset: int) -> tuple[slice, np.ndarray]:
-        """The runs of one diagonal, and their lengths."""
+        """The runs of the diagonal with this offset, and their lengths. Both may be empty."""
         d = np.searchsorted(self.offsets, offset)
         if d == len(self.offsets) or self.offsets[d] != offset:
             return slice(0), np.zeros(0, np.int64)
@@ -67,26 +72,31 @@ class RunPattern:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """A pattern with a b by b block for each run. The methods count rows, not blocks."""
+    """A matrix given by a `RunPattern` and by `values`, of shape (runs, b, b): each run's block.
+
+    Unlike those of the pattern, its indices and offsets count scalar rows and columns.
+    """
 
     pattern: RunPattern
     values: np.ndarray
 
-    def as_plain(self) -> tuple:
-        """Numbers and arrays alone, so that a pickle names no private class."""
+    def as_plain(self) -> tuple[int | np.ndarray, ...]:
+        """The pattern's fields and then the values, so that a pickle names no private class."""
         return *vars(self.pattern).values(), self.values
 
     @classmethod
     def from_plain(cls, plain: "tuple | Runs") -> "Runs":
-        """Pickles of format 1 hold the `Runs` itself."""
+        """The inverse of `as_plain`. It also takes a `Runs`, which pickles of format 1 hold."""
         return plain if isinstance(plain, Runs) else cls(RunPattern(*plain[:-1]), plain[-1])
 
     @property
     def block(self) -> int:
+        """b, the number of rows in a block."""
         return self.values.shape[1]
 
     @property
     def size(self) -> int:
+        """n b, the number of rows of the matrix."""
         return self.pattern.n * self.block
 
     @property
@@ -95,18 +105,23 @@ class Runs:
         return int(lengths.astype(float) @ np.count_nonzero(self.values, axis=(1, 2)))
 
     def entries(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The entries ``(rows[t], cols[t])``, which are 0 off the stored diagonals."""
         b = self.block
-        found = self.pattern.locate(rows // b, cols // b)
-        stored, entries = found >= 0, np.zeros(len(rows), self.values.dtype)
-        entries[stored] = self.values[found[stored], rows[stored] % b, cols[stored] % b]
+        runs = self.pattern.locate(rows // b, cols // b)
+        stored, entries = runs >= 0, np.zeros(len(rows), self.values.dtype)
+        entries[stored] = self.values[runs[stored], rows[stored] % b, cols[stored] % b]
         return entries
 
     def trace_terms(self) -> np.ndarray:
-        """Numbers that add up to the trace, each with the rounding of one product."""
+        """Terms that add up to the trace: each run's diagonal entries times its length.
+
+        Each carries the rounding error of one product.
+        """
         runs, lengths = self.pattern.diagonal(0)
         return (self.values[runs].diagonal(axis1=1, axis2=2) * lengths[:, None]).ravel()
 
     def diagonal(self, k: int) -> np.ndarray:
+        """The entries with j - i = k. Row a of each block gives every b-th of them."""
         b, length = self.block, max(self.size - abs(k), 0)
         diagonal = np.zeros(length, self.values.dtype)
         for a in range(b if length else 0):
@@ -141,7 +156,10 @@ class Runs:
         return images.reshape(vectors.shape)
 
     def tocsr(self, max_memory: float | None, remedy: str = _REMEDY) -> sp.csr_array:
-        """Sorted, and free of zeros."""
+        """The matrix in CSR, sorted and free of zeros.
+
+        If that exceeds `max_memory` bytes or MAX_ROWS rows, a `LimitError` suggests `remedy`.
+        """
         pattern, size, nnz = self.pattern, self.size, self.nnz
         index = np.dtype(np.int32 if nnz < 2**31 else np.int64)
         needed = nnz * (self.values.itemsize + index.itemsize) + (size + 1) * index.itemsize

@@ -1,4 +1,9 @@
-"""Any array or sparse format to a checked CSR matrix, without touching the caller's object."""
+"""Conversion of any array or sparse format to a checked `StoredMatrix` in canonical CSR.
+
+Canonical means float64 or complex128, sorted rows, and no duplicates or stored zeros. The caller's
+object is never changed, and its arrays are shared if they are canonical already. A matrix that is
+Hermitian up to rounding errors is replaced by its Hermitian part.
+"""
 
 import copy
 from collections.abc import Callable
@@ -13,9 +18,9 @@ from fastdiag.matrix.base import Matrix, StoredMatrix, Survey
 from fastdiag.runtime import execution
 from fastdiag_kernels.matrix import survey as kernel
 
-_ENTRIES_PER_CHUNK = 2**20
+_ENTRIES_PER_CHUNK = 2**20  # of the survey, for one thread (tuned)
 _COPY = "a copy of A"
-_AS_IT_IS = "pass it as CSR of float64 or complex128, sorted, and without duplicates or zeros"
+_AVOID_COPY = "pass it as CSR of float64 or complex128, sorted, and without duplicates or zeros"
 
 
 def stored_matrix(
@@ -24,21 +29,22 @@ def stored_matrix(
     """Check a scipy sparse matrix or an array, and find its diagonals, symmetry and bounds.
 
     Copies are booked on `memory`. `precision` is the relative error of the entries, if that is
-    worse than their dtype's. `eps` is the spacing of a narrower dtype which they once had.
+    worse than their dtype's. `eps` is the machine epsilon of a narrower dtype which they once had.
+    Both widen the skew part that counts as rounding error.
     """
     memory = memory or Memory()
     A = A if sp.issparse(A) else _as_array(A)
     require_square(A.shape)
     if A.shape[0] > MAX_ROWS:
         raise ValueError(f"A has {A.shape[0]} rows; a stored matrix may have {MAX_ROWS}")
-    entry = np.dtype(working_dtype(A.dtype, "A")).itemsize + 4
-    memory.require(_COPY, _conversion(A, entry), _AS_IT_IS)
-    csr, survey = _surveyed(_to_csr(A, "A"), memory)
+    entry_bytes = np.dtype(working_dtype(A.dtype, "A")).itemsize + 4
+    memory.require(_COPY, _conversion_bytes(A, entry_bytes), _AVOID_COPY)
+    csr, survey = _canonical_and_survey(_to_csr(A, "A"), memory)
     matrix = StoredMatrix(csr, survey, memory)
     matrix.eps = max(eps, _eps(A.dtype))
-    theirs = (A.data, A.indices) if getattr(A, "format", "") == "csr" else ((), ())
-    for own, other in zip((csr.data, csr.indices), theirs, strict=True):
-        memory.held += 0 if np.may_share_memory(own, other) else own.nbytes
+    given_arrays = (A.data, A.indices) if getattr(A, "format", "") == "csr" else ((), ())
+    for array, given in zip((csr.data, csr.indices), given_arrays, strict=True):
+        memory.held += 0 if np.may_share_memory(array, given) else array.nbytes
     if survey.hermitian:
         return matrix
     level = max(rounding_level(A.dtype), 16 * eps, 4 * precision)
@@ -46,7 +52,10 @@ def stored_matrix(
 
 
 def derived_matrix(matrix: Matrix, make: Callable[[], Any], share: float = 1.0) -> StoredMatrix:
-    """The matrix that `make` builds from a `share` of the entries of another, on its account."""
+    """The checked matrix that `make` builds from `matrix`, with about `share` of its entries.
+
+    It is booked on the same memory account, and inherits the defect and the machine epsilon.
+    """
     size = share * matrix.nbytes
     matrix.memory.reserve("a transformed copy of A", size, temporary=1.5 * size)
     result = stored_matrix(make(), matrix.memory)
@@ -62,42 +71,57 @@ def rescaled_matrix(matrix: Matrix, values: Callable[[], np.ndarray]) -> StoredM
     return result
 
 
-def _conversion(A: Any, entry: int) -> float:
-    """The most bytes on the way to CSR with `entry` bytes for each. Others than CSC go by COO."""
+def _conversion_bytes(A: Any, entry_bytes: int) -> float:
+    """An estimate of the peak bytes that converting A to CSR allocates.
+
+    `entry_bytes` is the size of a value and its 32-bit index in the result. Sparse formats other
+    than CSR and CSC go through COO.
+    """
+    value_bytes = entry_bytes - 4
     if not sp.issparse(A):
-        widened = 0 if A.dtype.itemsize == entry - 4 else (entry - 4) * A.size
-        return (2.0 * entry + 20) * np.count_nonzero(A) + widened
-    widened = (entry - 4) * (A.dtype.kind not in "fc" or A.dtype.itemsize != entry - 4)
+        widened = 0 if A.dtype.itemsize == value_bytes else value_bytes * A.size
+        return (2.0 * entry_bytes + 20) * np.count_nonzero(A) + widened
+    widened = 0 if A.dtype.kind in "fc" and A.dtype.itemsize == value_bytes else value_bytes
     if A.format == "csr":
-        return float(A.nnz * (widened + 4 * (A.indices.itemsize > 4)))
-    spare = {"csc": widened, "coo": entry - 4}.get(A.format, 2 * entry)
-    return float(A.nnz * (entry + spare) + 4 * A.shape[0])
+        return float(A.nnz * (widened + (4 if A.indices.itemsize > 4 else 0)))
+    temporary = {"csc": widened, "coo": value_bytes}.get(A.format, 2 * entry_bytes)
+    return float(A.nnz * (entry_bytes + temporary) + 4 * A.shape[0])
 
 
 def _hermitian_part(matrix: StoredMatrix, level: float) -> StoredMatrix | None:
-    """None unless the rest is noise: `level` times the norm, and times each row and column."""
+    """H = (A + A*) / 2 if K = A - H is only rounding error and H fits in memory, and else None.
+
+    With s_i the sum of row i of |H|, and g the larger magnitude of the ends of Gershgorin's
+    interval, K counts as rounding error if
+
+        |k_ij| <= level * sqrt(s_i s_j) for all i and j,  and  ||K||_inf <= level * g.
+
+    The defect of the result is ||K||_inf, which bounds ||K||_2.
+    """
     csr, limit = matrix.csr, level * max(map(abs, matrix.survey.gershgorin))
     while True:
         if (copied := (csr.data.itemsize + 8) * csr.nnz) > matrix.memory.left:
-            return None  # it is then taken as it is
+            return None  # A is then treated as non-Hermitian
+        # The entries of H, which is the mean of A and A*, and those of |K|.
         mean, skew = np.empty_like(csr.data), np.empty(csr.nnz)
-        defect = kernel.split(csr.indptr, csr.indices, csr.data, level, limit, mean, skew)
+        defect = kernel.split_hermitian(csr.indptr, csr.indices, csr.data, level, limit, mean, skew)
         if defect != kernel.NO_MIRROR:
             break
-        listed = csr.tocoo()  # give each entry a stored 0 as its mirror
-        places = np.append(listed.row, listed.col), np.append(listed.col, listed.row)
-        csr = frozen(sp.csr_array((np.append(listed.data, 0 * listed.data), places), csr.shape))
+        coo = csr.tocoo()  # make the pattern symmetric, by adding a 0 at (j, i) for each (i, j)
+        places = np.append(coo.row, coo.col), np.append(coo.col, coo.row)
+        csr = frozen(sp.csr_array((np.append(coo.data, 0 * coo.data), places), csr.shape))
     if not defect <= limit:
         return None
     matrix.memory.held += copied
-    hermitian = StoredMatrix(*_surveyed(with_data(csr, mean), Memory(), True), matrix.memory)
+    canonical, survey = _canonical_and_survey(with_data(csr, mean), Memory(), hermitian=True)
+    hermitian = StoredMatrix(canonical, survey, matrix.memory)
     hermitian.original, hermitian.removed = matrix, with_data(csr, skew)
     hermitian.defect, hermitian.eps = defect, matrix.eps
     return hermitian
 
 
 def owned(matrix: Matrix) -> Matrix:
-    """A stored matrix with the same entries, which a change to the caller's arrays leaves alone."""
+    """A stored copy of the matrix, which later changes to the caller's arrays do not affect."""
     if not matrix.stored:
         return stored_matrix((matrix.original or matrix).csr, matrix.memory)
     matrix.memory.reserve(_COPY, matrix.nbytes)
@@ -109,15 +133,15 @@ def owned(matrix: Matrix) -> Matrix:
 
 
 def tidy_csr(B: Any, name: str) -> sp.csr_array:
-    """A checked copy of a second matrix, of any two dimensions."""
-    csr = _tidied(_to_csr(B if sp.issparse(B) else np.asarray(B), name), name)
+    """A checked copy in canonical CSR of the matrix argument called `name`, of any shape."""
+    csr = _canonical_copy(_to_csr(B if sp.issparse(B) else np.asarray(B), name), name)
     if not np.isfinite(csr.data).all():
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
     return csr
 
 
 def checked_vectors(given: Any, n: int, name: str) -> np.ndarray:
-    """One vector or several, as float64 or complex128. It may be the caller's memory."""
+    """The argument `name`, checked, as (n,) or (n, m) doubles. It may be the caller's memory."""
     require_unmasked(name, given)
     array = given.toarray() if hasattr(given, "toarray") else np.asarray(given)
     dtype = working_dtype(array.dtype, name)
@@ -131,11 +155,12 @@ def checked_vectors(given: Any, n: int, name: str) -> np.ndarray:
 
 
 def rounding_level(dtype: np.dtype) -> float:
-    """An entry of the skew part this small, beside its row and its column, is noise."""
+    """The relative size up to which a skew part counts as rounding error in this dtype (tuned)."""
     return max(100 * EPS, 16 * _eps(dtype))
 
 
 def _eps(dtype: np.dtype) -> float:
+    """The machine epsilon of half or single precision, and that of a double for other dtypes."""
     return max(EPS, float(np.finfo(dtype).eps)) if dtype.char in "efF" else EPS
 
 
@@ -168,6 +193,7 @@ def _as_array(A: Any) -> np.ndarray:
 
 
 def _to_csr(A: Any, name: str) -> sp.csr_array:
+    """A as a CSR array of doubles, which may share its memory and need not be canonical yet."""
     dtype = working_dtype(A.dtype, name)
     if sp.issparse(A) and A.format in ("csr", "csc", "bsr"):
         _check_structure(A, name)
@@ -185,6 +211,7 @@ def _to_csr(A: Any, name: str) -> sp.csr_array:
 
 
 def require_structure(indptr: np.ndarray, rows: int, entries: int, name: str) -> None:
+    """Raise unless `indptr` rises from 0 through `rows` rows to at most `entries`."""
     if (
         len(indptr) != rows + 1
         or indptr[0] != 0
@@ -207,36 +234,41 @@ def _check_structure(A: Any, name: str) -> None:
             raise ValueError(f"{name} is malformed: it has an index out of range")
 
 
-def _surveyed(
+def _canonical_and_survey(
     csr: sp.csr_array, memory: Memory, hermitian: bool = False
 ) -> tuple[sp.csr_array, Survey]:
+    """The matrix in read-only, canonical CSR, copied only if need be, and its `Survey`.
+
+    `hermitian` says that it is known to be so, which spares the test. Raises `ValueError` for an
+    index out of range, or an entry or a row sum that is not finite.
+    """
     csr = frozen(csr)
     n = csr.shape[0]
-    marks = np.zeros(2 * n + 1, dtype=bool)
+    marks = np.zeros(2 * n + 1, dtype=bool)  # marks[n + r] says that diagonal r is nonzero
     ranges = execution.ranges(n, csr.nnz // _ENTRIES_PER_CHUNK) or [(0, 0)]
-    corner = csr.dtype.type(csr.data[0] if n and csr.indptr[1] and csr.indices[0] == 0 else 0)
-    tasks = [
-        (csr.indptr, csr.indices, csr.data, *rows, corner, marks, hermitian) for rows in ranges
-    ]
+    a00 = csr.dtype.type(csr.data[0] if n and csr.indptr[1] and csr.indices[0] == 0 else 0)
+    tasks = [(csr.indptr, csr.indices, csr.data, *rows, a00, marks, hermitian) for rows in ranges]
+    # Each of these names holds one value for each chunk of rows.
     status, row, unmatched, balance, longest, varied, low, high, low_sum, high_sum = zip(
         *execution.on_threads(kernel.survey, tasks), strict=True
     )
     if kernel.OUT_OF_RANGE in status or kernel.UNTIDY in status:
-        memory.require(_COPY, csr.data.nbytes + csr.indices.nbytes, _AS_IT_IS)
-        return _surveyed(_tidied(csr, "A"), memory, hermitian)
+        memory.require(_COPY, csr.data.nbytes + csr.indices.nbytes, _AVOID_COPY)
+        return _canonical_and_survey(_canonical_copy(csr, "A"), memory, hermitian)
     if kernel.NOT_FINITE in status:
-        raise ValueError(_not_finite(csr, row[status.index(kernel.NOT_FINITE)]))
+        raise ValueError(_not_finite_message(csr, row[status.index(kernel.NOT_FINITE)]))
     return csr, Survey(
         offsets=marks.nonzero()[0] - n,
         hermitian=sum(unmatched) == 0 and sum(balance) == 0,
         longest_row=max(longest),
         gershgorin=(min(low), max(high)),
         mean_row=(sum(low_sum) / max(n, 1), sum(high_sum) / max(n, 1)),
-        main=None if any(varied) else corner.item(),
+        main=None if any(varied) else a00.item(),
     )
 
 
-def _tidied(csr: sp.csr_array, name: str) -> sp.csr_array:
+def _canonical_copy(csr: sp.csr_array, name: str) -> sp.csr_array:
+    """A copy with sorted rows, with duplicates added up, and without stored zeros."""
     if csr.nnz and (csr.indices.min() < 0 or csr.indices.max() >= csr.shape[1]):
         raise ValueError(f"{name} is malformed: it has an index out of range")
     tidy = sp.csr_array((csr.data, csr.indices, csr.indptr), shape=csr.shape, copy=True)
@@ -245,7 +277,8 @@ def _tidied(csr: sp.csr_array, name: str) -> sp.csr_array:
     return tidy
 
 
-def _not_finite(csr: sp.csr_array, row: int) -> str:
+def _not_finite_message(csr: sp.csr_array, row: int) -> str:
+    """The error message for a row whose absolute sum is not finite."""
     for at in range(csr.indptr[row], csr.indptr[row + 1]):
         if not np.isfinite(csr.data[at]):
             return (

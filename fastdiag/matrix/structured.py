@@ -1,4 +1,4 @@
-"""A `Toeplitz` as a checked matrix, which stores its entries only if a method asks for them."""
+"""A `Toeplitz` as a `Matrix`, which builds its CSR arrays only if a method asks for them."""
 
 from collections.abc import Callable
 
@@ -12,11 +12,14 @@ from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import rounding_level, stored_matrix
 from fastdiag.matrix.toeplitz import Toeplitz, constant_runs, runs_of
 
-_OWN_SURROGATE = 64  # block rows up to which the matrix itself is small enough
+_SMALL = 64  # block rows up to which the matrix serves as its own surrogate (tuned)
 
 
 class _Entries:
-    """The stored entries of a Toeplitz matrix, made when it or its pattern first needs them."""
+    """The CSR arrays of a Toeplitz matrix, built when the matrix or its pattern first needs them.
+
+    As a separate object, it lets the pattern ask for them without a reference to the matrix.
+    """
 
     def __init__(self, runs: Runs, memory: Memory) -> None:
         self._runs, self._memory = runs, memory
@@ -32,9 +35,13 @@ class _Entries:
 
 
 class ToeplitzMatrix(Matrix):
-    """A block Toeplitz matrix. `runs` has one run on each diagonal, and `n` counts rows.
+    """A block Toeplitz matrix. `runs` has one run on each diagonal, and `n` counts scalar rows.
 
-    A skew part of the size of rounding is removed, unless A is to be taken `as_is`.
+    Unless `as_is`, A is replaced by its Hermitian part H if K = A - H is only rounding error:
+
+        |k_ij| <= rounding_level * sqrt(s_i s_j),  where s_i is the sum of an interior row of |H|.
+
+    The defect is then the largest interior row sum of |K|, which bounds ||K||_2.
     """
 
     has_entries = True
@@ -42,16 +49,15 @@ class ToeplitzMatrix(Matrix):
 
     def __init__(self, A: Toeplitz, memory: Memory | None = None, as_is: bool = False) -> None:
         runs = runs_of(A)
-        offsets, blocks = _with_mirrors(runs)
+        offsets, blocks = _on_symmetric_offsets(runs)
         adjoints = blocks[::-1].conj().transpose(0, 2, 1)
         with np.errstate(over="ignore"):
-            size, skew = _row_sum(blocks), _row_sum(blocks - adjoints) / 2
+            size, skew = _largest_row_sum(blocks), _largest_row_sum(blocks - adjoints) / 2
         if not np.isfinite(size):
             raise ValueError("the magnitudes in a row of A add up to infinity in double precision")
         roots = np.sqrt(np.abs(blocks / 2 + adjoints / 2).sum(axis=(0, 2)))
         noise = rounding_level(blocks.dtype) * np.outer(roots, roots)
-        hermitian = bool((np.abs(blocks / 2 - adjoints / 2) <= noise).all())
-        hermitian &= not as_is
+        hermitian = bool((np.abs(blocks / 2 - adjoints / 2) <= noise).all()) and not as_is
         if skewed := hermitian and (blocks != adjoints).any():
             runs = constant_runs(runs.pattern.n, offsets, blocks / 2 + adjoints / 2)
         super().__init__(runs.size, blocks.dtype, hermitian, runs.nnz, memory)
@@ -73,14 +79,16 @@ class ToeplitzMatrix(Matrix):
 
     @cached_property
     def surrogate(self) -> StoredMatrix:
-        """A small block circulant with the same blocks, on offsets that are renumbered by rank.
+        """A small stored matrix whose Gershgorin-type bounds hold for A, whatever n is.
 
-        Each row and column of A, and of its Hermitian and skew parts, is part of one of the
-        circulant's, so Gershgorin's bounds carry over. The scaled ones do too: the circulant's
-        magnitudes have a periodic Perron vector, and the same period bounds those of A.
+        It is A itself if that is small. Otherwise it is a block circulant with the blocks of A,
+        whose offsets are renumbered consecutively in the same order. Each row and column of A, and
+        of its Hermitian and skew parts, is part of one of the circulant's, so Gershgorin's bounds
+        carry over. The diagonally scaled bounds do too: the circulant's magnitudes have a periodic
+        Perron vector, and the same period bounds those of A.
         """
-        small, blocks = self.runs, _folded(self.runs, self.hermitian)
-        if small.pattern.n > max(len(blocks), _OWN_SURROGATE):
+        small, blocks = self.runs, _without_wrapped(self.runs, self.hermitian)
+        if small.pattern.n > max(len(blocks), _SMALL):
             count = len(blocks)
             offsets = np.arange(1 - count, count, dtype=np.int64)
             small = constant_runs(count, offsets, blocks[(offsets + count // 2) % count])
@@ -95,6 +103,7 @@ class ToeplitzMatrix(Matrix):
         return self.runs.multiply(vectors)
 
     def principal(self, indices: np.ndarray) -> sp.csr_array:
+        """A[indices, indices] for sorted indices, read from the diagonals without storing A."""
         size, cols = len(indices), np.add.outer(indices, self.offsets)
         places = indices.searchsorted(cols)
         inside = indices.take(places, mode="clip") == cols
@@ -104,7 +113,7 @@ class ToeplitzMatrix(Matrix):
 
 
 def is_circulant(runs: Runs) -> bool:
-    """Whether each diagonal of a Toeplitz matrix goes on, with its value, beyond the edge."""
+    """Whether a Toeplitz matrix is circulant: the diagonals r > 0 and r - n have equal values."""
     offsets = runs.pattern.offsets
     below, above = offsets < 0, offsets > 0
     return np.array_equal(offsets[below] + runs.pattern.n, offsets[above]) and np.array_equal(
@@ -112,29 +121,31 @@ def is_circulant(runs: Runs) -> bool:
     )
 
 
-def _row_sum(blocks: np.ndarray) -> float:
+def _largest_row_sum(blocks: np.ndarray) -> float:
+    """The largest absolute row sum of the blocks, laid side by side."""
     return float(np.abs(blocks).sum(axis=(0, 2)).max())
 
 
-def _with_mirrors(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets with their negatives and 0, sorted, and the blocks on them."""
-    own = runs.pattern.offsets
-    offsets = np.unique(np.concatenate([own, -own, [0]]))
+def _on_symmetric_offsets(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted union of the offsets, their negatives and 0, and the blocks on them, or zeros."""
+    given = runs.pattern.offsets
+    offsets = np.unique(np.concatenate([given, -given, [0]]))
     blocks = np.zeros((len(offsets), runs.block, runs.block), runs.values.dtype)
-    blocks[np.searchsorted(offsets, own)] = runs.values
+    blocks[np.searchsorted(offsets, given)] = runs.values
     return offsets, blocks
 
 
-def _folded(runs: Runs, hermitian: bool) -> np.ndarray:
-    """The blocks of `_with_mirrors`, less those that only continue a diagonal beyond the edge.
+def _without_wrapped(runs: Runs, hermitian: bool) -> np.ndarray:
+    """The blocks of `_on_symmetric_offsets`, less those that only wrap another diagonal around.
 
-    No row or column meets both of the offsets r and r - n. To count both would double the radius
-    of a ring.
+    No row or column meets both of the offsets r and r - n, which are called partners here. To count
+    both would double Gershgorin's radius for a circulant. So the one farther from the main diagonal
+    is dropped if its partner covers it, and the same holds for their negatives.
     """
-    n, (offsets, blocks) = runs.pattern.n, _with_mirrors(runs)
+    n, (offsets, blocks) = runs.pattern.n, _on_symmetric_offsets(runs)
     wrapped = offsets - n * np.sign(offsets)
     partner = np.minimum(np.searchsorted(offsets, wrapped), len(offsets) - 1)
-    # Only magnitudes enter the bounds of a Hermitian matrix, so its ring may be twisted.
+    # Only magnitudes enter the bounds of a Hermitian matrix, so there the phases may differ.
     within = np.abs(blocks) <= np.abs(blocks[partner]) if hermitian else blocks == blocks[partner]
     covered = (offsets[partner] == wrapped) & within.all(axis=(1, 2))
     covered &= covered[::-1]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from fastdiag.matrix.runs import RunPattern, Runs
 from fastdiag.matrix.stored import require_unmasked, working_dtype
 
-_MOST_ROWS = 2**61  # so that the sum of an index and two offsets fits in int64
+_MAX_TOEPLITZ_ROWS = 2**61  # so that the sum of an index and two offsets fits in int64
 
 
 class Toeplitz:
@@ -75,10 +75,10 @@ class Toeplitz:
         """The dense matrix. Raises `LimitError` if it needs more bytes than `max_memory`."""
         return self._runs.toarray(max_memory)
 
-    def __getstate__(self) -> dict:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_runs": self._runs.as_plain()}
 
-    def __setstate__(self, state: dict) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _runs=Runs.from_plain(state["_runs"]))
 
     def __repr__(self) -> str:
@@ -86,12 +86,14 @@ class Toeplitz:
 
 
 def describe(name: str, runs: Runs) -> str:
-    blocks = f" of {runs.block}x{runs.block} blocks" * (runs.block > 1)
+    """The repr of a matrix of the class `name` that is stored as `runs`."""
+    blocks = f" of {runs.block}x{runs.block} blocks" if runs.block > 1 else ""
     diagonals = f"{len(runs.pattern.offsets)} diagonals{blocks}"
     return f"<{runs.size}x{runs.size} {name} of {runs.values.dtype} with {diagonals}>"
 
 
 def runs_of(matrix: Toeplitz) -> Runs:
+    """The private storage of a `Toeplitz`, for use within the package."""
     return matrix._runs
 
 
@@ -102,7 +104,7 @@ def constant_runs(n: int, offsets: np.ndarray, blocks: np.ndarray) -> Runs:
 
 
 def _checked(diagonals: Any, n: Any) -> tuple[int, np.ndarray, np.ndarray]:
-    """n, the sorted offsets, and a copy of their values with the shape (offsets, b, b)."""
+    """The checked n, the sorted offsets, and a copy of their values as (offsets, b, b)."""
     if not isinstance(diagonals, Mapping):
         raise TypeError(
             "diagonals must map offsets to values, as {-1: 1.0, 0: -2.0, 1: 1.0} does, "
@@ -123,7 +125,7 @@ def _checked(diagonals: Any, n: Any) -> tuple[int, np.ndarray, np.ndarray]:
                 "or all as blocks of one size"
             )
     b = len(values[0]) if values and values[0].ndim else 1
-    if n * b > _MOST_ROWS:
+    if n * b > _MAX_TOEPLITZ_ROWS:
         raise ValueError(f"n = {n} is too large: a Toeplitz may have 2**61 rows")
     return n, np.array(offsets, np.int64), np.array(values).reshape(len(values), b, b)
 
@@ -144,6 +146,7 @@ def _checked_offset(offset: Any, n: int) -> int:
 
 
 def _checked_value(offset: int, given: Any) -> np.ndarray:
+    """The value of one diagonal as a finite number or square block, in double precision."""
     name = f"diagonals[{offset}]"
     require_unmasked(name, given)
     try:

@@ -1,7 +1,7 @@
-"""Partitions of the rows for probing, such that no polynomial of degree k couples two of a part.
+"""Partitions of the rows for probing, so that p(A) of degree k couples no two rows of a part.
 
-They come from the paper's Algorithm 1, or from a distance-k colouring of the graph where that would
-give too many parts.
+They come from the paper's Algorithm 1, which uses only the offsets of the nonzero diagonals, or
+from a distance-k colouring of the graph where Algorithm 1 would give too many parts.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,21 @@ from fastdiag.pattern.pattern import Pattern
 from fastdiag.runtime import cost
 
 _PACKING = 1.4  # tuned: the number of greedy parts over the rows in a ball of radius k/2
-_LENIENCE = 3  # how many times the predicted number of parts Algorithm 1 may give
+_MAX_EXCESS = 3  # tuned: Algorithm 1 may give this many times the predicted number of parts
 
 
 class Partition(NamedTuple):
-    """The part of each row, and the size of each part.
+    """A partition of the rows for probing.
 
-    `delta` is the paper's delta_ii, or None for a colouring by distance.
+    Attributes
+    ----------
+    degree
+        No polynomial in A of this degree couples two rows of a part.
+    parts, sizes
+        The part of each row, numbered from 0, and the number of rows in each part.
+    delta
+        The paper's delta set of entry (0, 0); that of (i, i) is this plus i. It is None if the
+        partition is a colouring by distance.
     """
 
     degree: int
@@ -35,24 +43,33 @@ class Partition(NamedTuple):
         return cls(0, np.zeros(n, np.int32), np.array([n]), np.zeros(1, np.int64))
 
     def surroundings(self, part: int, graph: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The rows of the split's submatrix, the paper's Delta_P, some of them more than once."""
+        """The paper's Delta_P: the rows on which the part's diagonal entries of p(A) depend.
+
+        They index the submatrix of the split estimator, and may be listed more than once. `graph`
+        is the indptr and the indices of the graph of A, and is read only if `delta` is None.
+        """
         rows = np.flatnonzero(self.parts == part)
         if self.delta is None:
             return colouring.within(graph[0], graph[1], rows, self.degree // 2)
-        near = (rows[:, None] + self.delta).ravel()
-        return near[(near >= 0) & (near < len(self.parts))]
+        shifted = (rows[:, None] + self.delta).ravel()
+        return shifted[(shifted >= 0) & (shifted < len(self.parts))]
 
 
 def layers(pattern: Pattern, symmetric: bool = False) -> Layers:
-    """The sets U_k of the pattern, or of that of A + A^T."""
+    """The sets U_k of the pattern of A, or of A + A^T if `symmetric`."""
     offsets = np.array(pattern.offsets, dtype=np.int64)
     return Layers(np.append(offsets, -offsets) if symmetric else offsets, pattern.n)
 
 
 def predict(pattern: Pattern, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each degree, about how many parts there are, and the cost of finding them."""
+    """For each degree, estimates of the number of parts and of the work of finding them.
+
+    The work is that of Algorithm 1 if the nonzero diagonals are mostly full, and else that of one
+    breadth-first search from each row. All coefficients are tuned.
+    """
     growth = pattern.growth
-    counts = np.maximum(_PACKING * growth.within(degrees / 2)[0], growth.hub * (degrees > 1))
+    clique = np.where(degrees > 1, growth.hub, 0)  # a row's neighbours all need different parts
+    counts = np.maximum(_PACKING * growth.within(degrees / 2)[0], clique)
     if len(pattern.offsets) <= 4 * pattern.nnz / pattern.n:
         work = pattern.n * cost(scalar=15, streamed=counts)
     else:
@@ -64,14 +81,17 @@ def predict(pattern: Pattern, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def partition(
     pattern: Pattern, degree: int, max_parts: int | None = None, symmetric: bool = False
 ) -> Partition | None:
-    """The partition for a degree, or None if it has more than `max_parts` parts."""
+    """The partition for a degree, or None if it has more than `max_parts` parts.
+
+    With `symmetric`, Algorithm 1 takes the pattern of A + A^T, as the colouring always does.
+    """
     if not degree:
         return Partition.trivial(pattern.n)
     n = pattern.n
     if len(pattern.offsets) <= 16 * (pattern.nnz / n + 2):  # otherwise U_k would fill up at once
         sets = pattern.derived(layers, symmetric)
-        most = int(_LENIENCE * predict(pattern, np.array([degree]))[0][0]) + 8
-        parts = algorithm1(sets.reach(degree)[0], n, min(most, max_parts or n))
+        limit = int(_MAX_EXCESS * predict(pattern, np.array([degree]))[0][0]) + 8
+        parts = algorithm1(sets.reach(degree)[0], n, min(limit, max_parts or n))
         if parts is not None:
             return Partition(degree, parts, np.bincount(parts), sets.deltas([0], degree)[0])
     parts = colouring.by_distance(pattern.graph.indptr, pattern.graph.indices, degree, max_parts)

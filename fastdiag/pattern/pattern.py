@@ -1,4 +1,4 @@
-"""The sparsity pattern of a matrix, which owns all that does not depend on the values."""
+"""The sparsity pattern of a matrix, with a cache of all that does not depend on the values."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -18,15 +18,19 @@ _T = TypeVar("_T")
 class Pattern:
     """The positions of the nonzero entries of an n by n matrix.
 
-    Later stages keep here what they derive from it: sweep schedules, colourings, and the ordering
+    Later stages cache here what they derive from it: sweep schedules, colourings, and the ordering
     with its assembly tree.
 
     Attributes
     ----------
+    n, nnz
+        The numbers of rows and of nonzero entries.
     offsets
         The paper's ND(A): the sorted offsets j - i of the nonzero diagonals.
     symmetric
         Whether the pattern is known to equal its transpose.
+    memory
+        The account on which the derived arrays are booked.
     """
 
     def __init__(
@@ -37,7 +41,7 @@ class Pattern:
         arrays: Callable[[], tuple[np.ndarray, np.ndarray]],
         memory: Memory,
     ) -> None:
-        """`shape` holds the rows and the entries. `arrays` gives CSR's indices and pointers."""
+        """`shape` is (n, nnz). `arrays` returns CSR's indices and indptr, and is called lazily."""
         (self.n, self.nnz), self.offsets, self.symmetric = shape, offsets, symmetric
         self._arrays, self.memory = arrays, memory
         self._derived: dict[Hashable, Any] = {}
@@ -54,7 +58,7 @@ class Pattern:
         return len(self.offsets) * self.n <= 4 * (self.nnz + self.n)
 
     @cached_property
-    def marks(self) -> sp.csr_array:
+    def adjacency(self) -> sp.csr_array:
         """The boolean matrix with this pattern."""
         indices, indptr = self._arrays()
         self.memory.reserve("the pattern of A", self.nnz)
@@ -64,13 +68,14 @@ class Pattern:
     def graph(self) -> sp.csr_array:
         """The boolean matrix with the pattern of A + A^T."""
         if self.symmetric:
-            return self.marks
+            return self.adjacency
         size = 5.0 * self.nnz + 4 * self.n
         self.memory.reserve("the graph of A", 2 * size, temporary=size)
-        return frozen(self.marks + self.marks.T)
+        return frozen(self.adjacency + self.adjacency.T)
 
     @cached_property
     def growth(self) -> Growth:
+        """Estimates of how the neighbourhoods in `graph` grow with their radius."""
         return Growth(self.graph)
 
     @property
@@ -81,24 +86,25 @@ class Pattern:
     @cached_property
     def components(self) -> tuple[int, np.ndarray]:
         """The number of strongly connected components, and the component of each row."""
-        return self._components(self.marks)
+        return self._components(self.adjacency)
 
     @cached_property
     def weak_components(self) -> tuple[int, np.ndarray]:
-        """As `components`, for the connected components of `graph`."""
+        """The number of connected components of `graph`, and the component of each row."""
         return self.components if self.symmetric else self._components(self.graph)
 
-    def _components(self, marks: sp.csr_array) -> tuple[int, np.ndarray]:
+    def _components(self, edges: sp.csr_array) -> tuple[int, np.ndarray]:
+        """The number of strongly connected components of a graph, and the component of each row."""
         from scipy.sparse.csgraph import connected_components  # slow to import
 
-        temporary = 12.0 * marks.nnz + 24 * self.n
+        temporary = 12.0 * edges.nnz + 24 * self.n
         self.memory.reserve("the components of A", 4.0 * self.n, temporary)
-        graph = from_arrays(np.ones(marks.nnz), marks.indices.copy(), marks.indptr.copy())
+        graph = from_arrays(np.ones(edges.nnz), edges.indices.copy(), edges.indptr.copy())
         return connected_components(graph, connection="strong")
 
 
 def clustered_rows(pattern: Pattern, size: int) -> np.ndarray:
-    """All rows, in clusters of `size` near neighbours."""
+    """A permutation of the rows that lists them in clusters of `size` near neighbours."""
     order = np.empty(pattern.n, np.int64)
     neighbourhoods.clusters(pattern.graph.indptr, pattern.graph.indices, size, order)
     return order

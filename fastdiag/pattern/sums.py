@@ -1,6 +1,9 @@
-"""Three ways from S_l to S_l+steps, each from a sorted array to a sorted array.
+"""Three ways to compute the paper's S_k, the offsets on which A^k may be nonzero.
 
-A step adds every offset to every member, and drops the sums whose magnitude passes `limit`.
+S_(l+1) is the sumset of S_l and ND(A): a step adds every offset to every member, and drops the sums
+whose magnitude exceeds `limit`, which is n - 1. Each of `by_recursion`, `by_bitset` and `by_fft`
+takes S_l as the sorted array `members` and ND(A) as the sorted `offsets`, and returns S_(l+steps),
+sorted.
 """
 
 from collections.abc import Callable
@@ -11,14 +14,16 @@ from fastdiag.core.limits import require_memory
 from fastdiag.runtime import cost, threads
 from fastdiag_kernels.paper import bitsets as kernel
 
+_Transform = Callable[[np.ndarray], np.ndarray]
+
 _WORDS_PER_CALL = 2**29  # a fraction of a second, so that Ctrl-C is heard
-_SUMS_PER_SORT = 2**22
-_LARGE_BITSET = 2**20  # words; beyond this a thin set stays a sorted array
+_SUMS_PER_SORT = 2**22  # limits the temporary arrays of `by_recursion`
+_LARGE_BITSET = 2**20  # words; beyond this a thin set stays a sorted array (tuned)
 _REMEDY = 'use method="recursive", which needs no room for the gaps'
 
 
 def span(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> tuple[int, int]:
-    """The ends of an interval that holds the members and all their sums."""
+    """The ends of an interval that holds the set, now and after each of `steps` steps."""
     low = int(members[0]) + steps * min(int(offsets[0]), 0)
     high = int(members[-1]) + steps * max(int(offsets[-1]), 0)
     return max(low, -limit), min(high, limit)
@@ -35,30 +40,31 @@ class Bitset:
     def __init__(self, members: np.ndarray, low: int, high: int) -> None:
         size = (high - low) // 64 + 3
         require_memory(f"a bitset from {low} to {high}", 16 * size, None, _REMEDY)
-        self._low, self._last = low, np.uint64(2 ** ((high - low) % 64 + 1) - 1)
-        self._words, self._spare = np.zeros((2, size), dtype=np.uint64)
+        self._low, self._last_mask = low, np.uint64(2 ** ((high - low) % 64 + 1) - 1)
+        self._words, self._scratch = np.zeros((2, size), dtype=np.uint64)
         kernel.pack(members, low, self._words)
 
     def add(self, offsets: np.ndarray, steps: int) -> None:
-        """Replace the set by its sums with `steps` offsets."""
+        """Replace the set by its sumset with `offsets`, `steps` times over."""
         words = len(self._words) * len(offsets)
         while steps:
-            now = min(steps, max(_WORDS_PER_CALL // (words + 64), 1))
-            # The threads meet after every step, so one step must pay for them.
-            work = cost(streamed=6 * words * min(now, 16))
-            arguments = self._words, self._spare, offsets, now, self._last
+            batch = min(steps, max(_WORDS_PER_CALL // (words + 64), 1))
+            # The threads synchronise after every step, so many small steps do not justify them.
+            work = cost(streamed=6 * words * min(batch, 16))
+            arguments = self._words, self._scratch, offsets, batch, self._last_mask
             threads.launch(kernel.add_offsets_parallel, kernel.add_offsets, work, *arguments)
-            if now % 2:
-                self._words, self._spare = self._spare, self._words
-            steps -= now
+            if batch % 2:  # the kernel alternates between the two arrays
+                self._words, self._scratch = self._scratch, self._words
+            steps -= batch
 
     def grow(self, offsets: np.ndarray) -> np.ndarray:
         """Take one step with offsets that include 0, and return the new members."""
         self.add(offsets, 1)
-        self._spare ^= self._words
-        return self._unpacked(self._spare)
+        self._scratch ^= self._words  # it held the old set, which is a subset of the new
+        return self._unpacked(self._scratch)
 
     def members(self) -> np.ndarray:
+        """The set as a sorted array."""
         return self._unpacked(self._words)
 
     def _unpacked(self, words: np.ndarray) -> np.ndarray:
@@ -70,7 +76,10 @@ class Bitset:
 
 
 def by_bitset(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> np.ndarray:
-    """Shift and or on words. A few members far apart, as of a huge circulant, go by recursion."""
+    """The repeated sumset by shifts of a bitset, at one step for each word and offset.
+
+    While the members are few and far apart, as for a huge circulant, it uses `by_recursion`.
+    """
     low, high = span(members, offsets, steps, limit)
     while steps and high - low > 64 * _LARGE_BITSET and is_thin(members, offsets, low, high):
         members, steps = by_recursion(members, offsets, 1, limit), steps - 1
@@ -82,15 +91,18 @@ def by_bitset(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) 
 
 
 def by_recursion(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> np.ndarray:
-    """The definition, by sorting. Its memory follows the size of the set, and not its span."""
+    """The repeated sumset by its definition: form all sums, sort them, and drop the duplicates.
+
+    Its memory follows the size of the set, and not its span.
+    """
     for _ in range(steps):
         if not len(members):
             break
-        found, batch = members[:0], max(_SUMS_PER_SORT // len(members), 1)
+        sumset, batch = members[:0], max(_SUMS_PER_SORT // len(members), 1)
         for start in range(0, len(offsets), batch):
             sums = np.add.outer(offsets[start : start + batch], members).ravel()
-            found = distinct(np.concatenate([found, sums[np.abs(sums) <= limit]]))
-        members = found
+            sumset = distinct(np.concatenate([sumset, sums[np.abs(sums) <= limit]]))
+        members = sumset
     return members
 
 
@@ -103,15 +115,19 @@ def distinct(values: np.ndarray) -> np.ndarray:
 
 
 def by_fft(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> np.ndarray:
-    """Convolve indicator vectors. Each step cuts back to 0 and 1, or rounding would drown a 1."""
+    """The repeated sumset as the support of a convolution of indicator vectors, by the FFT.
+
+    Each step rounds back to 0 and 1. Otherwise the counts would grow until their rounding errors
+    hid a count of 1.
+    """
     from scipy.fft import next_fast_len
 
     low, high = span(members, offsets, steps, limit)
     width = high - low + 1
     # With this padding, a sum that leaves the span cannot wrap around into it.
-    least = width + int(np.abs(offsets).max())
-    require_memory(f"an FFT of length {least}", 56 * least, None, _REMEDY)
-    size = next_fast_len(least, real=True)
+    min_size = width + int(np.abs(offsets).max())
+    require_memory(f"an FFT of length {min_size}", 56 * min_size, None, _REMEDY)
+    size = next_fast_len(min_size, real=True)
     forward, backward = _transforms(size)
     indicator = np.zeros(size)
     indicator[offsets % size] = 1
@@ -123,8 +139,11 @@ def by_fft(members: np.ndarray, offsets: np.ndarray, steps: int, limit: int) -> 
     return np.flatnonzero(indicator) + low
 
 
-def _transforms(size: int) -> tuple[Callable, Callable]:
-    """The real FFT and its inverse. FFTW's two plans serve every step, and reuse their output."""
+def _transforms(size: int) -> tuple[_Transform, _Transform]:
+    """The real FFT of this length and its inverse, from pyFFTW if it is installed, or from scipy.
+
+    FFTW's two plans serve every step, and each call overwrites the output of the last.
+    """
     try:
         from pyfftw import builders
     except ImportError:

@@ -1,8 +1,10 @@
-"""A proven interval around the spectrum of a Hermitian Toeplitz matrix, from its symbol.
+"""The symbol of a block Toeplitz T, which encloses its spectrum and gives the interior of f(T).
 
-The matrix is a section of the infinite one, whose spectrum is that of S(t), the sum of the blocks
-T_r e^(irt). Gershgorin's interval ignores their signs, so it may reach a singularity of f that S
-stays clear of.
+The symbol is S(t) = the sum of T_r e^(irt), where T_r is the block on the diagonal with offset r. T
+is a finite section of the bi-infinite Toeplitz operator, whose spectrum consists of the eigenvalues
+of all S(t). If T is Hermitian, the least interval around these therefore holds its spectrum.
+Gershgorin's interval ignores the signs of the T_r, so it may contain a singularity of f that this
+one avoids. See Gray, Toeplitz and Circulant Matrices: A Review (2006).
 """
 
 from collections.abc import Sequence
@@ -16,44 +18,61 @@ from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.structured import is_circulant
 from fastdiag.scalar.function import Function, values_at
 
-_POINTS_PER_WAVE = 256
-_LEAST_POINTS_PER_WAVE = 16
-_MOST_NUMBERS = 2**18  # in the samples of the symbol
+# Samples in one period of the symbol's highest harmonic: the aim, and the fewest accepted (tuned).
+_POINTS_PER_PERIOD = 256
+_MIN_POINTS_PER_PERIOD = 16
+_MAX_NUMBERS = 2**18  # in all samples of the symbol together, which limits the cost
 
 
 def ends(matrix: Matrix) -> tuple[float, float] | None:
-    """An interval around the spectrum of a Hermitian matrix, if it is Toeplitz."""
+    """A proven interval around the spectrum of a Hermitian matrix, from its symbol.
+
+    It is widened by the norm of the skew part that intake removed. None if the matrix is not
+    Toeplitz, or its symbol cannot be sampled.
+    """
     try:
-        found = symbol_interval(toeplitz_runs(matrix, explain=False))
+        interval = symbol_interval(toeplitz_runs(matrix, explain=False))
     except Unsuitable:
         return None
-    return found and (found[0] - matrix.defect, found[1] + matrix.defect)
+    return interval and (interval[0] - matrix.defect, interval[1] + matrix.defect)
 
 
 def symbol_interval(T: Runs) -> tuple[float, float] | None:
-    """The range of the symbol's eigenvalues, or None if it oscillates too fast to be sampled."""
-    if (sampled := _sampled(T, _POINTS_PER_WAVE)) is None:
+    """An interval that holds the eigenvalues of a Hermitian S(t) for all t.
+
+    None if S is constant, or oscillates too fast to be sampled. For a unit vector v, the function
+    g(t) = v* S(t) v differs from its linear interpolant on a grid of spacing h by at most
+
+        h^2 / 8 * max |g''|  <=  the sum over r of (r h)^2 / 8 * ||T_r||_2.
+
+    The extreme sampled eigenvalues are widened by that, and by 16 eps b log2(points) times the sum
+    of the norms, for the rounding of the FFT and of the b by b eigenproblems. Each 2-norm is
+    bounded by the larger of the 1-norm and the infinity norm.
+    """
+    if (sampled := _sampled(T, _POINTS_PER_PERIOD)) is None:
         return None
     symbol, offsets, blocks, _ = sampled
     points = len(symbol)
     eigenvalues = symbol.real if T.block == 1 else np.linalg.eigvalsh(symbol)
-    # Between two samples, v* S(t) v leaves its chord by at most h^2 / 8 times its curvature.
     sizes = np.abs(blocks)
     norms = np.maximum(sizes.sum(axis=1).max(axis=1), sizes.sum(axis=2).max(axis=1))
-    bend = (2 * np.pi * offsets / points) ** 2 / 8
-    margin = float(norms @ (bend + 16 * EPS * T.block * np.log2(points)))
+    curvature = (2 * np.pi * offsets / points) ** 2 / 8
+    margin = float(norms @ (curvature + 16 * EPS * T.block * np.log2(points)))
     return float(eigenvalues.min()) - margin, float(eigenvalues.max()) + margin
 
 
 def interior(
     T: Runs, hermitian: bool, functions: Sequence[Function], degree: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Offsets, and for each function the blocks that f(T) has there far from its edges.
+    """Offsets, and for each function the blocks that f(T) has on them far from its edges.
 
-    They are the Fourier coefficients of f(S(t)). For a T that is not Hermitian they say nothing
-    unless f is analytic on the symbol, and are NaN if not. None if the symbol cannot be sampled.
+    The blocks are the Fourier coefficients of f(S(t)), by the trapezoidal rule, in the shape
+    (functions, offsets, b, b). The grid grows with `degree`, that of the approximation they are
+    compared with. For a non-Hermitian T they mean nothing unless f is analytic on the symbol. So
+    they are NaN if the upper half of the harmonics has not decayed to rounding level, or if an
+    eigenvalue of S lies on the branch cut of f. None if the symbol cannot be sampled.
     """
-    if (sampled := _sampled(T, max(_POINTS_PER_WAVE * 16 // T.block**2, 16 * degree))) is None:
+    if (sampled := _sampled(T, max(_POINTS_PER_PERIOD * 16 // T.block**2, 16 * degree))) is None:
         return None
     symbol, _, _, stride = sampled
     points = len(symbol)
@@ -62,32 +81,39 @@ def interior(
     if hermitian:  # rounding may take a semidefinite symbol beyond the domain of f
         values = np.where(np.isfinite(values), values, 0)
     blocks = np.fft.ifft((vectors * values[:, :, None]) @ np.linalg.pinv(vectors), axis=1)
-    waves = (np.arange(points) + points // 2) % points - points // 2
+    harmonics = (np.arange(points) + points // 2) % points - points // 2
     if not hermitian:
         sizes = np.abs(blocks).max(axis=(2, 3))
-        rough = sizes[:, 4 * np.abs(waves) > points].max(axis=1) > 1e-13 * sizes.max(axis=1)
-        blocks[rough | [f.cut and _meets_cut(eigenvalues) for f in functions]] = np.nan
-    kept = np.abs(waves) <= (T.pattern.n - 1) // stride
-    return stride * waves[kept], blocks[:, kept]
+        tail = sizes[:, 4 * np.abs(harmonics) > points].max(axis=1)
+        unresolved = tail > 1e-13 * sizes.max(axis=1)
+        blocks[unresolved | [f.cut and _meets_cut(eigenvalues) for f in functions]] = np.nan
+    kept = np.abs(harmonics) <= (T.pattern.n - 1) // stride
+    return stride * harmonics[kept], blocks[:, kept]
 
 
 def _meets_cut(points: np.ndarray) -> bool:
+    """Whether a point lies on the negative real axis, to within an angle of 1e-3, or is 0."""
     return bool(((points.real <= 0) & (np.abs(points.imag) <= 1e-3 * -points.real)).any())
 
 
-def _sampled(T: Runs, per_wave: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int] | None:
-    """The symbol on a grid, its waves, their blocks, and the stride between two waves."""
+def _sampled(T: Runs, per_period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int] | None:
+    """The symbol on a uniform grid, its harmonics, their blocks, and the stride.
+
+    The stride is the greatest common divisor of the offsets, and the harmonics are the offsets
+    divided by it. The grid aims at `per_period` points in a period of the highest harmonic. None if
+    the symbol is constant, or the cap on its size leaves too few.
+    """
     n, offsets, blocks = T.pattern.n, T.pattern.offsets, T.values
     if is_circulant(T):  # its eigenvalues are those of the symbol without the wrapped diagonals
-        near = 2 * np.abs(offsets) <= n
-        offsets, blocks = offsets[near], blocks[near]
+        unwrapped = 2 * np.abs(offsets) <= n
+        offsets, blocks = offsets[unwrapped], blocks[unwrapped]
         blocks = blocks / np.where(2 * np.abs(offsets) == n, 2, 1)[:, None, None]
     if not offsets.any():
         return None
     stride = int(np.gcd.reduce(offsets))
-    waves = int(np.abs(offsets).max()) // stride
-    points = min(1 << (per_wave * waves - 1).bit_length(), _MOST_NUMBERS // T.block**2)
-    if points < _LEAST_POINTS_PER_WAVE * waves:
+    highest = int(np.abs(offsets).max()) // stride
+    points = min(1 << (per_period * highest - 1).bit_length(), _MAX_NUMBERS // T.block**2)
+    if points < _MIN_POINTS_PER_PERIOD * highest:
         return None
     padded = np.zeros((points, T.block, T.block), complex)
     padded[offsets // stride] = blocks

@@ -1,9 +1,16 @@
-"""The paper's adaptive mode, for where no bound is to be had: raise k until the values settle.
+"""The paper's adaptive Algorithm 2: raise the degree k until the entries of f(T) converge.
+
+It serves where no polynomial gives an error bound, because f is singular or not smooth on the
+enclosure of the spectrum. Each refinement level applies f to the dense submatrix of one degree. Its
+error is an estimate, the larger of two:
+
+    the changes between levels that are still to come, extrapolated as a geometric series;
+    the distance of its interior entries from the Fourier coefficients of f(symbol).
 
 All diagonals are compared, the new ones included, whatever the quantity. The main one alone could
-stand still for many degrees, until the first closed walk. And no trend is trusted beyond what the
-symbol confirms: entries may stand still until the submatrix's spectrum reaches a jump of f, and may
-shrink for long before a singularity makes them grow.
+stand still for many degrees, until the first closed walk. And the first estimate is not trusted
+without the second: entries may stand still until the submatrix's spectrum meets a jump of f, and
+may shrink for long before a singularity makes them grow.
 """
 
 import contextlib
@@ -23,188 +30,234 @@ from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods import dense
 from fastdiag.methods.toeplitz import bounded, cost_model, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
-from fastdiag.methods.toeplitz.layout import Layout, Walks
+from fastdiag.methods.toeplitz.layout import RunLayout, Walks
 from fastdiag.quantities import Outcome, Problem
 from fastdiag.quantities.entries import EntryList
 from fastdiag.spectrum import symbol
 
+# All of these are tuned.
 _FIRST_DEGREE = 4
-_MOST_WORK = 2e11  # of one degree; values that have not settled by then settle too slowly
-_MOST_SETBACKS = 3  # degrees in a row that fail, or that change the values no less than before
-_SMALL = 150  # rows of a submatrix that is cheap enough to outwait a passing growth
+_MAX_WORK = 2e11  # of one level; entries that have not converged by then converge too slowly
+_MAX_SETBACKS = 3  # levels in a row that fail, or that change the entries no less than before
+_SMALL = 150  # rows of a submatrix so cheap that refinement goes on despite setbacks
 
 
-class _Rung(NamedTuple):
-    """The approximations of one degree, and the rounding error of their entries."""
+class _Level(NamedTuple):
+    """The result of Algorithm 2 at one degree.
+
+    Attributes
+    ----------
+    matrices
+        The approximation of f(T), for each function.
+    rounding
+        For each function, the largest error of an entry in the dense f of the submatrix.
+    """
 
     degree: int
-    layout: Layout
+    layout: RunLayout
     matrices: list[Runs]
     rounding: np.ndarray
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """Yield the work of the first levels, and return a candidate at twice that of the last."""
     T = toeplitz_runs(problem.matrix, explain=problem.options.is_forced)
     with contextlib.suppress(Unsuitable):
         yield from problem.fit()
     if problem.fit_refusal is None and not bounded.is_rough(problem):
         raise Unsuitable("a polynomial with a bound serves")
-    levels = _Levels(problem, T)
-    for degree in itertools.islice(levels.degrees(), 3):  # the fewest that show a rate
-        work, memory = levels.costs(degree)
+    refinement = _Refinement(problem, T)
+    for degree in itertools.islice(refinement.degrees(), 3):  # the fewest that show a rate
+        work, memory = refinement.costs(degree)
         yield work
         if work > problem.options.max_work:
             break
     planned = degree if problem.options.degree is None else problem.options.degree
-    return Candidate(levels.run, 2 * work, memory, "estimate", planned, unlikely=True)
+    return Candidate(refinement.run, 2 * work, memory, "estimate", planned, unlikely=True)
 
 
-class _Levels:
+class _Refinement:
+    """The sequence of levels for one problem, with their costs and their error estimates."""
+
     def __init__(self, problem: Problem, T: Runs) -> None:
         self.problem, self.T, self.walks = problem, T, Walks(T.pattern)
-        self.circulant = problem.options.degree is None and is_circulant(T)
+        self.fixed_degree = problem.options.degree
+        self.circulant = self.fixed_degree is None and is_circulant(T)
 
     def degrees(self) -> Iterator[int]:
-        """Each is far enough above the last to tell its error."""
-        degree = (
-            _FIRST_DEGREE if self.problem.options.degree is None else self.problem.options.degree
-        )
+        """The degree of each level. They grow by half, so that each shows the error of the last."""
+        degree = _FIRST_DEGREE if self.fixed_degree is None else self.fixed_degree
         while True:
             yield degree
             degree += degree // 2 + 2
 
     def costs(self, degree: int) -> np.ndarray:
+        """The predicted work and memory of the level of this degree."""
         problem, T, reach = self.problem, self.T, self.walks.reach(degree)
         extent = cost_model.forecast(reach, reach.offsets, T.block, self.circulant)
         costs = cost_model.dense_costs(problem, extent.size, 0 if problem.matrix.hermitian else 200)
         return costs + cost_model.answer_costs(problem, T, extent, reach.offsets)
 
     def run(self, budget: Budget) -> Iterator[Outcome]:
-        """With a fixed degree the answer is the first rung's, and the others give its error."""
-        rungs = self._rungs(budget)
-        first = last = next(rungs)
+        """Refine until the error suffices, is down to rounding, or keeps failing to fall.
+
+        The answer is the last level's. With a fixed degree it is the first level's, and its error
+        is its distance from the last level plus the error of that one.
+        """
+        levels = self._levels(budget)
+        first = last = next(levels)
         change = error = np.full(len(first.matrices), np.inf)
         setbacks = 0
-        for rung in rungs:
-            before, change, last = change, _distance(last, rung), rung
-            unseen = self._unseen(rung)
-            error = np.maximum(_remainder(before, change, rung), unseen)
-            settled = np.maximum(change, unseen) <= 4 * rung.rounding
-            setbacks = (
-                0 if ((change < before) & np.isfinite(unseen) | settled).all() else setbacks + 1
-            )
-            hopeless = setbacks >= _MOST_SETBACKS and len(rung.layout.indices) > _SMALL
-            if settled.all() or hopeless or self._suffices(first, rung, error):
+        for level in levels:
+            previous_change, change = change, _distance(last, level)
+            last = level
+            symbol_error = self._symbol_error(level)
+            error = np.maximum(_extrapolated_error(previous_change, change, level), symbol_error)
+            settled = np.maximum(change, symbol_error) <= 4 * level.rounding
+            improving = (change < previous_change) & np.isfinite(symbol_error)
+            setbacks = 0 if (improving | settled).all() else setbacks + 1
+            hopeless = setbacks >= _MAX_SETBACKS and len(level.layout.indices) > _SMALL
+            if settled.all() or hopeless or self._suffices(first, level, error):
                 break
-        if self.problem.options.degree is not None:
+        if self.fixed_degree is not None:
             yield self._outcome(first, _distance(first, last) + error)
             return
         cause = (
             f"f is not smooth near the spectrum of A, and by degree {last.degree} the entries "
             "of f(A) have not settled; they may decay too slowly from the diagonal"
         )
-        yield self._outcome(last, error).but(cause=cause * bool((error > 16 * last.rounding).any()))
+        beyond_rounding = (error > 16 * last.rounding).any()
+        yield self._outcome(last, error).but(cause=cause if beyond_rounding else "")
 
-    def _rungs(self, budget: Budget) -> Iterator[_Rung]:
-        """At least one. A degree whose submatrix happens to be singular is passed over."""
-        options, failures, found = self.problem.options, 0, False
+    def _levels(self, budget: Budget) -> Iterator[_Level]:
+        """Yield the levels while they are affordable: at least one, or it raises `Unsuitable`.
+
+        The first three degrees are tried whatever they cost. A degree at which f fails, as when
+        its submatrix happens to be singular, is skipped, unless it is the caller's.
+        """
+        problem, failures, usable = self.problem, 0, False
         for count, degree in enumerate(self.degrees()):
             work, memory = self.costs(degree)
-            if count >= 3 and not (
-                work <= _MOST_WORK
-                and memory <= self.problem.matrix.memory.left
-                and budget.allows(work)
-            ):
+            fits = work <= _MAX_WORK and memory <= problem.matrix.memory.left
+            if count >= 3 and not (fits and budget.allows(work)):
                 break
             try:
-                rung = self._rung(degree)
+                level = self._level(degree)
             except ValueError as error:
                 failures, cause = failures + 1, error
-                # A principal submatrix of a definite matrix is definite, so that failure is final.
-                final = self.problem.matrix.hermitian and all(f.cut for f in self.problem.functions)
-                if final or (options.degree is not None and not found):
-                    found = False
+                # A principal submatrix of a definite matrix is definite. So if it meets the branch
+                # cut of f, then A does too, and the failure is final.
+                final = problem.matrix.hermitian and all(f.cut for f in problem.functions)
+                if final or (self.fixed_degree is not None and not usable):
+                    usable = False
                     break
-                if failures == _MOST_SETBACKS:
+                if failures == _MAX_SETBACKS:
                     break
             else:
-                failures, found = 0, True
-                yield rung
-        if not found:
+                failures, usable = 0, True
+                yield level
+        if not usable:
             raise Unsuitable(f"with a submatrix in the place of A, {cause}")
 
-    def _rung(self, degree: int) -> _Rung:
+    def _level(self, degree: int) -> _Level:
+        """Run Algorithm 2 at this degree, on all diagonals of U_k."""
         reach = self.walks.reach(degree)
         layout = lay_out(reach, reach.offsets, self.circulant)
-        return _Rung(degree, layout, *algorithm2(layout, self._values, self.T.block))
+        return _Level(degree, layout, *algorithm2(layout, self._values, self.T.block))
 
-    def _values(self, layout: Layout) -> values.Values:
-        """The dense method checks scipy's result, and knows how far rounding can move it."""
-        matrix, found = stored_matrix(values.dense_submatrix(self.T, layout.indices)), []
+    def _values(self, layout: RunLayout) -> values.Values:
+        """The representatives, from f of the submatrix by the dense method.
+
+        That method checks scipy's result, and estimates its rounding error.
+        """
+        matrix = stored_matrix(values.dense_submatrix(self.T, layout.indices))
         matrix.defect += self.problem.matrix.defect
-        need = EntryList(matrix, *values.places(layout, self.T.block))
+        need = EntryList(matrix, *values.positions(layout, self.T.block))
+        options, outcomes = replace(self.problem.options, degree=None), []
         for function in self.problem.functions:
-            small, best = (
-                Problem(need, matrix, (function,), replace(self.problem.options, degree=None)),
-                None,
-            )
-            for outcome in dense.outcomes(small):
+            subproblem, best = Problem(need, matrix, (function,), options), None
+            for outcome in dense.outcomes(subproblem):
                 best = outcome if outcome.is_better_than(best) else best
-                if small.is_met_by(outcome):
+                if subproblem.is_met_by(outcome):
                     break
-            found.append(cast(Outcome, best))
-        return values.Values(
-            np.vstack([one.value for one in found]), np.hstack([one.error for one in found])
-        )
+            outcomes.append(cast(Outcome, best))
+        entries = np.vstack([outcome.value for outcome in outcomes])
+        return values.Values(entries, np.hstack([outcome.error for outcome in outcomes]))
 
-    def _unseen(self, rung: _Rung) -> np.ndarray:
-        """How far the middle row is from what the symbol gives, on the diagonals left out too."""
+    def _symbol_error(self, level: _Level) -> np.ndarray:
+        """For each function, an error estimate from comparing the interior of f(T) with the symbol.
+
+        Far from the edges, diagonal r of f(T) holds the Fourier coefficient c_r of f(symbol). The
+        estimate is a safety factor times the largest difference between c_r and the middle of the
+        level's diagonal r, which is 0 if the level leaves it out. First 64 eps * the sum of |c_r|
+        is subtracted, for the rounding of the coefficients, so the result may be negative.
+
+        It is 0 if the submatrix is all of T, or T is block diagonal. If the symbol cannot be
+        sampled it is the error of the polynomial, or infinite if there is none.
+        """
         problem, T = self.problem, self.T
-        if len(rung.layout.indices) == T.pattern.n or not T.pattern.offsets.any():
-            return np.zeros(len(rung.matrices))
-        if (
-            interior := symbol.interior(T, problem.matrix.hermitian, problem.functions, rung.degree)
-        ) is None:
+        if len(level.layout.indices) == T.pattern.n or not T.pattern.offsets.any():
+            return np.zeros(len(level.matrices))
+        interior = symbol.interior(T, problem.matrix.hermitian, problem.functions, level.degree)
+        if interior is None:
             try:
-                return problem.approximation.error(rung.degree)
+                return problem.approximation.error(level.degree)
             except Unsuitable:
-                return np.full(len(rung.matrices), np.inf)
-        offsets, blocks = interior
+                return np.full(len(level.matrices), np.inf)
+        offsets, coefficients = interior
         rows = (T.pattern.n - offsets) // 2
-        runs = rung.layout.pattern.locate(rows, rows + offsets)
-        own = np.array([F.values[runs] for F in rung.matrices]) * (runs >= 0)[:, None, None]
-        gaps = np.abs(own - blocks).max(axis=(1, 2, 3)) - 64 * EPS * np.abs(blocks).sum(
-            axis=(1, 2, 3)
-        )
+        runs = level.layout.pattern.locate(rows, rows + offsets)
+        is_stored = (runs >= 0)[:, None, None]
+        middle = np.array([F.values[runs] for F in level.matrices]) * is_stored
+        rounding = 64 * EPS * np.abs(coefficients).sum(axis=(1, 2, 3))
+        gaps = np.abs(middle - coefficients).max(axis=(1, 2, 3)) - rounding
         return np.where(np.isnan(gaps), np.inf, safety.SETTLING * gaps)
 
-    def _suffices(self, first: _Rung, rung: _Rung, error: np.ndarray) -> bool:
-        if self.problem.options.degree is not None:
-            return bool((error <= _distance(first, rung) / 10).all())
-        return bool(np.isfinite(error).all()) and self.problem.is_met_by(self._outcome(rung, error))
+    def _suffices(self, first: _Level, level: _Level, error: np.ndarray) -> bool:
+        """Whether `level`, with this error, meets the tolerance.
 
-    def _outcome(self, rung: _Rung, error: np.ndarray) -> Outcome:
-        source = reading.Source(self.problem, rung.matrices, error, None)
-        return source.outcome("estimate", rung.degree, rung.layout)
+        With a fixed degree it need only give the error of the `first` level to one digit.
+        """
+        if self.fixed_degree is not None:
+            return bool((error <= _distance(first, level) / 10).all())
+        is_finite = bool(np.isfinite(error).all())
+        return is_finite and self.problem.is_met_by(self._outcome(level, error))
+
+    def _outcome(self, level: _Level, error: np.ndarray) -> Outcome:
+        """The answer to the problem's need from a level whose entries have this error."""
+        source = reading.Source(self.problem, level.matrices, error, None)
+        return source.outcome("estimate", level.degree, level.layout)
 
 
-def _distance(coarse: _Rung, fine: _Rung) -> np.ndarray:
-    """The largest difference of two entries. Each run of `fine` lies within one of `coarse`."""
+def _distance(coarse: _Level, fine: _Level) -> np.ndarray:
+    """For each function, the largest difference between an entry of two levels.
+
+    Each run of `fine` lies within one run of `coarse`, or on a diagonal where `coarse` is 0. So
+    it suffices to compare the first entries of the runs of `fine`.
+    """
     pattern = fine.layout.pattern
     runs = coarse.layout.pattern.locate(pattern.starts, pattern.starts + pattern.run_offsets)
-    known = (runs >= 0)[:, None, None]
+    is_stored = (runs >= 0)[:, None, None]
     pairs = zip(coarse.matrices, fine.matrices, strict=True)
-    return np.array([np.abs(new.values - known * old.values[runs]).max() for old, new in pairs])
+    return np.array([np.abs(new.values - is_stored * old.values[runs]).max() for old, new in pairs])
 
 
-def _remainder(before: np.ndarray, change: np.ndarray, rung: _Rung) -> np.ndarray:
-    """The sum of the changes still to come, if each shrinks as the last did.
+def _extrapolated_error(previous: np.ndarray, change: np.ndarray, level: _Level) -> np.ndarray:
+    """For each function, the error of `level`, estimated from the last two changes between levels.
 
-    The degrees grow geometrically, so this holds also where the error falls like a power of k.
+    If the changes keep shrinking by r = change / previous, those still to come add up to
+    change * r / (1 - r). The degrees grow geometrically, so this holds also where the error falls
+    like a power of k. The estimate is
+
+        rounding + change * max(safety factor * r / (1 - r), 1),
+
+    or rounding + change once the change is within 4 times the rounding error. Above that it is
+    infinite unless r < 1. It is also infinite if it exceeds a quarter of the largest entry, since
+    an extrapolation from values without one correct digit means nothing.
     """
-    shrinking = np.isfinite(before) & (change < before)
-    ratio = np.divide(change, before - change, out=np.full(len(change), np.inf), where=shrinking)
-    factor = np.where(change <= 4 * rung.rounding, 1, np.maximum(safety.SETTLING * ratio, 1))
-    error = rung.rounding + factor * change
-    sizes = np.array([np.abs(F.values).max() for F in rung.matrices])
-    return np.where(error <= sizes / 4, error, np.inf)  # without one digit it estimates nothing
+    shrinking = np.isfinite(previous) & (change < previous)
+    tail = np.divide(change, previous - change, out=np.full(len(change), np.inf), where=shrinking)
+    factor = np.where(change <= 4 * level.rounding, 1, np.maximum(safety.SETTLING * tail, 1))
+    error = level.rounding + factor * change
+    sizes = np.array([np.abs(F.values).max() for F in level.matrices])
+    return np.where(error <= sizes / 4, error, np.inf)

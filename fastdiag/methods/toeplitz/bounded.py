@@ -1,7 +1,8 @@
-"""Algorithm 2 at the degree that the polynomial's error asks for, or at the caller's.
+"""The paper's Algorithm 2 with an error bound, from a polynomial approximation p_k of f.
 
-With a fixed degree the values are the paper's, from a dense function of the submatrix. With a
-tolerance they are the polynomial's, which cost less and have half the bound.
+The degree k is the caller's, or the least at which the error of p_k meets the tolerance. With the
+caller's degree the values are the paper's, from a dense f of the submatrix, if that is small
+enough. Otherwise they are those of p_k, which cost less and have half the error bound.
 """
 
 import functools
@@ -19,68 +20,74 @@ from fastdiag.methods.toeplitz.layout import Walks
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.quantities.base import Feature
 
-_MOST_DENSE = 600  # rows of a submatrix
-_FIRST_LOOK = 32  # degrees of U_k that are built before the cost is first compared
-_ROUGH_DEGREE = 1000  # beyond it, the entries of a kinked f settle sooner than its polynomials
+_MAX_DENSE = 600  # rows of a submatrix up to which f is evaluated densely (tuned)
+_FIRST_PREVIEW = 32  # the degree up to which U_k is built before its cost is first compared (tuned)
+# Beyond this degree, the entries of a nonsmooth f(T) converge sooner than the series of f (tuned).
+_ROUGH_DEGREE = 1000
 
 
 def is_rough(problem: Problem) -> bool:
-    """Whether the fitted series converges so slowly that the adaptive mode serves better."""
+    """Whether the series of f converges so slowly that the adaptive mode serves better."""
     if problem.options.degree is not None or Feature.PEAKS in problem.quantity.features:
         return False
     return not problem.approximation.resolved and problem.degree() > _ROUGH_DEGREE
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """Yield lower bounds on the work, and return the candidate.
+
+    Building U_k may itself be expensive. So it is built for a `preview` degree that doubles, and
+    the selection of methods can stop at any of the lower bounds that these give.
+    """
     T = toeplitz_runs(problem.matrix, explain=problem.options.is_forced)
     yield from problem.fit()
     if is_rough(problem):
         raise Unsuitable("f is not smooth on the spectrum")
-    method, degree, look = _Method(problem, T), problem.degree(), _FIRST_LOOK
-    while look < degree and method.fits(costs := method.costs_from(look, degree)):
+    method, degree, preview = _BoundedMethod(problem, T), problem.degree(), _FIRST_PREVIEW
+    while preview < degree and method.fits(costs := method.costs(preview, degree)):
         yield costs[0]
-        look *= 2
+        preview *= 2
     large = problem.need.size(1) >= problem.need.n and problem.need.kind is not Kind.PRODUCTS
     remedy = "use toeplitz_funm, or ask for entries" if large else ""
-    sharpens, costs_of = (
-        problem.need.kind is not Kind.PRODUCTS,
-        functools.partial(method.costs_from, look),
-    )
+    sharpens = problem.need.kind is not Kind.PRODUCTS
+    costs_of = functools.partial(method.costs, preview)
     return polynomial_candidate(problem, costs_of, method.compute, remedy=remedy, sharpens=sharpens)
 
 
-class _Method:
+class _BoundedMethod:
+    """The costs and the computation of Algorithm 2 for one problem, at any degree."""
+
     def __init__(self, problem: Problem, T: Runs) -> None:
         self.problem, self.T, self.walks = problem, T, Walks(T.pattern)
-        self.literal = problem.options.degree is not None
-        self.circulant = not self.literal and is_circulant(T)
-        self.blocks = reading.wanted_blocks(problem, T.block)
+        self.fixed_degree = problem.options.degree is not None
+        self.circulant = not self.fixed_degree and is_circulant(T)
+        self.blocks = reading.needed_blocks(problem, T.block)
 
     def fits(self, costs: tuple[float, float]) -> bool:
-        return (
-            costs[0] <= self.problem.options.max_work
-            and costs[1] <= self.problem.matrix.memory.left
-        )
+        """Whether this work and memory are within the caller's limits."""
+        work, memory = costs
+        return work <= self.problem.options.max_work and memory <= self.problem.matrix.memory.left
 
-    def costs_from(self, look: int, degree: int) -> tuple[float, float]:
-        """The work and the memory of a degree, or lower bounds if U_k is built up to `look`."""
-        problem, T, reach = self.problem, self.T, self.walks.reach(min(look, degree))
-        diagonals = reading.wanted_diagonals(problem, reach, T.block)
-        most = np.inf if self.blocks is None else len(self.blocks[0])
-        extent = cost_model.forecast(reach, diagonals, T.block, self.circulant, most)
+    def costs(self, preview: int, degree: int) -> tuple[float, float]:
+        """The work and the memory of a degree, or lower bounds on them if `preview` is less."""
+        problem, T, reach = self.problem, self.T, self.walks.reach(min(preview, degree))
+        diagonals = reading.needed_diagonals(problem, reach, T.block)
+        max_needed = np.inf if self.blocks is None else len(self.blocks[0])
+        extent = cost_model.forecast(reach, diagonals, T.block, self.circulant, max_needed)
         steps = min(degree, problem.approximation.last_degree)
         costs = cost_model.recurrence_costs(problem, T, extent, steps)
-        if self.literal and extent.size <= 2 * _MOST_DENSE:  # the forecast may be twice too high
-            costs = np.maximum(
-                costs, cost_model.dense_costs(problem, min(extent.size, _MOST_DENSE), steps)
-            )
+        # The forecast of the size may be twice too high.
+        if self.fixed_degree and extent.size <= 2 * _MAX_DENSE:
+            dense_costs = cost_model.dense_costs(problem, min(extent.size, _MAX_DENSE), steps)
+            costs = np.maximum(costs, dense_costs)
         return tuple(costs + cost_model.answer_costs(problem, T, extent, diagonals))
 
     def compute(self, degree: int) -> Outcome:
+        """Run Algorithm 2 at this degree, on the runs that the problem needs."""
         problem, T, reach = self.problem, self.T, self.walks.reach(degree)
-        diagonals = reading.wanted_diagonals(problem, reach, T.block)
+        diagonals = reading.needed_diagonals(problem, reach, T.block)
         layout = lay_out(reach, diagonals, self.circulant, self.blocks)
-        dense = self.literal and len(layout.indices) * T.block <= _MOST_DENSE
+        dense = self.fixed_degree and len(layout.indices) * T.block <= _MAX_DENSE
         evaluate = values.by_dense_function if dense else values.by_recurrence
         matrices, error = algorithm2(layout, lambda at: evaluate(problem, T, at, degree), T.block)
         source = reading.Source(problem, matrices, error, problem.approximation.truncation(degree))

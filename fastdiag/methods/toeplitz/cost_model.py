@@ -1,4 +1,8 @@
-"""What Algorithm 2 will cost, from U_k and a few diagonals."""
+"""The predicted work and memory of the paper's Algorithm 2, from U_k and a sample of diagonals.
+
+Nothing here builds the runs or the submatrix. Each function whose name ends in `costs` returns the
+array [work, bytes], with the work in the units of `runtime/costs.py`. The coefficients are tuned.
+"""
 
 from typing import NamedTuple
 
@@ -10,60 +14,62 @@ from fastdiag.quantities import Kind, Problem
 from fastdiag.runtime.costs import cost
 from fastdiag.runtime.execution import spread_out
 
-_SAMPLED_DIAGONALS = 16
+_SAMPLED_DIAGONALS = 16  # whose runs are counted, to predict the number on all diagonals
 
 
 class Extent(NamedTuple):
-    """A forecast of a layout. Sizes count rows and numbers, not blocks."""
+    """The predicted size and cost of a `RunLayout`. Sizes count scalars, not blocks."""
 
-    size: float  # of the submatrix
-    columns: float  # of the submatrix that hold a representative
-    entries: float  # of the needed runs
-    work: float  # of the layout itself
-    memory: float
+    size: float  # the rows of the submatrix
+    columns: float  # the columns of the submatrix that hold a representative
+    entries: float  # the entries in the representatives of the needed runs
+    work: float  # the work of building the layout
+    memory: float  # the bytes of the layout
 
 
 def forecast(
-    reach: Reach, diagonals: np.ndarray, b: int, circulant: bool, most_needed: float = np.inf
+    reach: Reach, diagonals: np.ndarray, b: int, circulant: bool, max_needed: float = np.inf
 ) -> Extent:
+    """The extent of `diagonals` at block size b, if at most `max_needed` runs are needed."""
     count, runs = len(reach.offsets), float(len(diagonals))
-    # Delta_G is U_k about each edge, cut off at that edge. A ring's U_k lists each offset twice.
+    # Delta_G is about a copy of U_k around each end of the matrix, cut off at that end.
+    # A circulant's U_k lists each diagonal twice, as r and as r - n.
     size = min(count / 2 + 1 if circulant else count, reach.n)
     work = 0.0 if circulant and len(diagonals) == count else 2.0 * len(diagonals) * count
     if not circulant:
         sample = reach.run_counts(diagonals[spread_out(len(diagonals), _SAMPLED_DIAGONALS)])
         runs *= sample.mean()
+        # The more gaps U_k has, the more ranges each delta set adds to the union.
         scattered = np.count_nonzero(np.diff(reach.offsets) > 1) / count
-        work = 2 * work + 5 * min(runs, most_needed) * sample.max() * scattered**2
-    needed = min(runs, most_needed)
+        work = 2 * work + 5 * min(runs, max_needed) * sample.max() * scattered**2
+    needed = min(runs, max_needed)
     columns = 1 if circulant else min(needed, size)
     work += 10 * runs + 75 * needed * b * b
-    return Extent(
-        size * b,
-        columns * b,
-        needed * b * b,
-        cost(scalar=work),
-        64 * count + (32 + 16 * b * b) * runs,
-    )
+    memory = 64 * count + (32 + 16 * b * b) * runs
+    return Extent(size * b, columns * b, needed * b * b, cost(scalar=work), memory)
 
 
 def recurrence_work(
     problem: Problem, nnz: float, columns: float, entries: float, degree: int
 ) -> float:
-    """`nnz` counts the submatrix with one more entry a row, for the recurrence's third term."""
+    """The work of `degree` steps of the recurrence on `columns` columns, for `entries` results.
+
+    `nnz` counts the entries of the submatrix, plus one a row for the recurrence's third term.
+    """
     terms = nnz * columns + 6 * entries * len(problem.functions)
     return degree * problem.matrix.real_terms * cost(toeplitz=terms, scalar=2.5 * nnz)
 
 
 def recurrence_costs(problem: Problem, T: Runs, extent: Extent, degree: int) -> np.ndarray:
+    """The costs of extracting the sparse submatrix and running the recurrence on it."""
     nnz = extent.size * (T.nnz / T.size + 1)
     work = recurrence_work(problem, nnz, extent.columns, extent.entries, degree)
-    candidates = extent.size * len(T.pattern.offsets) * T.block
-    return np.array([work + cost(scalar=25 * candidates), 64 * candidates + 2048 * extent.size])
+    lookups = extent.size * len(T.pattern.offsets) * T.block
+    return np.array([work + cost(scalar=25 * lookups), 64 * lookups + 2048 * extent.size])
 
 
 def dense_costs(problem: Problem, size: float, products: int) -> np.ndarray:
-    """Of each function at a dense matrix, and of this many products with it."""
+    """The costs of each f at a dense matrix of `size` rows, with `products` matrix products."""
     each = cost(
         blas=((6 if problem.matrix.hermitian else 60) + products) * size**3,
         scalar=100 * size**2,
@@ -75,13 +81,13 @@ def dense_costs(problem: Problem, size: float, products: int) -> np.ndarray:
 
 
 def answer_costs(problem: Problem, T: Runs, extent: Extent, diagonals: np.ndarray) -> np.ndarray:
-    """Of the layout, and of turning the values of its runs into the answer."""
-    count, width = len(problem.functions), 16 if problem.matrix.is_complex else 8
+    """The costs of building the layout, and of turning the values of its runs into the answer."""
+    count, itemsize = len(problem.functions), 16 if problem.matrix.is_complex else 8
     stored = (float(T.pattern.n) - np.abs(diagonals)).sum() * T.block**2
     need, listed = problem.need, len(problem.need.rows)
     outputs = count * need.size(stored / T.size)
-    streamed = 20 * outputs + (width / 4 * stored / T.size + 40) * need.vectors.size
-    memory = outputs * width + 96 * listed + 3 * need.vectors.nbytes
+    streamed = 20 * outputs + (itemsize / 4 * stored / T.size + 40) * need.vectors.size
+    memory = outputs * itemsize + 96 * listed + 3 * need.vectors.nbytes
     memory += extent.memory + (64 + 48 * count) * extent.entries
     if need.kind is Kind.WHOLE:
         memory += 4 * (outputs + T.size)

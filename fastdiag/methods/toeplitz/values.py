@@ -1,4 +1,9 @@
-"""The values of the runs, from the submatrix on Delta_G."""
+"""The representative of each run in Algorithm 2, from the submatrix T[Delta_G, Delta_G].
+
+Delta_G holds every index on which a representative of p(T) depends, for p of degree k. So p at the
+submatrix has the same entries there. They are computed either from a dense f of the submatrix, as
+in the paper, or from the Faber series p_k of f by its three-term recurrence.
+"""
 
 from typing import NamedTuple
 
@@ -8,26 +13,38 @@ from fastdiag.approximation.dense import checked_function
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.toeplitz import constant_runs
 from fastdiag.methods.toeplitz.cost_model import recurrence_work
-from fastdiag.methods.toeplitz.layout import Layout, find
+from fastdiag.methods.toeplitz.layout import RunLayout, find
 from fastdiag.quantities.problem import Problem
 from fastdiag.runtime import execution
 from fastdiag_kernels.polynomial.columns import LANES, polynomial_entries
 
+# The indptr, indices and data of the scaled submatrix, the ellipse's q, and the coefficients.
+_Series = tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]
+
 
 class Values(NamedTuple):
-    """The needed entries for each function, ordered as `places` are, and the largest errors."""
+    """The representatives of the needed runs.
+
+    Attributes
+    ----------
+    entries
+        One row for each function, in the order of `positions`.
+    error
+        For each function, the largest error of an entry.
+    """
 
     entries: np.ndarray
     error: np.ndarray
 
 
-def places(layout: Layout, b: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of the submatrix that hold the needed blocks, run by run."""
+def positions(layout: RunLayout, b: int) -> tuple[np.ndarray, np.ndarray]:
+    """The scalar rows and columns of the representatives in the submatrix, block by block."""
     a, c = np.divmod(np.arange(b * b), b)
     return np.add.outer(layout.rows * b, a).ravel(), np.add.outer(layout.cols * b, c).ravel()
 
 
 def dense_submatrix(T: Runs, indices: np.ndarray) -> np.ndarray:
+    """The principal submatrix of T on the sorted block `indices`, as an array."""
     rows, cols, data = _submatrix(T, indices)
     dense = np.zeros((len(indices) * T.block,) * 2, data.dtype)
     dense[rows, cols] = data
@@ -35,15 +52,20 @@ def dense_submatrix(T: Runs, indices: np.ndarray) -> np.ndarray:
 
 
 def _submatrix(T: Runs, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, the columns and the values of its nonzero entries, row by row."""
+    """The rows, columns and values of the nonzero entries of T[indices, indices], row by row."""
     targets, inside = find(indices, np.add.outer(indices, T.pattern.offsets))
+    # Entry (a, c) of the block on diagonal d, in block row `row` of the submatrix.
     row, a, d, c = np.nonzero(inside[:, None, :, None] & (T.values != 0).transpose(1, 0, 2))
     return row * T.block + a, targets[row, d] * T.block + c, T.values[d, a, c]
 
 
-def by_dense_function(problem: Problem, T: Runs, layout: Layout, degree: int) -> Values:
-    """The paper's values: entries of f at the submatrix."""
-    matrix, (rows, cols) = dense_submatrix(T, layout.indices), places(layout, T.block)
+def by_dense_function(problem: Problem, T: Runs, layout: RunLayout, degree: int) -> Values:
+    """The paper's values: entries of f at the dense submatrix, checked against p_k.
+
+    The error of an entry is at most its distance from p_k's, plus the error of p_k.
+    `checked_function` keeps that within twice the error of p_k, as in the paper's theorem.
+    """
+    matrix, (rows, cols) = dense_submatrix(T, layout.indices), positions(layout, T.block)
     columns, cols = np.unique(cols, return_inverse=True)
     shared = matrix, problem.matrix.hermitian, problem.approximation, degree, columns
     results = [checked_function(f, *shared, index) for index, f in enumerate(problem.functions)]
@@ -53,22 +75,27 @@ def by_dense_function(problem: Problem, T: Runs, layout: Layout, degree: int) ->
     )
 
 
-def by_recurrence(problem: Problem, T: Runs, layout: Layout, degree: int) -> Values:
-    """Entries of p_k at the submatrix, which are those of p_k(T)."""
+def by_recurrence(problem: Problem, T: Runs, layout: RunLayout, degree: int) -> Values:
+    """Entries of p_k at the submatrix, which are those of p_k(T), so they have the error of p_k.
+
+    The recurrence runs on (T - center) / capacity, and only on the columns that hold a
+    representative. Threads take whole tiles of LANES such columns.
+    """
     approximation, size = problem.approximation, len(layout.indices) * T.block
     enclosure = approximation.enclosure
-    owners, indices, data = _submatrix(_shifted(T, enclosure.center), layout.indices)
+    entry_rows, indices, data = _submatrix(_shifted(T, enclosure.center), layout.indices)
     coefficients = approximation.coefficients(min(degree, approximation.last_degree))
-    indptr = owners.searchsorted(np.arange(size + 1))
+    indptr = entry_rows.searchsorted(np.arange(size + 1))
     shared = indptr, indices, data / enclosure.capacity, float(enclosure.q), coefficients
 
-    rows, cols = places(layout, T.block)
+    rows, cols = positions(layout, T.block)
     order = cols.argsort(kind="stable")
     rows, cols = rows[order], cols[order]
-    columns = np.flatnonzero(np.diff(cols, prepend=-1))
+    columns = np.flatnonzero(np.diff(cols, prepend=-1))  # where each distinct column starts
     tiles = np.append(columns[::LANES], len(cols))
     work = recurrence_work(problem, len(data) + size, len(columns), len(cols), degree)
-    chunks = [tiles[[*ends]] for ends in execution.ranges(len(tiles) - 1, _chunk_count(work))]
+    count = execution.chunk_count(work / 4)  # tiles are uneven, so threads pay off later (tuned)
+    chunks = [tiles[[*ends]] for ends in execution.ranges(len(tiles) - 1, count)]
     tasks = [(rows[first:last], cols[first:last]) for first, last in chunks]
     runner = execution.Runner(problem.options, "columns", shared)
     sums = np.concatenate(list(runner.map(_chunk, tasks, len(tasks))), axis=1)
@@ -77,11 +104,8 @@ def by_recurrence(problem: Problem, T: Runs, layout: Layout, degree: int) -> Val
     return Values(entries, approximation.error(degree))
 
 
-def _chunk_count(work: float) -> int:
-    return execution.chunk_count(work / 4)  # a tile is uneven work, so a thread pays off later
-
-
-def _chunk(shared: tuple, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def _chunk(shared: _Series, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """The entries (rows, cols) of each function's series, for sorted `cols`."""
     indptr, indices, data, q, coefficients = shared
     sums = np.zeros((len(coefficients), len(rows)), np.result_type(data, coefficients))
     size = len(indptr) - 1
@@ -91,6 +115,7 @@ def _chunk(shared: tuple, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
 
 
 def _shifted(T: Runs, center: complex) -> Runs:
+    """T - center I."""
     offsets = np.union1d(T.pattern.offsets, [0])
     blocks = np.zeros((len(offsets), T.block, T.block), np.result_type(T.values, center))
     blocks[offsets.searchsorted(T.pattern.offsets)] = T.values

@@ -1,4 +1,8 @@
-"""A diagonal scaling that brings all entries below a level, by Bellman and Ford's relaxation."""
+"""A diagonal scaling by powers of 2 that brings all off-diagonal entries below a given level.
+
+In the exponents this is a system of difference constraints, which the Bellman-Ford algorithm
+solves.
+"""
 
 import numpy as np
 
@@ -11,7 +15,10 @@ def relax(
 ) -> bool:
     """Raise `powers` until ``excess + powers[j] - powers[i] <= 0`` for each entry (i, j), j != i.
 
-    Returns whether that many sweeps, down and up by turns, sufficed. Each visits every entry.
+    `excess` has an integer for each entry of the CSR pattern. No power is raised further than it
+    must be. Returns whether one of the `sweeps` changed nothing, which never happens if the
+    excesses around some cycle have a positive sum. The sweeps go up and down the rows by turns, and
+    each visits every entry once.
     """
     n = len(powers)
     for sweep in range(sweeps):
@@ -19,9 +26,9 @@ def relax(
         for step in range(n):
             i = step if sweep & 1 else n - 1 - step
             for at in range(indptr[i], indptr[i + 1]):
-                least = excess[at] + powers[indices[at]]
-                if least > powers[i] and indices[at] != i:
-                    powers[i], settled = least, False
+                required = excess[at] + powers[indices[at]]
+                if required > powers[i] and indices[at] != i:
+                    powers[i], settled = required, False
         if settled:
             return True
     return False

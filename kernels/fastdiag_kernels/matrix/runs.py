@@ -1,20 +1,24 @@
-"""Matrices whose diagonals are runs of repeated blocks.
+"""Look-up, conversion to CSR and products for matrices whose diagonals are run-length encoded.
 
-The matrix has n by n blocks. Diagonal d has the offset ``offsets[d]`` and owns the runs from
-``pointers[d]`` up to ``pointers[d + 1]``. Run t holds the block ``values[t]`` from block row
-``starts[t]`` until the next run or the diagonal's end.
+The matrix has n by n blocks, each b by b. Block diagonal d has the offset ``offsets[d]``, and the
+offsets are sorted. Its runs are ``range(pointers[d], pointers[d + 1])``. Run t repeats the block
+``values[t]`` from block row ``starts[t]`` until the next run or the diagonal's end. The runs of a
+diagonal are sorted and cover it.
 """
 
 import numpy as np
 
 from fastdiag_kernels.support.compiler import inline, serial
 
-_TILE = 2048  # numbers of a product that stay in the first cache while the diagonals pass
+_TILE = 2048  # numbers that stay in the L1 cache while all diagonals pass over them (tuned)
 
 
 @inline
 def first_above(array: np.ndarray, left: int, right: int, key: int) -> int:
-    """The first place in the sorted ``array[left:right]`` that exceeds `key`, or `right`."""
+    """The index of the first element above `key` in the sorted ``array[left:right]``.
+
+    It is `right` if there is none.
+    """
     while left < right:
         middle = (left + right) >> 1
         if array[middle] <= key:
@@ -31,15 +35,18 @@ def locate(
     starts: np.ndarray,
     rows: np.ndarray,
     cols: np.ndarray,
-    found: np.ndarray,
+    runs: np.ndarray,
 ) -> None:
-    """The run of each block (rows, cols), or -1 off the diagonals. Costs two searches each."""
+    """Write to ``runs[t]`` the run that holds the block ``(rows[t], cols[t])``.
+
+    That is -1 for a block on no stored diagonal. Costs two binary searches for each block.
+    """
     for at in range(len(rows)):
         offset = cols[at] - rows[at]
         d = first_above(offsets, np.int64(0), len(offsets), offset) - 1
-        found[at] = -1
+        runs[at] = -1
         if d >= 0 and offsets[d] == offset:
-            found[at] = first_above(starts, pointers[d], pointers[d + 1], rows[at]) - 1
+            runs[at] = first_above(starts, pointers[d], pointers[d + 1], rows[at]) - 1
 
 
 @serial
@@ -53,9 +60,11 @@ def fill_csr(
     indices: np.ndarray,
     data: np.ndarray,
 ) -> None:
-    """Write the nonzero entries. `cuts` lists 0, n and each block row where a run starts or ends.
+    """Write the nonzero entries to CSR arrays of the right lengths, with sorted rows.
 
-    Only the block row at a cut is looked up; those up to the next cut are shifted copies of it.
+    `cuts` lists, in order, 0, n and each block row where a run starts or ends. Only the block row
+    at a cut is looked up, at one search for each diagonal. Those up to the next cut are shifted
+    copies of it, at one step for each entry.
     """
     n, b = cuts[-1], values.shape[1]
     at = indptr[0] = np.int64(0)  # a literal would compile each helper twice
@@ -79,15 +88,18 @@ def fill_csr(
 
 @inline
 def _repeat(array: np.ndarray, width: int, copies: int, step: int) -> None:
-    """Follow ``array[:width]`` with copies, each `step` more than the one before."""
+    """Follow ``array[:width]`` with `copies` copies, each `step` more than the one before.
+
+    `array` must have at least ``(copies + 1) * width`` elements.
+    """
     done = 1
     while width and done <= copies:
         # Many short rows at a time, so that the loop is long enough for vector registers.
-        more = min(done, copies + 1 - done, _TILE // width + 1)
+        batch = min(done, copies + 1 - done, _TILE // width + 1)
         target, shift = np.uint64(done * width), done * step
-        for at in range(np.uint64(more * width)):
+        for at in range(np.uint64(batch * width)):
             array[target + at] = array[at] + shift
-        done += more
+        done += batch
 
 
 @serial
@@ -102,9 +114,9 @@ def multiply(
     start: int,
     stop: int,
 ) -> None:
-    """Add block rows `start` to `stop` of the product to `images`.
+    """Add block rows `start` to `stop` of the product of the matrix with `vectors` to `images`.
 
-    `vectors` and `images` are flat, with the layout (n, b, m). Costs m multiply-adds an entry.
+    Both hold m vectors, flat in the layout (n, b, m). Costs m multiply-adds for each entry.
     """
     b = values.shape[1]
     stride = len(vectors) // n
@@ -122,6 +134,7 @@ def multiply(
 
 @inline
 def _add_run(block: np.ndarray, source: np.ndarray, target: np.ndarray, rows: int, m: int) -> None:
+    """Add ``block @ source[i]`` to ``target[i]`` for i < `rows`. Both are flat as (rows, b, m)."""
     b = len(block)
     if b == 1:
         value = block[0, 0]
@@ -131,6 +144,8 @@ def _add_run(block: np.ndarray, source: np.ndarray, target: np.ndarray, rows: in
     for a in range(b):
         for c in range(b):
             value = block[a, c]
-            for column in range(m if value != 0 else 0):
+            if value == 0:
+                continue
+            for column in range(m):
                 for at in range(column, rows * b * m, b * m):
                     target[np.uint64(at + a * m)] += value * source[np.uint64(at + c * m)]

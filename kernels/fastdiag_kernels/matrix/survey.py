@@ -1,18 +1,23 @@
-"""One pass over a CSR matrix that finds all that intake needs to know."""
+"""Passes over a CSR matrix A: validation, symmetry, nonzero diagonals and Gershgorin's discs.
+
+The mirror of an entry (i, j) is the entry (j, i). The Hermitian part of A is H = (A + A*) / 2, and
+its skew-Hermitian part is K = (A - A*) / 2.
+"""
 
 import numpy as np
 
 from fastdiag_kernels.support.compiler import inline, serial, wide
 from fastdiag_kernels.support.simd import item, prefetch
 
+# The statuses of `survey`. UNTIDY means unsorted columns, duplicates or stored zeros.
 CLEAN, UNTIDY, NOT_FINITE, OUT_OF_RANGE = range(4)
-NO_MIRROR = -1.0
-_SHORTEST_RUN, _RUN = 8, 256  # rows
+NO_MIRROR = -1.0  # returned by `split_hermitian` if the pattern is not symmetric
+_MIN_BATCH, _MAX_BATCH = 8, 256  # rows with equal offsets that are surveyed together (tuned)
 
 
 @inline
-def _size(value: complex) -> float:
-    """As `abs`, which is slow for complex numbers since it guards against overflow."""
+def _modulus(value: complex) -> float:
+    """``abs(value)``, without the slow guard against overflow and underflow where none is near."""
     if value.imag == 0:
         return abs(value.real)
     square = value.real * value.real + value.imag * value.imag
@@ -21,31 +26,39 @@ def _size(value: complex) -> float:
 
 @serial
 def largest(values: np.ndarray) -> float:
-    """The largest magnitude, or NaN if there is one."""
-    best, level = 0.0, -1.0
+    """The largest modulus in a vector, or NaN if it holds one.
+
+    Squared moduli are compared first, so that few elements need a square root. That test is
+    switched off, by a negative `best_squared`, where the square could overflow or underflow.
+    """
+    best, best_squared = 0.0, -1.0
     for value in values:
-        if not value.real * value.real + value.imag * value.imag < level:
-            size = abs(value)
-            if np.isnan(size):
-                return size
-            best = max(best, size)
-            level = best * best if 1e-140 < best < 1e140 else -1.0
+        if not value.real * value.real + value.imag * value.imag < best_squared:
+            modulus = abs(value)
+            if np.isnan(modulus):
+                return modulus
+            best = max(best, modulus)
+            best_squared = best * best if 1e-140 < best < 1e140 else -1.0
     return best
 
 
 @inline
-def _alike(indptr: np.ndarray, indices: np.ndarray, row: int, most: int) -> int:
-    """How many rows from this one on have the offsets of the checked row before it."""
+def _count_shifted_rows(indptr: np.ndarray, indices: np.ndarray, row: int, limit: int) -> int:
+    """How many consecutive rows from `row` on, up to `limit`, have the offsets of ``row - 1``.
+
+    That row must have been validated. The column indices of the rows counted are then sorted and in
+    range too, since each is one more than the index above it.
+    """
     first = wide(item(indptr, row))
     length, rows = first - item(indptr, row - 1), 0
-    if not length or not most or item(indptr, row + 1) - first != length:
+    if not length or not limit or item(indptr, row + 1) - first != length:
         return 0
     if item(indices, first) != item(indices, first - length) + 1:
         return 0
-    most = min(most, len(indptr) - 2 - item(indices, first - 1))  # so that all stay in range
-    while rows < most and item(indptr, row + rows + 1) == first + (rows + 1) * length:
+    limit = min(limit, len(indptr) - 2 - item(indices, first - 1))  # keeps the columns below n
+    while rows < limit and item(indptr, row + rows + 1) == first + (rows + 1) * length:
         rows += 1
-    differs = False
+    differs = False  # a branch-free pass that vectorises; the mismatch is located only if need be
     for at in range(first, first + rows * length):
         differs |= np.int32(item(indices, at) - item(indices, at - length)) != 1
     at = first
@@ -55,50 +68,58 @@ def _alike(indptr: np.ndarray, indices: np.ndarray, row: int, most: int) -> int:
 
 
 @inline
-def _run(
-    csr: tuple,
+def _survey_shifted_rows(
+    csr: tuple[np.ndarray, np.ndarray, np.ndarray],
     row: int,
     rows: int,
-    corner: complex,
-    mirrored: bool,
+    a00: complex,
+    check_mirrors: bool,
     centers: np.ndarray,
     radii: np.ndarray,
 ) -> int:
-    """Gershgorin's discs of rows that are alike, and how many lack `corner`. Negative if an entry
-    is 0 or not finite, or if `mirrored` and its mirror is not seen to be its conjugate."""
+    """Write Gershgorin's discs of `rows` rows with equal offsets, one diagonal at a time.
+
+    Returns how many of them have a diagonal entry other than `a00`. Returns -1, so that the caller
+    takes the rows one by one, if an entry is 0, not finite or near overflow, or if `check_mirrors`
+    and a short search does not find an entry's conjugate as its mirror. The flag `suspect` is
+    accumulated without branches, so that the loops vectorise.
+    """
     indptr, indices, data = csr
     first = np.int64(item(indptr, row))
-    length, odd, others = item(indptr, row + 1) - first, False, rows * (corner != 0)
+    length = item(indptr, row + 1) - first
+    suspect = False
+    varied = rows if a00 != 0 else 0  # holds if these rows store no diagonal entry
     for k in range(np.uint64(rows)):
         centers[k] = radii[k] = 0.0
     for at in range(first, first + rows * length):
-        odd |= not 0 < abs(item(data, at).real) + abs(item(data, at).imag) < 1e290
+        suspect |= not 0 < abs(item(data, at).real) + abs(item(data, at).imag) < 1e290
     for at in range(first, first + length):
         j = np.int64(item(indices, at))
         if j == row:
-            others = 0
+            varied = 0
             for k in range(rows):
                 value = item(data, at + k * length)
-                centers[np.uint64(k)], others = value.real, others + (value != corner)
+                centers[np.uint64(k)] = value.real
+                varied += value != a00
                 radii[np.uint64(k)] += abs(value.imag)
-                odd |= mirrored and value.imag != 0
+                suspect |= check_mirrors and value.imag != 0
             continue
         for k in range(rows):
-            radii[np.uint64(k)] += _size(item(data, at + k * length))
-        if j > row and mirrored:
-            place = 0
+            radii[np.uint64(k)] += _modulus(item(data, at + k * length))
+        if j > row and check_mirrors:
+            place = 0  # of the mirror within its row; the row before's is tried first
             for k in range(rows):
                 left, right = np.int64(item(indptr, j + k)), np.int64(item(indptr, j + k + 1))
                 if left + place >= right or item(indices, left + place) != row + k:
                     place = 0
                     while left + place < right and item(indices, left + place) != row + k:
                         place += 1
-                        if place > _RUN:
+                        if place > _MAX_BATCH:
                             return -1
                     if left + place == right:
                         return -1
-                odd |= item(data, left + place) != item(data, at + k * length).conjugate()
-    return -1 if odd else others
+                suspect |= item(data, left + place) != item(data, at + k * length).conjugate()
+    return -1 if suspect else varied
 
 
 @serial
@@ -108,41 +129,55 @@ def survey(
     data: np.ndarray,
     start: int,
     stop: int,
-    corner: complex,
+    a00: complex,
     marks: np.ndarray,
     hermitian: bool,
 ) -> tuple[int, int, int, int, int, int, float, float, float, float]:
-    """Check rows `start` to `stop`, and set ``marks[n + j - i]`` for each entry (i, j).
+    """Validate rows `start` to `stop`, and set ``marks[n + j - i]`` for each entry (i, j).
 
-    `indptr` must be valid already. Returns a status, the row at fault, the entries that differ
-    from the conjugate of their mirror, the entries above the diagonal less those below it, the
-    longest row, the rows whose diagonal entry is not `corner`, Gershgorin's two ends, and the sums
-    over the rows of those ends.
-    Costs one visit per entry and one search per entry above the diagonal, unless the matrix
-    is known to be `hermitian`. Rows with the offsets of the row before go by runs.
+    `indptr` must be valid already. `a00` is A[0, 0], and `hermitian` says that A is known to be so.
+    The disc of row i has the centre Re a_ii and the radius |Im a_ii| plus the sum of the other
+    |a_ij|. Returns, in this order:
+
+        status     CLEAN, or the first fault, in which case only `row` has a meaning
+        row        the row at fault
+        unmatched  positive if an entry on or above the diagonal is not its mirror's conjugate
+        balance    the number of entries above the diagonal, less the number below it
+        longest    the most entries in a row
+        varied     the number of rows whose diagonal entry is not `a00`
+        low        the least left end of a disc
+        high       the greatest right end
+        low_sum    the sum of the left ends
+        high_sum   the sum of the right ends
+
+    A is Hermitian if `unmatched` and `balance` both add up to 0 over all rows. Costs one visit for
+    each entry, and one search for each entry above the diagonal until one is unmatched, unless
+    `hermitian`. Rows with the same offsets as the row before, as in a stencil, go in batches. The
+    counts add booleans to keep branches out of the inner loop.
     """
     n = len(indptr) - 1
     unmatched = balance = longest = varied = 0
     low, high, low_sum, high_sum = np.inf, -np.inf, 0.0, 0.0
-    centers, radii, i, careful = np.empty(_RUN), np.empty(_RUN), start, start
+    centers, radii = np.empty(_MAX_BATCH), np.empty(_MAX_BATCH)
+    i = next_batch = start  # no batch is tried before the row `next_batch`
     while i < stop:
         center = radius = 0.0
-        last, differs, before = -1, corner != 0, balance
+        last_column, differs, balance_before = -1, a00 != 0, balance
         first, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         for at in range(first, end):
             j, value = indices[at], data[at]
-            if j <= last or j >= n or value == 0:
+            if j <= last_column or j >= n or value == 0:
                 status = UNTIDY if 0 <= j < n else OUT_OF_RANGE
                 return status, i, 0, 0, 0, 0, low, high, low_sum, high_sum
-            last = j
+            last_column = j
             if not marks[np.uint64(n + j - i)]:  # a blind store would fight over the cache line
                 marks[np.uint64(n + j - i)] = True
             if j == i:
-                center, differs = value.real, value != corner
+                center, differs = value.real, value != a00
                 radius += abs(value.imag)
                 unmatched += value.imag != 0
                 continue
-            radius += _size(value)
+            radius += _modulus(value)
             balance += 1 if j > i else -1
             if j > i and not unmatched and not hermitian:
                 left, right = np.int64(indptr[np.uint64(j)]), np.int64(indptr[np.uint64(j + 1)])
@@ -164,59 +199,67 @@ def survey(
         low_sum += center - radius
         high_sum += center + radius
         i += 1
-        rows = _alike(indptr, indices, i, min(stop - i, _RUN)) if i >= careful else 0
-        if rows < _SHORTEST_RUN:
-            careful = max(careful, i + rows + (i >= careful and not rows) * 2)
+        if i < next_batch:
             continue
-        csr, mirrored = (indptr, indices, data), not unmatched and not hermitian
-        others = _run(csr, i, rows, corner, mirrored, centers, radii)
-        if others < 0:  # something is to be reported, so these rows go one by one
-            careful = i + rows
+        rows = _count_shifted_rows(indptr, indices, i, min(stop - i, _MAX_BATCH))
+        if rows < _MIN_BATCH:
+            next_batch = i + (rows if rows else 2)
+            continue
+        csr, check_mirrors = (indptr, indices, data), not unmatched and not hermitian
+        batch_varied = _survey_shifted_rows(csr, i, rows, a00, check_mirrors, centers, radii)
+        if batch_varied < 0:  # something is to be reported, so these rows go one by one
+            next_batch = i + rows
             continue
         for k in range(rows):
-            left_end, right_end = (
-                item(centers, k) - item(radii, k),
-                item(centers, k) + item(radii, k),
-            )
+            left_end = item(centers, k) - item(radii, k)
+            right_end = item(centers, k) + item(radii, k)
             low, high = min(low, left_end), max(high, right_end)
             low_sum, high_sum = low_sum + left_end, high_sum + right_end
-        i, varied, balance = i + rows, varied + others, balance + rows * (balance - before)
+        i += rows
+        varied += batch_varied
+        balance += rows * (balance - balance_before)  # each row adds what the row before them did
     return CLEAN, 0, unmatched, balance, longest, varied, low, high, low_sum, high_sum
 
 
 @serial
-def split(
+def split_hermitian(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
     level: float,
     limit: float,
-    mean: np.ndarray,
+    hermitian: np.ndarray,
     skew: np.ndarray,
 ) -> float:
-    """Write the Hermitian part of a sorted matrix, and the magnitudes of the skew part.
+    """Write the entries of H to `hermitian` and of |K| to `skew`, in the order of `data`.
 
-    Returns the greatest row sum of those. It is infinite if one of them is above `limit`, or above
-    `level` times the roots of the sums of its row and its column. NO_MIRROR says that the pattern
-    is not symmetric. Costs two visits per entry.
+    The rows of A must be sorted. Returns the largest row sum of |K|, which bounds the 2-norm of K
+    since |K| is symmetric. Returns infinity, as K is then more than rounding error, unless
+
+        |k_ij| <= limit  and  |k_ij| <= level * sqrt(s_i s_j),
+
+    where s_i is the sum of row i of |H|. On meeting an entry that has no stored mirror, but is
+    small enough for `limit`, it returns NO_MIRROR. Costs two visits for each entry.
     """
     n = len(indptr) - 1
+    # The rows come in order, so the next mirror that is wanted from row j is at cursors[j].
     cursors, roots, defect = indptr[:-1].copy(), np.zeros(n), 0.0
     for i in range(n):
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            soon = cursors[np.uint64(indices[min(at + np.uint64(24), np.uint64(len(data) - 1))])]
-            prefetch(indices, soon)
-            prefetch(data, soon)
+            # Prefetch the mirror of the entry 24 places on (tuned).
+            ahead = cursors[np.uint64(indices[min(at + np.uint64(24), np.uint64(len(data) - 1))])]
+            prefetch(indices, ahead)
+            prefetch(data, ahead)
             j = np.uint64(indices[at])
             mirror = np.uint64(cursors[j])
             if mirror == indptr[j + np.uint64(1)] or indices[mirror] > i:
                 return np.inf if abs(data[at]) > 2 * limit else NO_MIRROR
             if indices[mirror] < i:
                 return np.inf if abs(data[mirror]) > 2 * limit else NO_MIRROR
-            half, other = data[at] / 2, data[mirror].conjugate() / 2
-            mean[at], skew[at] = half + other, abs(half - other)
+            half, mirror_half = data[at] / 2, data[mirror].conjugate() / 2
+            hermitian[at], skew[at] = half + mirror_half, abs(half - mirror_half)
             cursors[j] += 1
-            roots[i] += abs(half + other)
+            roots[i] += abs(half + mirror_half)
             if skew[at] > limit:
                 return np.inf
     roots = np.sqrt(roots)
@@ -237,25 +280,29 @@ def margins(
     diagonal: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Merge each row with its column, from sorted CSR and CSC arrays of one matrix.
+    """Write the diagonal of A, and the absolute off-diagonal row sums of A, A^T, H and K.
 
-    Writes the diagonal, and in ``sums[:, i]`` the off-diagonal magnitudes of row i, of column i,
-    and of row i of the Hermitian and the skew-Hermitian part. Costs two visits per entry.
+    `rows` and `columns` are the sorted CSR and CSC arrays of A, as (indptr, indices, data).
+    `diagonal` must be zeroed, and `sums` has the shape (4, n). Each row is merged with its column,
+    at two visits for each entry.
     """
     n = len(diagonal)
     for i in range(n):
         a, b = np.int64(rows[0][i]), np.int64(columns[0][i])
-        across = down = even = odd = 0.0
+        row_sum = column_sum = hermitian_sum = skew_sum = 0.0
         while a < rows[0][i + 1] or b < columns[0][i + 1]:
             j = rows[1][np.uint64(a)] if a < rows[0][i + 1] else n
             k = columns[1][np.uint64(b)] if b < columns[0][i + 1] else n
             entry = rows[2][np.uint64(a)] if j <= k else 0.0
             mirror = columns[2][np.uint64(b)].conjugate() if k <= j else 0.0
-            a, b = a + (j <= k), b + (k <= j)
+            a, b = a + (j <= k), b + (k <= j)  # a branch-free merge: the lower index advances
             if min(j, k) == i:
                 diagonal[i] = entry
                 continue
-            across, down = across + _size(entry), down + _size(mirror)
+            row_sum += _modulus(entry)
+            column_sum += _modulus(mirror)
             entry, mirror = 0.5 * entry, 0.5 * mirror
-            even, odd = even + _size(entry + mirror), odd + _size(entry - mirror)
-        sums[0, i], sums[1, i], sums[2, i], sums[3, i] = across, down, even, odd
+            hermitian_sum += _modulus(entry + mirror)
+            skew_sum += _modulus(entry - mirror)
+        sums[0, i], sums[1, i] = row_sum, column_sum
+        sums[2, i], sums[3, i] = hermitian_sum, skew_sum

@@ -1,4 +1,10 @@
-"""The paper's Algorithm 1 on bitsets: a greedy partition of the rows by forbidden differences."""
+"""The paper's Algorithm 1 on bitsets: a greedy partition of the rows by forbidden differences.
+
+Two rows may share a part only if their difference is not forbidden. A part takes the lowest
+unassigned row i that it may, and then forbids the rows i + d for each forbidden difference d >= 0.
+Rows are taken in increasing order, so those below i need no mark. Bit b of word w stands for row 64
+w + b.
+"""
 
 from typing import NamedTuple
 
@@ -11,11 +17,11 @@ from fastdiag_kernels.support.compiler import parallel, serial
 _ONE = np.uint64(1)
 
 
-class Stamps(NamedTuple):
-    """The rows that a row bars from its part, for each of its 64 places in a word.
+class ShiftedMasks(NamedTuple):
+    """The bitset of the forbidden differences, shifted by each of the 64 bit positions in a word.
 
-    For place b they are ``masks[s]`` in the word ``skips[s]`` further on, for s from
-    ``starts[b]`` to ``starts[b + 1]``. Empty words are left out.
+    The row at bit b of word w forbids the bits ``masks[s]`` of word ``w + skips[s]``, for s in
+    ``range(starts[b], starts[b + 1])``. Empty words are left out. All three arrays are uint64.
     """
 
     starts: np.ndarray
@@ -24,65 +30,98 @@ class Stamps(NamedTuple):
 
 
 @serial
-def cut_stamps(differences: np.ndarray, stamps: Stamps) -> None:
-    """Fill zeroed stamps from sorted differences, of which the first is 0."""
+def build_masks(differences: np.ndarray, shifted: ShiftedMasks) -> None:
+    """Fill the zeroed arrays of `shifted` from the sorted `differences`, of which the first is 0.
+
+    A shift spreads a word over at most two, so `skips` and `masks` need 128 elements for each
+    nonempty word of the differences' bitset. Costs 64 steps for each difference.
+    """
     filled = 0
-    for place in range(64):
-        last = -1
+    for bit in range(64):
+        last_skip = -1
         for difference in differences:
-            skip = place + difference >> 6
-            filled += skip != last
-            last = skip
-            stamps.skips[filled - 1] = skip
-            stamps.masks[filled - 1] |= _ONE << np.uint64(place + difference & 63)
-        stamps.starts[place + 1] = filled
+            skip = (bit + difference) >> 6
+            if skip != last_skip:
+                filled += 1
+            last_skip = skip
+            shifted.skips[filled - 1] = skip
+            shifted.masks[filled - 1] |= _ONE << np.uint64((bit + difference) & 63)
+        shifted.starts[bit + 1] = filled
 
 
 @serial
 def _fill_tile(
-    stamps: Stamps,
-    left: np.ndarray,
-    barred: np.ndarray,
+    shifted: ShiftedMasks,
+    unassigned: np.ndarray,
+    forbidden: np.ndarray,
     parts: np.ndarray,
     part: int,
     start: int,
     stop: int,
 ) -> None:
-    """Let one part take all the rows it can from some words of `left`, lowest first."""
-    starts, skips, masks = stamps
-    for word in range(np.uint64(start), np.uint64(min(stop, len(left)))):
-        while left[word] & ~barred[word]:
-            place = np.uint64(trailing_zeros(left[word] & ~barred[word]))
-            left[word] ^= _ONE << place
-            parts[np.uint64(64) * np.uint64(word) + place] = part
-            for s in range(starts[place], starts[place + _ONE]):
-                barred[np.uint64(word) + skips[s]] |= masks[s]
+    """Assign to `part` every row that it may take in words `start` to `stop`, lowest first."""
+    starts, skips, masks = shifted
+    for word in range(np.uint64(start), np.uint64(min(stop, len(unassigned)))):
+        while unassigned[word] & ~forbidden[word]:
+            bit = np.uint64(trailing_zeros(unassigned[word] & ~forbidden[word]))
+            unassigned[word] ^= _ONE << bit
+            parts[np.uint64(64) * np.uint64(word) + bit] = part
+            # The difference 0 forbids the row itself. `forbidden` is padded by the longest skip.
+            for s in range(starts[bit], starts[bit + _ONE]):
+                forbidden[np.uint64(word) + skips[s]] |= masks[s]
 
 
 @serial
 def fill_parts(
-    stamps: Stamps, left: np.ndarray, barred: np.ndarray, parts: np.ndarray, first: int, tile: int
+    shifted: ShiftedMasks,
+    unassigned: np.ndarray,
+    forbidden: np.ndarray,
+    parts: np.ndarray,
+    first_part: int,
+    tile: int,
 ) -> None:
-    """Run the outer loop of Algorithm 1 once for each row of `barred`, from part `first` on.
+    """Fill the parts ``first_part + lane``, one for each row of `forbidden`, by Algorithm 1.
 
-    `left` has a bit for each row without a part. `barred` is zero, and longer than `left` by the
-    longest skip. A row costs one step for each word of its stamp.
+    `unassigned` is the bitset of the rows without a part. A row that is taken leaves it, and gets
+    its part in `parts`. Each row of `forbidden` is a zeroed bitset, longer than `unassigned` by the
+    longest skip. All lanes pass over `tile` words before any goes on, to stay in cache. A row that
+    is taken costs one step for each word of its mask.
     """
-    for start in range(0, len(left), tile):
-        for lane in range(len(barred)):
-            _fill_tile(stamps, left, barred[lane], parts, first + lane, start, start + tile)
+    for start in range(0, len(unassigned), tile):
+        for lane in range(len(forbidden)):
+            _fill_tile(
+                shifted, unassigned, forbidden[lane], parts, first_part + lane, start, start + tile
+            )
 
 
 @parallel
 def fill_parts_parallel(
-    stamps: Stamps, left: np.ndarray, barred: np.ndarray, parts: np.ndarray, first: int, tile: int
+    shifted: ShiftedMasks,
+    unassigned: np.ndarray,
+    forbidden: np.ndarray,
+    parts: np.ndarray,
+    first_part: int,
+    tile: int,
 ) -> None:
-    """Each part trails the one before by a tile, so it sees what it would see in `fill_parts`."""
-    tiles = (len(left) + tile - 1) // tile
-    starts, skips, masks = stamps  # a parallel loop cannot take a tuple of arrays
-    for wave in range(tiles + len(barred) - 1):
+    """`fill_parts` as a wavefront, with one lane to a thread.
+
+    Each lane trails the one before by a tile. So it sees the same unassigned rows as in
+    `fill_parts`, and no two threads write to one word.
+    """
+    tiles = (len(unassigned) + tile - 1) // tile
+    starts, skips, masks = shifted  # a parallel loop cannot take a tuple of arrays
+    for wave in range(tiles + len(forbidden) - 1):
         lowest = max(0, wave - tiles + 1)
-        for step in prange(min(len(barred), wave + 1) - lowest):
+        for step in prange(min(len(forbidden), wave + 1) - lowest):
             lane = lowest + np.int64(step)
-            start, own = (wave - lane) * tile, Stamps(starts, skips, masks)
-            _fill_tile(own, left, barred[lane], parts, first + lane, start, start + tile)
+            start = (wave - lane) * tile
+            regrouped = ShiftedMasks(starts, skips, masks)
+            _fill_tile(
+                regrouped,
+                unassigned,
+                forbidden[lane],
+                parts,
+                first_part + lane,
+                start,
+                start + tile,
+            )

@@ -1,8 +1,10 @@
-"""Delta sets, by part 5 of the paper's proposition.
+"""The paper's delta sets, each from one merge of U_k with its own reflection.
 
-That is delta_0d = the union over l of (d - S_l) & U_k-l. The sets U grow, so for each element only
-the first l that reaches it matters. With depth(x) the least l such that x is in S_l, the union is
-one intersection: t is in delta if depth(t) + depth(d - t) <= k.
+By part 5 of the paper's proposition on these sets, delta_0d is the union over l of the
+intersections of d - S_l with U_(k-l). The sets U are nested, so for each element only the least l
+that gives it matters. With depth(x) the least l such that x is in S_l, the union becomes one test:
+
+    x is in delta_0d  if and only if  depth(x) + depth(d - x) <= k.
 """
 
 import numpy as np
@@ -15,20 +17,27 @@ from fastdiag_kernels.support.compiler import parallel, serial
 def _intersect(
     reach: np.ndarray, depths: np.ndarray, k: int, diagonal: int, inside: np.ndarray
 ) -> None:
-    """Merge U_k with its mirror image, in at most two steps an element."""
+    """Set ``inside[t]`` to whether ``reach[t]`` is in the delta set of entry (0, diagonal).
+
+    As x rises through U_k, diagonal - x falls, so one backward cursor finds them all.
+    """
     mirror = len(reach) - 1
     for at in range(len(reach)):
-        rest = diagonal - reach[at]
-        while mirror > 0 and reach[mirror] > rest:
+        complement = diagonal - reach[at]
+        while mirror > 0 and reach[mirror] > complement:
             mirror -= 1
-        inside[at] = reach[mirror] == rest and depths[at] + depths[mirror] <= k
+        inside[at] = reach[mirror] == complement and depths[at] + depths[mirror] <= k
 
 
 @serial
 def mark(
     reach: np.ndarray, depths: np.ndarray, k: int, diagonals: np.ndarray, inside: np.ndarray
 ) -> None:
-    """Set ``inside[d, t]`` if ``reach[t]`` is in the delta set of entry ``(0, diagonals[d])``."""
+    """Set ``inside[d, t]`` to whether ``reach[t]`` is in the delta set of entry (0, diagonals[d]).
+
+    `reach` is U_k, sorted, and `depths` has the depth of each element. Costs at most two steps for
+    each element of `inside`.
+    """
     for d in range(len(diagonals)):
         _intersect(reach, depths, k, diagonals[d], inside[d])
 
@@ -37,5 +46,6 @@ def mark(
 def mark_parallel(
     reach: np.ndarray, depths: np.ndarray, k: int, diagonals: np.ndarray, inside: np.ndarray
 ) -> None:
+    """`mark`, with the diagonals shared among threads."""
     for d in prange(len(diagonals)):
         _intersect(reach, depths, k, diagonals[d], inside[d])
