@@ -1,4 +1,8 @@
-"""The candidate of a method that evaluates the problem's polynomial."""
+"""The `Candidate` of any method that evaluates the problem's polynomial approximation of f.
+
+The method supplies its costs and its computation. This module chooses the degree, predicts the
+error, and tightens the bound on rounding afterwards if the result misses its tolerance.
+"""
 
 import bisect
 from collections.abc import Callable, Iterator
@@ -9,7 +13,7 @@ from fastdiag.candidates.records import Budget, Candidate
 from fastdiag.core import EPS
 from fastdiag.quantities import Outcome, Problem
 
-Costs = Callable[[int], tuple[float, float]]
+Costs = Callable[[int], tuple[float, float]]  # the work and the bytes at a degree
 
 
 def polynomial_candidate(
@@ -21,10 +25,20 @@ def polynomial_candidate(
     pilot: Callable[[], np.ndarray] | None = None,
     sharpens: bool = True,
 ) -> Candidate:
-    """For a method whose error is at most `factor` times that of the polynomial.
+    """The candidate of a method whose error is at most `factor` times that of the polynomial.
 
-    `costs` gives the work and the memory of a degree, and `compute` runs it. `sharpens` says that
-    its error holds the polynomial's rounding in full, so that a sharper bound on that lowers it.
+    Parameters
+    ----------
+    costs, compute
+        The method's work and memory at a degree, and its run at a degree.
+    remedy
+        The advice if the memory does not suffice. If given, the highest degree that would fit is
+        put before it.
+    pilot
+        A cheap run that estimates the scale of the result.
+    sharpens
+        Whether the method's error contains the polynomial's bound on rounding in full, so that a
+        sharper bound lowers it by the difference. The run then reports a second time.
     """
     approximation, degree = problem.approximation, problem.degree(factor)
     work, memory = costs(degree)
@@ -33,11 +47,12 @@ def polynomial_candidate(
 
     def run(budget: Budget) -> Iterator[Outcome]:
         yield (outcome := compute(degree))
-        before = approximation.rounding(degree).copy()
-        wanted = outcome.error > problem.tolerance_at(problem.reduced(outcome).scale)
-        if sharpens and approximation.sharpen(wanted, budget.allows):
-            gain = (1 - 4 * EPS) * problem.weight * (before - approximation.rounding(degree))
-            yield outcome.but(error=outcome.error - gain)
+        first_rounding = approximation.rounding(degree).copy()
+        misses = outcome.error > problem.tolerance_at(problem.reduced(outcome).scale)
+        if sharpens and approximation.sharpen(misses, budget.allows):
+            saved = first_rounding - approximation.rounding(degree)
+            # The factor 1 - 4 eps keeps the rounding of this line from understating the error.
+            yield outcome.but(error=outcome.error - (1 - 4 * EPS) * problem.weight * saved)
 
     error = factor * problem.weight * approximation.expected_error(degree)
     error = None if problem.spare is not None or problem.options.degree is not None else error
@@ -47,17 +62,16 @@ def polynomial_candidate(
 
 
 def is_unlikely(problem: Problem, error: np.ndarray) -> bool:
-    """Whether this error misses the tolerance, even if a guessed scale is too low as a rule."""
+    """Whether `error` misses the tolerance, even allowing for a guess of the scale that is low."""
     slack = 1 if problem.known_scale is not None else problem.need.guess_slack
     return bool((error > slack * problem.tolerance).any())
 
 
 def _what_fits(problem: Problem, costs: Costs, planned: int, factor: float) -> str:
-    """The start of a remedy, with the highest degree within `max_memory` if there is one."""
+    """The start of a remedy that names the highest degree within `max_memory`, or nothing."""
     degrees = range(1, min(planned, problem.approximation.last_degree + 1))
-    degree = bisect.bisect(degrees, problem.matrix.memory.left, key=lambda one: costs(one)[1])
+    degree = bisect.bisect(degrees, problem.matrix.memory.left, key=lambda k: costs(k)[1])
     weight = factor * problem.weight * problem.quantity.gain
     error = weight * problem.approximation.error(degree).max()
-    return (
-        f"pass degree={degree}, which would fit with an error of {error:.1g}, or " if degree else ""
-    )
+    advice = f"pass degree={degree}, which would fit with an error of {error:.1g}, or "
+    return advice if degree else ""

@@ -1,10 +1,12 @@
-"""Diagonal entries of exp(tA) by Taylor's series, where tA has no negative entry.
+"""Diagonal entries of exp(tA) to high relative accuracy, by Taylor's series, where tA >= 0.
 
-Nothing cancels, so rounding is relative to each entry, however much larger others are. Let r bound
-the spectral radius. If A is symmetric, entry i is the mean of exp over a measure on [-r, r] with
-moments m_k >= 0, and m_k <= r^(k - j) m_j for even j <= k. So the relative tail is at most that of
-exp(r), over the even terms of exp(r) that are kept. For any other A, entry (i, i) of A^k is at most
-r^k, so the tail is at most that of exp(r), and each entry of the exponential is at least 1.
+As tA has no negative entry, nothing cancels. So rounding is relative to each entry, however much
+larger the others are. Let r bound the spectral radius of tA, let d be the degree, and let
+T = sum_{k > d} r^k / k! be the tail of the scalar series. The relative truncation error is at most:
+
+- T / sum_{even k <= d} r^k / k!, for a symmetric A. The entries m_k = (tA)^k[i, i] >= 0 are the
+  moments of a measure on [-r, r], so m_k <= r^(k - j) m_j for even j <= k.
+- T, for any other A. Here m_k <= r^k, and each diagonal entry of the exponential is at least 1.
 """
 
 from collections.abc import Iterator
@@ -19,11 +21,15 @@ from fastdiag.quantities.centrality import LARGEST_EXPONENT
 from fastdiag.runtime import PLANNING_RETURN
 from fastdiag.spectrum import Enclosure, gershgorin
 
-_ROUNDING_ROOM = 1e6  # tuned: other series stay below this times eps times the largest exponential
+# Tuned: the rounding error of the usual series stays below this multiple of eps exp(r).
+_ROUNDING_FACTOR = 1e6
 
 
 def without_cancellation(estimate: Estimate) -> Estimate:
-    """The method on Taylor's series, where the rounding of other series may block the tolerance."""
+    """Wrap a method's `estimate`, so that it evaluates Taylor's series of the exponential.
+
+    The new estimate serves only where the rounding of the usual series may exceed the tolerance.
+    """
 
     def on_taylor_series(problem: Problem) -> Staged[Candidate]:
         matrix, need, rate = problem.matrix, problem.need, problem.functions[0].rate
@@ -32,18 +38,19 @@ def without_cancellation(estimate: Estimate) -> Estimate:
         if need.kind is Kind.ENTRIES and need.offsets.any():
             raise Unsuitable("it needs entries on the diagonal")
         # The largest entry of a Hermitian exponential is never lost in rounding.
-        exposed = need.relative or not matrix.hermitian or need.kind is Kind.ENTRIES
+        at_risk = need.relative or not matrix.hermitian or need.kind is Kind.ENTRIES
         stored, sign = matrix.surrogate, float(np.sign(rate.real))
-        if not exposed or not (sign * stored.csr.data >= 0).all():
+        if not at_risk or not (sign * stored.csr.data >= 0).all():
             raise Unsuitable("it needs a graph whose entries of exp(A) differ widely")
-        harmless = np.log(problem.tolerance[0] / need.weight(2) / (_ROUNDING_ROOM * EPS) + 1e-300)
+        # Up to this spectral radius, the usual series meets the tolerance in spite of rounding.
+        entry_tolerance = problem.tolerance[0] / need.weight(2)
+        safe_radius = np.log(entry_tolerance / (_ROUNDING_FACTOR * EPS) + 1e-300)
         radius = abs(rate) * max(map(abs, stored.survey.gershgorin))
-        if radius > harmless:
+        if radius > safe_radius:
             yield PLANNING_RETURN * 10 * stored.product_work
-            radius = abs(rate) * (
-                gershgorin.perron_bound(stored, sign, 1e-4) + 2 * gershgorin.slack(stored)
-            )
-        if not max(harmless, 0) < radius < LARGEST_EXPONENT:
+            perron_root = gershgorin.perron_bound(stored, sign, 1e-4)
+            radius = abs(rate) * (perron_root + 2 * gershgorin.slack(stored))
+        if not max(safe_radius, 0) < radius < LARGEST_EXPONENT:
             raise Unsuitable("Taylor's series would gain nothing")
         polynomial, relative = _series(problem, radius, rate.real)
         candidate = yield from estimate(problem.exactly(polynomial))
@@ -59,19 +66,28 @@ def without_cancellation(estimate: Estimate) -> Estimate:
 
 
 def _series(problem: Problem, radius: float, rate: float) -> tuple[Approximation, float]:
-    """The polynomial of the least degree that meets the tolerance, and its relative error."""
+    """The Taylor polynomial of the least degree that meets the tolerance, and its relative error.
+
+    `rate` is t, and `radius` is r. At degree d that error is the sum of
+
+    - the truncation error, as in the module's docstring;
+    - eps (d + 1) (m + 8) for d products with rows of at most m entries, and eps n for long sums;
+    - 2 |t| times the norm of the skew part that was removed when A was taken as symmetric.
+    """
     matrix, options = problem.matrix, problem.options
     terms = np.cumprod(np.append(1.0, radius / np.arange(1, 3 * radius + 60)))
-    tails, steps = np.append(np.cumsum(terms[:0:-1])[::-1], 0) + terms[-1], np.arange(len(terms))
-    kept = np.cumsum(np.where(steps % 2, 0, terms)) if matrix.hermitian else 1
-    rounding = EPS * (steps + 1) * (matrix.surrogate.longest_line + 8) + EPS * matrix.n
-    errors = tails / kept + rounding + 2 * abs(rate) * matrix.defect
+    # Beyond the last term the ratios are below 1/2, so that term bounds the sum of all later ones.
+    tails = np.append(np.cumsum(terms[:0:-1])[::-1], 0) + terms[-1]
+    degrees = np.arange(len(terms))
+    even_sums = np.cumsum(np.where(degrees % 2, 0, terms)) if matrix.hermitian else 1
+    rounding = EPS * (degrees + 1) * (matrix.surrogate.longest_line + 8) + EPS * matrix.n
+    errors = tails / even_sums + rounding + 2 * abs(rate) * matrix.defect
     rtol = 0.0 if problem.quantity.has_own_scale else 0.9 * options.rtol
-    goal = max(
-        rtol, problem.tolerance[0] / problem.need.weight(2) / terms.sum(), 1.1 * errors.min()
-    )
+    # No entry exceeds exp(r), the sum of the terms, so that makes the absolute tolerance relative.
+    from_atol = problem.tolerance[0] / problem.need.weight(2) / terms.sum()
+    goal = max(rtol, from_atol, 1.1 * errors.min())
     degree = int(np.argmax(errors <= goal)) if options.degree is None else options.degree
     degree = min(degree, len(errors) - 1)
     disc = Enclosure(0.0, radius / abs(rate), 0.0, True, radius / abs(rate), np.inf)
-    series = Series.of((terms * np.sign(rate) ** steps)[None, : degree + 1], tails[degree])
+    series = Series.of((terms * np.sign(rate) ** degrees)[None, : degree + 1], tails[degree])
     return Approximation(matrix, disc, series), float(errors[degree])

@@ -1,6 +1,10 @@
-"""The diagonals of a matrix as bands, with offsets modulo n."""
+"""Storage by diagonals (DIA) of a shifted and scaled sparse matrix.
 
-from typing import Any, NamedTuple
+A *band* is a diagonal whose offset j - i is taken modulo n. So the corner entries of a periodic
+boundary condition join the diagonals that they continue, and add no bands.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,58 +13,65 @@ from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import execution
 from fastdiag_kernels.matrix import bands as kernel
 
-_ENTRIES_PER_CHUNK = 2**20
+_ENTRIES_PER_CHUNK = 2**20  # tuned: the entries of A that one task scans
 
 
 def wrapped(offsets: np.ndarray, n: int) -> np.ndarray:
-    """The same offsets modulo n, above -n/2 and up to n/2."""
+    """The offsets reduced modulo n to the range (-n/2, n/2]."""
     return (offsets + (n - 1) // 2) % n - (n - 1) // 2
 
 
 class Layout(NamedTuple):
-    """The bands of B = (A - center) / radius.
+    """How the diagonals of A map to the bands of B = (A - center I) / capacity.
 
     Attributes
     ----------
-    offsets, routes
-        ND(A), and for each its band and that band's shift.
+    offsets
+        The sorted offsets of the nonzero diagonals of A, the paper's ND(A).
+    routes
+        For each of `offsets`, a row with the index and the shift of its band.
     shifts
-        The offset of each band. The first is 0.
-    main
-        Whether that first band has entries.
+        The offset of each band, modulo n. Band 0 is the main diagonal, and the others are sorted.
+    has_main
+        Whether the main diagonal of B may be nonzero.
+    center, capacity
+        The centre and the logarithmic capacity of the enclosure of A's spectrum.
     """
 
     n: int
     offsets: np.ndarray
     routes: np.ndarray
     shifts: np.ndarray
-    main: bool
-    center: Any = 0.0
-    radius: float = 1.0
+    has_main: bool
+    center: complex = 0.0
+    capacity: float = 1.0
 
     @classmethod
-    def of_offsets(cls, n: int, offsets: np.ndarray, main: bool) -> "Layout":
+    def of_offsets(cls, n: int, offsets: np.ndarray, has_main: bool) -> "Layout":
+        """The layout of a pattern, with no shift and no scaling."""
         offsets = np.array(offsets, dtype=np.int64)
         cyclic = wrapped(offsets, n)
-        others = np.unique(cyclic[offsets != 0])
-        bands = np.where(offsets != 0, np.searchsorted(others, cyclic) + 1, 0)
-        return cls(n, offsets, np.column_stack([bands, cyclic]), np.append(0, others), main)
+        shifts = np.unique(cyclic[offsets != 0])
+        bands = np.where(offsets != 0, np.searchsorted(shifts, cyclic) + 1, 0)
+        return cls(n, offsets, np.column_stack([bands, cyclic]), np.append(0, shifts), has_main)
 
     @classmethod
-    def of(cls, matrix: Matrix, center: complex, radius: float) -> "Layout":
+    def of(cls, matrix: Matrix, center: complex, capacity: float) -> "Layout":
+        """The layout of B. Its main diagonal vanishes if that of A is constant at `center`."""
         center = complex(center) if matrix.is_complex else float(center.real)
-        main = bool(matrix.surrogate.survey.main != center)
-        return cls.of_offsets(matrix.n, matrix.offsets, main)._replace(center=center, radius=radius)
+        has_main = bool(matrix.surrogate.survey.main != center)
+        layout = cls.of_offsets(matrix.n, matrix.offsets, has_main)
+        return layout._replace(center=center, capacity=capacity)
 
     def bands(self, csr: sp.csr_array, first: int, width: int) -> np.ndarray:
-        """The columns from `first` on."""
+        """The array whose item [b, p] is the entry of B on band b in column (first + p) % n."""
         bands = np.zeros((len(self.shifts), width), csr.dtype)
         arrays = csr.indptr, csr.indices, csr.data, self.offsets, self.routes
-        kernel.fill(*arrays, first, self.center, 1 / self.radius, bands)
+        kernel.fill(*arrays, first, self.center, 1 / self.capacity, bands)
         return bands
 
-    def largest(self, csr: sp.csr_array) -> np.ndarray:
-        """A bound on the magnitudes in each band."""
+    def band_bounds(self, csr: sp.csr_array) -> np.ndarray:
+        """For each band, the largest magnitude of an entry of B on it."""
         pieces = execution.ranges(self.n, csr.nnz // _ENTRIES_PER_CHUNK)
         sizes = np.zeros((len(pieces), len(self.offsets) + 1))
         arrays = csr.indptr, csr.indices, csr.data, self.offsets, self.center
@@ -68,4 +79,4 @@ class Layout(NamedTuple):
         list(execution.on_threads(kernel.largest, tasks))
         bounds = np.zeros(len(self.shifts))
         np.maximum.at(bounds, np.append(self.routes[:, 0], 0), sizes.max(axis=0))
-        return bounds / self.radius
+        return bounds / self.capacity

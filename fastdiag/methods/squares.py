@@ -1,6 +1,7 @@
-"""The diagonal of a polynomial of degree 4, from the rows of A^2, which is cheap beside hubs.
+"""The diagonal or the trace of a polynomial of degree 4 in a Hermitian A, from the rows of A^2.
 
-It serves only for control variates.
+It serves only for control variates. It stays cheap on graphs with hubs: its work grows with the
+squares of the lengths of the rows, and that of the method `ball` with their cubes.
 """
 
 from collections.abc import Iterator
@@ -16,13 +17,15 @@ from fastdiag.runtime import cost, execution
 from fastdiag_kernels.polynomial.squares import low_powers
 
 _DEGREE = 4
-# Each row has the powers of B in one of the interval's polynomials.
-_POWERS = np.array(
+# Row s holds the coefficients of 1, B, ..., B^4 in the Faber polynomial of an interval, which is
+# F_s(B) = 2 T_s(B / 2) for s > 0.
+_MONOMIAL_COEFFICIENTS = np.array(
     [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [-2, 0, 1, 0, 0], [0, -3, 0, 1, 0], [2, 0, -4, 0, 1]]
 )
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """Yield the work, and return the candidate, for polynomials of degree 4 on an interval."""
     matrix, polynomials = problem.matrix, problem.approximation
     if polynomials.last_degree != _DEGREE:
         raise Unsuitable(f"it serves only the degree {_DEGREE}")
@@ -32,13 +35,17 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     yield (work := cost(calls=500, scalar=matrix.real_terms * terms))
 
     def run(budget: Budget) -> Iterator[Outcome]:
-        interval, powers = polynomials.enclosure, np.ones((_DEGREE + 1, matrix.n))
+        # Row k of `diagonals` becomes the diagonal of B^k.
+        interval, diagonals = polynomials.enclosure, np.ones((_DEGREE + 1, matrix.n))
         B = frozen((matrix.csr - interval.center * sp.eye_array(matrix.n)) / interval.capacity)
-        powers[1], arrays = B.diagonal().real, (B.indptr, B.indices, B.data)
+        diagonals[1], arrays = B.diagonal().real, (B.indptr, B.indices, B.data)
         pieces = execution.ranges(matrix.n, execution.chunk_count(work))
-        list(execution.on_threads(low_powers, [(arrays, *one, powers[2:]) for one in pieces]))
-        value = polynomials.coefficients(_DEGREE) @ _POWERS @ powers
+        tasks = [(arrays, *rows, diagonals[2:]) for rows in pieces]
+        list(execution.on_threads(low_powers, tasks))
+        value = polynomials.coefficients(_DEGREE) @ _MONOMIAL_COEFFICIENTS @ diagonals
         value = value.sum(axis=1) if problem.need.kind is Kind.TRACE else value
+        # `polynomials.error` is for the three-term recurrence. The factor 8 allows for the
+        # cancellation among the monomials, and is not derived from a rounding analysis.
         yield Outcome(value, 8 * problem.weight * polynomials.error(_DEGREE), "bound", _DEGREE)
 
     return Candidate(run, work, 2 * matrix.nbytes + 96.0 * matrix.n, "bound", _DEGREE)

@@ -1,4 +1,7 @@
-"""How fast neighbourhoods grow in the graph of a matrix, from a few short searches."""
+"""How fast balls grow in the graph of a matrix, from a few truncated breadth-first searches.
+
+The result enters only estimates of work and memory, and no bound on an error.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,39 +9,46 @@ import scipy.sparse as sp
 from fastdiag.runtime.execution import spread_out
 from fastdiag_kernels.graph import neighbourhoods as kernel
 
-_SEEDS = 8
+# All three are tuned.
+_SEEDS = 8  # the number of searches
 _VISITS = 6000  # entries that one search may visit
-_DEPTH = 64
+_DEPTH = 64  # the most distances that one search records
 
 
 class Growth:
-    """The rows and the entries within a distance of a typical row, or of a typical cluster."""
+    """The sizes of typical balls in a graph. `hub` is the most entries of one of its rows."""
 
     def __init__(self, graph: sp.csr_array) -> None:
         n = graph.shape[0]
-        self.hub = int(np.diff(graph.indptr).max())  # the most neighbours of a row
-        self._all = np.array([n, max(graph.nnz, 1)], dtype=float)
+        self.hub = int(np.diff(graph.indptr).max())
+        self._totals = np.array([n, max(graph.nnz, 1)], dtype=float)
         seen, queue = np.zeros(n, bool), np.empty(_VISITS, np.int64)
-        self._searches = []
+        self._searches = []  # for each, the logarithms of the rows and entries within each distance
         for seed in spread_out(n, _SEEDS):
             sizes = np.empty((_DEPTH, 2))
             depth = kernel.growth(graph.indptr, graph.indices, seed, seen, queue, sizes)
             self._searches.append(np.log(np.maximum(sizes[:depth], 1)))
 
     def within(self, radii: np.ndarray, cluster: int = 1) -> np.ndarray:
-        """Two rows of means: the rows of A within each radius, and their entries."""
+        """Estimate the size of the ball of each radius about a cluster of so many nearby rows.
+
+        Row 0 of the result counts the ball's rows, and row 1 their entries. Both are means over the
+        searches.
+        """
         total = np.zeros((2, len(radii)))
         for logs in self._searches:
             last = len(logs) - 1
-            alone = last > 0 and logs[-1, 0] == logs[-2, 0]  # it has found its whole component
-            # A cluster is about as large as a ball with as many rows.
+            closed = last > 0 and logs[-1, 0] == logs[-2, 0]  # the search found its whole component
+            # A cluster counts as a ball with as many rows, whose radius adds to the others.
             distances = radii + np.interp(np.log(cluster), logs[:, 0], np.arange(len(logs)))
-            # Beyond the search a power law goes on; a hub at its start shows none.
+            # Beyond the search, extrapolate by c (r + 1/2)^power. A search that starts at a hub
+            # stops at once and shows no power, so a high one is assumed.
             power = (logs[-1] - logs[-2]) / np.log((last + 0.5) / (last - 0.5)) if last else [9, 9]
             beyond = np.log((np.maximum(distances, last) + 0.5) / (last + 0.5))
-            copies = max(np.log(cluster) - logs[-1, 0], 0) if alone else 0
-            for kind in range(2):
-                size = np.interp(distances, np.arange(len(logs)), logs[:, kind]) + copies
-                size = np.minimum(size + power[kind] * beyond, np.log(self._all[kind]))
-                total[kind] += np.exp(size)
+            # A cluster that is larger than the component spans several such components.
+            log_components = max(np.log(cluster) - logs[-1, 0], 0) if closed else 0
+            for column in range(2):
+                log_size = np.interp(distances, np.arange(len(logs)), logs[:, column])
+                log_size = log_size + log_components + power[column] * beyond
+                total[column] += np.exp(np.minimum(log_size, np.log(self._totals[column])))
         return total / len(self._searches)

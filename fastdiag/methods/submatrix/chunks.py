@@ -1,4 +1,7 @@
-"""The work on a range of entries. It depends on its arguments alone, so any executor may run it."""
+"""The dense functions for one range of entries.
+
+The work depends on its arguments alone, so any executor may run it.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from fastdiag.approximation.dense import checked_function
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.limits import EPS
 from fastdiag.matrix.base import Matrix
-from fastdiag.methods.submatrix.groups import Sets, Tariff
+from fastdiag.methods.submatrix.groups import DeltaSets, DenseCost
 from fastdiag.runtime import execution, threads
 from fastdiag.scalar.function import Function
 
@@ -18,41 +21,55 @@ class Job(NamedTuple):
 
     Attributes
     ----------
-    room
+    max_rows
         The most rows of a submatrix that several entries share.
-    doubt
-        If not empty, the enclosure is not proven, and this is the message should it be wrong.
+    alarm
+        Empty if the enclosure is proven. Otherwise each submatrix is checked against it, and this
+        is the message for an eigenvalue outside.
     """
 
     matrix: Matrix
     functions: tuple[Function, ...]
     approximation: Approximation
-    sets: Sets
-    tariff: Tariff
-    room: int
-    doubt: str
+    sets: DeltaSets
+    costs: DenseCost
+    max_rows: int
+    alarm: str
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(
-            self.matrix.dtype, complex if self.approximation.is_complex else float
-        )
+        """The type of the entries of f(A)."""
+        coefficient_type = complex if self.approximation.is_complex else float
+        return np.result_type(self.matrix.dtype, coefficient_type)
 
 
 class Piece(NamedTuple):
-    values: np.ndarray  # one row for each function
+    """The result for a range of entries.
+
+    Attributes
+    ----------
+    values, error
+        For each function, the entries and the largest of their errors.
+    sizes
+        For each entry, the number of rows of its submatrix.
+    submatrices
+        How many submatrices were evaluated.
+    """
+
+    values: np.ndarray
     error: np.ndarray
-    sizes: np.ndarray  # of the submatrix of each entry
+    sizes: np.ndarray
     submatrices: int
 
 
 def entries(job: Job, start: int, stop: int) -> Piece:
+    """Compute the entries `start` to `stop` of ``job.sets``, group by group."""
     values = np.empty((len(job.functions), stop - start), job.dtype)
     error, sizes, first, count = np.zeros(len(job.functions)), np.zeros(stop - start, int), start, 0
     with threads.serial_blas():
         while start < stop:
             execution.checkpoint()
-            end, indices = job.sets.group(start, stop, job.tariff, job.room)
+            end, indices = job.sets.group(start, stop, job.costs, job.max_rows)
             errors = _fill(job, indices, slice(start, end), values[:, start - first : end - first])
             sizes[start - first : end - first] = len(indices)
             error, start, count = np.maximum(error, errors), end, count + 1
@@ -60,23 +77,27 @@ def entries(job: Job, start: int, stop: int) -> Piece:
 
 
 def _fill(job: Job, indices: np.ndarray, group: slice, values: np.ndarray) -> np.ndarray:
-    """Write the values of one group, and return its largest error for each function."""
+    """Write a group's `values` from f(A[indices, indices]); return each function's worst error."""
     matrix = job.matrix.principal(indices).toarray()
-    if job.doubt:
+    if job.alarm:
         _check_enclosure(job, matrix)
     rows = indices.searchsorted(job.sets.rows[group])
     columns, cols = np.unique(indices.searchsorted(job.sets.cols[group]), return_inverse=True)
     errors = np.empty(len(values))
     for index, function in enumerate(job.functions):
-        shared = job.matrix.hermitian, job.approximation, job.sets.degree, columns
-        block, bounds = checked_function(function, matrix, *shared, index)
+        arguments = job.matrix.hermitian, job.approximation, job.sets.degree, columns
+        block, bounds = checked_function(function, matrix, *arguments, index)
         values[index], errors[index] = block[rows, cols], bounds[rows, cols].max()
     return errors
 
 
 def _check_enclosure(job: Job, matrix: np.ndarray) -> None:
-    """The eigenvalues of a principal submatrix lie between the extreme ones of A."""
+    """Raise if a principal submatrix has an eigenvalue outside the interval, beyond rounding.
+
+    By Cauchy's interlacing theorem, the Hermitian A then has one outside as well. The computed
+    eigenvalues of a submatrix with m rows are allowed an error of 8 m eps max(|low|, |high|).
+    """
     eigenvalues, (low, high) = np.linalg.eigvalsh(matrix), job.approximation.enclosure.ends
-    noise = 8 * len(matrix) * EPS * max(abs(low), abs(high))
-    if eigenvalues[0] < low - noise or eigenvalues[-1] > high + noise:
-        raise ValueError(job.doubt)
+    rounding = 8 * len(matrix) * EPS * max(abs(low), abs(high))
+    if eigenvalues[0] < low - rounding or eigenvalues[-1] > high + rounding:
+        raise ValueError(job.alarm)

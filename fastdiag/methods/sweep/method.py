@@ -1,11 +1,14 @@
-"""Price the sweep, and cut the rows into chunks."""
+"""The sweep as a candidate: its cost, its budget of error, and its chunks of rows.
+
+The package's docstring describes the algorithm.
+"""
 
 import functools
 
 import numpy as np
 
 from fastdiag.candidates import Candidate, polynomial_candidate
-from fastdiag.candidates import weights as weighing
+from fastdiag.candidates import weights as weighting
 from fastdiag.core import Staged, Unsuitable
 from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.matrix.periods import period
@@ -16,39 +19,40 @@ from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.runtime import cost, execution, threads
 from fastdiag.runtime.lanes import MOST_LANES
 
-_CACHED_OFFSETS = 400  # with more, a tile's vectors fall out of the first cache
-
-_WORTH_TUNING = 2e9  # operations that pay for a pilot, and for a look at the sizes of the bands
-_WORTH_COMPILING = 4e8
-_MOST_ZEROS = 40  # for each entry
-_SHARE = 0.25  # of the truncation error, that leaving out slots may add to it
-_PILOT_ROWS = 512
-_CHUNK_ROWS = 2**16
+# All of these are tuned. The error bounds hold whatever their values.
+_CACHED_OFFSETS = 400  # with more in a step, a tile's vectors fall out of the L1 cache
+_WORTH_TUNING = 2e9  # operations that pay for a pilot run, and for the pass over A that prunes
+_WORTH_COMPILING = 4e8  # operations that pay for compiling a stencil
+_MAX_PADDING = 40  # numbers in the bands, for each entry and each row of A
+_PRUNING_SHARE = 0.25  # of the truncation error, that pruning and float32 may add to it
+_PILOT_ROWS = 512  # the fewest rows of a pilot run
+_CHUNK_ROWS = 2**16  # the most rows of a chunk, unless its halo asks for more
 _HALO_RETURN = 1000  # a chunk with this many times the work of its halo need not grow
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
+    """Yield lower bounds on the work of the sweep, and return its candidate."""
     matrix = problem.matrix
-    numbers = len(matrix.offsets) * matrix.n
-    if numbers > _MOST_ZEROS * (matrix.nnz + matrix.n) and not problem.options.is_forced:
+    band_entries = len(matrix.offsets) * matrix.n
+    if band_entries > _MAX_PADDING * (matrix.nnz + matrix.n) and not problem.options.is_forced:
         raise Unsuitable("the nonzero diagonals of A are nearly all zeros")
-    yield _setup_work(numbers, steps=1)
+    yield _setup_work(band_entries, steps=1)
     yield from problem.fit()
-    sweep = _Sweep(problem)
-    large = (
-        sweep.costs(problem.degree(1 + _SHARE))[0] >= _WORTH_TUNING and matrix.n >= 64 * _PILOT_ROWS
-    )
-    pilot = sweep.pilot if large and weighing.takes_pilot(problem) else None
-    return polynomial_candidate(
-        problem, sweep.costs, sweep.compute, 1 + _SHARE, weighing.LESS_OF_IT, pilot
-    )
+    sweep, factor = _Sweep(problem), 1 + _PRUNING_SHARE
+    large = sweep.costs(problem.degree(factor))[0] >= _WORTH_TUNING and matrix.n >= 64 * _PILOT_ROWS
+    pilot = sweep.pilot if large and weighting.takes_pilot(problem) else None
+    remedy = weighting.MEMORY_REMEDY
+    return polynomial_candidate(problem, sweep.costs, sweep.compute, factor, remedy, pilot)
 
 
 def _setup_work(band_entries: float, steps: int = 0) -> float:
+    """The work of filling so many entries of the bands, and of scheduling so many steps."""
     return cost(bands=band_entries, calls=350 * steps)
 
 
 class _Sweep:
+    """The sweep for one problem. ``costs(degree)`` is its work and its memory."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, problem.matrix.n
         enclosure = problem.approximation.enclosure
@@ -56,36 +60,40 @@ class _Sweep:
         self.costs = functools.cache(functools.partial(_costs, problem, self.layout))
 
     def job(self, degree: int, budget: np.ndarray | None = None) -> tuple[Job, np.ndarray]:
-        """The job, and the error of each entry that leaving out slots adds, within `budget`."""
-        weights, work = weighing.weights(self.problem, degree), self.costs(degree)[0]
-        worth = work >= _WORTH_COMPILING, work >= _WORTH_TUNING
+        """The job, and the error that pruning and float32 add to an entry, within `budget`."""
+        weights, work = weighting.Weights.of(self.problem, degree), self.costs(degree)[0]
+        compiles, prunes = work >= _WORTH_COMPILING, work >= _WORTH_TUNING
         schedule, error = pruning.schedule(
-            self.problem, self.layout, weights, degree, budget, *worth
+            self.problem, self.layout, weights, degree, budget, compiles, prunes
         )
         return Job(self.layout, schedule, weights), error
 
     def pilot(self) -> np.ndarray:
-        """The scale as a few rows in the middle suggest it."""
+        """Estimate the scale of the result from a few consecutive rows inside the matrix."""
         problem, start = self.problem, int(0.38 * self.n)
         rows = Rows(start, start + max(_PILOT_ROWS, self.n // 400), problem.matrix.csr)
-        return weighing.scale_from(
-            problem, chunks.diagonal(self.job(problem.degree(1 + _SHARE))[0], rows)
-        )
+        job, _ = self.job(problem.degree(1 + _PRUNING_SHARE))
+        return weighting.scale_from(problem, chunks.diagonal(job, rows))
 
     def budget(self, degree: int) -> np.ndarray | None:
-        """The error for fewer slots and digits: a share of the truncation, or what is to spare."""
+        """For each function, the error that pruning and float32 may add to an entry, or None.
+
+        It is a share of the truncation error, or `problem.spare` if given. For a diagonal of
+        known scale it may be all that the polynomial leaves of the tolerance. A fixed degree allows
+        none, and a small job gains nothing by it, unless it computes all entries.
+        """
         problem, approximation = self.problem, self.problem.approximation
         worthwhile = problem.need.kind is Kind.WHOLE or self.costs(degree)[0] >= _WORTH_COMPILING
         if not worthwhile or problem.options.degree is not None:
             return None
-        spare = 0.0 if problem.spare is None else problem.spare
+        slack = 0.0 if problem.spare is None else problem.spare
         if problem.known_scale is not None and problem.need.kind is Kind.DIAGONAL:
-            spare = 0.99 * problem.tolerance - approximation.error(degree)
-        return np.maximum(
-            _SHARE * approximation.truncation(degree) * (problem.spare is None), spare
-        )
+            slack = 0.99 * problem.tolerance - approximation.error(degree)
+        share = _PRUNING_SHARE if problem.spare is None else 0.0
+        return np.maximum(share * approximation.truncation(degree), slack)
 
     def compute(self, degree: int) -> Outcome:
+        """Run the sweep at this degree."""
         problem = self.problem
         job, error = self.job(degree, self.budget(degree))
         error, schedule = error + problem.approximation.error(degree), job.schedule
@@ -96,7 +104,11 @@ class _Sweep:
         return Outcome(value, error, problem.approximation.error_kind, degree, info, scale=scale)
 
     def _cut(self, job: Job, degree: int, copies: range) -> list[tuple[int, int]]:
-        """Chunks that stay in cache if they can, and whose work outweighs their halo."""
+        """The start and the stop of each chunk of rows, leaving out the periods at `copies`.
+
+        A chunk stays in cache if it can, but is large enough for its work to outweigh that of
+        filling its halo. Its size is a multiple of the widest tile.
+        """
         rows = self.n - len(copies) * copies.step
         size = min(rows / execution.chunk_count(self.costs(degree)[0]), _CHUNK_ROWS)
         halo = sum(job.schedule.halo)
@@ -116,47 +128,54 @@ class _Sweep:
 
 
 def _copies(problem: Problem, layout: Layout, halo: int) -> range:
-    """The starts of the periods of the diagonal that repeat the one before, for this halo."""
+    """The starts of the periods in which the diagonal of p(A) equals that of the period before.
+
+    A diagonal entry reads the columns within `halo`, whose entries lie in rows at most one
+    bandwidth further away. All of those rows must repeat.
+    """
     if not problem.need.on_diagonal:
         return range(0)
-    return problem.matrix.derived(period).within(halo + int(np.abs(layout.shifts).max()))
+    return problem.matrix.derived(period).copies(halo + int(np.abs(layout.shifts).max()))
 
 
 def _costs(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]:
+    """Estimates of the work and of the bytes of the sweep. The factors in them are tuned."""
     n, bands, itemsize = layout.n, len(layout.shifts), problem.matrix.dtype.itemsize
-    steps = weighing.step_count(problem, degree)
-    sizes = supports.support_sizes(layout, weighing.recurrence_coefficients(problem, steps))
-    reach = min(sizes[-1] if layout.main else sizes[-2:].sum(), n)
+    steps = weighting.step_count(problem, degree)
+    sizes = supports.support_sizes(layout, weighting.recurrence_coefficients(problem, steps))
+    # The size of U_k. Without a main diagonal, the last two steps make it up between them.
+    reach = min(sizes[-1] if layout.has_main else sizes[-2:].sum(), n)
     halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
-    copies, active = _copies(problem, layout, int(halo / 2)), _active(problem, sizes)
+    copies, active = _copies(problem, layout, int(halo / 2)), _active_slots(problem, sizes)
     rows = _row_count(problem) - len(copies) * copies.step
+    # Multiply-adds for each row: the terms of the bands, the slots, and the weights.
     per_row = bands * np.minimum(active[:-1], active[1:]).sum() + 2 * active.sum()
     per_row *= (1.5 if active.max() > _CACHED_OFFSETS else 1) * problem.matrix.real_terms
     per_row += 4 * steps * len(problem.functions)
-    pairs = bands * sizes[:-1].sum() + sizes.sum()
+    terms = bands * sizes[:-1].sum() + sizes.sum()
     outputs = problem.need.size(reach) * len(problem.functions)
     work = cost(sweep=rows * per_row, scalar=3 * outputs + 35 * (bands + 8) * sizes.sum())
-    work += _setup_work(
-        bands * ((2 * rows if copies else n) + min(4 if copies else 16, n / 1000) * halo), steps
-    )
+    columns = (2 * rows if copies else n) + min(4 if copies else 16, n / 1000) * halo
+    work += _setup_work(bands * columns, steps)
     window = bands * itemsize * (halo + min(max(_CHUNK_ROWS, 2 * halo), n))
-    memory = threads.count() * (window + 2 * reach * 8 * MOST_LANES) + 32 * pairs
-    memory += (8 * bands + 64) * sizes.sum() + outputs * (
-        weighing.value_dtype(problem).itemsize + 4
-    )
+    memory = threads.count() * (window + 2 * reach * 8 * MOST_LANES) + 32 * terms
+    output_bytes = outputs * (weighting.value_dtype(problem).itemsize + 4)
+    memory += (8 * bands + 64) * sizes.sum() + output_bytes
     return work, memory
 
 
-def _active(problem: Problem, sizes: np.ndarray) -> np.ndarray:
-    """About how many offsets of each step the answer needs."""
+def _active_slots(problem: Problem, sizes: np.ndarray) -> np.ndarray:
+    """An estimate of how many of the `sizes` slots of each step the result needs."""
     if problem.need.kind is Kind.WHOLE:
         return sizes
-    if problem.paired:
+    if problem.paired:  # a trace leaves out most negative offsets
         return sizes * (0.7 if problem.need.kind is Kind.TRACE else 1)
+    # A slot must be reachable from step 0, and lead to a wanted diagonal in the remaining steps.
     wanted = len(np.unique(wrapped(problem.need.offsets, problem.matrix.n)))
     return np.minimum(sizes, np.sqrt(wanted + 1) * sizes[::-1] + wanted)
 
 
 def _row_count(problem: Problem) -> int:
+    """About how many rows are computed. They come in tiles, which are taken to have 16."""
     n = problem.matrix.n
     return min(16 * len(problem.need.rows), n + 16) if problem.need.kind is Kind.ENTRIES else n + 16

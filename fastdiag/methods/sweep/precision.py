@@ -1,6 +1,8 @@
-"""The error of taking the last steps in float32. They hold most slots, and have small weights.
+"""A bound on the rounding error of running the last steps of the sweep in float32.
 
-For a real symmetric B of norm at most 2, and inner products of the vectors v_s.
+The last steps hold most of the slots, but their coefficients are small. The bound is for a real
+symmetric B with ||B|| <= 2, so that ||v_s|| <= 2, and for a result that is a weighted sum of the
+inner products <v_s, v_s> and <v_s, v_s-1>. All norms are 2-norms.
 """
 
 import numpy as np
@@ -8,36 +10,52 @@ import numpy as np
 from fastdiag.methods.sweep.schedule import SINGLE_SUM
 from fastdiag.quantities.problem import Problem
 
-_UNIT = 1.01 * 2.0**-24
+# The unit roundoff u of float32. The factor 1.01 covers the terms of higher order in
+# (1 + u)^k - 1 <= 1.01 k u, which holds for k u <= 0.01.
+_UNIT_ROUNDOFF = 1.01 * 2.0**-24
 
 
-def costs(problem: Problem, table: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    """For each number of steps in float64, a bound on what the others add to the error.
+def error_bounds(problem: Problem, table: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    """For each d, a bound on the error of the result if all steps after step d are in float32.
 
-    ``table[s - 1]`` has the weights of <v_s, v_s> and <v_s, v_s-1>. `dropped` bounds the norm of
-    the slots that each step leaves out. Since some are, errors may grow as e_s = 2 e_s-1 + e_s-2.
+    ``table[s - 1]`` bounds the weights of <v_s, v_s> and <v_s, v_s-1>, and ``dropped[s]`` the norm
+    of the slots that step s leaves out.
+
+    Leaving out slots spoils the stability of Chebyshev's recurrence, so errors are propagated by
+    the triangle inequality. Let N_s bound the norm of the pruned v_s, and let m be the length of
+    the longest row of A, plus 4. The error of v_s is at most e_s = u N_s for s <= d, which is that
+    of the conversion, and for s > d
+
+        e_s = 2 e_s-1 + e_s-2 + m u (|| |B| || (N_s-1 + e_s-1) + N_s-2 + e_s-2).
+
+    With x = N_s + e_s, y = N_s-1 + e_s-1 and g = (SINGLE_SUM + 1) u for the summation, the two
+    inner products err by at most (2 e_s + g x) x and e_s y + e_s-1 x + g x y.
     """
     enclosure, count = problem.approximation.enclosure, len(dropped)
     spread, terms = enclosure.spread / enclosure.capacity, problem.matrix.surrogate.longest_line + 4
-    away, norms = np.zeros(count + 1), np.full(count + 1, 2.0)
-    # Step 2 takes v_0 twice, but that has the norm 1 and no error.
+    # `pruning[s]` bounds the distance of the pruned v_s from the exact one. The last items of both
+    # arrays stand for step -1. Step 2 takes v_0 twice, but that has the norm 1 and no error.
+    pruning, norms = np.zeros(count + 1), np.full(count + 1, 2.0)
     for s in range(1, count):
-        carried = 2 * away[s - 1] + away[s - 2]
-        away[s], norms[s] = carried + min(dropped[s], 2 + carried), 2 + carried
-    double = np.arange(count)
-    before, previous, total = np.zeros((3, count))
+        carried = 2 * pruning[s - 1] + pruning[s - 2]
+        pruning[s], norms[s] = carried + min(dropped[s], 2 + carried), 2 + carried
+    d, g = np.arange(count), (SINGLE_SUM + 1) * _UNIT_ROUNDOFF
+    penultimate, previous, total = np.zeros((3, count))  # e_s-2, e_s-1 and the bound, for each d
     for s in range(1, count):
-        made = terms * _UNIT * (spread * (norms[s - 1] + previous) + norms[s - 2] + before)
-        error = np.where(s > double, 2 * previous + before + made, _UNIT * norms[s])
-        size, last, sums = norms[s] + error, norms[s - 1] + previous, (SINGLE_SUM + 1) * _UNIT
-        square = (2 * error + sums * size) * size
-        cross = error * last + previous * size + sums * size * last
-        total += np.where(s > double, table[s - 1, 0] * square + table[s - 1, 1] * cross, 0)
-        before, previous = previous, error
+        y = norms[s - 1] + previous
+        local = terms * _UNIT_ROUNDOFF * (spread * y + norms[s - 2] + penultimate)
+        error = np.where(s > d, 2 * previous + penultimate + local, _UNIT_ROUNDOFF * norms[s])
+        x = norms[s] + error
+        square, cross = (2 * error + g * x) * x, error * y + previous * x + g * x * y
+        total += np.where(s > d, table[s - 1, 0] * square + table[s - 1, 1] * cross, 0)
+        penultimate, previous = previous, error
     return total
 
 
-def first_within(errors: np.ndarray, room: float) -> tuple[int, float]:
-    """The fewest steps in float64 whose error is within `room`, and that error."""
-    double = int(np.argmax(errors <= max(room, 0)))
-    return double, float(errors[double])
+def first_within(errors: np.ndarray, allowed: float) -> tuple[int, float]:
+    """The fewest steps in float64 whose error is at most `allowed`, and that error.
+
+    `errors` comes from `error_bounds`. Its last item is 0, so there always is such a number.
+    """
+    double_steps = int(np.argmax(errors <= max(allowed, 0)))
+    return double_steps, float(errors[double_steps])

@@ -1,4 +1,9 @@
-"""Turn the needed slots into the tables that the kernels follow."""
+"""Compile the slots that the sweep needs into the tables that its kernels follow.
+
+A *slot* is the entry of v_s = e_i^T F_s(B) at one offset from i, a *cell* is the SIMD vector of the
+work array that holds it, and a *segment* is a run of slots of one step. The format of the tables is
+that of `fastdiag_kernels.polynomial.sweep.Program`.
+"""
 
 from typing import NamedTuple
 
@@ -7,54 +12,63 @@ import numpy as np
 from fastdiag.candidates.weights import Weights
 from fastdiag.matrix.bands import Layout
 from fastdiag.methods.sweep import supports
-from fastdiag.methods.sweep.supports import Step
+from fastdiag.methods.sweep.supports import Masks, Step
 from fastdiag_kernels.polynomial.sweep import EIGHTHS, Program
 
-SINGLE_SUM = 256  # slots whose products are added up in float32
+# The most slots whose products are summed in float32. `precision` bounds the error for any choice.
+SINGLE_SUM = 256
 
 
 class Schedule(NamedTuple):
-    """All that a chunk needs besides its bands.
+    """All that the kernels need besides the entries of B.
 
     Attributes
     ----------
+    program
+        The slots to compute, and their operands.
     table
-        The weights of each segment (inner products) or of each step (a linear combination).
-    wanted, picks, pick_ends
-        For a linear combination: its offsets, and the cells that go into each.
+        The weights of each segment (for inner products) or of each step (for a linear combination).
+    offsets
+        The sorted offsets of the diagonals of p(A) that are computed; only 0 for inner products.
+    picks, pick_ends
+        For a linear combination: rows of a cell and the index in `offsets` to which it is added,
+        and where the rows of each step end, after a leading 0.
     halo
-        How many columns before and after its own a tile reads.
+        How many columns before and after its own a row reads.
     cells
-        The vectors in the work array.
+        The number of cells of the work array.
     stencil
-        Whether each slot has a term for each band. Few bands that are mostly used are quicker so.
-    double, handed
-        How many segments run in float64, and the cells that those in float32 take from them.
+        Whether each slot has a term for every band. That is faster for few, mostly used bands.
+    double_segments, handover
+        How many segments run in float64, and the cells that the others take over from them.
+        `handover` is empty if none runs in float32.
     """
 
     program: Program
     table: np.ndarray
-    wanted: np.ndarray
+    offsets: np.ndarray
     picks: np.ndarray
     pick_ends: np.ndarray
     halo: tuple[int, int]
     cells: int
     stencil: bool
-    double: int
-    handed: np.ndarray
+    double_segments: int
+    handover: np.ndarray
 
     @property
     def work(self) -> int:
-        """Multiply-adds for each row."""
+        """The number of multiply-adds for each row of A."""
         per_slot = 4 if self.table.ndim == 3 else 2
         picked = len(self.picks) * self.table.shape[1]
         return int(self.program.slots[-1:, -1].sum()) + per_slot * len(self.program.slots) + picked
 
 
-def counts(step: Step, n: int, mirrored: bool) -> np.ndarray:
-    """How often each slot enters an inner product.
+def multiplicities(step: Step, n: int, mirrored: bool) -> np.ndarray:
+    """How often each slot of a step counts in an inner product: once, unless `mirrored`.
 
-    F_s(B) is Hermitian, so a sum over all rows may take the offset u twice and leave -u out.
+    For a Hermitian F_s(B), the offsets u and -u add the same to a sum over all rows. So a
+    `mirrored` trace counts u > 0 twice and u < 0 not at all. The offsets 0 and n/2 are their own
+    mirror images.
     """
     if not mirrored:
         return np.ones(len(step.offsets))
@@ -64,58 +78,61 @@ def counts(step: Step, n: int, mirrored: bool) -> np.ndarray:
 def compile_schedule(
     layout: Layout,
     steps: list[Step],
-    used: list[np.ndarray],
-    kept: list[np.ndarray],
+    used: Masks,
+    kept: Masks,
     weights: Weights,
     mirrored: bool,
-    double: int | None,
+    stencil: bool,
+    double_steps: int,
 ) -> Schedule:
-    """`used` marks the slots that enter the answer, and `kept` those that are not negligible.
+    """The tables for the `kept` slots that are `used` in the result, or on which those depend.
 
-    `double` is None, or for a stencil the number of steps in float64.
+    The steps up to `double_steps` run in float64. `mirrored` is as in `multiplicities`, and
+    `stencil` as in `Schedule`.
     """
     needed = supports.needed(steps, used, kept)
     offsets = [step.offsets[mask] for step, mask in zip(steps, needed, strict=True)]
-    reach = np.unique(np.concatenate(offsets))
-    # An offset has one cell for even steps and one for odd ones, so a step overwrites in place.
+    support = np.unique(np.concatenate(offsets))
+    # An offset has one cell for even steps and one for odd ones, so v_s overwrites v_s-2 in place.
+    # A slot that is not needed gets cell 0, which holds zeros.
     cells = [
-        (1 + 2 * np.searchsorted(reach, step.offsets) + s % 2) * mask
+        np.where(mask, 1 + 2 * np.searchsorted(support, step.offsets) + s % 2, 0)
         for s, (step, mask) in enumerate(zip(steps, needed, strict=True))
     ]
-    slots, terms = _slots_and_terms(
-        steps, cells, np.concatenate(offsets[1:]) - reach[0], double is not None
-    )
-    stencil, double = double is not None, len(steps) if double is None else double
-    sizes = [len(own) for own in offsets[1:]]
+    slots, terms = _slots_and_terms(steps, cells, np.concatenate(offsets[1:]) - support[0], stencil)
+    sizes = [len(step_offsets) for step_offsets in offsets[1:]]
     if weights.quadratic:
-        times = [counts(steps[s], layout.n, mirrored)[needed[s]] for s in range(1, len(steps))]
-        ends, owner, table = _segments(sizes, np.concatenate(times), weights.table, double)
-        wanted, picks, pick_ends = _picks(steps[:1], cells[:1], [np.ones(1, bool)])
+        counts = [multiplicities(step, layout.n, mirrored) for step in steps]
+        slot_counts = np.concatenate([counts[s][needed[s]] for s in range(1, len(steps))])
+        ends, step_of, table = _segments(sizes, slot_counts, weights.table, double_steps)
+        outputs = _picks(steps[:1], cells[:1], [np.ones(1, bool)])
     else:
-        ends, owner, table = np.cumsum([0, *sizes]), np.arange(len(sizes)), weights.table
-        wanted, picks, pick_ends = _picks(steps, cells, used)
-    recall = np.array([step.recall for step in steps[1:]], dtype=float)[owner]
-    program = Program(slots, terms, ends, recall, int(cells[0][0]), layout.main)
-    halo = int(-reach[0]), int(reach[-1])
-    handed = np.concatenate(cells[max(double - 1, 0) : double + 1]) * (double < len(steps) - 1)
-    precisions = stencil, int(np.count_nonzero(owner < double)), handed[handed > 0]
-    return Schedule(program, table, wanted, picks, pick_ends, halo, 2 * len(reach) + 1, *precisions)
+        ends, step_of, table = np.cumsum([0, *sizes]), np.arange(len(sizes)), weights.table
+        outputs = _picks(steps, cells, used)
+    gammas = np.array([step.gamma for step in steps[1:]], dtype=float)[step_of]
+    program = Program(slots, terms, ends, gammas, int(cells[0][0]), layout.has_main)
+    halo, cell_count = (int(-support[0]), int(support[-1])), 2 * len(support) + 1
+    handover = np.concatenate(cells[max(double_steps - 1, 0) : double_steps + 1])
+    handover = handover[handover > 0] if double_steps < len(steps) - 1 else handover[:0]
+    double_segments = int(np.count_nonzero(step_of < double_steps))
+    return Schedule(program, table, *outputs, halo, cell_count, stencil, double_segments, handover)
 
 
 def _slots_and_terms(
-    steps: list[Step], cells: list[np.ndarray], places: np.ndarray, stencil: bool
+    steps: list[Step], cells: list[np.ndarray], columns: np.ndarray, stencil: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """`Program.slots` and `Program.terms`, from each slot's cell and its column in the window."""
     slots, terms = [], []
     for s, step in enumerate(steps[1:], 1):
         mask = cells[s] != 0
         operands = supports.gathered(cells[s - 1], step.sources[mask])
-        before = supports.gathered(cells[s - 2], step.before[mask])
+        penultimate = supports.gathered(cells[s - 2], step.penultimate[mask])
         slot, band = np.nonzero(operands[:, 1:])
-        lengths = np.bincount(slot, minlength=len(before))
-        slots.append(np.array([cells[s][mask], operands[:, 0], before, lengths], np.uint32))
-        own = operands[:, 1:].T if stencil else [operands[slot, band + 1], band + 1]
-        terms.append(np.array(own, np.uint32))
-    table = np.vstack([places.astype(np.uint32), np.hstack(slots)])
+        lengths = np.bincount(slot, minlength=len(penultimate))
+        slots.append(np.array([cells[s][mask], operands[:, 0], penultimate, lengths], np.uint32))
+        step_terms = operands[:, 1:].T if stencil else [operands[slot, band + 1], band + 1]
+        terms.append(np.array(step_terms, np.uint32))
+    table = np.vstack([columns.astype(np.uint32), np.hstack(slots)])
     table[-1] = np.cumsum(table[-1])
     listed = np.hstack(terms)
     if stencil:
@@ -124,23 +141,29 @@ def _slots_and_terms(
 
 
 def _segments(
-    sizes: list[int], times: np.ndarray, table: np.ndarray, double: int
+    sizes: list[int], counts: np.ndarray, table: np.ndarray, double_steps: int
 ) -> tuple[np.ndarray, ...]:
-    """Runs of slots with one step and one count: their ends, their step, their weights."""
-    owner = np.repeat(np.arange(len(sizes)), sizes)
-    pieces = (np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]) // SINGLE_SUM
-    keys = np.array([owner, times, pieces * (owner >= double)])
+    """Cut the slots into segments of one step and one multiplicity, for the inner products.
+
+    `sizes` has the number of slots of each step from 1, and `counts` each slot's multiplicity. A
+    segment in float32 has at most SINGLE_SUM slots. Returns the ends of the segments after a
+    leading 0, each one's step s as the index s - 1, and its weights times its multiplicity.
+    """
+    step_of = np.repeat(np.arange(len(sizes)), sizes)
+    pieces = (np.arange(len(step_of)) - (np.cumsum(sizes) - sizes)[step_of]) // SINGLE_SUM
+    keys = np.array([step_of, counts, np.where(step_of >= double_steps, pieces, 0)])
     starts = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
-    scaled = table[owner[starts]] * times[starts, None, None]
-    return np.append(starts, len(owner)), owner[starts], scaled
+    scaled = table[step_of[starts]] * counts[starts, None, None]
+    return np.append(starts, len(step_of)), step_of[starts], scaled
 
 
 def _picks(
-    steps: list[Step], cells: list[np.ndarray], used: list[np.ndarray]
-) -> tuple[np.ndarray, ...]:
+    steps: list[Step], cells: list[np.ndarray], used: Masks
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Schedule.offsets`, `picks` and `pick_ends` for the used slots that have a cell."""
     masks = [mask & (cell != 0) for mask, cell in zip(used, cells, strict=True)]
     offsets = np.concatenate([step.offsets[mask] for step, mask in zip(steps, masks, strict=True)])
-    wanted, place = np.unique(offsets, return_inverse=True)
+    distinct, index = np.unique(offsets, return_inverse=True)
     picked = np.concatenate([cell[mask] for cell, mask in zip(cells, masks, strict=True)])
     ends = np.cumsum([0] + [np.count_nonzero(mask) for mask in masks])
-    return wanted, np.column_stack([picked, place]).astype(np.uint32), ends
+    return distinct, np.column_stack([picked, index]).astype(np.uint32), ends

@@ -1,6 +1,8 @@
-"""Which offsets each step of the recurrence reaches, and which of them the answer needs.
+"""The symbolic phase of the sweep: the support of each vector of the recurrence, and bounds on it.
 
-By shift invariance these are the same for all rows. Arrays "for each step" start with step 0.
+Row i of F_s(B) is v_s = v_s-1 B + gamma_s v_s-2. Its *support* is the set of offsets u, modulo n,
+at which v_s[i + u] can be nonzero, and is the same for all rows i. A *slot* is one offset of one
+step. Lists with an item for each step start with step 0, and each item has a number for each slot.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,63 +13,84 @@ import numpy as np
 from fastdiag.matrix.bands import Layout, wrapped
 from fastdiag.pattern.pattern import Pattern
 
+# Tuned: `support_sizes` extrapolates beyond this many steps, or pairs of an offset and a band.
 _COUNTED_STEPS = 8
 _COUNTED_PAIRS = 10_000
 
+Masks = list[np.ndarray]  # for each step, a flag for each slot
+
 
 class Step(NamedTuple):
-    """The support of F_s(B), and where its operands are in the two steps before; -1 for none.
+    """The slots of one step s, and where their operands are. The slot -1 stands for a zero.
 
-    ``sources[slot, b]`` is the slot that band b leads here from, so column 0 is the same offset.
+    Attributes
+    ----------
+    offsets
+        The sorted support of v_s.
+    sources
+        ``sources[slot, b]`` is the slot of step s - 1 that band b multiplies. Band 0 is the main
+        diagonal, so column 0 is the slot with the same offset.
+    penultimate
+        For each slot, the slot of step s - 2 with the same offset.
+    gamma
+        The recurrence coefficient gamma_s.
     """
 
     offsets: np.ndarray
     sources: np.ndarray
-    before: np.ndarray
-    recall: float
+    penultimate: np.ndarray
+    gamma: float
 
 
-def supports(layout: Layout, recall: Iterable[float]) -> Iterator[np.ndarray]:
-    """The offsets of each step after step 0: S_s, and what the three-term recurrence adds."""
-    shifts = layout.shifts[0 if layout.main else 1 :]
+def supports(layout: Layout, gammas: Iterable[float]) -> Iterator[np.ndarray]:
+    """Yield the sorted supports of v_1, v_2, ..., one for each recurrence coefficient.
+
+    The support of v_s is the paper's S_s, joined by the support of v_s-2 unless gamma_s is 0.
+    """
+    shifts = layout.shifts[0 if layout.has_main else 1 :]
     previous, current = np.zeros(0, np.int64), np.zeros(1, np.int64)
-    for factor in recall:
-        reached = wrapped((shifts[:, None] + current).ravel(), layout.n)
-        reached = np.sort(np.append(reached, previous) if factor else reached, kind="stable")
-        previous, current = current, reached[np.append(True, np.diff(reached))[: len(reached)] != 0]
+    for gamma in gammas:
+        sums = wrapped((shifts[:, None] + current).ravel(), layout.n)
+        sums = np.sort(np.append(sums, previous) if gamma else sums, kind="stable")
+        previous, current = current, sums[np.append(True, np.diff(sums))[: len(sums)] != 0]
         yield current
 
 
-def support_sizes(layout: Layout, recall: np.ndarray) -> np.ndarray:
-    """How many offsets each step has. The first are counted, and a power law goes on from them."""
+def support_sizes(layout: Layout, gammas: np.ndarray) -> np.ndarray:
+    """An estimate of the number of slots of each step.
+
+    The first steps are counted. The others follow c (s + 1/2)^d through the last two counts,
+    up to n; on a lattice, d is about the dimension.
+    """
     sizes = [1]
-    for offsets in supports(layout, recall):
+    for offsets in supports(layout, gammas):
         sizes.append(max(len(offsets), 1))
         if len(sizes) > _COUNTED_STEPS or len(offsets) * len(layout.shifts) > _COUNTED_PAIRS:
             break
     last = len(sizes) - 1
     power = max(np.log(sizes[-1] / sizes[-2]) / np.log((last + 0.5) / (last - 0.5)), 0)
-    later = np.log(sizes[-1]) + power * np.log((np.arange(last, len(recall)) + 1.5) / (last + 0.5))
+    later = np.log(sizes[-1]) + power * np.log((np.arange(last, len(gammas)) + 1.5) / (last + 0.5))
     return np.append(sizes, np.exp(np.minimum(later, np.log(layout.n))))
 
 
-def places(offsets: np.ndarray, sought: np.ndarray) -> np.ndarray:
-    """Where each of `sought` is among the sorted offsets, or -1."""
+def positions(offsets: np.ndarray, sought: np.ndarray) -> np.ndarray:
+    """The index of each of `sought` among the sorted `offsets`, or -1 where it is absent."""
     at = np.searchsorted(offsets, sought)
     return np.where(np.append(offsets, np.iinfo(np.int64).max)[at] == sought, at, -1)
 
 
-def build(pattern: Pattern, main: bool, recall: tuple[float, ...]) -> list[Step]:
-    """The steps for these recurrence coefficients. `main` says that B has a main diagonal."""
-    layout = Layout.of_offsets(pattern.n, pattern.offsets, main)
-    none, size = np.zeros(0, np.int64), 0
+def build(pattern: Pattern, has_main: bool, gammas: tuple[float, ...]) -> list[Step]:
+    """The steps for these recurrence coefficients. `has_main`: B's diagonal may be nonzero."""
+    layout = Layout.of_offsets(pattern.n, pattern.offsets, has_main)
+    empty, nbytes = np.zeros(0, np.int64), 0
     steps = [Step(np.zeros(1, np.int64), np.full((1, len(layout.shifts)), -1), np.full(1, -1), 0)]
-    for offsets, factor in zip(supports(layout, recall), recall, strict=True):
-        size += 16 * len(offsets) * (len(layout.shifts) + 4)  # the price was only extrapolated
-        pattern.memory.require("the sweep's schedule", size, "loosen rtol")
-        sources = places(steps[-1].offsets, wrapped(offsets[:, None] - layout.shifts, layout.n))
-        before = places(steps[-2].offsets if factor else none, offsets)
-        steps.append(Step(offsets, sources, before, factor))
+    for offsets, gamma in zip(supports(layout, gammas), gammas, strict=True):
+        # The estimate of the memory was extrapolated, so check it as the steps are built.
+        nbytes += 16 * len(offsets) * (len(layout.shifts) + 4)
+        pattern.memory.require("the sweep's schedule", nbytes, "loosen rtol")
+        sources = positions(steps[-1].offsets, wrapped(offsets[:, None] - layout.shifts, layout.n))
+        penultimate = positions(steps[-2].offsets if gamma else empty, offsets)
+        steps.append(Step(offsets, sources, penultimate, gamma))
     return steps
 
 
@@ -76,37 +99,50 @@ def gathered(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return np.append(values, np.zeros(1, values.dtype))[slots]
 
 
-def majorants(steps: list[Step], bands: np.ndarray, ceiling: float = np.inf) -> list[np.ndarray]:
-    """For each step, bounds on the slots, from the recurrence on the largest entry of each band.
+def majorants(steps: list[Step], bands: np.ndarray, cap: float = np.inf) -> list[np.ndarray]:
+    """For each step, bounds m_s[u] >= |v_s[i + u]| that hold for all rows i.
 
-    Without the `ceiling`, a known bound on F_s(B), they hold even when slots are left out.
+    With ``bands[b]`` >= |B| on band b, the triangle inequality gives
+
+        m_s[u] = sum_b bands[b] m_s-1[u - shift_b] + |gamma_s| m_s-2[u].
+
+    They are limited to `cap`, a bound on ||F_s(B)||. Without a cap, they also hold for a
+    recurrence in which some slots are set to zero.
     """
     sizes = [np.zeros(0), np.ones(1)]
     for step in steps[1:]:
         size = gathered(sizes[-1], step.sources) @ bands
-        size += abs(step.recall) * gathered(sizes[-2], step.before)
-        sizes.append(np.minimum(size, ceiling))
+        size += abs(step.gamma) * gathered(sizes[-2], step.penultimate)
+        sizes.append(np.minimum(size, cap))
     return sizes[1:]
 
 
 def influences(steps: list[Step], bands: np.ndarray, direct: list[np.ndarray]) -> list[np.ndarray]:
-    """For each step, how much a change in a slot can change the answer, through later steps too."""
-    totals = [np.append(0.0, own) for own in direct]  # the leading place collects the slot -1
+    """For each step, bounds on how much a unit change in a slot can change the result.
+
+    `direct` bounds the effect of each slot on the result if all other slots are fixed. The adjoint
+    of the recurrence in `majorants`, with the same `bands`, adds its effect through later steps.
+    """
+    totals = [np.append(0.0, values) for values in direct]  # item 0 collects the slot -1
     for s in range(len(steps) - 1, 0, -1):
         step, total = steps[s], totals[s][1:]
         flow = (total[:, None] * bands).ravel()
         totals[s - 1] += np.bincount(step.sources.ravel() + 1, flow, len(totals[s - 1]))
-        if step.recall:
-            totals[s - 2][step.before + 1] += abs(step.recall) * total
+        if step.gamma:
+            totals[s - 2][step.penultimate + 1] += abs(step.gamma) * total
     return [total[1:] for total in totals]
 
 
-def needed(steps: list[Step], used: list[np.ndarray], kept: list[np.ndarray]) -> list[np.ndarray]:
-    """For each step, the `kept` slots that are `used` or lead to one: the paper's delta sets."""
-    marks = [np.append(own, False) for own in used]
+def needed(steps: list[Step], used: Masks, kept: Masks) -> Masks:
+    """For each step, a mask of the `kept` slots that are `used`, or on which such a slot depends.
+
+    If all are kept, their offsets are those of the paper's delta sets, step by step.
+    """
+    # The extra last item of each mask collects the slot -1.
+    marks = [np.append(mask, False) for mask in used]
     for s in range(len(steps) - 1, 0, -1):
         marks[s] = marks[s][:-1] & kept[s]
         marks[s - 1][steps[s].sources[marks[s]]] = True
-        if steps[s].recall:
-            marks[s - 2][steps[s].before[marks[s]]] = True
+        if steps[s].gamma:
+            marks[s - 2][steps[s].penultimate[marks[s]]] = True
     return [np.ones(1, bool), *marks[1:]]

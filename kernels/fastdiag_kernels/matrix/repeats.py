@@ -1,31 +1,39 @@
-"""Runs of rows of a CSR matrix that are earlier rows, moved down the diagonal."""
+"""Find where a CSR matrix is periodic along its diagonal.
+
+Row i is a *copy* if A[i, j] = A[i - period, j - period] for all j, with the same stored entries.
+"""
 
 import numpy as np
 
 from fastdiag_kernels.support.compiler import inline, serial
 from fastdiag_kernels.support.simd import item
 
-BLOCK = 128  # rows
+BLOCK = 128  # rows that are compared between two tests for a difference
 
 
 @inline
-def _is_copy(csr: tuple, period: int, first: int) -> bool:
+def _is_copy(csr: tuple[np.ndarray, ...], period: int, first: int) -> bool:
+    """Whether all BLOCK rows from `first` on are copies."""
     indptr, indices, data = csr
     start, stop = np.int64(item(indptr, first)), np.int64(item(indptr, first + BLOCK))
     back, differs = start - item(indptr, first - period), False
+    # Both loops are branch-free, so that they vectorise.
     for i in range(first, first + BLOCK + 1):
         differs |= item(indptr, i) - item(indptr, i - period) != back
-    for at in range(start, start if differs else stop):
+    if differs:
+        return False
+    for at in range(start, stop):
         differs |= item(indices, at) - item(indices, at - back) != period
         differs |= item(data, at) != item(data, at - back)
     return not differs
 
 
 @serial
-def copied_rows(csr: tuple, period: int, row: int, forward: bool) -> int:
-    """How many rows from `row` on, or before it, each equal the row `period` earlier.
+def copied_rows(csr: tuple[np.ndarray, ...], period: int, row: int, forward: bool) -> int:
+    """The number of consecutive copies from `row` on if `forward`, or else just before `row`.
 
-    It counts whole blocks, and costs one visit to each of their entries.
+    `csr` is (indptr, indices, data). The count is rounded down to whole blocks of BLOCK rows, and
+    costs one visit to each of their entries.
     """
     count = 0
     while True:

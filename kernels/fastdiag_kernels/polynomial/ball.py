@@ -1,8 +1,16 @@
-"""The recurrence for F_s(B) e_i on the true neighbourhood of a cluster of rows, one to a lane.
+"""The three-term recurrence for v_s = F_s(B) e_i, restricted to a ball in the graph of B.
 
-`order` lists the rows, cluster by cluster. The work array has two vectors for each row of the
-ball, for even and for odd steps. Each kernel returns how many clusters it finished before it ran
-out of room.
+F_s is the Faber polynomial of degree s, so v_0 = e_i and v_s = B v_s-1 + gamma_s v_s-2, where
+gamma_s is ``gammas[s - 1]``. As v_s vanishes beyond distance s from i, only the rows near i take
+part. A *cluster* of nearby indices i shares one `Ball`, with one i in each SIMD lane. `order` lists
+the indices, ``len(lanes)`` for each cluster; the last cluster may be shorter.
+
+A *cell* is one SIMD vector of `work`. Row m of the ball has cell 2m for the even steps and cell
+2m + 1 for the odd ones. Cells 0 and 1 hold zeros, for the rows outside the ball. No access is
+checked, so `work` must have two cells for each number that the ball can give out, and for 0.
+
+Each kernel returns how many clusters it has finished. It stops at the first whose ball does not
+fit, and the caller resumes there with larger arrays.
 """
 
 from typing import Any
@@ -15,7 +23,8 @@ from fastdiag_kernels.support.simd import add_to, fma, fma_parts, item, load, st
 
 
 @inline
-def _start(count: int, members: int, work: np.ndarray, lanes: tuple) -> None:
+def _start(count: int, members: int, work: np.ndarray, lanes: tuple[int, ...]) -> None:
+    """Clear the cells of the numbers below `count`, and set v_0 = e_i for the cluster's members."""
     for cell in range(2 * count):
         store(work, cell * len(lanes), zeros(work, lanes))
     for lane in range(members):
@@ -24,15 +33,16 @@ def _start(count: int, members: int, work: np.ndarray, lanes: tuple) -> None:
 
 @inline
 def _advance(
-    ball: Ball, step: int, radius: int, recall: float, work: np.ndarray, lanes: tuple
+    ball: Ball, step: int, radius: int, gamma: float, work: np.ndarray, lanes: tuple[int, ...]
 ) -> tuple[Any, Any]:
-    """One step within `radius`; returns its inner products with itself and the step before."""
+    """Compute v_s within `radius` of the cluster; return <v_s, v_s> and <v_s, v_s-1> there."""
     size, term = len(lanes), 0
     zero = square = cross = zeros(work, lanes)
+    # v_s overwrites v_s-2, whose cell has the same parity.
     new, old = (step & 1) * size, (1 - (step & 1)) * size
     for number in range(1, item(ball.shells, radius + 1)):
         cell = 2 * size * number
-        value = fma(load(zero, work, cell + new), recall, zero)
+        value = fma(load(zero, work, cell + new), gamma, zero)
         value = fma(load(zero, work, cell + old), item(ball.main, number), value)
         end = item(ball.ends, number)
         while term < end:
@@ -46,39 +56,45 @@ def _advance(
 
 
 @inline
-def _forget(ball: Ball, count: int) -> None:
+def _clear_numbers(ball: Ball, count: int) -> None:
+    """Reset `ball.numbers` to zeros, as the next search expects."""
     for number in range(1, count):
-        ball.place[np.uint64(item(ball.rows, number))] = 0
+        ball.numbers[np.uint64(item(ball.rows, number))] = 0
 
 
 @serial
 def inner_products(
     graph: Graph,
     order: np.ndarray,
-    recall: np.ndarray,
+    gammas: np.ndarray,
     weights: np.ndarray,
     ball: Ball,
     work: np.ndarray,
-    lanes: tuple,
+    lanes: tuple[int, ...],
     out: np.ndarray,
 ) -> int:
-    """Add to ``out[r, cluster, lane]`` both inner products of step s, times ``weights[s - 1, r]``.
+    """Add weighted sums of <v_s, v_s> and <v_s, v_s-1> to ``out[r, cluster, lane]``.
 
-    Costs, for each step, one multiply-add per lane and entry within that distance.
+    ``weights[s - 1, r]`` holds the two weights of step s. For a complex B, the real and the
+    imaginary part of an item of `out` add up to the real part of the sum.
+
+    Step s costs one multiply-add per lane for each entry of the rows within distance s.
     """
-    size, steps = len(lanes), len(recall)
-    radius = steps - 1  # an odd degree takes only <v_s, v_s-1> of the last step
+    size, steps = len(lanes), len(gammas)
+    # For an odd degree the last step enters only by <v_s, v_s-1>, on the support of v_s-1.
+    radius = steps - 1
     for r in range(len(out)):
-        radius = steps if weights[steps - 1, r, 0] else radius
+        if weights[steps - 1, r, 0]:
+            radius = steps
     for c in range(out.shape[1]):
         cluster = order[c * size : (c + 1) * size]
-        reach, count = collect(graph, cluster, order[:0], steps, radius, ball)
-        _forget(ball, count)
-        if reach < 0:
+        status, count = collect(graph, cluster, order[:0], steps, radius, ball)
+        _clear_numbers(ball, count)
+        if status < 0:
             return c
         _start(count, len(cluster), work, lanes)
         for s in range(steps):
-            square, cross = _advance(ball, s + 1, min(s + 1, radius), recall[s], work, lanes)
+            square, cross = _advance(ball, s + 1, min(s + 1, radius), gammas[s], work, lanes)
             for r in range(len(out)):
                 add_to(out, (r * out.shape[1] + c) * size, square, weights[s, r, 0])
                 add_to(out, (r * out.shape[1] + c) * size, cross, weights[s, r, 1])
@@ -89,28 +105,30 @@ def inner_products(
 def combinations(
     graph: Graph,
     order: np.ndarray,
-    recall: np.ndarray,
+    gammas: np.ndarray,
     weights: np.ndarray,
     ball: Ball,
     work: np.ndarray,
-    lanes: tuple,
+    lanes: tuple[int, ...],
     whole: bool,
     targets: np.ndarray,
     ends: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """Add to ``out[r, t, lane]`` the row ``targets[t]`` of each step s, times ``weights[s, r]``.
+    """Add entry ``targets[t]`` of sum_s ``weights[s, r]`` v_s to ``out[r, t, lane]``.
 
     Cluster c has the targets from ``ends[c]`` to ``ends[c + 1]``. With `whole`, they are all rows
-    of its ball, and the kernel writes `targets` and `ends`. Costs as `inner_products`.
+    of its ball: the kernel then writes `targets` and ``ends[1:]``, and stops if `targets` is full.
+
+    Step s costs at most one multiply-add per lane for each entry of the rows within distance s.
     """
-    size, steps, zero = len(lanes), len(recall), zeros(work, lanes)
+    size, steps, zero = len(lanes), len(gammas), zeros(work, lanes)
     for c in range(len(ends) - 1):
         cluster, first = order[c * size : (c + 1) * size], ends[c]
-        own = targets[first : first if whole else ends[c + 1]]
-        reach, count = collect(graph, cluster, own, steps, steps if whole else 0, ball)
-        if reach < 0 or (whole and first + count > len(targets)):
-            _forget(ball, count)
+        listed = targets[:0] if whole else targets[first : ends[c + 1]]
+        radius, count = collect(graph, cluster, listed, steps, steps if whole else 0, ball)
+        if radius < 0 or (whole and first + count > len(targets)):
+            _clear_numbers(ball, count)
             return c
         if whole:
             ends[c + 1] = first + count - 1
@@ -118,13 +136,13 @@ def combinations(
                 targets[first + number - 1] = ball.rows[number]
         _start(count, len(cluster), work, lanes)
         for s in range(steps + 1):
-            if s:
-                _advance(ball, s, min(s, steps - s + reach), recall[s - 1], work, lanes)
+            if s:  # rows further out cannot affect a target in the remaining steps
+                _advance(ball, s, min(s, steps - s + radius), gammas[s - 1], work, lanes)
             last = first + ball.shells[s + 1] - 1 if whole else ends[c + 1]
             for r in range(len(out)):
                 for t in range(first, last):
-                    cell = 2 * item(ball.place, item(targets, t)) + (s & 1)
+                    cell = 2 * item(ball.numbers, item(targets, t)) + (s & 1)
                     value = load(zero, work, cell * size)
                     add_to(out, (r * out.shape[1] + t) * size, value, weights[s, r])
-        _forget(ball, count)
+        _clear_numbers(ball, count)
     return len(ends) - 1
