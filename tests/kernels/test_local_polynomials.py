@@ -21,7 +21,7 @@ GAMMAS = (0.0, -2.0, -1.0, -1.0)
 CAPACITY = 2.0
 MATRICES = {
     "lattice": grid(7, 11, disorder=1),
-    "bipartite": grid(7, 11),
+    "bipartite": 0.9 * grid(7, 11),  # scaled, so that float32 cannot hold it exactly
     "unsymmetric": banded(45, [-44, -3, 0, 1]),
     "complex": banded(37, [0, 1, 5], hermitian=True, complex_values=True),
     "tiny": banded(3, [-1, 0, 2]),
