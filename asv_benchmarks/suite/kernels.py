@@ -13,7 +13,7 @@ from fastdiag.matrix.recognition import toeplitz_runs
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.methods.ball import method as ball
 from fastdiag.pattern import colouring
-from fastdiag.sampling.batched_lanczos import BatchedLanczos, Stored, new_block
+from fastdiag.sampling.batched_lanczos import BatchedLanczos, PackedMatrix, new_block
 from fastdiag_kernels.krylov import quadrature
 
 from .problems import SIZES, _Call, matrix
@@ -74,7 +74,7 @@ class Lanczos(_Call):
 
     def prepare(self, n, steps, pattern):
         A = stored_matrix(matrix(pattern, n))
-        source, signs = Stored.of(A), np.random.default_rng(0).choice([-1.0, 1.0], (n, 8))
+        source, signs = PackedMatrix.of(A), np.random.default_rng(0).choice([-1.0, 1.0], (n, 8))
 
         def call():
             probes = new_block(n, A.dtype)
@@ -90,7 +90,7 @@ class Quadrature(_Call):
 
     def prepare(self, steps):
         nodes, couplings = np.random.default_rng(0).uniform(0, 1, (2, 8, steps))
-        return lambda: quadrature.rules(nodes.copy(), couplings.copy(), np.nan, 0 * nodes)
+        return lambda: quadrature.gauss_rules(nodes.copy(), couplings.copy(), np.nan, 0 * nodes)
 
 
 class Runs(_Call):

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from fastdiag.approximation.measure import Measure
 from fastdiag.approximation.series import Series
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, safety
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum.enclosure import Enclosure
 
@@ -98,7 +98,8 @@ class Rules(NamedTuple):
         halves *= np.sign(halves[:, :1])  # the mean of a polynomial that keeps its sign
         values = np.array([f(interval.boundary(angles)) for f in functions])
         excess = (np.abs(values - middles @ basis.T) - halves @ basis.T).max(axis=1, initial=0)
-        remainders = 2 * excess + 8 * EPS * (np.abs(first) + np.abs(second)).sum(axis=1)
+        rounding = 8 * EPS * (np.abs(first) + np.abs(second)).sum(axis=1)
+        remainders = safety.BRACKET_VIOLATION * excess + rounding
         return Series.of(np.vstack([middles, halves]), np.append(remainders, 0 * remainders))
 
 

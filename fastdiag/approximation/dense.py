@@ -47,7 +47,7 @@ def at_eigenvalues(
     return function.finite(eigenvalues, where)
 
 
-def play(
+def error_of_f(
     function: Function, points: np.ndarray, values: np.ndarray, noise: float | np.ndarray
 ) -> np.ndarray:
     """How far `values` may be from f at the true points, which lie within `noise` of `points`.

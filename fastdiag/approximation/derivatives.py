@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import Series, expand
-from fastdiag.core import EPS, Unsuitable, finish
+from fastdiag.core import EPS, Unsuitable, finish, safety
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime.execution import spread_out
 from fastdiag.scalar.function import Function
@@ -83,7 +83,7 @@ def differentiated(
     points = np.append(matrix.diagonal[spread_out(matrix.n, 256)], ends)
     markov = series.remainder[0] / resolution
     mismatch = _secant_error(function, derivative, points, resolution)
-    error = markov + 4 * mismatch if mismatch > markov else markov
+    error = markov + safety.SECANTS * mismatch if mismatch > markov else markov
     return derivative, polynomial, error
 
 

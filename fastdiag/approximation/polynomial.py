@@ -84,7 +84,7 @@ class Approximation:
         """A bound on ||f(A) - p_d(A)|| in exact arithmetic, for d = `degree`."""
         return self._tails[:, min(degree, self.last_degree)]
 
-    def ends(self, degree: int, allowance: np.ndarray) -> np.ndarray:
+    def cutoffs(self, degree: int, allowance: np.ndarray) -> np.ndarray:
         """For each function, the least d with truncation(d) <= truncation(degree) + allowance."""
         return (self._tails <= (self.truncation(degree) + allowance)[:, None]).argmax(axis=1)
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from fastdiag.core import EPS, Memory, Staged, Unsuitable
+from fastdiag.core import EPS, Memory, Staged, Unsuitable, safety
 from fastdiag.runtime import PLANNING_RETURN, cost
 from fastdiag.scalar.function import Function, values_at
 from fastdiag.scalar.noise import noise as noise_of
@@ -190,7 +190,7 @@ def _on_grid(
             growth[j] = (1 + np.pi * enclosure.capacity * function.frequency) ** 1.5 / 4
     resolved = (lengths < size // 5) & (misfit <= 8 * noise * np.sqrt(16 + kept.sum(axis=1)))
     # On a narrow enclosure, the noise of f does not show as misfit.
-    distance = np.maximum(2 * misfit, f_noise)
+    distance = np.maximum(safety.SERIES_MISFIT * misfit, f_noise)
     remainder = enclosure.crouzeix * (distance * scale[:, 0] + EPS * largest)
     return Series(coefficients * scale, remainder, resolved & ~flat, flat, growth)
 

@@ -55,7 +55,7 @@ def polynomial_candidate(
             yield outcome.but(error=outcome.error - (1 - 4 * EPS) * problem.weight * saved)
 
     error = factor * problem.weight * approximation.expected_error(degree)
-    error = None if problem.spare is not None or problem.options.degree is not None else error
+    error = None if problem.allowance is not None or problem.options.degree is not None else error
     kind, remedy = approximation.error_kind, remedy or "loosen rtol"
     unlikely = error is not None and is_unlikely(problem, error)
     return Candidate(run, work, memory, kind, degree, error, remedy, unlikely=unlikely, pilot=pilot)

@@ -33,7 +33,7 @@ def without_cancellation(estimate: Estimate) -> Estimate:
 
     def on_taylor_series(problem: Problem) -> Staged[Candidate]:
         matrix, need, rate = problem.matrix, problem.need, problem.functions[0].rate
-        if not rate or rate.imag or matrix.is_complex or problem.spare is not None:
+        if not rate or rate.imag or matrix.is_complex or problem.allowance is not None:
             raise Unsuitable("it needs the exponential of a real matrix")
         if need.kind is Kind.ENTRIES and need.offsets.any():
             raise Unsuitable("it needs entries on the diagonal")

@@ -124,7 +124,7 @@ def recurrence_coefficients(problem: Problem, steps: int) -> np.ndarray:
 
 def takes_pilot(problem: Problem) -> bool:
     """Whether a pilot run on a few diagonal entries would improve on the guess of the scale."""
-    guessed = problem.known_scale is problem.spare is problem.options.degree is None
+    guessed = problem.known_scale is problem.allowance is problem.options.degree is None
     need = problem.need
     return guessed and problem.quantity is need and need.on_diagonal and not need.relative
 

@@ -191,7 +191,7 @@ class Inverse:
                 yield self._bounded(solved + step, remainder + 2 * lengths * slack)
             hidden = (np.sqrt(lengths) * noise).max(axis=1)
             step, limit = self._refinement(solved, residual, hidden, transposed)
-            change = 2 * float(np.abs(system.project(step)).max())
+            change = safety.CORRECTION * float(np.abs(system.project(step)).max())
             yield Answer(system.project(solved), change + limit, "estimate")
             if change < limit:
                 return

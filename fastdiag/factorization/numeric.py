@@ -94,7 +94,7 @@ class NumericFactors:
         )
         # After a second Ctrl-C a thread may outlive this call, so its fronts go only when it does.
         weakref.finalize(run, layout.release_all, held)
-        with execution.crew() as each:
+        with execution.persistent_pool() as each:
             for wave in self.tree.waves(upward, thrifty=self.kept):
                 execution.checkpoint()
                 failed = set(each(run, wave)) - {blocks.FINE}

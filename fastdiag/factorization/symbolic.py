@@ -69,7 +69,7 @@ class AssemblyTree:
     def _climb(self, fronts: layout.Fronts, most: float) -> np.ndarray:
         graph, below = self.graph, np.zeros(len(self._head), np.int64)
         arrays = graph.indptr, graph.indices, fronts, self._head, below, self.terms
-        if not symbolic.climb(*arrays, most):
+        if not symbolic.traverse_row_subtrees(*arrays, most):
             raise TooExpensive
         return below
 
@@ -90,7 +90,7 @@ class AssemblyTree:
             offsets=np.append(0, np.cumsum(self.widths * heights + layout.SLACK)),
         )
         self._climb(fronts, np.inf)
-        symbolic.link(fronts.parent, fronts.child, fronts.sibling)
+        symbolic.link_children(fronts.parent, fronts.child, fronts.sibling)
         return fronts
 
     def merged(self) -> "AssemblyTree":
@@ -122,7 +122,7 @@ class AssemblyTree:
     @cached_property
     def _jobs(self) -> tuple[np.ndarray, np.ndarray]:
         share = float(np.clip(self.work / _SHARES, _LEAST_JOB, _LONGEST_JOB))
-        return symbolic.assign(self.parent, self._costs, share, 2 * _LEAST_JOB, _LONGEST_JOB)
+        return symbolic.assign_jobs(self.parent, self._costs, share, 2 * _LEAST_JOB, _LONGEST_JOB)
 
     @cached_property
     def _listed(self) -> list[tuple[int, np.ndarray]]:

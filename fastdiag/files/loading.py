@@ -16,7 +16,7 @@ from fastdiag.core.options import checked_options
 from fastdiag.files import streams
 from fastdiag.files.checks import Labelled, ReadOptions
 from fastdiag.files.formats import read_any
-from fastdiag.files.market_clean import read_fast
+from fastdiag.files.market_fast import read_fast
 from fastdiag.files.vectors import read_vectors
 
 _T = TypeVar("_T")

@@ -10,7 +10,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from fastdiag.files import market_syntax as syntax
-from fastdiag.files.market_clean import scipy_reader
+from fastdiag.files.market_fast import scipy_reader
 from fastdiag.files.market_header import COMMENT_LIMIT, Header
 from fastdiag.files.text import quoted
 

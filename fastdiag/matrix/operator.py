@@ -4,13 +4,12 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
-from fastdiag.core import Memory, fixed_generator
+from fastdiag.core import Memory, fixed_generator, safety
 from fastdiag.matrix.base import Matrix
 
 _ASSUMED_ROW_LENGTH = 10  # a guess for the cost of a product, which an operator does not tell
 _ROUNDING = 16 * np.finfo(float).eps  # relative error of a product that all methods allow for
 _NOT_LINEAR = 0.05  # a relative error in A (x + y) beyond this is not rounding (tuned)
-_SAFETY = 4  # on the errors that two random vectors show in the products of a LinearOperator
 
 
 class Operator(Matrix):
@@ -39,12 +38,12 @@ class Operator(Matrix):
         noise = scipy.linalg.norm(images @ [1, 1, -1]) / norm
         if noise > _NOT_LINEAR:
             raise ValueError("the LinearOperator A is not linear: A (x + y) is not A x + A y")
-        self.precision = max(self.precision, _SAFETY * noise if noise > _ROUNDING else 0.0)
+        self.precision = max(self.precision, safety.OPERATOR * noise if noise > _ROUNDING else 0.0)
         projected = probes[:, :2].T @ (images[:, :2] / norm)
         skew = float(np.abs(projected - projected.conj().T).max())
-        self.hermitian = skew <= 1e-12 + _SAFETY * self.precision
-        if self.hermitian and skew > _ROUNDING + _SAFETY * self.precision:
-            self.defect = _SAFETY * skew * norm
+        self.hermitian = skew <= 1e-12 + safety.OPERATOR * self.precision
+        if self.hermitian and skew > _ROUNDING + safety.OPERATOR * self.precision:
+            self.defect = safety.OPERATOR * skew * norm
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         """A new array that holds A times one vector or a block of them.

@@ -149,7 +149,7 @@ class Runs:
         flat.flags.writeable = False  # one compiled kernel then serves read-only input too
         images, pattern = np.zeros(len(flat), dtype), self.pattern
         arrays = pattern.offsets, pattern.pointers, pattern.starts, np.asarray(self.values, dtype)
-        chunks = execution.chunk_count(cost(stripes=len(flat) * self.block * len(arrays[0])))
+        chunks = execution.chunk_count(cost(diagonals=len(flat) * self.block * len(arrays[0])))
         ranges = execution.ranges(pattern.n, chunks) if len(flat) else []
         tasks = [(*arrays, pattern.n, flat, images, *rows) for rows in ranges]
         list(execution.on_threads(kernel.multiply, tasks))

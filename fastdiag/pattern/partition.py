@@ -42,7 +42,7 @@ class Partition(NamedTuple):
         """The partition of degree 0, which has one part."""
         return cls(0, np.zeros(n, np.int32), np.array([n]), np.zeros(1, np.int64))
 
-    def surroundings(self, part: int, graph: tuple[np.ndarray, ...]) -> np.ndarray:
+    def submatrix_rows(self, part: int, graph: tuple[np.ndarray, ...]) -> np.ndarray:
         """The paper's Delta_P: the rows on which the part's diagonal entries of p(A) depend.
 
         They index the submatrix of the split estimator, and may be listed more than once. `graph`

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
+from fastdiag.approximation.dense import at_eigenvalues, check_promise, error_of_f
 from fastdiag.core import EPS, safety
 from fastdiag.krylov import Lanczos, norm
 from fastdiag.projection.task import A_RITZ_VALUE, Iterate, Proof, Task, next_test
@@ -138,7 +138,7 @@ def _bounds(task: Task, proof: Proof, ritz: _Ritz, betas: np.ndarray) -> tuple[f
         slope = max(slope, float(np.hypot.reduce(slopes, axis=1).max()))
     norm_of_a = max(map(abs, stored.survey.gershgorin))
     column_error = (stored.survey.longest_row + 16) * EPS * norm_of_a + task.matrix.defect
-    evaluation = (steps + 8) * EPS * np.abs(ritz.values) + play(task.function, *ritz[:2], 0.0)
+    evaluation = (steps + 8) * EPS * np.abs(ritz.values) + error_of_f(task.function, *ritz[:2], 0.0)
     rounding = slope * np.sqrt(steps) * column_error + evaluation.max()
     truncation = _largest_g(task.function, ritz, betas, points) if betas[-1] else 0.0
     return safety.LANCZOS * truncation, safety.LANCZOS * rounding
@@ -225,7 +225,7 @@ def _rounding_estimate(function: Function, ritz: _Ritz) -> float:
     The last term is the rounding in forming f(T) e_1.
     """
     nodes, values = ritz.nodes, ritz.values
-    moves = play(function, nodes, values, ritz.noise)
+    moves = error_of_f(function, nodes, values, ritz.noise)
     largest = norm(moves * ritz.first)
     jumps = np.abs(np.diff(values)) / np.maximum(np.diff(nodes), ritz.noise)
     for steep in (*np.argsort(moves)[-4:], *np.argsort(jumps)[-1:]):

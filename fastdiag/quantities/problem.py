@@ -42,7 +42,7 @@ class Problem(Generic[V]):
         Whether the caller gave a list of functions.
     polynomials
         If not None, they stand for the functions, and none are fitted.
-    spare
+    allowance
         If not None, `polynomials` are themselves what is wanted, at their full degree. A method may
         add this much error to each of their entries.
     known_scale
@@ -57,7 +57,7 @@ class Problem(Generic[V]):
     options: Options
     several: bool = False
     polynomials: Approximation | None = None
-    spare: np.ndarray | float | None = None
+    allowance: np.ndarray | float | None = None
     known_scale: np.ndarray | None = None
     caution: np.ndarray | float = 1.0
     _shared: dict[Hashable, Any] = field(default_factory=dict)
@@ -67,11 +67,11 @@ class Problem(Generic[V]):
         changed = replace(self.options, **options) if options else self.options
         return Problem(quantity or self.quantity, matrix, self.functions, changed)
 
-    def exactly(self, polynomials: Approximation, spare: np.ndarray | float = 0.0) -> "Problem":
+    def exactly(self, polynomials: Approximation, allowance: np.ndarray | float = 0.0) -> "Problem":
         """The same need, for these polynomials themselves in place of the functions."""
         functions = self.functions[:1] * len(polynomials.flat)
         options = replace(self.options, degree=None)
-        return Problem(self.need, self.operand, functions, options, True, polynomials, spare)
+        return Problem(self.need, self.operand, functions, options, True, polynomials, allowance)
 
     def shared(self, make: Callable[["Problem"], _T]) -> _T:
         """``make(self)``, computed once for all methods and attempts. It must ignore the scale."""
@@ -115,7 +115,7 @@ class Problem(Generic[V]):
         return self.caution * self.tolerance_at(self.scale)
 
     @property
-    def goal_of_a_vector(self) -> tuple[float, float]:
+    def vector_tolerances(self) -> tuple[float, float]:
         """The relative and absolute errors in the 2-norm at which an iteration on a vector stops.
 
         While the scale is unknown, ``||error|| <= rtol ||y|| / sqrt(n)`` is enough, since ``max |y|
@@ -206,7 +206,7 @@ class Problem(Generic[V]):
         """The caller's degree, or the least at which `factor` times the error is tolerable."""
         if self.options.degree is not None:
             return self.options.degree
-        if self.spare is not None:
+        if self.allowance is not None:
             return self.approximation.last_degree
         return self.approximation.degree_for(self.tolerance / (factor * self.weight))
 

@@ -49,7 +49,7 @@ def step_work(matrix: Matrix, vectors: int) -> float:
     if not matrix.has_entries:
         return vectors * (matrix.product_work + cost(calls=10))
     if matrix.pattern.is_regular and (vectors == 1 or matrix.n >= SHORT):
-        pass_work = cost(stripes=len(matrix.offsets) * matrix.n, streamed=3 * matrix.n)
+        pass_work = cost(diagonals=len(matrix.offsets) * matrix.n, streamed=3 * matrix.n)
         passes = float(vectors)
     else:
         pass_work = cost(gathers=matrix.nnz, streamed=20 * matrix.n)
@@ -84,7 +84,7 @@ class Recurrence:
 
     Attributes
     ----------
-    striped
+    has_diagonals
         Whether the steps on one vector use blocked diagonal storage, and not CSR.
     """
 
@@ -95,8 +95,8 @@ class Recurrence:
         self._csr = csr.indptr, csr.indices, csr.data
         self._center_and_scale = csr.dtype.type(enclosure.center), 1 / float(enclosure.capacity)
         self._diagonals, bandwidth = self._blocked_diagonals(csr, matrix.offsets)
-        self.striped = bool(len(self._diagonals.spans))
-        if not self.striped:
+        self.has_diagonals = bool(len(self._diagonals.spans))
+        if not self.has_diagonals:
             distances = np.abs(matrix.offsets)
             bandwidth = int(np.minimum(distances, self.n + self._width - distances).max(initial=0))
         self._lag = bandwidth // self._width + 1  # how many blocks away a step reads
@@ -146,7 +146,7 @@ class Recurrence:
         """
         vectors = terms[0].size // self.n or 1
         parts = threads.count() if split and self._entries * vectors >= _WORTH_SPLITTING else 1
-        csr_numbers = 0.0 if self.striped else 1.5 * self._entries / self.n  # in each row
+        csr_numbers = 0.0 if self.has_diagonals else 1.5 * self._entries / self.n  # in each row
         block_bytes = BLOCK_BYTES * (5 * vectors + csr_numbers)
         lag = 0 if parts == 1 and self._blocks * block_bytes <= _L2_BYTES else self._lag
         in_l2, in_l3 = (int(size / block_bytes / max(lag, 1)) for size in (_L2_BYTES, _L3_BYTES))
@@ -159,7 +159,7 @@ class Recurrence:
             height = _HEIGHT if wavefront[:, 3].any() else self._blocks
             advance(operator, terms, sums, wavefront, height, (0,) * self._width)
 
-        with threads.limit(parts), execution.crew() as each:
+        with threads.limit(parts), execution.persistent_pool() as each:
             for wavefronts in matrix_powers.rounds(self._blocks, steps, lag, depth, parts):
                 each(take, [(wavefront,) for wavefront in wavefronts])
                 execution.checkpoint()
@@ -213,7 +213,7 @@ class Recurrence:
 
     def block_series(self, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The sum over k of ``coefficients[k] F_k(B) vectors``, for an array of shape (n, m)."""
-        if self.striped and self.n >= SHORT:
+        if self.has_diagonals and self.n >= SHORT:
             return np.column_stack([self.series(vector, coefficients) for vector in vectors.T])
         if vectors.dtype.kind == "c" and self.dtype.kind != "c":
             both = self._by_groups(np.hstack([vectors.real, vectors.imag]), coefficients)

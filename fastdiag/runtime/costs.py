@@ -11,7 +11,7 @@ COSTS = {
     "scalar": 20.0,  # a step that no lane shares: a branch, a gather, an item of a NumPy loop
     "calls": 2e4,  # a call from Python into NumPy or a kernel
     "csr": 12.0,  # an entry of A in scipy's product with a vector
-    "stripes": 2.0,  # a stored number in a step of the recurrence on blocked diagonal storage
+    "diagonals": 2.0,  # a stored number in a step of the recurrence on blocked diagonal storage
     "gathers": 8.0,  # an entry of A in a step of the recurrence on CSR
     "batched_lanczos": 15.0,  # an entry of A in a step on eight vectors
     "sweep": 1.0,  # a multiply-add in one lane of the sweep

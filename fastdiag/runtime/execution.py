@@ -81,7 +81,7 @@ def on_threads(
 
 
 @contextlib.contextmanager
-def crew() -> Iterator[Callable[[Callable[..., _T], Sequence[tuple]], list[_T]]]:
+def persistent_pool() -> Iterator[Callable[[Callable[..., _T], Sequence[tuple]], list[_T]]]:
     """A thread pool for many short rounds of tasks, whose threads live as long as the block.
 
     The block gets a function ``run(function, tasks)`` that returns the results in order. The

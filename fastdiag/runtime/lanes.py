@@ -9,7 +9,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-MOST_LANES = 32  # in the widest tile of doubles: four AVX-512 registers
+MAX_LANES = 32  # in the widest tile of doubles: four AVX-512 registers
 
 
 @functools.cache

@@ -20,7 +20,7 @@ _BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1  # entry (byte, lane) is
 _BREAKDOWN = 32 * EPS  # heuristic: a beta this small, relative to the norm of T, counts as 0
 
 
-class Stored(NamedTuple):
+class PackedMatrix(NamedTuple):
     """A Hermitian matrix in the layout that the batched Lanczos kernels take.
 
     Attributes
@@ -40,7 +40,7 @@ class Stored(NamedTuple):
     hermitian: bool = True
 
     @classmethod
-    def of(cls, matrix: Matrix) -> "Stored":
+    def of(cls, matrix: Matrix) -> "PackedMatrix":
         """The matrix by bands, or in CSR if the bands would hold too many zeros."""
         csr = matrix.csr
         unit = _power_of_two_above(max(map(abs, matrix.surrogate.survey.gershgorin)))
@@ -78,7 +78,9 @@ class BatchedLanczos:
         beta is 0. Each item holds one number for each lane.
     """
 
-    def __init__(self, source: Stored | Matrix, probes: np.ndarray, masks: np.ndarray) -> None:
+    def __init__(
+        self, source: PackedMatrix | Matrix, probes: np.ndarray, masks: np.ndarray
+    ) -> None:
         self._source, self._masks = source, masks
         self.defect, self.precision = source.defect, source.precision
         # The kernels scale real and imaginary parts separately, so a factor is given for both.
@@ -88,7 +90,7 @@ class BatchedLanczos:
         # A step with the factors (0, 1, 0) keeps the probes, and gives <v, v> and <v, A v>.
         squares, energies = self._step(np.array([[0.0], [1.0], [0.0]]) * np.ones(LANES))
         self._previous = new_block(len(probes), probes.dtype)
-        self.unit = source.unit if isinstance(source, Stored) else self._operator_unit()
+        self.unit = source.unit if isinstance(source, PackedMatrix) else self._operator_unit()
         # Vectors are divided by their norms, so a norm of infinity switches a lane off.
         self._previous_norm = np.full(LANES, np.inf)
         self._norm = np.sqrt(np.where(squares > 0, squares, np.inf))
@@ -129,7 +131,7 @@ class BatchedLanczos:
         an operator, `_image` keeps A @ current from the step before.
         """
         source, current, new = self._source, self._current, self._previous
-        if isinstance(source, Stored):
+        if isinstance(source, PackedMatrix):
             sums, factors = np.zeros((2, LANES), new.dtype), factors * self._both_parts
             step = kernel.Step(current, new, factors, self._masks, self._table, sums)
             run = kernel.step_on_bands if len(source.arrays) == 2 else kernel.step_on_csr

@@ -21,7 +21,7 @@ from fastdiag.projection import arnoldi
 from fastdiag.projection.task import new_task
 from fastdiag.recurrence.engine import Recurrence
 from fastdiag.runtime import execution, threads
-from fastdiag.sampling.batched_lanczos import LANES, BatchedLanczos, Stored, new_block
+from fastdiag.sampling.batched_lanczos import LANES, BatchedLanczos, PackedMatrix, new_block
 from fastdiag.sampling.quadrature import Forms, Goal, LanczosQuadrature
 from fastdiag.scalar.function import Function
 from fastdiag_kernels.krylov.lanczos import fill_probes
@@ -42,7 +42,7 @@ class Job(NamedTuple):
     Attributes
     ----------
     source
-        A itself, or `Stored` or `ByMoments` for a Hermitian matrix with entries.
+        A itself, or `PackedMatrix` or `ByMoments` for a Hermitian matrix with entries.
     dtype
         The type of the probes, which is that of A.
     functions, approximation
@@ -52,12 +52,12 @@ class Job(NamedTuple):
     partition
         The parts on which the probes live.
     graph
-        For a split estimator, the arrays that `Partition.surroundings` takes; else None.
+        For a split estimator, the arrays that `Partition.submatrix_rows` takes; else None.
     basis
         Orthonormal rows to deflate, which are projected out of random probes; or None.
     """
 
-    source: Stored | ByMoments | Matrix
+    source: PackedMatrix | ByMoments | Matrix
     dtype: np.dtype
     functions: tuple[Function, ...]
     approximation: Approximation | None
@@ -151,7 +151,7 @@ def _masks(job: Job, block: Block) -> np.ndarray:
     masks = np.zeros(len(job.partition.parts), np.uint8)
     for part in np.unique(block.parts):
         bits = np.packbits(block.parts == part, bitorder="little")[0]
-        masks[job.partition.surroundings(part, job.graph)] |= bits
+        masks[job.partition.submatrix_rows(part, job.graph)] |= bits
     return masks
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation import settling
-from fastdiag.approximation.dense import at_eigenvalues, check_promise, play
+from fastdiag.approximation.dense import at_eigenvalues, check_promise, error_of_f
 from fastdiag.approximation.polynomial import Approximation
 from fastdiag.core.limits import EPS
 from fastdiag.projection.task import A_RITZ_VALUE
@@ -160,7 +160,7 @@ class LanczosQuadrature:
         if rough:
             return values, np.zeros(0)
         pairs = zip(functions, at_nodes, strict=True)
-        changes = np.array([play(f, nodes, at, noise + lanczos.defect) for f, at in pairs])
+        changes = np.array([error_of_f(f, nodes, at, noise + lanczos.defect) for f, at in pairs])
         from_nodes = np.where(roots, changes, 0) * roots**2
         return values, self._integrate(from_nodes + EPS * (8 + steps) * np.abs(at_nodes * roots))
 
@@ -176,7 +176,7 @@ class LanczosQuadrature:
         for start in range(0, len(nodes), at_once):
             execution.checkpoint()
             lanes = slice(start, start + at_once)
-            kernel.rules(nodes[lanes], betas[lanes], fixed_node / lanczos.unit, roots[lanes])
+            kernel.gauss_rules(nodes[lanes], betas[lanes], fixed_node / lanczos.unit, roots[lanes])
         return nodes * lanczos.unit, roots
 
     def _radau_gap(self, steps: int, approximation: Approximation, gauss: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from fastdiag.quantities import Problem
 from fastdiag.recurrence import engine
 from fastdiag.runtime import cost, execution
 from fastdiag.sampling import blocks
-from fastdiag.sampling.batched_lanczos import LANES, Stored
+from fastdiag.sampling.batched_lanczos import LANES, PackedMatrix
 from fastdiag.sampling.quadrature import MIN_STEPS, Goal
 from fastdiag.sampling.statistics import Round
 
@@ -216,9 +216,9 @@ class Sampler:
         return Round.of(forms, counts)
 
     @cached_property
-    def _source(self) -> Stored | Matrix:
+    def _source(self) -> PackedMatrix | Matrix:
         matrix = self._matrix
-        return Stored.of(matrix) if matrix.hermitian and matrix.has_entries else matrix
+        return PackedMatrix.of(matrix) if matrix.hermitian and matrix.has_entries else matrix
 
     @cached_property
     def _recurrence(self) -> engine.Recurrence:

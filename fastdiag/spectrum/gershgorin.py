@@ -67,7 +67,7 @@ def perron_bound(
     x = np.ones(matrix.n) if start is None else start
     image, bounds = np.empty(matrix.n), [np.inf] * 4
     pieces = execution.ranges(matrix.n, csr.nnz // _ENTRIES_PER_CHUNK)
-    with execution.crew() as each:
+    with execution.persistent_pool() as each:
         while len(bounds) < _POWER_STEPS and not bounds[-4] - bounds[-1] <= tolerance * width:
             step = partial(power_step, (csr.indptr, csr.indices, csr.data), sign, shift, x, image)
             bound, largest = np.max(each(step, pieces), axis=0)

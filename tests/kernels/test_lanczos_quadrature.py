@@ -59,7 +59,7 @@ def test_each_probe_has_its_signs_on_its_part(dtype):
 def kernel_rules(alphas, betas, fixed_node):
     """The rising nodes and the weights, for each row of coefficients."""
     nodes, roots = alphas.copy(), np.zeros(alphas.shape)
-    quadrature.rules(nodes, np.pad(betas, [(0, 0), (0, 1)]), fixed_node, roots)
+    quadrature.gauss_rules(nodes, np.pad(betas, [(0, 0), (0, 1)]), fixed_node, roots)
     order = np.argsort(nodes)
     return np.take_along_axis(nodes, order, 1), np.take_along_axis(roots, order, 1) ** 2
 

@@ -10,7 +10,7 @@ from fastdiag.matrix.bands import Layout
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.methods.sweep import supports
 from fastdiag.methods.sweep.schedule import compile_schedule
-from fastdiag.runtime.lanes import MOST_LANES, aligned_zeros, tile
+from fastdiag.runtime.lanes import MAX_LANES, aligned_zeros, tile
 from fastdiag_kernels.graph import neighbourhoods
 from fastdiag_kernels.matrix import bands, repeats
 from fastdiag_kernels.polynomial import ball, squares, sweep
@@ -110,7 +110,7 @@ class Sweep:
             layout, steps, masks, masks, weights, False, stencil, double_steps
         )
         self.schedule, self.lanes = schedule, tile(A.dtype)
-        width, size = sum(schedule.halo) + self.n + MOST_LANES, len(self.lanes)
+        width, size = sum(schedule.halo) + self.n + MAX_LANES, len(self.lanes)
         window = oracle.cyclic_bands(shifted(A, 0), layout.shifts, -schedule.halo[0], width)
         constants = window[:, schedule.halo[0] + self.n // 2].copy()
         marks = np.array(oracle.constant_columns(window, constants, size), np.uint8)

@@ -45,7 +45,9 @@ def analyse(graph, order, starts, head=None, max_work=np.inf):
             order, place, starts, ends, rows, relative, parent, none, none, none, far
         )
         below = np.zeros(count, np.int64)
-        done = symbolic.climb(graph.indptr, graph.indices, fronts, head, below, terms, max_work)
+        done = symbolic.traverse_row_subtrees(
+            graph.indptr, graph.indices, fronts, head, below, terms, max_work
+        )
         return fronts if done else None, below
 
     counted, below = run(far, none, none)
@@ -124,7 +126,7 @@ def random_tree(count=53):
 def test_links_list_each_front_s_children_from_the_last():
     parent = random_tree()
     child, sibling = np.full_like(parent, -1), np.empty_like(parent)
-    symbolic.link(parent, child, sibling)
+    symbolic.link_children(parent, child, sibling)
     for s in range(len(parent)):
         children = np.flatnonzero(parent == s).tolist()
         assert [*sibling[children], child[s]] == [-1, *children]
@@ -154,7 +156,7 @@ def test_amalgamation_gives_a_postorder_with_the_same_fill(graph, overhead):
 
 def test_a_job_runs_after_all_jobs_that_it_waits_for():
     parent, work = random_tree(), np.random.default_rng(3).uniform(1, 10, 53)
-    job, level = symbolic.assign(parent, work, 20.0, 8.0, 15.0)
+    job, level = symbolic.assign_jobs(parent, work, 20.0, 8.0, 15.0)
     assert level.max() > 1
     for s in np.flatnonzero(parent >= 0):
         assert job[s] == job[parent[s]] or level[job[s]] < level[job[parent[s]]]

@@ -32,11 +32,11 @@ def lattice(kind, side=130):
 
 
 @pytest.mark.parametrize("kind", ["open", "periodic", "vacancies", "orbitals", "shuffled"])
-def test_lattices_stay_on_stripes_and_threads_change_no_bit(kind):
+def test_lattices_stay_on_blocked_diagonals_and_threads_change_no_bit(kind):
     A = lattice(kind, 230)
     b = np.random.default_rng(1).standard_normal((A.shape[0], 2)) @ [1, 1j]
-    striped = Recurrence(as_matrix(A), Enclosure.interval(-5, 5, True, 5)).striped
-    assert striped == (kind != "shuffled")
+    has_diagonals = Recurrence(as_matrix(A), Enclosure.interval(-5, 5, True, 5)).has_diagonals
+    assert has_diagonals == (kind != "shuffled")
     result = fd.apply(A, exp(-0.3j), b, rtol=1e-10, method="krylov")
     assert covers(result, taylor(A, -0.3j, b))
     times = [exp(-1j), exp(-12j)]

@@ -229,7 +229,7 @@ def test_bits_do_not_depend_on_who_computes(n, width, f):
 
 @settings(max_examples=300)
 @given(*(st.integers(*ends) for ends in [(1, 90), (0, 9), (0, 6), (1, 12), (1, 4)]))
-def test_tiles_take_each_step_once_and_in_order(n, steps, lag, depth, parts):
+def test_wavefronts_take_each_step_once_and_in_order(n, steps, lag, depth, parts):
     taken, reach = np.zeros(n, int), lag or n
     for together in matrix_powers.rounds(n, range(steps), lag, depth, parts if lag else 1):
         # Tasks that run at once must be right whether the others have run or not.

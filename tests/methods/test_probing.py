@@ -195,7 +195,7 @@ def test_the_rules_integrate_powers_as_the_jacobi_matrix_does(m, seed, fixed):
     couplings[-1] = 0
     T = np.diag(diagonal) + np.diag(couplings[:-1], 1) + np.diag(couplings[:-1], -1)
     nodes, first = diagonal[None].copy(), np.zeros((1, m))
-    quadrature.rules(nodes, couplings[None].copy(), fixed, first)
+    quadrature.gauss_rules(nodes, couplings[None].copy(), fixed, first)
     if np.isnan(fixed):
         assert np.allclose(np.sort(nodes[0]), np.linalg.eigvalsh(T), rtol=0, atol=1e-13)
     elif m > 1:

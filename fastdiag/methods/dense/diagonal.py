@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.dense import AN_EIGENVALUE, at_eigenvalues, check_promise, play
+from fastdiag.approximation.dense import AN_EIGENVALUE, at_eigenvalues, check_promise, error_of_f
 from fastdiag.candidates import Candidate
 from fastdiag.core import EPS, Staged, Unsuitable
 from fastdiag.methods.dense import reading
@@ -91,5 +91,5 @@ def _errors(
     rounding inside a caller's callable is measured instead.
     """
     argument_error = (8 * EPS * np.abs(points) if function.named else 0.0) + defect
-    moved = play(function, points, values, argument_error)
+    moved = error_of_f(function, points, values, argument_error)
     return 8 * EPS * np.abs(values) + np.where(np.isfinite(moved), moved, np.abs(values))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.dense import AN_EIGENVALUE, at_eigenvalues, check_promise, play
+from fastdiag.approximation.dense import AN_EIGENVALUE, at_eigenvalues, check_promise, error_of_f
 from fastdiag.core import EPS
 from fastdiag.methods.dense import graded, reading
 from fastdiag.quantities import Kind, Need, Outcome, Problem
@@ -149,7 +149,7 @@ def _sample(function: Function, eigenvalues: np.ndarray, noise: float | np.ndarr
     by its second difference, or is one of the named functions with a branch cut.
     """
     values = at_eigenvalues(function, eigenvalues, noise, AN_EIGENVALUE)
-    errors = play(function, eigenvalues, values, noise)
+    errors = error_of_f(function, eigenvalues, values, noise)
     if np.isinf(errors).any():
         point = eigenvalues[np.isinf(errors)][0]
         raise ValueError(function.failure(point, np.inf, f"{AN_EIGENVALUE} up to rounding"))

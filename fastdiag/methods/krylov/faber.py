@@ -140,10 +140,10 @@ def _compute(problem: Problem, columns: Columns, degree: int) -> Outcome:
     coefficients, error = approximation.coefficients(taken), approximation.error(degree)
     if len(coefficients) > 1:  # end each series where its tail is far below its error
         tail = 1e-3 * approximation.expected_error(degree)
-        coefficients[np.arange(taken + 1) > approximation.ends(degree, tail)[:, None]] = 0
+        coefficients[np.arange(taken + 1) > approximation.cutoffs(degree, tail)[:, None]] = 0
         error = error + tail
     recurrence = Recurrence(columns.matrix, approximation.enclosure)
-    in_groups = (columns.count > 2 and not recurrence.striped) or n < engine.SHORT
+    in_groups = (columns.count > 2 and not recurrence.has_diagonals) or n < engine.SHORT
     group_width = 8 * int(np.clip(_BLOCK_NUMBERS / 8 / n, 1, 8))
     width = group_width if in_groups and len(coefficients) == 1 else 1
     pieces = each_block(problem, columns, width, _product, recurrence, coefficients)

@@ -131,7 +131,7 @@ def _memory(matrix: Matrix, columns: Columns, steps: int) -> float:
 def _task(problem: Problem, matrix: Matrix, fit: Approximation | None) -> Staged[Task]:
     """The task for each vector, with all that is known of the spectrum."""
     options, (function,) = problem.options, problem.functions
-    task = new_task(matrix, function, *problem.goal_of_a_vector)
+    task = new_task(matrix, function, *problem.vector_tolerances)
     if options.degree is not None:
         task = task._replace(relative=0.0, absolute=0.0)
     if not matrix.hermitian:

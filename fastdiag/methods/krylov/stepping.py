@@ -199,7 +199,7 @@ def _schedules_for(
     degree = step.degree_for(wanted / (count * gain))
     yield _Schedule(count, degree, step, True, count * gain * float(step.error(degree)[0]))
     allowed_tail = max(wanted / 2 / count, step.truncation(step.last_degree)[0]) / safety.TIME_STEPS
-    degree = int(step.ends(step.last_degree, np.array([allowed_tail]))[0])
+    degree = int(step.cutoffs(step.last_degree, np.array([allowed_tail]))[0])
     systematic, random = _likely_errors(step, degree)
     error = float(count * systematic[0] + count**0.5 * random[0])
     yield _Schedule(count, degree, step, False, error)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fastdiag.approximation.dense import scipy_function
 from fastdiag.candidates import Budget, Candidate, factorising
-from fastdiag.core import EPS, Staged, Unsuitable, fixed_generator, require_work
+from fastdiag.core import EPS, Staged, Unsuitable, fixed_generator, require_work, safety
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.numeric import solve_work
@@ -62,7 +62,7 @@ def _precision(inverse: Inverse) -> float:
     rhs = fixed_generator().standard_normal((inverse.system.n, 1))
     solved = inverse.solve_once(rhs)
     step = inverse.solve_once(inverse.system.residual(rhs, solved, False))
-    return 4 * norm(step) / norm(solved) + EPS
+    return safety.SOLVE_PRECISION * norm(step) / norm(solved) + EPS
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
@@ -144,7 +144,7 @@ def _run(
     max_steps = max(affordable, 1)
     fast = None if slow is None else Oscillations(matrix.surrogate, function, slow, shift)
     solves = _ShiftedInverse(problem, tree, shift)
-    task = new_task(solves, _of_inverse(function, shift), *problem.goal_of_a_vector, max_steps)
+    task = new_task(solves, _of_inverse(function, shift), *problem.vector_tolerances, max_steps)
     task = task._replace(residual_error=fast.gain if fast else lambda *_: 0.0)
     images, residuals, error, count, cause = [], [np.zeros(matrix.n)], 0.0, 0, ""
     for vector in vectors:
@@ -194,7 +194,7 @@ def _with_oscillations(
             )
             fast_part = min(fast_part, damped)
     cause = _OSCILLATING if fast_part > goal else outcome.cause
-    return outcome.but(error=outcome.error + 2 * fast_part, cause=cause)
+    return outcome.but(error=outcome.error + safety.OSCILLATIONS * fast_part, cause=cause)
 
 
 def _work(matrix: Matrix, tree: AssemblyTree, steps: int) -> float:

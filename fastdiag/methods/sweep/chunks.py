@@ -45,12 +45,12 @@ class Rows(NamedTuple):
     def packed(self, job: Job) -> "Rows":
         """The same rows with their bands as the source, which is all that another process needs.
 
-        The bands take in the halo, and MOST_LANES more columns for a last tile that overhangs.
+        The bands take in the halo, and MAX_LANES more columns for a last tile that overhangs.
         """
         if isinstance(self.source, np.ndarray):
             return self
         before, after = job.schedule.halo
-        width = before + self.stop - self.start + after + machine.MOST_LANES
+        width = before + self.stop - self.start + after + machine.MAX_LANES
         return self._replace(source=job.layout.bands(self.source, self.start - before, width))
 
 

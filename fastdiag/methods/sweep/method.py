@@ -17,7 +17,7 @@ from fastdiag.methods.sweep.chunks import Job, Rows
 from fastdiag.methods.sweep.source import Source
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.runtime import cost, execution, threads
-from fastdiag.runtime.lanes import MOST_LANES
+from fastdiag.runtime.lanes import MAX_LANES
 
 # All of these are tuned. The error bounds hold whatever their values.
 _CACHED_OFFSETS = 400  # with more in a step, a tile's vectors fall out of the L1 cache
@@ -78,7 +78,7 @@ class _Sweep:
     def budget(self, degree: int) -> np.ndarray | None:
         """For each function, the error that pruning and float32 may add to an entry, or None.
 
-        It is a share of the truncation error, or `problem.spare` if given. For a diagonal of
+        It is a share of the truncation error, or `problem.allowance` if given. For a diagonal of
         known scale it may be all that the polynomial leaves of the tolerance. A fixed degree allows
         none, and a small job gains nothing by it, unless it computes all entries.
         """
@@ -86,10 +86,10 @@ class _Sweep:
         worthwhile = problem.need.kind is Kind.WHOLE or self.costs(degree)[0] >= _WORTH_COMPILING
         if not worthwhile or problem.options.degree is not None:
             return None
-        slack = 0.0 if problem.spare is None else problem.spare
+        slack = 0.0 if problem.allowance is None else problem.allowance
         if problem.known_scale is not None and problem.need.kind is Kind.DIAGONAL:
             slack = 0.99 * problem.tolerance - approximation.error(degree)
-        share = _PRUNING_SHARE if problem.spare is None else 0.0
+        share = _PRUNING_SHARE if problem.allowance is None else 0.0
         return np.maximum(share * approximation.truncation(degree), slack)
 
     def compute(self, degree: int) -> Outcome:
@@ -115,7 +115,7 @@ class _Sweep:
         halo_work = _setup_work(len(self.layout.shifts) * halo)
         worth_its_halo = min(2 * halo, _HALO_RETURN * halo_work / (job.schedule.work + 1))
         size = max(size, min(worth_its_halo, self.n / 16))
-        size = int(-(-size // MOST_LANES)) * MOST_LANES
+        size = int(-(-size // MAX_LANES)) * MAX_LANES
         if copies:
             spans = (0, copies[0]), (copies[-1] + copies.step, self.n)
             return [
@@ -123,7 +123,7 @@ class _Sweep:
             ]
         starts = list(range(0, self.n, size))
         if len(starts) > 8 and size > _CHUNK_ROWS / 2:  # short last chunks end the threads together
-            starts[-2:] = range(starts[-2], self.n, size // 3 // MOST_LANES * MOST_LANES)
+            starts[-2:] = range(starts[-2], self.n, size // 3 // MAX_LANES * MAX_LANES)
         return list(zip(starts, [*starts[1:], self.n], strict=True))
 
 
@@ -158,7 +158,7 @@ def _costs(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
     columns = (2 * rows if copies else n) + min(4 if copies else 16, n / 1000) * halo
     work += _setup_work(bands * columns, steps)
     window = bands * itemsize * (halo + min(max(_CHUNK_ROWS, 2 * halo), n))
-    memory = threads.count() * (window + 2 * reach * 8 * MOST_LANES) + 32 * terms
+    memory = threads.count() * (window + 2 * reach * 8 * MAX_LANES) + 32 * terms
     output_bytes = outputs * (weighting.value_dtype(problem).itemsize + 4)
     memory += (8 * bands + 64) * sizes.sum() + output_bytes
     return work, memory

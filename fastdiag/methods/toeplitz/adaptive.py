@@ -30,7 +30,7 @@ from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods import dense
 from fastdiag.methods.toeplitz import bounded, cost_model, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
-from fastdiag.methods.toeplitz.layout import RunLayout, Walks
+from fastdiag.methods.toeplitz.layout import ReachBuilder, RunLayout
 from fastdiag.quantities import Outcome, Problem
 from fastdiag.quantities.entries import EntryList
 from fastdiag.spectrum import symbol
@@ -80,7 +80,7 @@ class _Refinement:
     """The sequence of levels for one problem, with their costs and their error estimates."""
 
     def __init__(self, problem: Problem, T: Runs) -> None:
-        self.problem, self.T, self.walks = problem, T, Walks(T.pattern)
+        self.problem, self.T, self.builder = problem, T, ReachBuilder(T.pattern)
         self.fixed_degree = problem.options.degree
         self.circulant = self.fixed_degree is None and is_circulant(T)
 
@@ -93,7 +93,7 @@ class _Refinement:
 
     def costs(self, degree: int) -> np.ndarray:
         """The predicted work and memory of the level of this degree."""
-        problem, T, reach = self.problem, self.T, self.walks.reach(degree)
+        problem, T, reach = self.problem, self.T, self.builder.reach(degree)
         extent = cost_model.forecast(reach, reach.offsets, T.block, self.circulant)
         costs = cost_model.dense_costs(problem, extent.size, 0 if problem.matrix.hermitian else 200)
         return costs + cost_model.answer_costs(problem, T, extent, reach.offsets)
@@ -161,7 +161,7 @@ class _Refinement:
 
     def _level(self, degree: int) -> _Level:
         """Run Algorithm 2 at this degree, on all diagonals of U_k."""
-        reach = self.walks.reach(degree)
+        reach = self.builder.reach(degree)
         layout = lay_out(reach, reach.offsets, self.circulant)
         return _Level(degree, layout, *algorithm2(layout, self._values, self.T.block))
 

@@ -16,7 +16,7 @@ from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods.toeplitz import cost_model, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
-from fastdiag.methods.toeplitz.layout import Walks
+from fastdiag.methods.toeplitz.layout import ReachBuilder
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.quantities.base import Feature
 
@@ -58,7 +58,7 @@ class _BoundedMethod:
     """The costs and the computation of Algorithm 2 for one problem, at any degree."""
 
     def __init__(self, problem: Problem, T: Runs) -> None:
-        self.problem, self.T, self.walks = problem, T, Walks(T.pattern)
+        self.problem, self.T, self.builder = problem, T, ReachBuilder(T.pattern)
         self.fixed_degree = problem.options.degree is not None
         self.circulant = not self.fixed_degree and is_circulant(T)
         self.blocks = reading.needed_blocks(problem, T.block)
@@ -70,7 +70,7 @@ class _BoundedMethod:
 
     def costs(self, preview: int, degree: int) -> tuple[float, float]:
         """The work and the memory of a degree, or lower bounds on them if `preview` is less."""
-        problem, T, reach = self.problem, self.T, self.walks.reach(min(preview, degree))
+        problem, T, reach = self.problem, self.T, self.builder.reach(min(preview, degree))
         diagonals = reading.needed_diagonals(problem, reach, T.block)
         max_needed = np.inf if self.blocks is None else len(self.blocks[0])
         extent = cost_model.forecast(reach, diagonals, T.block, self.circulant, max_needed)
@@ -84,7 +84,7 @@ class _BoundedMethod:
 
     def compute(self, degree: int) -> Outcome:
         """Run Algorithm 2 at this degree, on the runs that the problem needs."""
-        problem, T, reach = self.problem, self.T, self.walks.reach(degree)
+        problem, T, reach = self.problem, self.T, self.builder.reach(degree)
         diagonals = reading.needed_diagonals(problem, reach, T.block)
         layout = lay_out(reach, diagonals, self.circulant, self.blocks)
         dense = self.fixed_degree and len(layout.indices) * T.block <= _MAX_DENSE

@@ -57,7 +57,7 @@ class Reach(NamedTuple):
         return self.run_starts(diagonals, np.zeros(len(diagonals) + 1, np.int64))[1]
 
 
-class Walks:
+class ReachBuilder:
     """Builds the sets U_k of a pattern, each from the last, and refuses any that is too large."""
 
     def __init__(self, pattern: RunPattern) -> None:

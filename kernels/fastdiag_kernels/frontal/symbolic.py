@@ -17,7 +17,7 @@ from fastdiag_kernels.support.simd import item
 
 
 @serial
-def climb(
+def traverse_row_subtrees(
     indptr: np.ndarray,
     indices: np.ndarray,
     fronts: Fronts,
@@ -80,7 +80,7 @@ def climb(
 
 
 @serial
-def link(parent: np.ndarray, child: np.ndarray, sibling: np.ndarray) -> None:
+def link_children(parent: np.ndarray, child: np.ndarray, sibling: np.ndarray) -> None:
     """Fill in each front's last child and its previous sibling, or -1. `child` starts as -1."""
     for s in range(len(parent)):
         sibling[s] = -1
@@ -134,7 +134,7 @@ def amalgamate(
 
 
 @serial
-def assign(
+def assign_jobs(
     parent: np.ndarray, work: np.ndarray, share: float, large: float, longest: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Partition the tree into jobs for threads. Returns each front's job, and each job's level.

@@ -65,7 +65,7 @@ def _fix_node(d: np.ndarray, e: np.ndarray, node: float) -> None:
 
 
 @serial
-def rules(nodes: np.ndarray, betas: np.ndarray, fixed_node: float, roots: np.ndarray) -> None:
+def gauss_rules(nodes: np.ndarray, betas: np.ndarray, fixed_node: float, roots: np.ndarray) -> None:
     """Turn Jacobi matrices of order m and of norm about 1 into quadrature rules, in place.
 
     The arrays have shape (rules, m). A row of `nodes` holds the diagonal, and becomes the nodes.

@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from fastdiag.core.errors import Unsuitable
 from fastdiag.matrix.runs import RunPattern
 from fastdiag.methods.toeplitz.algorithm2 import lay_out
-from fastdiag.methods.toeplitz.layout import Walks
+from fastdiag.methods.toeplitz.layout import ReachBuilder
 from fastdiag_kernels.paper import toeplitz as kernel
 from oracles.algorithm2 import non_repeated
 from oracles.toeplitz_cases import cases
 
 
 def walks(offsets, n):
-    return Walks(RunPattern.constant(n, np.array(sorted(offsets), np.int64)))
+    return ReachBuilder(RunPattern.constant(n, np.array(sorted(offsets), np.int64)))
 
 
 @given(cases(sizes=(1, 2, 5, 13, 30, 41), blocks=(1,)), st.integers(0, 4))
