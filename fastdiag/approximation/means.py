@@ -38,6 +38,13 @@ def unit_noise(numbers: float, count: int) -> float:
     return 2 * np.sqrt(np.log(6 * count / _RISK) / numbers)
 
 
+def _faber_means(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+    """The `table` and its `rounding`. The moments are means of T_k, and F_k is 2 T_k for k > 0."""
+    table = 2 * moments.values.reshape(moments.degree + 1, -1)
+    table[0] /= 2
+    return table, 2 * moments.rounding + 2 * EPS * len(table)
+
+
 def means(
     moments: Moments, functions: Sequence[Function], series: Series
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -50,9 +57,7 @@ def means(
     The sampling errors hold for all functions at once, except with probability `_RISK`, and are 0
     for exact moments. The means of local moments have a column for each row.
     """
-    table = 2 * moments.values.reshape(moments.degree + 1, -1)  # the means of the F_k
-    table[0] /= 2
-    rounding = 2 * moments.rounding + 2 * EPS * len(table)
+    table, rounding = _faber_means(moments)
     head, tail = np.split(series.coefficients, [len(table)], axis=1)
     values = head @ table[: head.shape[1]]
     bias = series.remainder + np.abs(head) @ rounding[: head.shape[1]]
@@ -66,7 +71,7 @@ def means(
             points = interval_of(moments).boundary(np.linspace(0, np.pi, size + 1))
             centred = values_at(functions[block], points) - values[block]
             parts = (centred.real, centred.imag) if np.iscomplexobj(centred) else (centred,)
-            errors = [_sampling_error(moments, table, part, bias[block], unit) for part in parts]
+            errors = [_sampling_error(moments, part, bias[block], unit) for part in parts]
             noise[block] = np.hypot.reduce(errors, initial=0)
     return values.reshape(len(head), *moments.values.shape[1:]), bias, noise
 
@@ -104,7 +109,7 @@ def _truncation(tail: np.ndarray, table: np.ndarray, rounding: np.ndarray) -> np
 
 
 def _sampling_error(
-    moments: Moments, table: np.ndarray, centred: np.ndarray, bias: np.ndarray, unit: float
+    moments: Moments, centred: np.ndarray, bias: np.ndarray, unit: float
 ) -> np.ndarray:
     """A probabilistic bound on the sampling error of the mean of each real function.
 
@@ -125,7 +130,7 @@ def _sampling_error(
     span, energy = 1.01 * np.ptp(centred, axis=1), moments.energy
     scaled = centred / np.where(span > 0, span, np.inf)[:, None]
     square = scipy.fft.dct(scaled**2, 1) / (2 * (scaled.shape[1] - 1))
-    mean_square = _largest_mean(square, table, moments.rounding)
+    mean_square = _largest_mean(square, *_faber_means(moments))
     height, deviation = -scaled.min(axis=1), np.full(len(span), 0.5)
     for _ in range(12):  # each bound is valid, given the one before
         error = (unit * deviation + unit**2 / 2) / energy

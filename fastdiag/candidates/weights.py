@@ -149,8 +149,9 @@ def summed_trace(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The trace from the partial sums of the chunks, and the rounding error of the summation.
 
-    `math.fsum` adds the partial sums with one rounding. Within the chunks the sums are pairwise. An
-    entry is at most 2 sum_s |c_s|, and the error allows 16 eps times that for each of n entries:
+    `math.fsum` adds the partial sums with one rounding. Within the chunks the sums are pairwise. In
+    NumPy's pairwise sum of up to 2^20 numbers, each passes through at most 32 additions, which cost
+    eps / 2 each. An entry is at most 2 sum_s |c_s|, so
 
         error = 32 eps n sum_s |c_s|.
     """

@@ -1,7 +1,7 @@
-"""The safety factors of the estimates. None follows from a proof: all are tuned on the audit.
+"""The safety factors of the estimates. None follows from a proof: all are tuned.
 
 Each multiplies something that was observed, such as a difference of two results, to make it an
-error that is rarely exceeded.
+error that is rarely exceeded. `asv_benchmarks.audit.problems` counts how often it is.
 """
 
 ARNOLDI = 4  # on the trend of the iterates, and on their residuals
@@ -19,4 +19,5 @@ SECANTS = 4  # on the difference between a differentiated series and short secan
 CORRECTION = 2  # on the next correction of iterative refinement, as the error of a solution
 SOLVE_PRECISION = 4  # on the correction for one random vector, as the error of any solve
 OSCILLATIONS = 2  # on the part of shift-and-invert Arnoldi's residual in fast oscillations
+MONOMIALS = 8  # on the rounding bound of the recurrence, for a polynomial in the monomial basis
 OPERATOR = 4  # on the errors that two random vectors show in the products of a LinearOperator

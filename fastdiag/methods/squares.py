@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.candidates import Budget, Candidate
-from fastdiag.core import Staged, Unsuitable
+from fastdiag.core import Staged, Unsuitable, safety
 from fastdiag.core.csr import frozen
 from fastdiag.quantities import Kind, Outcome, Problem
 from fastdiag.runtime import cost, execution
@@ -44,8 +44,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
         list(execution.on_threads(low_powers, tasks))
         value = polynomials.coefficients(_DEGREE) @ _MONOMIAL_COEFFICIENTS @ diagonals
         value = value.sum(axis=1) if problem.need.kind is Kind.TRACE else value
-        # `polynomials.error` is for the three-term recurrence. The factor 8 allows for the
-        # cancellation among the monomials, and is not derived from a rounding analysis.
-        yield Outcome(value, 8 * problem.weight * polynomials.error(_DEGREE), "bound", _DEGREE)
+        error = safety.MONOMIALS * problem.weight * polynomials.error(_DEGREE)
+        yield Outcome(value, error, "estimate", _DEGREE)
 
-    return Candidate(run, work, 2 * matrix.nbytes + 96.0 * matrix.n, "bound", _DEGREE)
+    return Candidate(run, work, 2 * matrix.nbytes + 96.0 * matrix.n, "estimate", _DEGREE)

@@ -106,7 +106,7 @@ def _advice(problem: Problem, outcome: Outcome) -> str:
         return "no tolerance can be met"
     missed, remedies = problem.misses(outcome), []
     lost = missed & (outcome.scale <= 10 * outcome.error)
-    if (ratios := (outcome.error / outcome.scale.clip(1e-300))[missed & ~lost]).size:
+    if (ratios := outcome.error[missed & ~lost] / outcome.scale[missed & ~lost]).size:
         remedies.append(f"rtol={rounded_up(2 * ratios.max(), 1)}")
     if lost.any():
         remedies.append(f"atol={rounded_up(2 * outcome.error[lost].max(), 1)}")

@@ -90,15 +90,12 @@ def estimate(problem: Problem) -> Staged[Candidate]:
         raise Unsuitable("it would take too many steps of time")
     tolerance, slack = problem.tolerance.min(), 1.0
     if problem.known_scale is None:
-        tolerance = problem.tolerance_at(np.array([_GUESSED_DECAY * problem.need.weight(np.inf)]))[
-            0
-        ]
-        slack = _GUESS_SLACK
+        scale = np.array([_GUESSED_DECAY * problem.need.weight(np.inf)])
+        tolerance, slack = problem.tolerance_at(scale)[0], _GUESS_SLACK
     schedule, error = _best_schedule(problem, columns.matrix.surrogate, t, tolerance, slack)
     vectors, matrix = columns.count + (0 if schedule.proven else 1), problem.matrix
-    step_work = (schedule.degree + 12) * engine.step_work(matrix, vectors) + cost(
-        calls=20 * vectors
-    )
+    product_work = engine.step_work(matrix, vectors)
+    step_work = (schedule.degree + 12) * product_work + cost(calls=20 * vectors)
     outputs = cost(blas=matrix.real_terms * schedule.degree * len(rates) * problem.need.size())
     work = engine.setup_work(matrix) + cost(calls=1000) + schedule.repeats * step_work + outputs
     memory = faber.memory(problem, columns)[0] + 2.0 * columns.dtype.itemsize * matrix.n
@@ -115,11 +112,11 @@ def _largest_exponent(enclosure: Enclosure, t: complex) -> float:
 
 
 def _proven_gains(
-    matrix: StoredMatrix, t: complex, order: float, fractions: np.ndarray
+    matrix: StoredMatrix, t: complex, order: float, fractions: np.ndarray, width: float = 0.0
 ) -> np.ndarray:
-    """For each fraction s, a bound on max |exp(stA) x| over all x with ||x||_order = 1.
+    """For each fraction, a bound on max |exp(stA) x| over all x with ||x||_order = 1.
 
-    It is the least, over p = 1, 2 and inf, of
+    It holds for every s from the fraction up to the fraction plus `width`. It is the least, over p = 1, 2 and inf, of
 
         exp(s mu_p(tA)) ||x||_p <= exp(s mu_p(tA)) max(n^(1/p - 1/order), 1).
 
@@ -137,7 +134,10 @@ def _proven_gains(
     }
     roots = {np.inf: 1.0, 2: root, 1: root * root}
     factors = {p: max(roots[p] / roots[order], 1) for p in log_norms}
-    gains = [factors[p] * np.exp((mu + slack) * fractions) for p, mu in log_norms.items()]
+    exponents = {
+        p: (mu + slack) * fractions + max(mu + slack, 0) * width for p, mu in log_norms.items()
+    }
+    gains = [factors[p] * np.exp(exponents[p]) for p in log_norms]
     return np.min(gains, axis=0)
 
 
@@ -232,10 +232,10 @@ def _run(
         totals = {k: np.linalg.norm(sizes[:k] * gains[:k][::-1], power) for k in set(whole) if k}
         return np.array([totals.get(k, 0) for k in whole])
 
-    # An error is carried through k whole steps and a part of one more, so take the larger gain.
-    gains = _proven_gains(matrix, t, enclosure.norm, np.arange(count + 1) / count)
+    # An error is carried through k whole steps and a part of one more.
+    gains = _proven_gains(matrix, t, enclosure.norm, np.arange(count) / count, 1 / count)
     errors, last_size = steps.error(degree), sizes[whole]
-    error = errors[0] * propagated(np.maximum(gains[:-1], gains[1:]), 1) + errors[last] * last_size
+    error = errors[0] * propagated(gains, 1) + errors[last] * last_size
     info = {"matvecs": count * degree * columns.count, "steps": count}
     error = np.nan_to_num(error, nan=np.inf, posinf=np.inf)
     value = columns.assemble(pieces)
