@@ -1,8 +1,13 @@
-"""The triangular factors of a scaled matrix on one tree, and the passes that use them."""
+"""The numerical multifrontal factorisation H = L U, with its solves and its selected inversion.
 
-import functools
+H is A with scaled rows and columns. This module allocates the arrays, and runs the kernels of
+`fastdiag_kernels.frontal` on the tasks that the `AssemblyTree` schedules. A side is one stored
+triangular factor: L alone if U is L^H or L^T, and else L and U^T.
+"""
+
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,25 +18,33 @@ from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.runtime import execution
 from fastdiag.runtime.blas import gemm_address
 from fastdiag.runtime.costs import cost
-from fastdiag_kernels.frontal import blocks, elimination, inversion, layout, substitution
+from fastdiag_kernels.frontal import assembly, elimination, inversion, layout, substitution
 from fastdiag_kernels.support import pointers
 
-VECTORS = 32  # that one pass solves for
-_CALM = 10
+# All three are tuned.
+VECTORS = 32  # the most right-hand sides that one pass over the factors solves for
+_SMALL_GROWTH = 10  # below this pivot growth, no more careful factorisation is tried
+_MIN_THREADED_WORK = 1e7  # operations of such a pass, from which each gets a thread
 
 
 class Breakdown(Exception):
-    """A pivot was 0, or was not positive in a Cholesky factorisation."""
+    """The pivot in this `row` of H was 0, or was not positive in a Cholesky factorisation."""
 
     def __init__(self, row: int) -> None:
         self.row = row
 
 
 class Scaled(NamedTuple):
-    """H = diag(left) A diag(right), from A by rows and by columns.
+    """The matrix H = diag(left) A diag(right), and the factorisation that it is to get.
 
-    With one side, H is L L^H if it is `definite`, and L L^T if not. With two it is L U,
-    where U is L^H but for the signs of its rows if H is `signed`.
+    Attributes
+    ----------
+    rows, columns
+        A and A^T, as CSR.
+    sides, definite, signed
+        One side means Cholesky's L L^H if H is `definite`, and else a complex symmetric L L^T.
+        Two mean LU with pivoting inside each front, or, if `signed`, L S L^H without pivoting,
+        where S is a diagonal of signs.
     """
 
     rows: sp.csr_array
@@ -44,73 +57,88 @@ class Scaled(NamedTuple):
 
 
 class NumericFactors:
-    """Raises `Breakdown`. Without `keep` only the `record` remains. Nothing changes it later."""
+    """The factors of H on an assembly tree. They never change, so threads may share them.
+
+    The constructor factorises, and may raise `Breakdown`. Without `keep`, L and U are not stored,
+    and only the pivots and the sums in `record` remain. Those suffice for a determinant.
+    """
 
     def __init__(self, tree: AssemblyTree, scaled: Scaled, keep: bool) -> None:
         n, sides, self.dtype = len(tree.terms), scaled.sides, scaled.rows.dtype
         self.tree, self.scaled, self.kept = tree, scaled, keep
         self.factors = layout.Factors(
-            np.zeros((sides, tree.fronts.offsets[-1] * keep), self.dtype),
-            np.zeros(n * (sides - 1), np.int32),
-            pointers.ADJOINT if scaled.definite else pointers.TRANSPOSED,
-            scaled.signed,
+            panels=np.zeros((sides, tree.fronts.offsets[-1] if keep else 0), self.dtype),
+            swaps=np.zeros(n if sides == 2 else 0, np.int32),
+            form=pointers.ADJOINT if scaled.definite else pointers.TRANSPOSED,
+            signed=scaled.signed,
         )
-        self.record = elimination.Record(np.empty(n, self.dtype), *np.empty((2, sides, n)))
-        lines = tuple(
-            elimination.Lines(csr.indptr, csr.indices, csr.data, *scales)
-            for csr, scales in [
-                (scaled.columns, (scaled.right, scaled.left)),
-                (scaled.rows, (scaled.left, scaled.right)),
-            ]
-        )
-        self._pass(elimination.eliminate, True, lines, self.record)
+        self.record = elimination.FactorSummary(np.empty(n, self.dtype), *np.empty((2, sides, n)))
+        A, At = scaled.rows, scaled.columns
+        H = assembly.ScaledCSR(A.indptr, A.indices, A.data, scaled.left, scaled.right)
+        Ht = assembly.ScaledCSR(At.indptr, At.indices, At.data, scaled.right, scaled.left)
+        self._traverse(elimination.eliminate, (Ht, H), self.record, upward=True)
 
     @property
     def size(self) -> int:
+        """The number of entries in the panels of all sides."""
         return self.scaled.sides * self.tree.size
 
     @cached_property
     def growth(self) -> float:
-        """How much larger |L| |U| is than in a factorisation whose pivots are all good."""
+        """The pivot growth: the largest row or column sum of |L| |U|, over sqrt(terms of that row).
+
+        The entries of H are scaled to about 1, so the root stands for that sum with good pivots.
+        """
         growth = (self.record.products / np.sqrt(self.tree.terms)).max()
         return float(np.nan_to_num(growth, nan=np.inf))
 
     @cached_property
     def multiplier(self) -> float:
-        """The most by which a step of the inversion may multiply an error."""
-        pivots, columns = np.abs(self.record.pivots), self.record.columns
-        return float((columns[0] * columns[-1] / pivots ** (3 - self.scaled.sides)).max())
+        """The most by which a step of the selected inversion may multiply an error.
+
+        It is the maximum over k of ||L[:, k]||_1 ||U[k, :]||_1 / |l_kk u_kk|, where l_kk is u_kk
+        with one side, and 1 in LU.
+        """
+        pivots, norms = np.abs(self.record.pivots), self.record.columns
+        return float((norms[0] * norms[-1] / (pivots**2 if len(norms) == 1 else pivots)).max())
 
     @property
     def has_small_growth(self) -> bool:
-        """Whether better pivots would gain little."""
-        return self.scaled.definite or self.growth < _CALM
+        """Whether the pivot growth is so small that better pivots would gain little."""
+        return self.scaled.definite or self.growth < _SMALL_GROWTH
 
-    def _pass(self, kernel: Callable[..., int], upward: bool, *arguments: object) -> None:
-        fronts = self.tree.fronts
-        held = np.zeros(len(fronts.parent), np.int64)
-        run = functools.partial(
-            kernel, fronts, self.factors, *arguments, gemm_address(self.dtype), held
-        )
-        # After a second Ctrl-C a thread may outlive this call, so its fronts go only when it does.
-        weakref.finalize(run, layout.release_all, held)
-        with execution.persistent_pool() as each:
-            for wave in self.tree.waves(upward, thrifty=self.kept):
+    def _traverse(self, kernel: Callable[..., int], *arguments: object, upward: bool) -> None:
+        """Run `eliminate` or `invert` on all tasks of the tree, one wave after another."""
+        fronts, blas = self.tree.fronts, gemm_address(self.dtype)
+        addresses = np.zeros(len(fronts.parent), np.int64)
+        run = partial(kernel, fronts, self.factors, *arguments, blas, addresses)
+        # After a second Ctrl-C a thread may outlive this call. So the frontal matrices are freed
+        # only when the last reference to `run` is gone.
+        weakref.finalize(run, layout.release_all, addresses)
+        with execution.crew() as each:
+            for wave in self.tree.waves(upward, save_memory=self.kept):
                 execution.checkpoint()
-                failed = set(each(run, wave)) - {blocks.FINE}
-                if layout.NO_MEMORY in failed:
+                failures = set(each(run, wave)) - {layout.SUCCESS}
+                if layout.NO_MEMORY in failures:
                     raise MemoryError("no memory is left for a front of the factorisation")
-                if failed:
-                    raise Breakdown(int(fronts.order[min(failed)]))
+                if failures:
+                    raise Breakdown(int(fronts.order[min(failures)]))
 
-    def invert(self, ends: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Of H^-1: the diagonal, the entries that `locate` found, and `Wanted.largest`."""
+    def invert(
+        self, ends: np.ndarray, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The selected inversion of H, for the entries that `AssemblyTree.locate` has placed.
+
+        Returns the diagonal of H^-1, those entries, and the largest |re| + |im| of an entry of H^-1
+        on the pattern of the factors.
+        """
         parent = self.tree.parent
-        values, diagonal = (np.empty(len(one), self.dtype) for one in (found, self.tree.terms))
-        wanted = inversion.Wanted(ends, found, values, diagonal, np.empty(len(parent)))
+        values = np.empty(len(positions), self.dtype)
+        diagonal, largest = np.empty(len(self.tree.terms), self.dtype), np.empty(len(parent))
+        selected = inversion.SelectedEntries(ends, positions, values, diagonal, largest)
         children = np.bincount(parent + 1, minlength=len(parent) + 1)[1:]
-        self._pass(inversion.invert, False, wanted, children)
-        return diagonal, values, float(wanted.largest.max())
+        self._traverse(inversion.invert, selected, children, upward=False)
+        return diagonal, values, float(largest.max())
 
     def solve(
         self,
@@ -120,59 +148,65 @@ class NumericFactors:
         transposed: bool = False,
         half: bool = False,
     ) -> np.ndarray:
-        """``diag(after) H^-1 diag(before) vectors``. With `half`, U stands for H."""
+        """``diag(after) H^-1 diag(before) vectors``, for real scales and an n by k array.
+
+        With `transposed`, H^T takes the place of H. With `half`, U does. They do not combine.
+        """
         if transposed and self.scaled.definite:  # H^T is the conjugate of H
             return self.solve(vectors.conj(), before, after).conj()
-        dtype = np.result_type(vectors, self.dtype)
-        result = np.array(vectors, dtype, order="C")
-        numbers = result.view(self.dtype)  # real factors take the two parts as two vectors
-        sides = (0, self.scaled.sides - 1)[:: -1 if transposed else 1]
-        pieces = -(-numbers.shape[1] // VECTORS)
-        tasks = [(numbers[:, a:b],) for a, b in execution.ranges(numbers.shape[1], pieces)]
-        solve = functools.partial(self._solve, before, after, sides, half)
-        workers = 1 if solve_work(self.tree, VECTORS) < 1e7 else None
+        result = np.array(vectors, np.result_type(vectors, self.dtype), order="C")
+        columns = result.view(self.dtype)  # real factors take the two parts as two vectors
+        passes = -(-columns.shape[1] // VECTORS)
+        tasks = [(columns[:, a:b],) for a, b in execution.ranges(columns.shape[1], passes)]
+        solve = partial(self._solve_in_place, before, after, transposed, half)
+        workers = 1 if solve_work(self.tree, VECTORS) < _MIN_THREADED_WORK else None
         list(execution.on_threads(solve, tasks, workers))
         return result
 
-    def _solve(
-        self,
-        before: np.ndarray,
-        after: np.ndarray,
-        sides: tuple[int, ...],
-        half: bool,
-        vectors: np.ndarray,
+    def _solve_in_place(
+        self, before: np.ndarray, after: np.ndarray, transposed: bool, half: bool, block: np.ndarray
     ) -> None:
-        fronts, lanes = self.tree.fronts, 32 // self.dtype.itemsize
-        (n, count), own = vectors.shape, vectors.copy()
+        """Forward and back substitution on a block of at most VECTORS columns."""
+        fronts, lanes = self.tree.fronts, 32 // self.dtype.itemsize  # a SIMD vector has 32 bytes
+        (n, count), contiguous = block.shape, block.copy()
         count = count if count == 1 else -(-count // lanes) * lanes
         flat = np.zeros(n * count + layout.SLACK, self.dtype)
         X = flat[: n * count].reshape(n, count)
-        spare = np.zeros(count * int(fronts.span.max()) + 4 * layout.SLACK, self.dtype)
+        scratch = np.zeros(count * int(fronts.span.max()) + 4 * layout.SLACK, self.dtype)
         if count == 1:
-            one = functools.partial(substitution.substitute_one, fronts, self.factors, flat, spare)
+            substitute = partial(substitution.substitute_one, fronts, self.factors, flat, scratch)
         else:
-            arguments = fronts, self.factors, gemm_address(self.dtype), flat, spare, count
-            one = functools.partial(substitution.substitute, *arguments)
-        substitution.move(own, fronts.order, before, X, True)
+            arguments = fronts, self.factors, gemm_address(self.dtype), flat, scratch, count
+            substitute = partial(substitution.substitute, *arguments)
+        L, Ut = 0, self.scaled.sides - 1  # the sides
+        substitution.permute(contiguous, fronts.order, before, X, True)
         if not half:
-            one(sides[0], True)
+            substitute(Ut if transposed else L, True)
+        # The kernels solve with L^T, and L^-H x is the conjugate of L^-T conj(x).
         adjoint = self.scaled.definite and self.dtype.kind == "c"
         if adjoint:
             np.conj(flat, out=flat)
-        one(sides[1], False)
-        substitution.move(own, fronts.order, after, X, False)
-        vectors[:] = own.conj() if adjoint else own
+        substitute(L if transposed else Ut, False)
+        substitution.permute(contiguous, fronts.order, after, X, False)
+        block[:] = contiguous.conj() if adjoint else contiguous
 
 
 def memory(tree: AssemblyTree, itemsize: int, keep: bool) -> float:
-    """The bytes of a factorisation, or of an inversion. `itemsize` counts all sides."""
-    n, rows = len(tree.terms), int(tree.below.sum())
-    return (
-        itemsize * (tree.size * keep + tree.live + 6.0 * n) + 8.0 * rows + 150.0 * len(tree.parent)
-    )
+    """The estimated peak bytes of a factorisation or an inversion. `itemsize` counts all sides.
+
+    Besides the factors and the live frontal matrices, it allows for six vectors, two int32 indices
+    for each row of a contribution block, and 150 bytes of the tree for each front.
+    """
+    numbers = (tree.size if keep else 0) + tree.live + 6.0 * len(tree.terms)
+    return itemsize * numbers + 8.0 * int(tree.below.sum()) + 150.0 * len(tree.parent)
 
 
 def solve_work(tree: AssemblyTree, vectors: float) -> float:
+    """The estimated operations of solves for so many right-hand sides. The counts are tuned.
+
+    Each pass streams the factor twice, and has an overhead for each front. Each vector is copied
+    and permuted.
+    """
     passes = -(-vectors // VECTORS)
     return cost(
         substitution=tree.size * vectors,

@@ -1,60 +1,79 @@
-"""The factorisation: up the tree, each front adds up its children and eliminates its own rows."""
+"""The multifrontal factorisation H = L U of Duff and Reid (1983), up the assembly tree.
+
+Each front takes these steps on its frontal matrix F, in the notation of `layout`:
+
+1. Assembly: the extend-add of the children's contribution blocks, and the entries of H.
+2. The pivot block: P F11 = L11 U11, by one of the four factorisations in `pivot_block`.
+3. The panel solve: L21 = F21 U11^-1 and U12 = L11^-1 P F12.
+4. The Schur update: F22 -= L21 U12, which leaves the front's contribution block.
+5. The front's part of the factors is stored, and summed for the backward error bound.
+
+No pivot is delayed to the parent, so the tree stays as the symbolic analysis made it.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag_kernels.frontal.assembly import ScaledCSR, add_entries, extend_add
 from fastdiag_kernels.frontal.blocks import (
-    FINE,
     LOWER,
     Block,
+    Pointer,
     at,
-    multiply,
-    pivoted_lu,
-    signed_cholesky,
+    column_of,
     solve_forward,
+    subtract_product,
     swap,
 )
 from fastdiag_kernels.frontal.layout import (
-    CLOSE,
+    ALL_STEPS,
+    ALLOCATE,
+    FINISH,
     GATHER,
     NO_MEMORY,
-    OPEN,
-    PIVOT,
+    PANEL,
+    PIVOT_BLOCK,
+    SCHUR_UPDATE,
     SLACK,
-    SOLVE,
-    UPDATE,
-    WHOLE,
+    SUCCESS,
     Factors,
     Fronts,
-    new_square,
-    panel,
+    Sides,
+    allocate_front,
+    factor_panels,
+    frontal_matrix,
     release,
     shape,
-    square,
+)
+from fastdiag_kernels.frontal.pivot_block import (
+    cholesky,
+    complex_symmetric_llt,
+    pivoted_lu,
+    signed_cholesky,
 )
 from fastdiag_kernels.support.compiler import helper, inline, serial, wide
-from fastdiag_kernels.support.pointers import fetch_row, pointer
+from fastdiag_kernels.support.pointers import ADJOINT, pointer
 from fastdiag_kernels.support.simd import absolute, add_to, fma, load, register, store, sum_parts
 
-STRIP = 192  # rows or columns of a front that one product takes
+# The rows or columns of a front that one task or product takes. It is tuned, but must be a multiple
+# of 4: then no SIMD store reaches from one strip into the next, which may be another thread's.
+STRIP = 192
 
 
-class Lines(NamedTuple):
-    """The columns of a matrix, or its rows, as CSR. Entry (i, j) is scaled by own[i] other[j]."""
+class FactorSummary(NamedTuple):
+    """What the determinant and the error bounds need of the factors, in the order of elimination.
 
-    indptr: np.ndarray
-    indices: np.ndarray
-    data: np.ndarray
-    own: np.ndarray
-    other: np.ndarray
+    The magnitude of a complex number counts as |re| + |im|.
 
-
-class Record(NamedTuple):
-    """For each row: the diagonal of U, and for each side two sums of magnitudes.
-
-    `columns` are the column sums of |L| and the row sums of |U|. `products` are the row and the
-    column sums of |L| |U|. A complex number counts with both its parts.
+    Attributes
+    ----------
+    pivots
+        The diagonal of U.
+    columns
+        One row for each side: the column sums of |L|, and the row sums of |U|.
+    products
+        One row for each side: the row sums of |L| |U|, and its column sums.
     """
 
     pivots: np.ndarray
@@ -63,166 +82,181 @@ class Record(NamedTuple):
 
 
 @inline
-def _add_child(F: Block, child: Block, places: np.ndarray, size: int, low: int, high: int) -> None:
-    for k in range(size):
-        if low <= places[k] < high:
-            target, source = at(F, 0, places[k])[0], at(child, 0, k)[0]
-            for i in range(k, size):
-                target[places[i]] += source[i]
-
-
-@helper
-def _gather(
-    fronts: Fronts, factors: Factors, held: np.ndarray, s: int, low: int, high: int
+def _solve_panel(
+    blas: int, F: Sides, sides: int, form: int, swaps: Pointer, w: int, low: int, high: int
 ) -> None:
-    """Columns `low` to `high` from the children. Column m has the rows' sums of |L| |U| so far."""
-    m = shape(fronts, s)[1]
-    for side in range(len(factors.panels)):
-        F = square(fronts, factors, held, s, side)
-        zero, lanes = register(F[0])
-        for j in range(low, high + (high == m)):
-            column = at(F, 0, j)[0]
-            for i in range(max(j % m - 4, 0) // 4 * 4, F[1], lanes):
-                store(column, i, zero)
-        c = fronts.child[s]
-        while c >= 0:
-            w, size = shape(fronts, c)
-            child = at(square(fronts, factors, held, c, side), w, w)
-            places = pointer(fronts.relative, fronts.ends[c])
-            _add_child(F, child, places, size - w, low, high)
-            sums, theirs = at(F, 0, m)[0], at(child, 0, size - w)[0]
-            for i in range(size - w if high == m else 0):
-                sums[places[i]] += theirs[i]
-            c = fronts.sibling[c]
+    """Rows ``low:high`` of L21 = F21 U11^-1 and, with two sides, of U12^T = (P F12)^T L11^-T."""
+    if sides == 2:
+        F12t = at(F[1], low, 0)
+        for k in range(w):
+            if swaps[k] != k:
+                swap(column_of(F12t, k), column_of(F12t, wide(swaps[k])), high - low, wide(1))
+    for side in range(sides):
+        solve_forward(blas, at(F[side], low, 0), F[1 - side], high - low, w, form)
 
 
 @inline
-def _add_entries(F: Block, fronts: Fronts, s: int, lines: Lines, local: np.ndarray) -> None:
-    start, (w, m) = fronts.starts[s], shape(fronts, s)
-    places, below = pointer(local, 0), pointer(fronts.rows, fronts.ends[s] - w)
-    for k in range(w):
-        places[start + k] = k
-    for k in range(w, m):
-        places[below[k]] = k
-    indices, data = pointer(lines.indices, 0), pointer(lines.data, 0)
-    place, other = pointer(fronts.place, 0), pointer(lines.other, 0)
-    for k in range(w):
-        i, column = fronts.order[start + k], at(F, 0, k)[0]
-        scale = lines.own[i]
-        fetch_row(lines.indptr, lines.indices, fronts.order, start + k, len(local))
-        fetch_row(lines.indptr, lines.data, fronts.order, start + k, len(local))
-        for p in range(lines.indptr[i], lines.indptr[i + 1]):
-            j = indices[p]
-            if place[j] >= start + k:
-                column[places[place[j]]] += data[p] * scale * other[j]
+def _schur_update(
+    blas: int, F: Sides, sides: int, form: int, w: int, m: int, low: int, high: int
+) -> None:
+    """F22 -= L21 U12, in columns ``low:high`` of each side's lower triangle."""
+    for side in range(sides):
+        X, opposite = F[side], F[1 - side]
+        for j in range(low, high, STRIP):
+            sizes = m - j, min(STRIP, high - j), w
+            subtract_product(blas, at(X, j, j), at(X, j, 0), at(opposite, j, 0), sizes, form, LOWER)
 
 
 @helper
-def _close(
-    fronts: Fronts, factors: Factors, held: np.ndarray, s: int, record: Record, spare: np.ndarray
-) -> None:
-    """Fill in the record, and keep the panels if there is room for them."""
-    start, (w, m), last = fronts.starts[s], shape(fronts, s), len(factors.panels) - 1
-    zero, lanes = register(spare)
-    for side in range(last + 1):
-        F = square(fronts, factors, held, s, side)
-        for k in range(w):
-            column, total = at(F, 0, k)[0], zero
+def _store_panel(F: Block, panel: Block, keep: bool, norms: Pointer, w: int, m: int) -> None:
+    """Write the 1-norms of the w columns of a factor to `norms`. With `keep`, copy the columns too.
+
+    A column's last vector ends in the spare rows of F, whose zeros add nothing. In `panel` they
+    spill into a later column, which is copied afterwards, or into the SLACK after the panel.
+    """
+    zero, lanes = register(F[0])
+    for k in range(w):
+        column, total = column_of(F, k), zero
+        for i in range(k, m, lanes):
+            total = fma(absolute(load(zero, column, i)), 1.0, total)
+        norms[k] = sum_parts(total)
+        if keep:
+            stored = column_of(panel, k)
             for i in range(k, m, lanes):
-                total = fma(absolute(load(zero, column, i)), 1.0, total)
-            record.columns[side, start + k], record.pivots[start + k] = sum_parts(total), column[k]
-            if factors.panels.size:
-                kept = at(panel(fronts, factors, s, side), 0, k)[0]
-                for i in range(k, m, lanes):
-                    store(kept, i, load(zero, column, i))
-    for side in range(last + 1):
-        F, sums = square(fronts, factors, held, s, side), pointer(spare, 0)
-        for i in range(0, m + lanes, lanes):
-            store(sums, i, zero)
-        for k in range(w):
-            column, weight = at(F, 0, k)[0], record.columns[last - side, start + k]
-            first = k - k % lanes
-            for i in range(first, k):
-                column[i] = 0
-            for i in range(first, m, lanes):
-                add_to(sums, i, absolute(load(zero, column, i)), weight)
-        for k in range(w - 1 if side < last else -1, -1, -1):
-            other = factors.swaps[start + k]
-            sums[k], sums[other] = sums[other], sums[k]
-        earlier = at(F, 0, m)[0]
-        for i in range(m):
-            earlier[i] += sums[i].real + sums[i].imag
-        for k in range(w):
-            record.products[side, start + k] = earlier[k].real
+                store(stored, i, load(zero, column, i))
+
+
+@helper
+def _add_product_sums(
+    F: Block, norms: Pointer, swaps: Pointer, exchanged: bool, sums: Pointer, w: int, m: int
+) -> None:
+    """Add this front's part of the row sums of |L| |U| to the extra column m of F.
+
+    That part is |L| times `norms`, the row sums of |U|. On side 1, L and U^T change places. If rows
+    were `exchanged`, the sums go back to the rows that they came from. `sums` is scratch for
+    m + SLACK numbers, and the stores end before m + 2 lanes.
+    """
+    zero, lanes = register(sums)
+    for i in range(0, m + lanes, lanes):
+        store(sums, i, zero)
+    for k in range(w):
+        column, norm = column_of(F, k), norms[k]
+        aligned = k - k % lanes
+        for i in range(aligned, k):  # above the diagonal, so no other step needs them
+            column[i] = 0
+        for i in range(aligned, m, lanes):
+            add_to(sums, i, absolute(load(zero, column, i)), norm)
+    if exchanged:
+        for k in range(w - 1, -1, -1):
+            sums[k], sums[swaps[k]] = sums[swaps[k]], sums[k]
+    totals = column_of(F, m)
+    for i in range(m):
+        totals[i] += sums[i].real + sums[i].imag
+
+
+@inline
+def _finish(
+    F: Sides,
+    factors: Factors,
+    summary: FactorSummary,
+    scratch: np.ndarray,
+    start: int,
+    offset: int,
+    w: int,
+    m: int,
+) -> None:
+    """Store a front's panels if the factors are kept, and fill in its rows of the summary.
+
+    `start` is the front's first row, and its panels begin at `offset`. This step does not touch
+    F22, and changes nothing that the Schur update reads, so the two may run at once.
+    """
+    sides, n = summary.columns.shape
+    panels, keep = factor_panels(factors.panels, offset, m), factors.panels.size > 0
+    for side in range(sides):
+        _store_panel(F[side], panels[side], keep, pointer(summary.columns, side * n + start), w, m)
+    swaps, sums = pointer(factors.swaps, start), pointer(scratch, 0)
+    for side in range(sides):
+        opposite_norms = pointer(summary.columns, (sides - 1 - side) * n + start)
+        _add_product_sums(F[side], opposite_norms, swaps, sides == 2 and side == 0, sums, w, m)
+        for k in range(w):  # no later front adds to these rows
+            summary.products[side, start + k] = column_of(F[side], m)[k].real
+    for k in range(w):
+        summary.pivots[start + k] = column_of(F[1], k)[k]
 
 
 @serial
 def eliminate(
     fronts: Fronts,
     factors: Factors,
-    lines: tuple[Lines, Lines],
-    record: Record,
+    matrices: tuple[ScaledCSR, ScaledCSR],
+    summary: FactorSummary,
     blas: int,
-    held: np.ndarray,
+    addresses: np.ndarray,
     listed: np.ndarray,
     step: int,
     low: int,
     high: int,
 ) -> int:
-    """One task on the `listed` fronts. Returns the row of a bad pivot, NO_MEMORY or FINE.
+    """Run one task of the factorisation: a `step`, or all steps, on each of the `listed` fronts.
 
-    A side of a front costs w^3 / 6 + w m (m - w) / 2 multiply-adds.
+    `matrices` are H^T and H, whose rows fill the columns of side 0 and of side 1. A step on a strip
+    covers rows or columns ``low:high`` of the frontal matrix. Returns SUCCESS, NO_MEMORY, or the
+    place in the order of elimination of a pivot that broke down.
+
+    Each side of a front costs w^3 / 6 + w m (m - w) / 2 multiply-adds.
     """
-    local = np.empty(len(fronts.order) if step in (WHOLE, PIVOT) else 0, np.int32)
+    sides, form, all_steps = len(factors.panels), factors.form, step == ALL_STEPS
+    local = np.empty(len(fronts.order) if all_steps or step == PIVOT_BLOCK else 0, np.int32)
     longest = 0
     for s in listed:
         longest = max(longest, fronts.span[s])
-    spare = np.empty(longest + SLACK, record.pivots.dtype)
-    last, form, whole = len(factors.panels) - 1, factors.form, step == WHOLE
-    for listed_front in listed:
-        s = wide(listed_front)
-        start, (w, m) = fronts.starts[s], shape(fronts, s)
-        chained = fronts.span[s] > m
-        if chained and (whole or step == PIVOT):
-            held[s], held[s - 1] = held[s - 1], 0
-        if not chained and (whole or step == OPEN):
-            held[s] = new_square(fronts, factors, s)
-            if not held[s]:
+    sums = np.empty(longest + SLACK, summary.pivots.dtype)
+
+    for index in range(len(listed)):
+        s = wide(listed[index])
+        start, span, (w, m) = wide(fronts.starts[s]), wide(fronts.span[s]), shape(fronts, s)
+        swaps = pointer(factors.swaps, start)  # not used with one side, where the array is empty
+        continues_chain = span > m
+        if continues_chain:
+            if all_steps or step == PIVOT_BLOCK:  # its child's contribution block is in place
+                addresses[s], addresses[s - 1] = addresses[s - 1], 0
+        elif all_steps or step == ALLOCATE:
+            addresses[s] = allocate_front(span, factors.panels)
+            if not addresses[s]:
                 return NO_MEMORY
-        if not chained and (whole or step == GATHER):
-            _gather(fronts, factors, held, s, low, m if whole else high)
-        L, U = square(fronts, factors, held, s, 0), square(fronts, factors, held, s, last)
-        swaps = pointer(factors.swaps, start)
-        if whole or step == PIVOT:
-            c = fronts.child[s]
-            while c >= 0:
-                release(held, c)
-                c = fronts.sibling[c]
-            for side in range(last + 1):
-                _add_entries(U if side else L, fronts, s, lines[side], local)
+        F = frontal_matrix(addresses[s], span, m, factors.panels)
+
+        if (all_steps or step == GATHER) and not continues_chain:
+            left, right = (0, m) if all_steps else (low, high)
+            extend_add(F, fronts, factors.panels, addresses, s, left, right)
+
+        if all_steps or step == PIVOT_BLOCK:
+            child = wide(fronts.child[s])
+            while child >= 0:
+                release(addresses, child)
+                child = wide(fronts.sibling[child])
+            for side in range(sides):
+                add_entries(F[side], fronts, s, matrices[side], local)
+            rows = m if all_steps else w
             if factors.signed:
-                bad = signed_cholesky(L, U, w, swaps)
-            elif last:
-                bad = pivoted_lu(L, U, w, swaps)
+                status = signed_cholesky(F[0], F[1], w, swaps)
+            elif sides == 2:
+                status = pivoted_lu(F[0], F[1], w, swaps)
+            elif form == ADJOINT:
+                status = cholesky(blas, F[0], rows, w)
             else:
-                bad = solve_forward(blas, L, L, m if whole else w, w, form)
-            if bad != FINE:
-                return start + bad
-        top, bottom = (w, m) if whole else (low, high)
-        if whole and last or step == SOLVE:
-            for k in range(w * last):
-                if swaps[k] != k:
-                    swap(at(U, top, k)[0], at(U, top, swaps[k])[0], bottom - top, wide(1))
-            for side in range(last + 1):
-                X, T = (U, L) if side else (L, U)
-                solve_forward(blas, at(X, top, 0), T, bottom - top, w, form)
-        for side in range(last + 1 if whole or step == UPDATE else 0):
-            X, T = (U, L) if side else (L, U)
-            for j in range(top, bottom, STRIP):
-                sizes = m - j, min(STRIP, bottom - j), w
-                multiply(blas, at(X, j, j), at(X, j, 0), at(T, j, 0), sizes, form, LOWER)
-        if whole or step == CLOSE:
-            _close(fronts, factors, held, s, record, spare)
-            if m == w:
-                release(held, s)
-    return FINE
+                status = complex_symmetric_llt(blas, F[0], rows, w)
+            if status != SUCCESS:
+                return start + status
+
+        first, stop = (w, m) if all_steps else (low, high)
+        # With all steps and one side, the factorisation above has solved for the panel as well.
+        if (all_steps and sides == 2) or step == PANEL:
+            _solve_panel(blas, F, sides, form, swaps, w, first, stop)
+        if all_steps or step == SCHUR_UPDATE:
+            _schur_update(blas, F, sides, form, w, m, first, stop)
+        if all_steps or step == FINISH:
+            _finish(F, factors, summary, sums, start, fronts.offsets[s], w, m)
+            if m == w:  # a root, whose frontal matrix no parent will free
+                release(addresses, s)
+    return SUCCESS

@@ -1,7 +1,19 @@
-"""Selected inversion: down the tree, each front takes a block of the inverse Z from its parent.
+"""Selected inversion: the entries of Z = H^-1 on the pattern of the factors, down the tree.
 
-Z L is the inverse of U, so its lower part is known. That gives the front's own columns of Z from
-right to left, as in Takahashi's recurrence. The second side does the same for the transpose.
+Z L = U^-1 is upper triangular, with the diagonal 1 / u_jj. Its lower triangle gives the equations
+of Takahashi, Fagan and Chin (1973); see also Erisman and Tinney (1975). For i >= j,
+
+    z_ij = (delta_ij / u_jj - sum_{p > j} z_ip l_pj) / l_jj.
+
+Column j of L lies within one front, so the sum needs only the m by m block of Z on the rows of that
+front. The block is stored as a frontal matrix, and split in the same way (see `layout`):
+
+1. Z22 is a submatrix of the parent's block.
+2. The panel is Z21 = -Z22 L21 L11^-1.
+3. The pivot block Z11 follows from the equations, from its last column to its first.
+
+Side 1 holds Z^T, and takes the same steps with U^T for L. The lower triangle of a side is mirrored
+into the upper triangle of the opposite side, which with one side is the same block.
 """
 
 from typing import NamedTuple
@@ -9,185 +21,239 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag_kernels.frontal.blocks import (
-    FINE,
     FULL,
     LOWER,
     Block,
+    Pointer,
     at,
+    backward_four,
+    column_of,
     conjugated,
-    four_backward,
-    multiply,
     solve_backward,
+    subtract_product,
     swap,
 )
 from fastdiag_kernels.frontal.layout import (
+    ALL_STEPS,
+    ALLOCATE,
     GATHER,
     NO_MEMORY,
-    OPEN,
-    PIVOT,
-    SOLVE,
-    WHOLE,
+    PANEL,
+    PIVOT_BLOCK,
+    SUCCESS,
     Factors,
     Fronts,
-    new_square,
-    panel,
+    Sides,
+    allocate_front,
+    factor_panels,
+    frontal_matrix,
     release,
     shape,
-    square,
 )
 from fastdiag_kernels.support.compiler import helper, inline, serial, wide
 from fastdiag_kernels.support.pointers import ADJOINT, PLAIN, add_atomically, pointer
 from fastdiag_kernels.support.simd import register, store
 
-Sides = tuple[Block, Block]
+_MIRROR_BLOCK = 8  # columns that a transposition reads at a time, to stay in the cache; tuned
 
 
-class Wanted(NamedTuple):
-    """Entries of Z by front: as `symbolic.locate` gives `ends` and `found`.
+class SelectedEntries(NamedTuple):
+    """The entries of Z that are asked for, and the arrays that receive the results.
 
-    The diagonal is always written, by the matrix's own rows. `largest` gets the greatest magnitude
-    in each front's own rows and columns.
+    Attributes
+    ----------
+    ends, positions
+        Front s holds the entries ``positions[ends[s]:ends[s + 1]]``. Each is a triple: its index in
+        `values`, and its row and its column in the front.
+    values
+        Receives those entries.
+    diagonal
+        Receives the diagonal of Z, in the original order of the rows.
+    largest
+        Receives, for each front, the largest |re| + |im| in Z11, Z21 and Z12.
     """
 
     ends: np.ndarray
-    found: np.ndarray
+    positions: np.ndarray
     values: np.ndarray
     diagonal: np.ndarray
     largest: np.ndarray
 
 
-@inline
-def _clear(X: Block, rows: int, columns: int) -> None:
-    """It also clears the rest of the last vector."""
-    zero, lanes = register(X[0])
-    for j in range(columns):
-        for i in range(0, rows, lanes):
-            store(at(X, i, j)[0], 0, zero)
-
-
 @helper
 def _mirror(source: Block, target: Block, rows: int, columns: int, form: int) -> None:
-    for first in range(0, columns, 8):
+    """``target = op(source)``, for a source of so many rows and columns."""
+    for first in range(0, columns, _MIRROR_BLOCK):
         for i in range(rows):
-            row, column = at(source, i, 0)[0], at(target, 0, i)[0]
-            for j in range(first, min(first + 8, columns)):
+            row, column = pointer(source[0], i), column_of(target, i)
+            for j in range(first, min(first + _MIRROR_BLOCK, columns)):
                 column[j] = conjugated(row[j * source[1]], form)
 
 
 @inline
-def _corner(Z: Sides, T: Sides, last: int, k: int, end: int, form: int) -> None:
-    """The recurrence within rows and columns `k` to `end`, once all later ones are counted."""
-    stride, height = Z[0][1], T[0][1]
-    for j in range(end - 1, k - 1, -1):
-        for i in range(end - 1, j - 1, -1):
-            for side in range(last + 1 if i > j else 1):
-                z, t = Z[side][0], at(T[side], 0, j)[0]
-                total = z[i + j * stride]
-                if i == j:
-                    total += 1 / T[last][0][j + j * height]
-                for p in range(j + 1, end):
-                    total -= z[i + p * stride] * t[p]
-                total = (total.real if i == j and form == ADJOINT else total) / t[j]
-                z[i + j * stride] = total
-                Z[last - side][0][j + i * stride] = conjugated(total, form)
-
-
-@helper
-def _own_block(blas: int, Z: Sides, T: Sides, last: int, w: int, m: int, form: int) -> None:
-    for side in range(last + 1):
-        X = Z[side]
-        multiply(blas, X, at(X, 0, w), at(T[side], w, 0), (w, w, m - w), PLAIN, LOWER)
-    for k in range((w - 1) // 4 * 4, -1, -4):
-        end = min(k + 4, w)
-        rest, count = w - end, end - k
-        for side in range(last + 1 if rest else 0):
-            X, L = at(Z[side], end, k), at(T[side], end, k)
-            multiply(blas, X, at(Z[side], end, end), L, (rest, count, rest), PLAIN, FULL)
-            four_backward(X, at(T[side], k, k), rest, count)
-            _mirror(X, at(Z[last - side], k, end), rest, count, form)
-        for side in range(last + 1 if rest else 0):
-            X, L = at(Z[side], k, k), at(T[side], end, k)
-            multiply(blas, X, at(Z[side], k, end), L, (count, count, rest), PLAIN, FULL)
-        _corner(Z, T, last, k, end, form)
+def _copy_from_parent(
+    Z: Block, parent_Z: Block, relative: Pointer, w: int, m: int, low: int, high: int
+) -> None:
+    """Columns ``low:high`` of Z22. Its row i, for w <= i < m, is the parent's ``relative[i]``."""
+    for j in range(low, high):
+        source, target = column_of(parent_Z, wide(relative[j])), column_of(Z, j)
+        for i in range(w, m):
+            target[i] = source[relative[i]]
 
 
 @inline
-def _read(Z: Sides, fronts: Fronts, s: int, wanted: Wanted, last: int) -> None:
-    w, m = shape(fronts, s)
+def _invert_panel(
+    blas: int, Z: Sides, L: Sides, sides: int, form: int, w: int, m: int, low: int, high: int
+) -> None:
+    """Rows ``low:high`` of Z21 = -Z22 L21 L11^-1 on each side, and their mirror image in Z12."""
+    rows = high - low
+    zero, lanes = register(Z[0][0])
+    for side in range(sides):
+        Z21, Z22, L21 = at(Z[side], low, 0), at(Z[side], low, w), at(L[side], w, 0)
+        # Only a strip that ends at row m has a partial last vector, which ends in the spare rows.
+        for j in range(w):
+            for i in range(0, rows, lanes):
+                store(column_of(Z21, j), i, zero)
+        subtract_product(blas, Z21, Z22, L21, (rows, w, m - w), PLAIN, FULL)
+        solve_backward(blas, Z21, L[side], rows, w)
+        _mirror(Z21, at(Z[1 - side], 0, low), rows, w, form)
+
+
+@inline
+def _takahashi(Z: Sides, L: Sides, sides: int, form: int, first: int, end: int) -> None:
+    """Takahashi's equations entry by entry, in rows and columns ``first:end``.
+
+    On entry that block holds the terms with p >= `end`. The diagonal is computed on side 0 alone.
+    """
+    stride = Z[0][1]
+    for j in range(end - 1, first - 1, -1):
+        for i in range(end - 1, j - 1, -1):
+            for side in range(sides):
+                z, column = Z[side][0], column_of(L[side], j)
+                total = z[i + j * stride]
+                if i == j:
+                    total += 1 / column_of(L[1], j)[j]
+                for p in range(j + 1, end):
+                    total -= z[i + p * stride] * column[p]
+                total = (total.real if i == j and form == ADJOINT else total) / column[j]
+                z[i + j * stride] = total
+                Z[1 - side][0][j + i * stride] = conjugated(total, form)
+                if i == j:
+                    break
+
+
+@helper
+def _invert_pivot_block(
+    blas: int, Z: Sides, L: Sides, sides: int, form: int, w: int, m: int
+) -> None:
+    """Z11 from Z12, by Takahashi's equations on four columns at a time."""
+    for side in range(sides):  # the terms with p >= w are -Z12 L21
+        Z11, Z12, L21 = Z[side], at(Z[side], 0, w), at(L[side], w, 0)
+        for j in range(w):
+            column = column_of(Z11, j)
+            for i in range(w):
+                column[i] = 0
+        subtract_product(blas, Z11, Z12, L21, (w, w, m - w), PLAIN, LOWER)
+    for k in range((w - 1) // 4 * 4, -1, -4):
+        end = min(k + 4, w)
+        count, done = end - k, w - end
+        if done > 0:
+            for side in range(sides):  # the rows below the diagonal block
+                below, L_below = at(Z[side], end, k), at(L[side], end, k)
+                trailing = at(Z[side], end, end)
+                subtract_product(blas, below, trailing, L_below, (done, count, done), PLAIN, FULL)
+                backward_four(below, at(L[side], k, k), done, count)
+                _mirror(below, at(Z[1 - side], k, end), done, count, form)
+            for side in range(sides):  # the terms with end <= p < w of the diagonal block
+                diagonal, right = at(Z[side], k, k), at(Z[side], k, end)
+                L_below = at(L[side], end, k)
+                subtract_product(blas, diagonal, right, L_below, (count, count, done), PLAIN, FULL)
+        _takahashi(Z, L, sides, form, k, end)
+
+
+@inline
+def _undo_exchanges(Z: Sides, swaps: Pointer, w: int, m: int) -> None:
+    """Turn the inverse for P F into that for F: exchange columns of Z, and rows of Z^T."""
+    for k in range(w - 1, -1, -1):
+        other = wide(swaps[k])
+        if other != k:
+            swap(column_of(Z[0], k), column_of(Z[0], other), m, wide(1))
+            swap(pointer(Z[1][0], k), pointer(Z[1][0], other), m, Z[1][1])
+
+
+@inline
+def _read_entries(
+    Z: Sides, sides: int, selected: SelectedEntries, order: Pointer, s: int, w: int, m: int
+) -> None:
+    """Write the results of front s, which eliminates rows ``order[:w]`` of the matrix."""
     for k in range(w):
-        wanted.diagonal[fronts.order[fronts.starts[s] + k]] = at(Z[0], k, k)[0][0]
-    for p in range(wanted.ends[s], wanted.ends[s + 1]):
-        wanted.values[wanted.found[p, 0]] = at(Z[0], wanted.found[p, 1], wanted.found[p, 2])[0][0]
+        selected.diagonal[order[k]] = column_of(Z[0], k)[k]
+    for p in range(selected.ends[s], selected.ends[s + 1]):
+        index, i, j = selected.positions[p, 0], selected.positions[p, 1], selected.positions[p, 2]
+        selected.values[index] = column_of(Z[0], wide(j))[i]
     largest = 0.0
-    for side in range(last + 1):
+    for side in range(sides):
         for k in range(w):
-            column = at(Z[side], 0, k)[0]
-            for i in range(m):
-                largest = max(largest, abs(column[i].real) + abs(column[i].imag))
-    wanted.largest[s] = largest
+            column = column_of(Z[side], k)
+            for row in range(m):
+                largest = max(largest, abs(column[row].real) + abs(column[row].imag))
+    selected.largest[s] = largest
 
 
 @serial
 def invert(
     fronts: Fronts,
     factors: Factors,
-    wanted: Wanted,
+    selected: SelectedEntries,
     waiting: np.ndarray,
     blas: int,
-    held: np.ndarray,
+    addresses: np.ndarray,
     listed: np.ndarray,
     step: int,
     low: int,
     high: int,
 ) -> int:
-    """One task on the `listed` fronts, from the last. Returns NO_MEMORY or FINE.
+    """Run one task of the inversion: a `step`, or all steps, on the `listed` fronts, last first.
 
-    `waiting` counts the children that still need each front. It costs twice the elimination.
+    `waiting` counts the children that still need each front's block; the last of them frees it.
+    A step on a strip covers rows or columns ``low:high`` of the block. Returns SUCCESS or
+    NO_MEMORY. A front costs about twice as much as its elimination.
     """
-    last, form, whole = len(factors.panels) - 1, factors.form, step == WHOLE
+    sides, form, all_steps = len(factors.panels), factors.form, step == ALL_STEPS
     for index in range(len(listed) - 1, -1, -1):
         s = wide(listed[index])
-        (w, m), up = shape(fronts, s), wide(fronts.parent[s])
-        chained = up >= 0 and fronts.span[up] > shape(fronts, up)[1]
-        if whole or step == OPEN:
-            if chained:
-                held[s], held[up] = held[up], 0
+        start, span, (w, m) = wide(fronts.starts[s]), wide(fronts.span[s]), shape(fronts, s)
+        parent = wide(fronts.parent[s])
+        parent_m = shape(fronts, parent)[1] if parent >= 0 else 0
+        chained = parent >= 0 and fronts.span[parent] > parent_m
+        if all_steps or step == ALLOCATE:
+            if chained:  # the parent's block is Z22, and is in place
+                addresses[s], addresses[parent] = addresses[parent], 0
             else:
-                held[s] = new_square(fronts, factors, s)
-            if not held[s]:
+                addresses[s] = allocate_front(span, factors.panels)
+            if not addresses[s]:
                 return NO_MEMORY
-        Z = square(fronts, factors, held, s, 0), square(fronts, factors, held, s, last)
-        T = panel(fronts, factors, s, 0), panel(fronts, factors, s, last)
-        top, bottom = (w, m) if whole else (low, high)
-        for side in range(last + 1 if (whole or step == GATHER) and m > w and not chained else 0):
-            theirs = square(fronts, factors, held, up, side)
-            places = pointer(fronts.relative, fronts.ends[s] - w)
-            for j in range(top, bottom):
-                source, target = at(theirs, 0, places[j])[0], at(Z[side], 0, j)[0]
-                for i in range(w, m):
-                    target[i] = source[places[i]]
-        for side in range(last + 1 if (whole or step == SOLVE) and m > w else 0):
-            X, rows = at(Z[side], top, 0), bottom - top
-            _clear(X, rows, w)
-            multiply(blas, X, at(X, 0, w), at(T[side], w, 0), (rows, w, m - w), PLAIN, FULL)
-            solve_backward(blas, X, T[side], rows, w)
-            _mirror(X, at(Z[last - side], 0, top), rows, w, form)
-        if not (whole or step == PIVOT):
-            continue
-        if up >= 0 and add_atomically(pointer(waiting, up), -1) == 1:
-            release(held, up)
-        for side in range(last + 1):
-            for j in range(w):
-                column = at(Z[side], 0, j)[0]
-                for i in range(w):
-                    column[i] = 0
-        _own_block(blas, Z, T, last, w, m, form)
-        for k in range(w * last - 1, -1, -1):
-            other = factors.swaps[fronts.starts[s] + k]
-            if other != k:
-                swap(at(Z[0], 0, k)[0], at(Z[0], 0, other)[0], m, wide(1))
-                swap(at(Z[1], k, 0)[0], at(Z[1], other, 0)[0], m, Z[1][1])
-        _read(Z, fronts, s, wanted, last)
-        if fronts.child[s] < 0:
-            release(held, s)
-    return FINE
+        Z = frontal_matrix(addresses[s], span, m, factors.panels)
+        L = factor_panels(factors.panels, fronts.offsets[s], m)
+        first, stop = (w, m) if all_steps else (low, high)
+
+        if (all_steps or step == GATHER) and parent >= 0 and not chained:
+            parent_span = wide(fronts.span[parent])
+            parent_Z = frontal_matrix(addresses[parent], parent_span, parent_m, factors.panels)
+            relative = pointer(fronts.relative, fronts.ends[s] - w)
+            for side in range(sides):
+                _copy_from_parent(Z[side], parent_Z[side], relative, w, m, first, stop)
+
+        if (all_steps or step == PANEL) and parent >= 0:
+            _invert_panel(blas, Z, L, sides, form, w, m, first, stop)
+
+        if all_steps or step == PIVOT_BLOCK:
+            if parent >= 0 and add_atomically(pointer(waiting, parent), -1) == 1:
+                release(addresses, parent)
+            _invert_pivot_block(blas, Z, L, sides, form, w, m)
+            if sides == 2:
+                _undo_exchanges(Z, pointer(factors.swaps, start), w, m)
+            _read_entries(Z, sides, selected, pointer(fronts.order, start), s, w, m)
+            if fronts.child[s] < 0:
+                release(addresses, s)
+    return SUCCESS
