@@ -76,10 +76,9 @@ def subtract_product(
     if depth == 0:
         return
     top = columns if lower else 0  # BLAS takes only the rectangle below a triangle
-    if min(rows - top, columns) >= _MIN_BLAS_SIZE and (
-        (rows - top) * columns * depth >= _MIN_BLAS_WORK
-    ):
-        gemm(blas, form, (rows - top, columns, depth), at(C, top, 0), at(A, top, 0), B)
+    height = rows - top
+    if min(height, columns) >= _MIN_BLAS_SIZE and height * columns * depth >= _MIN_BLAS_WORK:
+        gemm(blas, form, (height, columns, depth), at(C, top, 0), at(A, top, 0), B)
         rows = top
     zero, lanes = register(C[0])
     across, down = (B[1], 1) if form == PLAIN else (1, B[1])  # the strides of op(B)

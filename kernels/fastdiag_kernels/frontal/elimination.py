@@ -64,7 +64,7 @@ STRIP = 192
 class FactorSummary(NamedTuple):
     """What the determinant and the error bounds need of the factors, in the order of elimination.
 
-    The magnitude of a complex number counts as |re| + |im|.
+    The arrays are C-contiguous. The magnitude of a complex number counts as |re| + |im|.
 
     Attributes
     ----------
@@ -169,6 +169,7 @@ def _finish(
 
     `start` is the front's first row, and its panels begin at `offset`. This step does not touch
     F22, and changes nothing that the Schur update reads, so the two may run at once.
+    The summary has a column for each row of H, so ``start:start + w`` lies within it.
     """
     sides, n = summary.columns.shape
     panels, keep = factor_panels(factors.panels, offset, m), factors.panels.size > 0
@@ -178,10 +179,12 @@ def _finish(
     for side in range(sides):
         opposite_norms = pointer(summary.columns, (sides - 1 - side) * n + start)
         _add_product_sums(F[side], opposite_norms, swaps, sides == 2 and side == 0, sums, w, m)
+        products, totals = pointer(summary.products, side * n + start), column_of(F[side], m)
         for k in range(w):  # no later front adds to these rows
-            summary.products[side, start + k] = column_of(F[side], m)[k].real
+            products[k] = totals[k].real
+    pivots = pointer(summary.pivots, start)
     for k in range(w):
-        summary.pivots[start + k] = column_of(F[1], k)[k]
+        pivots[k] = column_of(F[1], k)[k]
 
 
 @serial
