@@ -45,6 +45,7 @@ from fastdiag_kernels.frontal.layout import (
     frontal_matrix,
     release,
     shape,
+    spliced,
 )
 from fastdiag_kernels.frontal.pivot_block import (
     cholesky,
@@ -81,7 +82,7 @@ class FactorSummary(NamedTuple):
     products: np.ndarray
 
 
-@inline
+@spliced
 def _solve_panel(
     blas: int, F: Sides, sides: int, form: int, swaps: Pointer, w: int, low: int, high: int
 ) -> None:
@@ -95,7 +96,7 @@ def _solve_panel(
         solve_forward(blas, at(F[side], low, 0), F[1 - side], high - low, w, form)
 
 
-@inline
+@spliced
 def _schur_update(
     blas: int, F: Sides, sides: int, form: int, w: int, m: int, low: int, high: int
 ) -> None:
@@ -155,6 +156,14 @@ def _add_product_sums(
 
 
 @inline
+def _copy_out(F: Block, products: Pointer, pivots: Pointer, w: int, m: int) -> None:
+    """Copy the diagonal, and the w sums of the extra column to which no later front adds."""
+    totals = column_of(F, m)
+    for k in range(w):
+        products[k], pivots[k] = totals[k].real, column_of(F, k)[k]
+
+
+@spliced
 def _finish(
     F: Sides,
     factors: Factors,
@@ -176,15 +185,12 @@ def _finish(
     for side in range(sides):
         _store_panel(F[side], panels[side], keep, pointer(summary.columns, side * n + start), w, m)
     swaps, sums = pointer(factors.swaps, start), pointer(scratch, 0)
+    pivots = pointer(summary.pivots, start)
     for side in range(sides):
         opposite_norms = pointer(summary.columns, (sides - 1 - side) * n + start)
         _add_product_sums(F[side], opposite_norms, swaps, sides == 2 and side == 0, sums, w, m)
-        products, totals = pointer(summary.products, side * n + start), column_of(F[side], m)
-        for k in range(w):  # no later front adds to these rows
-            products[k] = totals[k].real
-    pivots = pointer(summary.pivots, start)
-    for k in range(w):
-        pivots[k] = column_of(F[1], k)[k]
+        products = pointer(summary.products, side * n + start)
+        _copy_out(F[side], products, pivots, w, m)  # the last side leaves the diagonal of U
 
 
 @serial

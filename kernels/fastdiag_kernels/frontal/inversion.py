@@ -49,6 +49,7 @@ from fastdiag_kernels.frontal.layout import (
     frontal_matrix,
     release,
     shape,
+    spliced,
 )
 from fastdiag_kernels.support.compiler import helper, inline, serial, wide
 from fastdiag_kernels.support.pointers import ADJOINT, PLAIN, add_atomically, pointer
@@ -102,18 +103,26 @@ def _copy_from_parent(
 
 
 @inline
+def _clear(X: Block, rows: int, columns: int) -> None:
+    """Zero a strip, and the rest of each column's last vector.
+
+    Only a strip that ends at row m has a partial last vector, which ends in the spare rows.
+    """
+    zero, lanes = register(X[0])
+    for j in range(columns):
+        for i in range(0, rows, lanes):
+            store(column_of(X, j), i, zero)
+
+
+@spliced
 def _invert_panel(
     blas: int, Z: Sides, L: Sides, sides: int, form: int, w: int, m: int, low: int, high: int
 ) -> None:
     """Rows ``low:high`` of Z21 = -Z22 L21 L11^-1 on each side, and their mirror image in Z12."""
     rows = high - low
-    zero, lanes = register(Z[0][0])
     for side in range(sides):
         Z21, Z22, L21 = at(Z[side], low, 0), at(Z[side], low, w), at(L[side], w, 0)
-        # Only a strip that ends at row m has a partial last vector, which ends in the spare rows.
-        for j in range(w):
-            for i in range(0, rows, lanes):
-                store(column_of(Z21, j), i, zero)
+        _clear(Z21, rows, w)
         subtract_product(blas, Z21, Z22, L21, (rows, w, m - w), PLAIN, FULL)
         solve_backward(blas, Z21, L[side], rows, w)
         _mirror(Z21, at(Z[1 - side], 0, low), rows, w, form)

@@ -24,7 +24,7 @@ from fastdiag_kernels.frontal.blocks import (
     subtract_product,
     swap,
 )
-from fastdiag_kernels.frontal.layout import SUCCESS
+from fastdiag_kernels.frontal.layout import SUCCESS, spliced
 from fastdiag_kernels.support.compiler import helper, inline, wide
 from fastdiag_kernels.support.pointers import ADJOINT, TRANSPOSED, pointer
 from fastdiag_kernels.support.simd import blend, fma, load, register, store
@@ -65,7 +65,7 @@ def _blocked_cholesky(blas: int, L: Block, rows: int, w: int, form: int) -> int:
     return SUCCESS
 
 
-@inline
+@spliced
 def cholesky(blas: int, L: Block, rows: int, w: int) -> int:
     """F11 = L L^H, which breaks down at a pivot that is not positive.
 
@@ -74,7 +74,7 @@ def cholesky(blas: int, L: Block, rows: int, w: int) -> int:
     return _blocked_cholesky(blas, L, rows, w, ADJOINT)
 
 
-@inline
+@spliced
 def complex_symmetric_llt(blas: int, L: Block, rows: int, w: int) -> int:
     """F11 = L L^T with complex square roots, which breaks down at a pivot of 0.
 
