@@ -115,7 +115,7 @@ class RoundingErrors:
 
         They are in the order of elimination.
         """
-        return self._numeric.record.products * (self._roundoff * self._terms)
+        return self._numeric.summary.products * (self._roundoff * self._terms)
 
     @cached_property
     def _relative_change(self) -> float:
@@ -169,13 +169,13 @@ class RoundingErrors:
 
         Twice the sum of the two covers the higher orders, as both are below `_SMALL`.
         """
-        tree, record = self._numeric.tree, self._numeric.record
+        tree, summary = self._numeric.tree, self._numeric.summary
         if not self._numeric.scaled.definite or self._system.null:
             return np.inf
         heights = tree.widths + tree.below
-        squares = np.add.reduceat(record.columns[0] ** 2, tree.fronts.starts[:-1])
+        squares = np.add.reduceat(summary.columns[0] ** 2, tree.fronts.starts[:-1])
         residual = self._roundoff * np.sqrt(squares @ (heights * (heights + 8.0) ** 2))
-        recurrence = residual * np.sqrt(2 * record.products.max()) * largest
+        recurrence = residual * np.sqrt(2 * summary.products.max()) * largest
         sums = self._worst_sums[0][tree.fronts.place] + self._skew
         factoring = min(float(np.abs(diagonal) @ sums) / (1 - _SMALL), self._relative_change)
         small = max(factoring, recurrence) < _SMALL
@@ -198,7 +198,7 @@ class RoundingErrors:
         They include the distance from A to a matrix that has exactly the stated null space.
         """
         numeric, null = self._numeric, self._system.null
-        sums = numeric.record.products * (self._roundoff * np.sqrt(self._terms))
+        sums = numeric.summary.products * (self._roundoff * np.sqrt(self._terms))
         sums = sums[:, numeric.tree.fronts.place]
         if null:
             sums += (null.perturbation * numeric.scaled.right**2)[self._rows]

@@ -69,7 +69,7 @@ class Inverse:
         if system.null or not scaled.definite:
             return system.matrix.diagonal.real
         scales = (scaled.left * scaled.right)[self.numeric.tree.order.rows]
-        return self.numeric.record.pivots.real**2 / scales + system.pole.real
+        return self.numeric.summary.pivots.real**2 / scales + system.pole.real
 
     def sign(self) -> complex:
         """The determinant over its magnitude.
@@ -79,7 +79,7 @@ class Inverse:
         cycle.
         """
         numeric, n = self.numeric, self.system.n
-        pivots, flips = numeric.record.pivots, np.count_nonzero(numeric.scaled.left < 0)
+        pivots, flips = numeric.summary.pivots, np.count_nonzero(numeric.scaled.left < 0)
         if numeric.scaled.sides == 2:
             firsts = np.repeat(numeric.tree.fronts.starts[:-1], numeric.tree.widths)
             flips += np.count_nonzero(numeric.factors.swaps != np.arange(n) - firsts)
@@ -102,7 +102,7 @@ class Inverse:
             EPS ((log2(n) + 16) sum |terms| + 2 n).
         """
         scaled, null = self.numeric.scaled, self.system.null
-        logs = np.log(np.abs(self.numeric.record.pivots)) * (3 - scaled.sides)
+        logs = np.log(np.abs(self.numeric.summary.pivots)) * (3 - scaled.sides)
         powers = sum(int(np.frexp(d)[1].sum()) - len(d) for d in (scaled.left, scaled.right))
         offsets = np.array([-powers * np.log(2), -null.log_ratio if null else 0.0])
         value, sizes = logs.sum() + offsets.sum(), np.abs(logs).sum() + np.abs(offsets).sum()

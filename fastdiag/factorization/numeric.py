@@ -60,7 +60,7 @@ class NumericFactors:
     """The factors of H on an assembly tree. They never change, so threads may share them.
 
     The constructor factorises, and may raise `Breakdown`. Without `keep`, L and U are not stored,
-    and only the pivots and the sums in `record` remain. Those suffice for a determinant.
+    and only the pivots and the sums in `summary` remain. Those suffice for a determinant.
     """
 
     def __init__(self, tree: AssemblyTree, scaled: Scaled, keep: bool) -> None:
@@ -72,11 +72,11 @@ class NumericFactors:
             form=pointers.ADJOINT if scaled.definite else pointers.TRANSPOSED,
             signed=scaled.signed,
         )
-        self.record = elimination.FactorSummary(np.empty(n, self.dtype), *np.empty((2, sides, n)))
+        self.summary = elimination.FactorSummary(np.empty(n, self.dtype), *np.empty((2, sides, n)))
         A, At = scaled.rows, scaled.columns
         H = assembly.ScaledCSR(A.indptr, A.indices, A.data, scaled.left, scaled.right)
         Ht = assembly.ScaledCSR(At.indptr, At.indices, At.data, scaled.right, scaled.left)
-        self._traverse(elimination.eliminate, (Ht, H), self.record, upward=True)
+        self._traverse(elimination.eliminate, (Ht, H), self.summary, upward=True)
 
     @property
     def size(self) -> int:
@@ -89,7 +89,7 @@ class NumericFactors:
 
         The entries of H are scaled to about 1, so the root stands for that sum with good pivots.
         """
-        growth = (self.record.products / np.sqrt(self.tree.terms)).max()
+        growth = (self.summary.products / np.sqrt(self.tree.terms)).max()
         return float(np.nan_to_num(growth, nan=np.inf))
 
     @cached_property
@@ -99,7 +99,7 @@ class NumericFactors:
         It is the maximum over k of ||L[:, k]||_1 ||U[k, :]||_1 / |l_kk u_kk|, where l_kk is u_kk
         with one side, and 1 in LU.
         """
-        pivots, norms = np.abs(self.record.pivots), self.record.columns
+        pivots, norms = np.abs(self.summary.pivots), self.summary.columns
         return float((norms[0] * norms[-1] / (pivots**2 if len(norms) == 1 else pivots)).max())
 
     @property
@@ -115,7 +115,7 @@ class NumericFactors:
         # After a second Ctrl-C a thread may outlive this call. So the frontal matrices are freed
         # only when the last reference to `run` is gone.
         weakref.finalize(run, layout.release_all, addresses)
-        with execution.crew() as each:
+        with execution.persistent_pool() as each:
             for wave in self.tree.waves(upward, save_memory=self.kept):
                 execution.checkpoint()
                 failures = set(each(run, wave)) - {layout.SUCCESS}

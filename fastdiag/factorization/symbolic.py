@@ -93,7 +93,7 @@ class AssemblyTree:
         """
         graph, below = self.graph, np.zeros(len(self.parent), np.int64)
         arrays = graph.indptr, graph.indices, fronts, self._chain_head, below, self.terms
-        if not symbolic.climb(*arrays, max_multiply_adds):
+        if not symbolic.traverse_row_subtrees(*arrays, max_multiply_adds):
             raise TooExpensive
         return below
 
@@ -115,7 +115,7 @@ class AssemblyTree:
             offsets=np.append(0, np.cumsum(self.widths * heights + layout.SLACK)),
         )
         self._find_rows(fronts, np.inf)
-        symbolic.link(fronts.parent, fronts.child, fronts.sibling)
+        symbolic.link_children(fronts.parent, fronts.child, fronts.sibling)
         return fronts
 
     def merged(self) -> "AssemblyTree":
@@ -157,7 +157,7 @@ class AssemblyTree:
     def _jobs(self) -> tuple[np.ndarray, np.ndarray]:
         """The job of each front, and the level of each job."""
         share = float(np.clip(self.work / _SUBTREE_JOBS, _MIN_JOB, _MAX_JOB))
-        return symbolic.assign(self.parent, self._costs, share, _LARGE_FRONT, _MAX_JOB)
+        return symbolic.assign_jobs(self.parent, self._costs, share, _LARGE_FRONT, _MAX_JOB)
 
     @cached_property
     def _jobs_by_cost(self) -> list[tuple[int, np.ndarray]]:

@@ -28,7 +28,7 @@ def assembled(pieces: list[Piece], header: Header) -> sp.csr_array:
         return _from_array(_joined([piece.arrays for piece in pieces])[0], header)
     parts = [piece.arrays for piece in pieces]
     if header.symmetry != "general":
-        parts = _both_triangles(pieces, header)
+        parts = _mirrored(pieces, header)
     return _from_triplets(parts, header)
 
 
@@ -79,7 +79,7 @@ def _mirror(triplets: Triplets, header: Header) -> Triplets:
     return columns, rows, _reflected(values, header)
 
 
-def _both_triangles(pieces: list[Piece], header: Header) -> list[Triplets]:
+def _mirrored(pieces: list[Piece], header: Header) -> list[Triplets]:
     """The listed entries and their mirror images, in an order that tends to leave rows sorted."""
     listed = [piece.arrays for piece in pieces]
     mirrored = [_mirror(triplets, header) for triplets in listed]

@@ -116,7 +116,8 @@ def _proven_gains(
 ) -> np.ndarray:
     """For each fraction, a bound on max |exp(stA) x| over all x with ||x||_order = 1.
 
-    It holds for every s from the fraction up to the fraction plus `width`. It is the least, over p = 1, 2 and inf, of
+    It holds for every s from the fraction up to the fraction plus `width`. It is the least, over
+    p = 1, 2 and inf, of
 
         exp(s mu_p(tA)) ||x||_p <= exp(s mu_p(tA)) max(n^(1/p - 1/order), 1).
 

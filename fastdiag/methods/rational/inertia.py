@@ -94,7 +94,7 @@ class InertiaCounter(NamedTuple):
             except Breakdown:
                 continue
             # Negative row scales mean that Cholesky has factorised the negative of the system.
-            below = np.count_nonzero(numeric.record.pivots.real * scaled.left[0] < 0)
+            below = np.count_nonzero(numeric.summary.pivots.real * scaled.left[0] < 0)
             error = RoundingErrors(system, numeric, None).backward_error()
             return Inertia(shift, int(below), error, numeric) if np.isfinite(error) else None
         return None

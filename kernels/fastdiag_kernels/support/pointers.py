@@ -51,12 +51,6 @@ def typed(_: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
-def same(_: Any, x: Any, y: Any) -> Any:
-    """Whether two pointers are equal."""
-    return types.boolean(x, y), lambda _, builder, __, args: builder.icmp_unsigned("==", *args)
-
-
-@intrinsic
 def allocate(_: Any, size: Any) -> Any:
     """Call ``malloc``. Returns the address of `size` uninitialised bytes, or 0 if that fails."""
 
