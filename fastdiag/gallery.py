@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from fastdiag.api.diagonal_pattern import DiagonalPattern
-from fastdiag.core import checks
-from fastdiag.core.limits import MAX_ROWS
+from fastdiag.core import MAX_ROWS, checks
 from fastdiag.core.options import Seed
 
 __all__ = ["lattice", "mesh", "multidiagonal", "ring_laplacian"]

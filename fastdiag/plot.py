@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from fastdiag.api.diagonal_pattern import DiagonalPattern
 from fastdiag.api.signatures import MatrixLike
-from fastdiag.core import checks
+from fastdiag.core import Result, checks
 from fastdiag.core.errors import import_extra
-from fastdiag.core.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,10 +10,9 @@ from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, public, stated
 from fastdiag.core import checks
 from fastdiag.matrix.intake import as_matrix, is_graph
 from fastdiag.planning import solving
-from fastdiag.quantities import centrality
+from fastdiag.quantities import Problem, centrality
 from fastdiag.quantities.base import Number
 from fastdiag.quantities.diagonal import Entropy, LogDeterminant, Trace
-from fastdiag.quantities.problem import Problem
 from fastdiag.scalar.named import PSEUDO_LOG
 
 

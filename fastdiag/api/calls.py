@@ -15,12 +15,11 @@ from fastdiag.api.signatures import (
     stated,
 )
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
+from fastdiag.quantities import Problem, Products
 from fastdiag.quantities.base import Number
 from fastdiag.quantities.diagonal import Diagonal, Trace
 from fastdiag.quantities.entries import Entries, Whole, WholeByRuns
 from fastdiag.quantities.forms import QuadraticForms, TraceProduct
-from fastdiag.quantities.problem import Problem
-from fastdiag.quantities.products import Products
 
 
 @public

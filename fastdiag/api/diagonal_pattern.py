@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdiag.core import checks
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import MAX_ROWS, require_memory
+from fastdiag.core import MAX_ROWS, Unsuitable, checks, require_memory
 from fastdiag.matrix.intake import as_matrix
 from fastdiag.pattern import sums
 from fastdiag.pattern.algorithm1 import algorithm1

@@ -9,18 +9,14 @@ import scipy.sparse as sp
 
 from fastdiag.api.gradients import stated_gradient, with_value
 from fastdiag.api.signatures import stated
-from fastdiag.core import checks
-from fastdiag.core.lazy import cached_property
-from fastdiag.core.options import checked_options
+from fastdiag.core import cached_property, checked_options, checks
 from fastdiag.factorization import ordering
 from fastdiag.factorization.factor import Factor, tree_for
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import require_square, require_structure
 from fastdiag.planning import adjoints, solving
-from fastdiag.quantities.base import Quantity
+from fastdiag.quantities import Problem, Products, Quantity
 from fastdiag.quantities.diagonal import LogDeterminant, LogModulus, Trace
-from fastdiag.quantities.problem import Problem
-from fastdiag.quantities.products import Products
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.named import PSEUDO_LOG, as_function
 

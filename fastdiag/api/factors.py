@@ -7,15 +7,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, checked, public_as, stated
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.options import checked_options
-from fastdiag.core.result import Result
+from fastdiag.core import Result, Unsuitable, checked_options
 from fastdiag.factorization.factor import Factor, tree_for
 from fastdiag.matrix.stored import owned
 from fastdiag.planning import solving
+from fastdiag.quantities import Problem
 from fastdiag.quantities.base import Number
 from fastdiag.quantities.diagonal import LogModulus
-from fastdiag.quantities.problem import Problem
 
 
 def factor(

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, public_as
-from fastdiag.core.result import Result
+from fastdiag.core import Result
 from fastdiag.planning import solving
+from fastdiag.quantities import Problem
 from fastdiag.quantities.gradient import Gradient, gradient_of
-from fastdiag.quantities.problem import Problem
 
 _TRACES = "trace", "logdet", "entropy", "estrada_index"  # the calls that have a gradient
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import ParamSpec
 
-from fastdiag.core.result import Result
+from fastdiag.core import Result
 from fastdiag.planning import solving
 from fastdiag.planning.plan import Plan
 

@@ -12,18 +12,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from fastdiag.core import Memory
+from fastdiag.core import Memory, Options, Result, checked_options
 from fastdiag.core.errors import NOT_BY_MOMENTS
-from fastdiag.core.options import Keywords, Options, checked_options
-from fastdiag.core.result import Result
+from fastdiag.core.options import Keywords
 from fastdiag.factorization.factor import Factor, matrix_of
 from fastdiag.matrix.base import KnownSpectrum, Matrix
 from fastdiag.matrix.intake import as_matrix
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.toeplitz import Toeplitz
 from fastdiag.planning import methods, solving
-from fastdiag.quantities.base import Quantity, V
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Problem, Quantity
+from fastdiag.quantities.base import V
 from fastdiag.runtime import notice
 from fastdiag.scalar.named import as_function
 

@@ -20,16 +20,13 @@ from fastdiag.api.signatures import (
     stated,
 )
 from fastdiag.approximation import means
-from fastdiag.core import checks
-from fastdiag.core.limits import require_memory
-from fastdiag.core.options import Options, checked_options
-from fastdiag.core.result import rounded_up
+from fastdiag.core import Options, checked_options, checks, require_memory, rounded_up
 from fastdiag.core.staged import within
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.stored import require_unmasked
 from fastdiag.planning import driver, methods, solving
+from fastdiag.quantities import Problem
 from fastdiag.quantities.density import ChebyshevMoments, Density
-from fastdiag.quantities.problem import Problem
 from fastdiag.scalar.peaks import KERNELS, Kernel
 
 # These defaults are choices, and follow from no proof.

@@ -18,7 +18,7 @@ from fastdiag.approximation.measure import Measure
 from fastdiag.approximation.series import Series
 from fastdiag.core import EPS, safety
 from fastdiag.scalar.function import Function
-from fastdiag.spectrum.enclosure import Enclosure
+from fastdiag.spectrum import Enclosure
 
 
 class Rule(NamedTuple):

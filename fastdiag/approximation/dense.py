@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from fastdiag.approximation.polynomial import Approximation
+from fastdiag.core import EPS
 from fastdiag.core.errors import broken_promise, no_gap
-from fastdiag.core.limits import EPS
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise as noise_of
 

@@ -13,10 +13,10 @@ from fastdiag.approximation.polynomial import Approximation
 from fastdiag.approximation.series import Series, expand
 from fastdiag.core import EPS, Unsuitable, finish, safety
 from fastdiag.matrix.base import Matrix
-from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime import spread_out
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise
-from fastdiag.spectrum.enclosure import Enclosure
+from fastdiag.spectrum import Enclosure
 
 # Tuned: if f varies by less than this share of its size, rounding hides its derivative.
 _VARIATION = 1e-2

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from fastdiag.core import fixed_generator
 from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
-from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime import spread_out
 from fastdiag_kernels.graph.neighbourhoods import growth
 
 # All of these are tuned.

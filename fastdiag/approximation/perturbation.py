@@ -15,8 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastdiag.approximation.dense import AN_EIGENVALUE, scipy_function
-from fastdiag.core import safety
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, safety
 from fastdiag.runtime import execution, threads
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise as noise_of

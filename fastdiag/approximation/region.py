@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.core.errors import FLAT, Unsuitable
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, FLAT, Unsuitable
 from fastdiag.scalar.function import Function
 from fastdiag.scalar.noise import noise
-from fastdiag.spectrum.enclosure import Enclosure
+from fastdiag.spectrum import Enclosure
 
 _NODES = 17  # Chebyshev points on a panel
 # Maps the values at those points to the last three Chebyshev coefficients.

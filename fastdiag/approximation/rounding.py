@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.matrix.base import Matrix
-from fastdiag.spectrum.enclosure import Enclosure
+from fastdiag.spectrum import Enclosure
 from fastdiag_kernels.polynomial.clenshaw import largest_terms
 
 _OVERSAMPLING = 3  # sample angles in [0, pi] for each degree of a polynomial

@@ -9,17 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.dense import check_promise
-from fastdiag.core import Staged, Unsuitable
+from fastdiag.core import Options, Staged, Unsuitable
 from fastdiag.core.csr import from_arrays, unit_vectors
-from fastdiag.core.options import Options
 from fastdiag.factorization import ordering
 from fastdiag.factorization.inverse import Answer, Inverse
 from fastdiag.factorization.inverse_entries import INVERSION, factors_holding, route
 from fastdiag.factorization.numeric import VECTORS, memory, solve_work
 from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.matrix.base import Matrix
-from fastdiag.quantities import Kind, Need, Problem
-from fastdiag.quantities.entries import EntryList
+from fastdiag.quantities import EntryList, Kind, Need, Problem
 from fastdiag.quantities.outcome import weakest
 from fastdiag.runtime import cost
 

@@ -13,11 +13,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastdiag.core import LimitError, Staged, Unsuitable
-from fastdiag.core.errors import NO_ENTRIES
+from fastdiag.core import NO_ENTRIES, LimitError, Staged, Unsuitable
 from fastdiag.core.staged import within
-from fastdiag.quantities import Kind, Outcome, Problem
-from fastdiag.quantities.base import Feature
+from fastdiag.quantities import Feature, Kind, Outcome, Problem
 
 BEST_EFFORT = 2e10  # tuned: the work that is spent on a tolerance that cannot be met
 ONE_PLANNING = 2.5e7  # tuned: the work of planning a small problem

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.core import EPS
 from fastdiag.core.errors import broken_promise
-from fastdiag.core.limits import EPS
 from fastdiag.quantities import Kind, Problem
-from fastdiag.spectrum.enclosure import Enclosure
+from fastdiag.spectrum import Enclosure
 
 MEMORY_REMEDY = "loosen rtol, or ask for the diagonal or some entries"
 _ALARM_SLACK = 1.001  # tuned: lets the last vector exceed its bound by rounding

@@ -8,7 +8,7 @@ from typing import Any
 
 from fastdiag.cli import words
 from fastdiag.cli.request import IMPLIED_F, QUANTITIES, DensityOptions, Request
-from fastdiag.core.options import checked_options
+from fastdiag.core import checked_options
 from fastdiag.files.loading import load_vectors
 from fastdiag.planning import methods
 from fastdiag.scalar.peaks import KERNELS

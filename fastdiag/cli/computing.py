@@ -12,9 +12,9 @@ import fastdiag
 from fastdiag.api.preview import plan
 from fastdiag.cli import words
 from fastdiag.cli.request import IMPLIED_F, DensityOptions, Report, Request
+from fastdiag.core import Result
 from fastdiag.core.errors import import_extra
 from fastdiag.core.options import Cluster
-from fastdiag.core.result import Result
 from fastdiag.files.loading import load
 from fastdiag.matrix.intake import as_matrix
 from fastdiag.planning import solving

@@ -4,7 +4,7 @@ import time
 
 import fastdiag
 from fastdiag import gallery
-from fastdiag.core.result import Result, rounded_up
+from fastdiag.core import Result, rounded_up
 
 
 def demo() -> Result:

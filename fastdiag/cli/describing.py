@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.cli.request import IMPLIED_F, Report, Request
-from fastdiag.core.result import Result, rounded_up
+from fastdiag.core import Result, rounded_up
 from fastdiag.planning.plan import Plan
 
 

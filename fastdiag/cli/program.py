@@ -16,7 +16,7 @@ from typing import TextIO, TypeGuard
 
 from fastdiag.cli import arguments, describing, jobs, targets, writers
 from fastdiag.cli.request import Report, Request
-from fastdiag.core.result import Result
+from fastdiag.core import Result
 
 _CONVERGED, _NOT_CONVERGED, _BAD_INPUT = 0, 1, 2
 _INTERRUPTED, _BROKEN_PIPE, _TERMINATED = 130, 141, 143  # what a shell reports for these signals

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdiag.core.result import Result
+from fastdiag.core import Result
 from fastdiag.planning.plan import Plan
 
 QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet", "density", "centrality")

@@ -13,7 +13,7 @@ from fastdiag import plot
 from fastdiag.cli.describing import as_text
 from fastdiag.cli.request import IMPLIED_F, DensityOptions, Report, Request
 from fastdiag.cli.targets import PICTURES
-from fastdiag.core.result import Result
+from fastdiag.core import Result
 
 Value: TypeAlias = np.ndarray | sp.sparray
 _ROWS = 2**16  # formatted at once

@@ -17,9 +17,7 @@ solves with a few random vectors. Norms are 2-norms unless marked.
 
 import numpy as np
 
-from fastdiag.core import fixed_generator, safety
-from fastdiag.core.lazy import cached_property
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS, cached_property, fixed_generator, safety
 from fastdiag.factorization.numeric import NumericFactors
 from fastdiag.factorization.system import System
 

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastdiag.core import LimitError, Memory, checks, finish, require_memory, require_work
+from fastdiag.core import LimitError, Memory, Options, checks, finish, require_memory, require_work
 from fastdiag.core.csr import frozen
-from fastdiag.core.options import Options, Seed
+from fastdiag.core.options import Seed
 from fastdiag.factorization import ordering, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.nullspace import null_space

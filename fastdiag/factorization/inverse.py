@@ -13,10 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core import safety
+from fastdiag.core import EPS, cached_property, safety
 from fastdiag.core.csr import unit_vectors, with_data
-from fastdiag.core.lazy import cached_property
-from fastdiag.core.limits import EPS
 from fastdiag.factorization import errors
 from fastdiag.factorization.numeric import VECTORS, NumericFactors
 from fastdiag.factorization.system import System

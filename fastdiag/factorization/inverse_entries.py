@@ -8,7 +8,7 @@ import contextlib
 
 import numpy as np
 
-from fastdiag.core.limits import require_work
+from fastdiag.core import require_work
 from fastdiag.factorization import ordering, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.numeric import solve_work

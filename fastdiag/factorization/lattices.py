@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime import spread_out
 from fastdiag_kernels.frontal import dissection
 
 _SHORTEST_SIDE = 4  # tuned: a smaller ratio of offsets is taken for a wider stencil, not an axis

@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors
 

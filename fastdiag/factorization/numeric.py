@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.lazy import cached_property
+from fastdiag.core import cached_property
 from fastdiag.factorization.symbolic import AssemblyTree
-from fastdiag.runtime import execution
+from fastdiag.runtime import cost, execution
 from fastdiag.runtime.blas import gemm_address
-from fastdiag.runtime.costs import cost
 from fastdiag_kernels.frontal import assembly, elimination, inversion, layout, substitution
 from fastdiag_kernels.support import pointers
 

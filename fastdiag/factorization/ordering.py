@@ -20,8 +20,7 @@ from fastdiag.core.csr import frozen
 from fastdiag.factorization.lattices import Lattice, lattice_of
 from fastdiag.factorization.symbolic import AssemblyTree, Order, TooExpensive
 from fastdiag.pattern.pattern import Pattern
-from fastdiag.runtime import execution, spread_out
-from fastdiag.runtime.costs import cost
+from fastdiag.runtime import cost, execution, spread_out
 from fastdiag_kernels.frontal import dissection, minimum_degree
 
 _GROWTH = 100  # the factor by which the work limit rises from one search to the next

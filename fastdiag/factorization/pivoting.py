@@ -18,10 +18,8 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core import fixed_generator
+from fastdiag.core import LimitError, fixed_generator, require_work
 from fastdiag.core.csr import frozen
-from fastdiag.core.errors import LimitError
-from fastdiag.core.limits import require_work
 from fastdiag.factorization import ordering
 from fastdiag.factorization.errors import Singular
 from fastdiag.factorization.inverse import Inverse

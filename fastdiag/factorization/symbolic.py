@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.lazy import cached_property
-from fastdiag.runtime import threads
-from fastdiag.runtime.costs import cost
+from fastdiag.core import cached_property
+from fastdiag.runtime import cost, threads
 from fastdiag_kernels.frontal import layout, symbolic
 from fastdiag_kernels.frontal.elimination import STRIP
 

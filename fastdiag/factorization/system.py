@@ -6,9 +6,8 @@ All scales are powers of two, so scaling makes no rounding error.
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core import EPS, cached_property
 from fastdiag.core.csr import frozen, with_data
-from fastdiag.core.lazy import cached_property
-from fastdiag.core.limits import EPS
 from fastdiag.factorization.nullspace import NullSpace
 from fastdiag.matrix.base import Matrix, transposed
 from fastdiag_kernels.frontal.scaling import equilibrate

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import PurePosixPath
 from typing import IO, NamedTuple
 
-from fastdiag.core.errors import LimitError
+from fastdiag.core import LimitError
 from fastdiag.files import streams
 from fastdiag.files.checks import Labelled, ReadOptions
 from fastdiag.files.npz import read_npz

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.errors import LimitError
-from fastdiag.core.limits import MAX_ROWS, require_memory
+from fastdiag.core import MAX_ROWS, LimitError, require_memory
 
 _BYTES_PER_ROW = 32  # the row pointer, and the few vectors that any use of the matrix needs
 _BYTES_PER_ENTRY = 48  # as read, as joined and as CSR

@@ -10,9 +10,7 @@ from typing import Literal, TypeVar, overload
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core import checks
-from fastdiag.core.errors import LimitError
-from fastdiag.core.options import checked_options
+from fastdiag.core import LimitError, checked_options, checks
 from fastdiag.files import streams
 from fastdiag.files.checks import Labelled, ReadOptions
 from fastdiag.files.formats import read_any

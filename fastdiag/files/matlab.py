@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.limits import require_memory
+from fastdiag.core import require_memory
 from fastdiag.files import checks
 from fastdiag.files.streams import buffered
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib import format as npy
 
-from fastdiag.core.limits import require_memory
+from fastdiag.core import require_memory
 from fastdiag.files import checks
 
 _CHUNK = 2**22  # bytes read at once

@@ -4,7 +4,7 @@ import io
 import math
 from typing import IO, Any
 
-from fastdiag.core.limits import require_memory
+from fastdiag.core import require_memory
 
 START = 2**12  # bytes that `peek` shows
 _CHUNK = 2**22  # bytes read at once

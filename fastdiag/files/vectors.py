@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastdiag.core.limits import require_memory
+from fastdiag.core import require_memory
 from fastdiag.files import text
 from fastdiag.files.checks import as_double
 from fastdiag.files.market_body import read_pieces

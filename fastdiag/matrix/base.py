@@ -13,9 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from fastdiag.core import EPS, Memory, Unsuitable, cached_property
+from fastdiag.core import EPS, NO_ENTRIES, Memory, Unsuitable, cached_property
 from fastdiag.core.csr import frozen
-from fastdiag.core.errors import NO_ENTRIES
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.runs import Runs
 from fastdiag.pattern.pattern import Pattern

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core import Memory
 from fastdiag.core.csr import from_arrays
 from fastdiag.core.errors import NOT_BY_MOMENTS
-from fastdiag.core.limits import Memory, default_memory
+from fastdiag.core.limits import default_memory
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.moments import Moments
 from fastdiag.matrix.operator import Operator

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from fastdiag.core.limits import require_memory
+from fastdiag.core import require_memory
 from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.stored import require_unmasked, working_dtype
 from fastdiag.matrix.toeplitz import describe

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastdiag.core.errors import Unsuitable
+from fastdiag.core import Unsuitable
 from fastdiag.matrix.base import Matrix, StoredMatrix
 from fastdiag.matrix.runs import RunPattern, Runs
 from fastdiag_kernels.paper.toeplitz import first_break

@@ -9,10 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.errors import LimitError
-from fastdiag.core.limits import MAX_ROWS, require_memory
-from fastdiag.runtime import execution
-from fastdiag.runtime.costs import cost
+from fastdiag.core import MAX_ROWS, LimitError, require_memory
+from fastdiag.runtime import cost, execution
 from fastdiag_kernels.matrix import runs as kernel
 
 _REMEDY = "use it without a conversion"

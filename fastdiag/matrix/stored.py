@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core import EPS, MAX_ROWS, Memory
 from fastdiag.core.csr import frozen, with_data
-from fastdiag.core.limits import EPS, MAX_ROWS, Memory
 from fastdiag.matrix.base import Matrix, StoredMatrix, Survey
 from fastdiag.runtime import execution
 from fastdiag_kernels.matrix import survey as kernel

@@ -6,7 +6,7 @@ The result enters only estimates of work and memory, and no bound on an error.
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime import spread_out
 from fastdiag_kernels.graph import neighbourhoods as kernel
 
 # All three are tuned.

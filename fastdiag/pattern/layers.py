@@ -10,8 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fastdiag.pattern import sums
-from fastdiag.runtime import execution, threads
-from fastdiag.runtime.costs import cost
+from fastdiag.runtime import cost, execution, threads
 from fastdiag_kernels.paper import delta as kernel
 
 _FEW_SUMS = 8192  # a step with at most this many sums is not worth compiling a kernel for (tuned)

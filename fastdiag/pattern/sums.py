@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastdiag.core.limits import require_memory
+from fastdiag.core import require_memory
 from fastdiag.runtime import cost, threads
 from fastdiag_kernels.paper import bitsets as kernel
 

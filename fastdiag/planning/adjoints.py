@@ -19,19 +19,16 @@ import scipy.sparse as sp
 
 from fastdiag.approximation.derivatives import smooth_series
 from fastdiag.candidates import factorising
-from fastdiag.core import finish
-from fastdiag.core.errors import Unsuitable
-from fastdiag.core.limits import require_work
+from fastdiag.core import Unsuitable, finish, require_work
 from fastdiag.factorization.factor import Factor, matrix_of
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.planning import driver, solving
+from fastdiag.quantities import Problem, Products
 from fastdiag.quantities.diagonal import Diagonal
 from fastdiag.quantities.entries import Whole
 from fastdiag.quantities.gradient import require_differentiable, without_derivative
-from fastdiag.quantities.problem import Problem
-from fastdiag.quantities.products import Products
-from fastdiag.runtime.costs import cost
+from fastdiag.runtime import cost
 from fastdiag_kernels.matrix.outer import add_outer
 
 _MAX_DENSE_ROWS = 500  # tuned: the largest A for `_BlockTriangular`

@@ -14,16 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.candidates import Budget, Candidate, Method, Restatement
-from fastdiag.candidates.records import BEST_EFFORT, ONE_PLANNING
-from fastdiag.core import EPS, LimitError, Staged, Unsuitable, finish
-from fastdiag.core.errors import FLAT
+from fastdiag.candidates import BEST_EFFORT, ONE_PLANNING, Budget, Candidate, Method, Restatement
+from fastdiag.core import EPS, FLAT, LimitError, Staged, Unsuitable, finish
 from fastdiag.core.staged import scaled
 from fastdiag.planning import refusals
 from fastdiag.planning.methods import METHODS, tiers
 from fastdiag.planning.selection import Choice, Selection
-from fastdiag.quantities import Outcome, Problem
-from fastdiag.quantities.base import Feature
+from fastdiag.quantities import Feature, Outcome, Problem
 from fastdiag.quantities.outcome import weakest
 
 # These are tuned.

@@ -28,8 +28,7 @@ from fastdiag.methods import (
     toeplitz,
 )
 from fastdiag.planning.restatements import components, jacobi, lists, similarity
-from fastdiag.quantities import Kind, Problem
-from fastdiag.quantities.base import Feature
+from fastdiag.quantities import Feature, Kind, Problem
 
 # Sets of the needs that a method serves.
 TRACE, DIAGONAL, ENTRIES, WHOLE = {Kind.TRACE}, {Kind.DIAGONAL}, {Kind.ENTRIES}, {Kind.WHOLE}

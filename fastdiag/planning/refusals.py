@@ -6,8 +6,7 @@ from fastdiag.candidates import Method
 from fastdiag.candidates.records import Demand
 from fastdiag.core import LimitError, Unsuitable
 from fastdiag.planning.methods import METHODS, NAMES
-from fastdiag.quantities import Kind, Problem
-from fastdiag.quantities.base import Feature
+from fastdiag.quantities import Feature, Kind, Problem
 
 Refusals = Mapping[Method, ValueError]
 

@@ -10,8 +10,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from fastdiag.candidates import Candidate, Method
-from fastdiag.candidates.records import BEST_EFFORT, ONE_PLANNING
+from fastdiag.candidates import BEST_EFFORT, ONE_PLANNING, Candidate, Method
 from fastdiag.core import LimitError, Staged, Unsuitable, require_work
 from fastdiag.quantities import Problem
 

@@ -9,11 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastdiag.candidates import Candidate
-from fastdiag.candidates.records import BEST_EFFORT
-from fastdiag.core import finish
+from fastdiag.candidates import BEST_EFFORT, Candidate
+from fastdiag.core import Result, finish, rounded_up
 from fastdiag.core.errors import ConvergenceWarning
-from fastdiag.core.result import Result, rounded_up
 from fastdiag.planning import driver, refusals
 from fastdiag.planning.methods import NAMES
 from fastdiag.planning.plan import Plan

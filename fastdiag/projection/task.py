@@ -8,7 +8,7 @@ import numpy as np
 from fastdiag.krylov import norm
 from fastdiag.matrix.base import Matrix
 from fastdiag.scalar.function import Function
-from fastdiag.spectrum.enclosure import Enclosure
+from fastdiag.spectrum import Enclosure
 
 A_RITZ_VALUE = "a Ritz value of A"  # how a message names a point at which f fails
 DIRECTIONS = np.array([1, 1j, -1, -1j])  # right, up, left and down in the complex plane

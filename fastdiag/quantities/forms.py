@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import require_unmasked, tidy_csr
 from fastdiag.quantities.base import CAUTION, Number, Quantity

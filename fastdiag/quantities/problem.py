@@ -14,8 +14,7 @@ import numpy as np
 
 from fastdiag.approximation import Approximation
 from fastdiag.approximation.fitting import Fitter
-from fastdiag.core import EPS, Staged, Unsuitable, cached_property, finish
-from fastdiag.core.options import Options
+from fastdiag.core import EPS, Options, Staged, Unsuitable, cached_property, finish
 from fastdiag.core.staged import Shared
 from fastdiag.matrix.base import Matrix, Operand
 from fastdiag.quantities.base import Need, Quantity, V

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastdiag.core.lazy import cached_property
+from fastdiag.core import cached_property
 from fastdiag.matrix.balancing import scaled
 from fastdiag.matrix.base import Operand
 from fastdiag.matrix.stored import checked_vectors

@@ -22,11 +22,10 @@ import scipy.sparse as sp
 from fastdiag.approximation.polynomial import polynomial_times, shifted
 from fastdiag.matrix.base import Matrix
 from fastdiag.recurrence import matrix_powers
-from fastdiag.runtime import execution, threads
+from fastdiag.runtime import cost, execution, threads
 from fastdiag.runtime.blas import gemm_address
-from fastdiag.runtime.costs import cost
 from fastdiag.runtime.lanes import aligned_zeros
-from fastdiag.spectrum.enclosure import Enclosure
+from fastdiag.spectrum import Enclosure
 from fastdiag_kernels.matrix.blocked_diagonals import BLOCK_BYTES, BlockedDiagonals, build
 from fastdiag_kernels.polynomial import recurrence as kernel
 

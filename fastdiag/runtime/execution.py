@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastdiag.core.options import Options
+from fastdiag.core import Options
 from fastdiag.runtime import threads
 from fastdiag.runtime.notice import is_watched
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.runtime import execution
 from fastdiag.runtime.lanes import aligned_zeros

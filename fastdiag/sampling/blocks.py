@@ -13,8 +13,8 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.core.limits import EPS
+from fastdiag.approximation import Approximation
+from fastdiag.core import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.pattern.partition import Partition
 from fastdiag.projection import arnoldi

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation import settling
+from fastdiag.approximation import Approximation, settling
 from fastdiag.approximation.dense import at_eigenvalues, check_promise, error_of_f
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.projection.task import A_RITZ_VALUE
 from fastdiag.runtime import execution
 from fastdiag.sampling.batched_lanczos import BatchedLanczos

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.core.limits import EPS
+from fastdiag.approximation import Approximation
+from fastdiag.core import EPS
 from fastdiag.sampling.quadrature import Forms
 
 MIN_SAMPLES = 8  # heuristic: the fewest samples of a part whose variance is trusted

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.matrix.base import StoredMatrix
 from fastdiag.runtime import execution
 from fastdiag.spectrum.enclosure import Enclosure

@@ -18,11 +18,10 @@ import numpy as np
 import scipy.linalg
 
 from fastdiag.approximation.fitting import approximation_on
-from fastdiag.candidates import Budget, Candidate, Estimate
-from fastdiag.candidates.records import BEST_EFFORT, cheapest
+from fastdiag.candidates import BEST_EFFORT, Budget, Candidate, Estimate
+from fastdiag.candidates.records import cheapest
 from fastdiag.core import EPS, Staged, Unsuitable, finish
-from fastdiag.quantities import Outcome, Problem
-from fastdiag.quantities.entries import EntryList
+from fastdiag.quantities import EntryList, Outcome, Problem
 from fastdiag.recurrence import engine
 from fastdiag.runtime import cost, execution, threads
 from fastdiag.scalar.function import Function

@@ -12,8 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastdiag.candidates import Candidate
-from fastdiag.core import Staged, Unsuitable
-from fastdiag.core.errors import NO_ENTRIES
+from fastdiag.core import NO_ENTRIES, Staged, Unsuitable
 from fastdiag.matrix.stored import stored_matrix
 from fastdiag.methods.dense import diagonal, general, hermitian, tiny
 from fastdiag.quantities import Kind, Outcome, Problem

@@ -13,8 +13,7 @@ from fastdiag.approximation import means
 from fastdiag.candidates import Budget, Candidate, polynomial_candidate
 from fastdiag.core import Staged, Unsuitable
 from fastdiag.methods.kpm import source
-from fastdiag.quantities import Outcome, Problem
-from fastdiag.quantities.base import Feature
+from fastdiag.quantities import Feature, Outcome, Problem
 from fastdiag.recurrence import engine
 from fastdiag.runtime import cost
 from fastdiag.sampling import Step, monte_carlo

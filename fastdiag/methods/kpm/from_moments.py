@@ -13,12 +13,10 @@ import numpy as np
 from fastdiag.approximation import Series, means
 from fastdiag.approximation.series import expand
 from fastdiag.candidates import Candidate
-from fastdiag.core import Staged, Unsuitable, finish
-from fastdiag.core.errors import FLAT
+from fastdiag.core import FLAT, Staged, Unsuitable, finish
 from fastdiag.matrix.base import KnownSpectrum
 from fastdiag.matrix.moments import Moments
-from fastdiag.quantities import Kind, Outcome, Problem
-from fastdiag.quantities.base import Feature
+from fastdiag.quantities import Feature, Kind, Outcome, Problem
 
 _MAX_TAIL = 0.01  # tuned: the largest share of the sum of |c_k| beyond the degree of the moments
 

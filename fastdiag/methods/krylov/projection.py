@@ -16,8 +16,7 @@ import numpy as np
 from fastdiag.approximation import Approximation
 from fastdiag.candidates import Budget, Candidate
 from fastdiag.candidates.columns import Block, Columns
-from fastdiag.core import Staged, Unsuitable
-from fastdiag.core.errors import FLAT, NO_ENTRIES
+from fastdiag.core import FLAT, NO_ENTRIES, Staged, Unsuitable
 from fastdiag.krylov import norm
 from fastdiag.matrix.base import Matrix
 from fastdiag.projection import arnoldi, lanczos

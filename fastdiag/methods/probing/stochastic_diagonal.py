@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag.approximation.measure import Measure
-from fastdiag.candidates import Budget, Candidate, Estimate
-from fastdiag.candidates.records import BEST_EFFORT
+from fastdiag.candidates import BEST_EFFORT, Budget, Candidate, Estimate
 from fastdiag.core import Staged
 from fastdiag.matrix.base import Matrix
 from fastdiag.projection import arnoldi

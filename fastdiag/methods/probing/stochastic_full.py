@@ -11,8 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastdiag.candidates import Budget, Candidate
-from fastdiag.candidates.records import BEST_EFFORT
+from fastdiag.candidates import BEST_EFFORT, Budget, Candidate
 from fastdiag.core import Staged
 from fastdiag.methods.probing.variance import Levels
 from fastdiag.quantities import Outcome, Problem

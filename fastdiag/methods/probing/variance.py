@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from fastdiag.candidates.records import BEST_EFFORT
+from fastdiag.candidates import BEST_EFFORT
 from fastdiag.pattern.partition import Partition, partition, predict
 from fastdiag.sampling import LANES, Refinement, Sample, Sampler
 from fastdiag.sampling.hutchinson import QUANTILE, first_samples

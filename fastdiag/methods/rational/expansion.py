@@ -15,9 +15,7 @@ from fastdiag.approximation.partial_fractions import PartialFractions
 from fastdiag.approximation.region import Region
 from fastdiag.candidates import Budget, Candidate, factorising
 from fastdiag.candidates.factorising import InverseReader, InversionCost, first_within
-from fastdiag.core import EPS, Staged, Unsuitable, finish
-from fastdiag.core.errors import FLAT
-from fastdiag.core.options import Options
+from fastdiag.core import EPS, FLAT, Options, Staged, Unsuitable, finish
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.inverse import Answer, Inverse
 from fastdiag.factorization.symbolic import AssemblyTree

@@ -11,10 +11,10 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from fastdiag.approximation.region import Region
-from fastdiag.core import finish
-from fastdiag.core.errors import Unsuitable, no_gap
+from fastdiag.core import Unsuitable, finish
+from fastdiag.core.errors import no_gap
 from fastdiag.methods.rational.inertia import Gap, InertiaCounter, NoGap
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Problem
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum import Enclosure
 from fastdiag.spectrum.rows import rayleigh_range, typical_range

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag.approximation import Approximation
 from fastdiag.approximation.dense import checked_function
-from fastdiag.approximation.polynomial import Approximation
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.matrix.base import Matrix
 from fastdiag.methods.submatrix.groups import DeltaSets, DenseCost
 from fastdiag.runtime import execution, threads

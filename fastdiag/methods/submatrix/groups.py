@@ -13,8 +13,8 @@ import numpy as np
 
 from fastdiag.pattern.layers import Layers
 from fastdiag.pattern.sums import distinct
-from fastdiag.quantities.problem import Problem
-from fastdiag.runtime.costs import cost
+from fastdiag.quantities import Problem
+from fastdiag.runtime import cost
 
 _LARGEST_GROUP = 4096  # tuned: the most entries of a group, which bounds the memory of a union
 

@@ -8,7 +8,7 @@ inner products <v_s, v_s> and <v_s, v_s-1>. All norms are 2-norms.
 import numpy as np
 
 from fastdiag.methods.sweep.schedule import SINGLE_SUM
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Problem
 
 # The unit roundoff u of float32. The factor 1.01 covers the terms of higher order in
 # (1 + u)^k - 1 <= 1.01 k u, which holds for k u <= 0.01.

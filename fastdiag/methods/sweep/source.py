@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from fastdiag.candidates import weights as weighting
 from fastdiag.methods.sweep import chunks
 from fastdiag.methods.sweep.chunks import Job, Rows
-from fastdiag.quantities.outcome import magnitudes
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Problem, magnitudes
 from fastdiag.runtime import execution
 
 _T = TypeVar("_T")

@@ -31,8 +31,7 @@ from fastdiag.methods import dense
 from fastdiag.methods.toeplitz import bounded, cost_model, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
 from fastdiag.methods.toeplitz.layout import ReachBuilder, RunLayout
-from fastdiag.quantities import Outcome, Problem
-from fastdiag.quantities.entries import EntryList
+from fastdiag.quantities import EntryList, Outcome, Problem
 from fastdiag.spectrum import symbol
 
 # All of these are tuned.

@@ -17,8 +17,7 @@ from fastdiag.matrix.structured import is_circulant
 from fastdiag.methods.toeplitz import cost_model, reading, values
 from fastdiag.methods.toeplitz.algorithm2 import algorithm2, lay_out
 from fastdiag.methods.toeplitz.layout import ReachBuilder
-from fastdiag.quantities import Kind, Outcome, Problem
-from fastdiag.quantities.base import Feature
+from fastdiag.quantities import Feature, Kind, Outcome, Problem
 
 _MAX_DENSE = 600  # rows of a submatrix up to which f is evaluated densely (tuned)
 _FIRST_PREVIEW = 32  # the degree up to which U_k is built before its cost is first compared (tuned)

@@ -11,8 +11,7 @@ import numpy as np
 from fastdiag.matrix.runs import Runs
 from fastdiag.methods.toeplitz.layout import Reach
 from fastdiag.quantities import Kind, Problem
-from fastdiag.runtime.costs import cost
-from fastdiag.runtime.execution import spread_out
+from fastdiag.runtime import cost, spread_out
 
 _SAMPLED_DIAGONALS = 16  # whose runs are counted, to predict the number on all diagonals
 

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.core.errors import Unsuitable
+from fastdiag.core import Unsuitable
 from fastdiag.matrix.runs import RunPattern
 from fastdiag.pattern.layers import Layers
-from fastdiag.runtime import threads
-from fastdiag.runtime.costs import cost
+from fastdiag.runtime import cost, threads
 from fastdiag_kernels.paper import toeplitz as kernel
 
 _MAX_DIAGONALS = 2**23  # a U_k that may be larger is refused before it is built

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdiag.core.limits import EPS
+from fastdiag.core import EPS
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.runs import Runs
 from fastdiag.methods.toeplitz.layout import Reach, RunLayout

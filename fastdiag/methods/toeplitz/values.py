@@ -14,7 +14,7 @@ from fastdiag.matrix.runs import Runs
 from fastdiag.matrix.toeplitz import constant_runs
 from fastdiag.methods.toeplitz.cost_model import recurrence_work
 from fastdiag.methods.toeplitz.layout import RunLayout, find
-from fastdiag.quantities.problem import Problem
+from fastdiag.quantities import Problem
 from fastdiag.runtime import execution
 from fastdiag_kernels.polynomial.columns import LANES, polynomial_entries
 

@@ -9,15 +9,12 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.candidates import Restatement
-from fastdiag.candidates.records import ONE_PLANNING
+from fastdiag.candidates import ONE_PLANNING, Restatement
 from fastdiag.core import EPS, Staged, Unsuitable
 from fastdiag.core.csr import from_arrays, row_indices, with_data
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import derived_matrix, stored_matrix
-from fastdiag.quantities import Kind, Need, Outcome, Problem
-from fastdiag.quantities.entries import EntryList
-from fastdiag.quantities.products import Products
+from fastdiag.quantities import EntryList, Kind, Need, Outcome, Problem, Products
 from fastdiag.runtime import cost
 
 # These are tuned.

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fastdiag.candidates import Restatement
-from fastdiag.candidates.records import ONE_PLANNING
+from fastdiag.candidates import ONE_PLANNING, Restatement
 from fastdiag.core import Staged, Unsuitable
 from fastdiag.quantities import Outcome, Problem
 

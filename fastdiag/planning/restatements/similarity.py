@@ -2,8 +2,7 @@
 
 from functools import partial
 
-from fastdiag.candidates import Restatement
-from fastdiag.candidates.records import ONE_PLANNING
+from fastdiag.candidates import ONE_PLANNING, Restatement
 from fastdiag.core import Staged, Unsuitable
 from fastdiag.matrix import balancing
 from fastdiag.quantities import Outcome, Problem

@@ -45,7 +45,6 @@ from fastdiag_kernels.frontal.layout import (
     frontal_matrix,
     release,
     shape,
-    spliced,
 )
 from fastdiag_kernels.frontal.pivot_block import (
     cholesky,
@@ -53,7 +52,7 @@ from fastdiag_kernels.frontal.pivot_block import (
     pivoted_lu,
     signed_cholesky,
 )
-from fastdiag_kernels.support.compiler import helper, inline, serial, wide
+from fastdiag_kernels.support.compiler import helper, inline, serial, spliced, wide
 from fastdiag_kernels.support.pointers import ADJOINT, pointer
 from fastdiag_kernels.support.simd import absolute, add_to, fma, load, register, store, sum_parts
 

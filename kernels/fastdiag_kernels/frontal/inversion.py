@@ -49,9 +49,8 @@ from fastdiag_kernels.frontal.layout import (
     frontal_matrix,
     release,
     shape,
-    spliced,
 )
-from fastdiag_kernels.support.compiler import helper, inline, serial, wide
+from fastdiag_kernels.support.compiler import helper, inline, serial, spliced, wide
 from fastdiag_kernels.support.pointers import ADJOINT, PLAIN, add_atomically, pointer
 from fastdiag_kernels.support.simd import register, store
 

@@ -29,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag_kernels.frontal.blocks import Block
-from fastdiag_kernels.support.compiler import Kernel, helper, inline, serial, wide
+from fastdiag_kernels.support.compiler import inline, serial, wide
 from fastdiag_kernels.support.pointers import allocate, free, pointer, typed
 
 Sides = tuple[Block, Block]
@@ -104,14 +104,6 @@ class Factors(NamedTuple):
     swaps: np.ndarray
     form: int
     signed: bool
-
-
-def spliced(function: Kernel) -> Kernel:
-    """Compile a step that only calls other helpers, as part of its caller's code.
-
-    Numba compiles an `inline` function on its own too, and optimises all its callees again for it.
-    """
-    return helper(function, inline="always")
 
 
 @inline

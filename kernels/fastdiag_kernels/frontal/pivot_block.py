@@ -24,8 +24,8 @@ from fastdiag_kernels.frontal.blocks import (
     subtract_product,
     swap,
 )
-from fastdiag_kernels.frontal.layout import SUCCESS, spliced
-from fastdiag_kernels.support.compiler import helper, inline, wide
+from fastdiag_kernels.frontal.layout import SUCCESS
+from fastdiag_kernels.support.compiler import helper, inline, spliced, wide
 from fastdiag_kernels.support.pointers import ADJOINT, TRANSPOSED, pointer
 from fastdiag_kernels.support.simd import blend, fma, load, register, store
 

@@ -78,6 +78,14 @@ def inline(function: Kernel) -> Kernel:
     return helper(function, forceinline=True)
 
 
+def spliced(function: Kernel) -> Kernel:
+    """Compile a step that only calls other helpers, as part of its caller's code.
+
+    Numba compiles an `inline` function on its own too, and optimises all its callees again for it.
+    """
+    return helper(function, inline="always")
+
+
 def helper(function: Kernel, **options: Any) -> Kernel:
     """Compile a function that only kernels call, and that allocates no array."""
     only_kernels = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
