@@ -1,1 +1,1 @@
-"""Times side by side: with peers, between methods, and against the prices."""
+"""Times side by side: with peers, between methods, and against the cost model."""

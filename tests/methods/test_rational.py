@@ -149,7 +149,7 @@ def test_what_no_rational_function_fits_is_refused_by_its_cause(A, f, words):
 
 
 @pytest.mark.parametrize("limit", [{"max_work": 1e7}, {"max_memory": 1e6}])
-def test_beyond_the_limits_both_prices_are_given(limit):
+def test_beyond_the_limits_both_costs_are_given(limit):
     with pytest.raises(
         ValueError, match=r"'sweep' needs \d.* Otherwise (the factors|method 'rational')"
     ):

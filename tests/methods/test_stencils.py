@@ -72,10 +72,10 @@ def test_layers_that_repeat_are_copied_up_to_where_a_defect_reaches(defect):
     assert abs(trace.value - result.value.sum()) <= trace.error + 40_000 * result.error
 
 
-def test_repeats_lower_the_price_and_keep_the_closed_form():
+def test_repeats_lower_the_cost_and_keep_the_closed_form():
     clean, dirty = (grid(20, 20, 200, shift=7, disorder=w) for w in (0, 0.01))
-    prices = [fd.plan(fd.diagonal, A, "exp", method="sweep").work for A in (clean, dirty)]
-    assert prices[0] < prices[1] / 4
+    works = [fd.plan(fd.diagonal, A, "exp", method="sweep").work for A in (clean, dirty)]
+    assert works[0] < works[1] / 4
     exact = np.log(grid_eigenvalues(20, 20, 200, shift=7)).sum()
     assert_covers(fd.logdet(clean, method="sweep", rtol=1e-5), exact)
     chain = fd.trace(path(50_000), "exp", method="sweep", rtol=1e-12)

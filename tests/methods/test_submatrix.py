@@ -119,7 +119,7 @@ def test_a_submatrix_beyond_max_memory_is_refused_with_its_size():
         fd.diagonal(fd.Toeplitz({-1: 1.0, 1: 1.0}, 10**9), "exp", max_memory=1e9, **FORCED)
 
 
-def test_a_hopeless_degree_is_priced_without_building_its_sets():
+def test_a_hopeless_degree_is_estimated_without_building_its_sets():
     plane = fd.Toeplitz({-30_000: 1.0, -1: 1.0, 1: 1.0, 30_000: 1.0}, 10**9)
     problem = fd.entries.states(plane, "exp", 10**8, 10**8, degree=10**6, max_memory=1e9)
     with pytest.raises(fd.LimitError, match="at least 1000001 rows, and .* would fit"):

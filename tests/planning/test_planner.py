@@ -50,7 +50,7 @@ def test_the_plan_names_the_method_that_fits_and_runs(method, quantity, argument
     assert plan.work > 0 and plan.memory > 0 and f"* {method}" in str(plan)
 
 
-def test_the_runners_up_are_dearer_and_the_rest_have_a_reason():
+def test_the_runners_up_cost_more_and_the_rest_have_a_reason():
     plan = fd.plan(fd.trace, LATTICE, "exp")
     assert plan.alternatives[0].method == "ball"
     assert all(other.work > plan.work for other in plan.alternatives)
@@ -106,7 +106,7 @@ def test_no_method_is_tried_after_the_factors_that_were_given(attempts):
     assert attempts == ["direct"]
 
 
-def test_sampling_that_turns_out_dear_yields_to_a_sure_method():
+def test_sampling_that_turns_out_expensive_yields_to_a_sure_method():
     A = sp.block_diag([random_graph(1500, 4)] + [0.9 * np.ones((12, 12))] * 100, format="csr")
     A = sp.csr_array(A + sp.diags_array(np.linspace(0, 1, 2700)))
     result = fd.trace(A, "exp", rtol=1e-9, rng=0)

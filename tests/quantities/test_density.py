@@ -45,7 +45,7 @@ def test_a_clean_lattice_has_the_density_of_its_eigenvalues(sides, method, kerne
 
 
 @kernels
-def test_a_dear_density_is_sampled_to_a_hundredth(kernel):
+def test_an_expensive_density_is_sampled_to_a_hundredth(kernel):
     signs = sp.diags_array(
         np.random.default_rng(0).choice([-1.0, 1.0], 400**2)
     )  # so no layer repeats
