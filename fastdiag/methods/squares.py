@@ -1,7 +1,12 @@
 """The diagonal or the trace of a polynomial of degree 4 in a Hermitian A, from the rows of A^2.
 
-It serves only for control variates. It stays cheap on graphs with hubs: its work grows with the
-squares of the lengths of the rows, and that of the method `ball` with their cubes.
+The polynomial is a Chebyshev series in B = (A - center) / capacity, whose spectrum lies in [-2, 2].
+It is converted to powers of B. With b_i and r_i the rows i of B and B^2, the diagonals of B^2, B^3
+and B^4 are r_i[i], <r_i, b_i> and <r_i, r_i>.
+
+It serves only for control variates in Hutchinson's estimator. It stays cheap on graphs with hubs:
+its work grows with the squares of the lengths of the rows, and that of the method `ball` with their
+cubes.
 """
 
 from collections.abc import Iterator
@@ -44,7 +49,10 @@ def estimate(problem: Problem) -> Staged[Candidate]:
         list(execution.on_threads(low_powers, tasks))
         value = polynomials.coefficients(_DEGREE) @ _MONOMIAL_COEFFICIENTS @ diagonals
         value = value.sum(axis=1) if problem.need.kind is Kind.TRACE else value
+        # `weight` turns the error of an entry into that of the result: it is n for a trace. The
+        # safety factor allows for the larger rounding errors of the monomial basis.
         error = safety.MONOMIALS * problem.weight * polynomials.error(_DEGREE)
         yield Outcome(value, error, "estimate", _DEGREE)
 
+    # Bytes: two copies of A while B is formed, and about twelve vectors.
     return Candidate(run, work, 2 * matrix.nbytes + 96.0 * matrix.n, "estimate", _DEGREE)

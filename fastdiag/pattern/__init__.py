@@ -1,7 +1,7 @@
 """What follows from the sparsity pattern of A alone: index sets, partitions and colourings.
 
-The notation is that of sections 3 to 5 of the paper, by Hamadi, Mahdavi-Amiri and Schweitzer. The
-offset of an entry (i, j) is j - i.
+The notation is that of sections 3 to 5 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024).
+The offset of an entry (i, j) is j - i.
 
     ND(A)     the offsets of the nonzero diagonals of A
     S_k       the offsets on which A^k may be nonzero: the k-fold sums of elements of ND(A)

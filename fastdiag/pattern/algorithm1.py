@@ -1,8 +1,9 @@
-"""The paper's Algorithm 1: a greedy partition of the rows for probing.
+"""A greedy partition of the rows, for probing the trace or the diagonal with one vector a part.
 
-No two rows of a part differ by an element of U_k, the offsets on which a polynomial p(A) of degree
-k may be nonzero. So p(A) has a zero wherever two different rows of one part meet. Only the offsets
-are used, and never the graph of A.
+This is Algorithm 1 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). No two rows of a part
+differ by an element of U_k, the offsets j - i on which a polynomial p(A) of degree k may be
+nonzero. So p(A) has a zero wherever two different rows of one part meet. Only the offsets are used,
+and never the graph of A.
 """
 
 import numpy as np
@@ -34,6 +35,8 @@ def algorithm1(reach: np.ndarray, n: int, max_parts: int | None = None) -> np.nd
     # most len(differences) parts. Each bitset is padded for the largest difference.
     words = len(unassigned) + differences[-1] // 64 + 1
     forbidden = np.empty((min(_LANES, len(differences)), words), np.uint64)
+    # Of one pass: the rows that its parts take, times the words that each row forbids, and
+    # clearing.
     work = n * min(1, 2 * _LANES / len(differences)) * int(masks.starts[1]) + forbidden.size
     for first in range(0, limit, len(forbidden)):
         execution.checkpoint()

@@ -1,7 +1,10 @@
 """Greedy distance-k colouring of the graph of A, the classical partition for probing.
 
 Rows of one colour, or part, are more than k edges apart, so a polynomial of degree k in A does not
-couple them. It serves irregular patterns, on which the paper's Algorithm 1 gives too many parts.
+couple them. One product with the part's indicator vector then gives all their diagonal entries.
+
+It serves irregular patterns. On those, Algorithm 1 of the paper (Hamadi, Mahdavi-Amiri and
+Schweitzer, 2024) gives too many parts, since it sees only the offsets of the nonzero diagonals.
 """
 
 import numpy as np
@@ -27,6 +30,7 @@ def by_distance(
     if k > 1 and np.diff(indptr).max(initial=0) > limit:
         return None  # the neighbours of one row are within two edges, so all need different parts
     reordered = _greedy_in_rcm_order(indptr, indices, k, limit) if indptr[-1] else None
+    # Parts count from 0, so this limit accepts the natural order only if it has fewer parts.
     natural = _greedy(indptr, indices, k, limit if reordered is None else int(reordered.max()))
     return reordered if natural is None else natural
 

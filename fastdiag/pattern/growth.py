@@ -1,6 +1,8 @@
 """How fast balls grow in the graph of a matrix, from a few truncated breadth-first searches.
 
-The result enters only estimates of work and memory, and no bound on an error.
+The *ball* of radius r about some rows is the set of rows within r edges of them. Its size is
+interpolated as far as the searches went, and extrapolated by a power law beyond. The result enters
+only estimates of work and memory, and no bound on an error.
 """
 
 import numpy as np

@@ -1,8 +1,11 @@
-"""The paper's U_k by breadth-first search on the offsets, and the delta sets that it gives.
+"""The diagonals U_k of a polynomial in A, and its delta sets, by breadth-first search on offsets.
 
-U_k is the union of S_0 to S_k, where S_l holds the offsets on which A^l may be nonzero. Layer l is
-what S_l adds to U_(l-1), and its elements have the depth l. The depths give U_l for every l <= k,
-and every delta set: x is in that of entry (0, d) if depth(x) + depth(d - x) <= k.
+The notation is that of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). S_l holds the
+offsets j - i on which A^l may be nonzero, and U_k is the union of S_0 to S_k. The *delta set* of
+entry (i, j) holds the integers on walks of at most k steps from i to j, each step an offset of A.
+
+Layer l is what S_l adds to U_(l-1), and its elements have the *depth* l. The depths give U_l for
+every l <= k, and every delta set: x is in that of entry (0, d) if depth(x) + depth(d - x) <= k.
 """
 
 from collections.abc import Iterable, Iterator
@@ -51,8 +54,8 @@ class Layers:
     def _new_layers(self, members: np.ndarray, layer: np.ndarray, k: int) -> Iterator[np.ndarray]:
         """Yield the `k` layers that follow `layer`, or stop after an empty one.
 
-        `members` is the union of the layers so far. Small or thin sets are kept as sorted arrays,
-        and the others as a bitset.
+        `members` is the union of the layers so far. Sets that are small, or sparse in their span,
+        are kept as sorted arrays, and the others as a bitset.
         """
         low, high = sums.span(members, self._steps, k, self._limit)
         bitset = None

@@ -1,7 +1,9 @@
 """Partitions of the rows for probing, so that p(A) of degree k couples no two rows of a part.
 
-They come from the paper's Algorithm 1, which uses only the offsets of the nonzero diagonals, or
-from a distance-k colouring of the graph where Algorithm 1 would give too many parts.
+One product of the polynomial p(A) with a part's indicator vector then gives the part's diagonal
+entries. Algorithm 1 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024) greedily separates
+rows that differ by an element of U_k, the sums of at most k offsets of A's nonzero diagonals. Where
+that would give too many parts, a greedy distance-k colouring of the graph takes its place.
 """
 
 from typing import NamedTuple
@@ -14,7 +16,7 @@ from fastdiag.pattern.layers import Layers
 from fastdiag.pattern.pattern import Pattern
 from fastdiag.runtime import cost
 
-_PACKING = 1.4  # tuned: the number of greedy parts over the rows in a ball of radius k/2
+_PACKING = 1.4  # tuned: the ratio of the number of parts to that of the rows within k/2 edges
 _MAX_EXCESS = 3  # tuned: Algorithm 1 may give this many times the predicted number of parts
 
 
@@ -28,7 +30,8 @@ class Partition(NamedTuple):
     parts, sizes
         The part of each row, numbered from 0, and the number of rows in each part.
     delta
-        The paper's delta set of entry (0, 0); that of (i, i) is this plus i. It is None if the
+        The paper's delta set of entry (0, 0): the integers on closed walks from 0 of at most
+        `degree` steps, each an offset of A. That of (i, i) is this plus i. It is None if the
         partition is a colouring by distance.
     """
 
@@ -45,8 +48,9 @@ class Partition(NamedTuple):
     def submatrix_rows(self, part: int, graph: tuple[np.ndarray, ...]) -> np.ndarray:
         """The paper's Delta_P: the rows on which the part's diagonal entries of p(A) depend.
 
-        They index the submatrix of the split estimator, and may be listed more than once. `graph`
-        is the indptr and the indices of the graph of A, and is read only if `delta` is None.
+        The split estimator probes each part on this principal submatrix alone. Rows may be listed
+        more than once. `graph` is the indptr and the indices of the graph of A, and is read only if
+        `delta` is None.
         """
         rows = np.flatnonzero(self.parts == part)
         if self.delta is None:
@@ -68,7 +72,8 @@ def predict(pattern: Pattern, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarr
     breadth-first search from each row. All coefficients are tuned.
     """
     growth = pattern.growth
-    clique = np.where(degrees > 1, growth.hub, 0)  # a row's neighbours all need different parts
+    # `hub` is the length of the longest row, whose neighbours all need different parts.
+    clique = np.where(degrees > 1, growth.hub, 0)
     counts = np.maximum(_PACKING * growth.within(degrees / 2)[0], clique)
     if len(pattern.offsets) <= 4 * pattern.nnz / pattern.n:
         work = pattern.n * cost(scalar=15, streamed=counts)

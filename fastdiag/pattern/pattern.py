@@ -26,7 +26,8 @@ class Pattern:
     n, nnz
         The numbers of rows and of nonzero entries.
     offsets
-        The paper's ND(A): the sorted offsets j - i of the nonzero diagonals.
+        The sorted offsets j - i of the nonzero diagonals, which are ND(A) in the paper (Hamadi,
+        Mahdavi-Amiri and Schweitzer, 2024).
     symmetric
         Whether the pattern is known to equal its transpose.
     memory
@@ -69,6 +70,7 @@ class Pattern:
         """The boolean matrix with the pattern of A + A^T."""
         if self.symmetric:
             return self.adjacency
+        # The bytes of a boolean CSR matrix with int32 indices. A + A^T takes at most twice as many.
         size = 5.0 * self.nnz + 4 * self.n
         self.memory.reserve("the graph of A", 2 * size, temporary=size)
         return frozen(self.adjacency + self.adjacency.T)

@@ -1,4 +1,7 @@
-"""Three ways to compute the paper's S_k, the offsets on which A^k may be nonzero.
+"""Three ways to compute S_k, the offsets j - i on which A^k may be nonzero, as a repeated sumset.
+
+As in the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024), ND(A) holds the offsets of the nonzero
+diagonals of the n by n matrix A, and S_0 = {0}.
 
 S_(l+1) is the sumset of S_l and ND(A): a step adds every offset to every member, and drops the sums
 whose magnitude exceeds `limit`, which is n - 1. Each of `by_recursion`, `by_bitset` and `by_fft`

@@ -1,6 +1,12 @@
-"""The recurrence on balls for one chunk of clusters, which any thread or worker process may run.
+"""The method `ball` on one chunk of rows of p(A), which any thread or worker process may run.
 
-`order` lists the chunk's rows of p(A), cluster by cluster. A cluster has a row for each SIMD lane.
+The polynomial p = sum_s c_s F_s(B) is a Faber (on an interval, Chebyshev) series of f, in the
+normalised B = (A - center) / capacity. The kernels run v_s = B v_s-1 + gamma_s v_s-2 from
+v_0 = e_i, so that v_s = F_s(B) e_i. They need only a *ball*, the rows near i in the graph of A. A
+*cluster* of nearby rows i shares a ball, with one row in each SIMD lane.
+
+`order` lists the chunk's rows, cluster by cluster. A *target* is a column of p(A) that is computed
+for all rows of a cluster.
 """
 
 from collections.abc import Iterator
@@ -26,7 +32,10 @@ class Job(NamedTuple):
     graph
         The transpose of B, since the kernels compute columns.
     gammas
-        The recurrence coefficient of each step.
+        The recurrence coefficient gamma_s of each step.
+    weights
+        The factors of the v_s in p. If `quadratic`, they are those of <v_s, v_s> and <v_s, v_s-1>,
+        which give the diagonal for a Hermitian A in half the steps.
     lanes
         One item for each row of a cluster.
     batch
@@ -111,6 +120,7 @@ def entries(job: Job, order: np.ndarray, positions: np.ndarray, columns: np.ndar
     for first, last, arguments in space.batches(order):
         ends = np.searchsorted(positions, size * np.arange(first, last + 1))
         sums, targets = space.zero_sums(ends[-1] - ends[0]), columns[ends[0] : ends[-1]]
+        # False: the kernel reads the targets that are listed here.
         space.finished = kernel.combinations(*arguments, False, targets, ends - ends[0], sums)
         lanes = positions[ends[0] : ends[space.finished]] % size
         pieces.append(sums[:, np.arange(len(lanes)), lanes])
@@ -124,6 +134,7 @@ def funm(job: Job, order: np.ndarray, negligible: float) -> sp.csr_array:
         targets = np.empty(len(space.ball.rows), np.int64)
         ends = np.zeros(last - first + 1, np.int64)
         sums = space.zero_sums(len(targets))
+        # True: all rows of each ball are targets, and the kernel fills `targets` and `ends`.
         space.finished = kernel.combinations(*arguments, True, targets, ends, sums)
         (values,) = job.weights.values(sums[:, : ends[space.finished]])
         target, lane = np.nonzero(~(np.abs(values) <= negligible))  # keeps NaN

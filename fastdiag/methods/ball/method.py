@@ -1,6 +1,17 @@
-"""The method `ball` as a candidate: its cost, its clusters of rows, and the assembly of results.
+"""The method `ball`: entries of a polynomial p(A), by a three-term recurrence on small subgraphs.
 
-The package's docstring describes the algorithm.
+p = sum_s c_s F_s(B) is the truncated Faber series of f on an ellipse around the spectrum (on an
+interval, the Chebyshev series), and B = (A - center) / capacity is A normalised to that ellipse.
+The vectors v_s = F_s(B) e_i follow from
+
+    v_0 = e_i,    v_s = B v_s-1 + gamma_s v_s-2,
+
+with scalars gamma_s. As v_s vanishes beyond distance s from i in the graph of A, the recurrence
+needs only a *ball*: the rows within some distance of i. A *cluster* of nearby rows shares one ball,
+with one row in each SIMD lane. A *chunk* of clusters is one task for a thread.
+
+This module estimates the cost, forms the clusters and assembles the result. `problem.need` is what
+is wanted of p(A): its trace, its diagonal, listed entries, or the whole matrix.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,11 +44,17 @@ _NEGLIGIBLE = 0.25  # funm drops the entries below this share of the truncation 
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """Yield lower bounds on the work of the recurrence on balls, and return its candidate."""
+    """Yield lower bounds on the work of the recurrence on balls, and return its candidate.
+
+    The candidate holds the predicted cost and a function that runs the method. A large job may
+    begin with a *pilot* run on a few rows, which measures the scale to which rtol refers.
+    """
     matrix, kind = problem.matrix, problem.need.kind
+    # The least number of visits to an entry of A, on average: listed entries may need few rows.
     visits = 0.1 if kind is Kind.ENTRIES and matrix.stored else 3
     yield _work(searched=visits * matrix.nnz) + matrix.pattern.graph_work
     yield from problem.fit()
+    # `factor` bounds the ratio of the method's error to that of p.
     ball, factor = _Ball(problem), 1 + _NEGLIGIBLE if kind is Kind.WHOLE else 1.0
     large = ball.costs(problem.degree())[0] >= _WORTH_A_PILOT and ball.count >= 12 * _PILOT_CLUSTERS
     pilot = ball.pilot if large and weighting.takes_pilot(problem) else None
@@ -57,6 +74,7 @@ def _are_few(rows: int, n: int) -> bool:
 
 def _is_scattered(matrix: Matrix) -> bool:
     """Whether neighbours lie so far apart in memory that renumbering pays."""
+    # Tuned: A exceeds the cache, and has more than n / 20 nonzero diagonals.
     return matrix.nnz > _CACHED_ENTRIES and 20 * len(matrix.offsets) > matrix.n
 
 
@@ -70,7 +88,7 @@ def _transposed(matrix: Matrix) -> sp.csr_array:
 
 
 def _renumbered(matrix: Matrix) -> sp.csr_array:
-    """`_transposed`, permuted symmetrically into the order of the clusters; columns unsorted."""
+    """A^T, permuted symmetrically into the order of the clusters, with unsorted columns."""
     old = _transposed(matrix)
     order = matrix.pattern.derived(clustered_rows, _CLUSTER_BYTES // matrix.dtype.itemsize)
     numbers, indptr = np.empty(len(order), old.indices.dtype), np.zeros_like(old.indptr)
@@ -90,6 +108,8 @@ class _Ball:
     ----------
     rows
         The distinct rows of the listed entries, or None if all rows are wanted.
+    lanes
+        One item for each row of a cluster. Only its length matters, which Numba compiles in.
     count
         The number of clusters.
     costs
@@ -162,7 +182,7 @@ class _Ball:
 
 
 class _Source(NamedTuple):
-    """The recurrence on balls as `Need.ask` calls it. Each method returns a value and its error.
+    """One method for each kind of need, which `Need.ask` calls. Each returns a value and its error.
 
     `order` lists the wanted rows, cluster by cluster. ``run(function, extra)`` maps a function of
     `chunks` over the chunks; ``extra(cut)`` gives further arguments for the rows ``order[cut]``.
@@ -226,13 +246,18 @@ def _costs(problem: Problem, clusters: int, size: int, degree: int) -> tuple[flo
     matrix, kind, steps = problem.matrix, problem.need.kind, weighting.step_count(problem, degree)
     growth, radii = matrix.pattern.growth, np.arange(1.0, steps + 1)
     # The radius of each step: it need only take in the rows that can still affect the result.
+    # `paired` means the diagonal or trace for a Hermitian A. It follows from the inner products
+    # <v_s, v_s> and <v_s, v_s-1>, in half as many steps as the degree.
     if problem.paired:
         radii = np.minimum(radii, degree // 2)
+    # Otherwise the remaining steps must lead back to i, or to a column taken to be steps / 4 away.
     elif kind is not Kind.WHOLE:
         radii = np.minimum(radii, steps - radii + (steps / 4 if kind is Kind.ENTRIES else 0))
+    # The rows of a cluster's ball at each step, and the entries of A in those rows.
     rows, entries = growth.within(radii, size)
     if kind is Kind.ENTRIES:  # scattered rows share little
         rows, entries = np.minimum(size * growth.within(radii), [[matrix.n], [matrix.nnz]])
+    # Multiply-adds: one for each entry, and four a row for the diagonal, gamma_s and the sums.
     terms = (entries + 4 * rows).sum() * (1.6 if rows.max() > _CACHED_ROWS else 1)
     # Transposing and clustering take passes over all of A.
     prepared = not (matrix.hermitian and _are_few(clusters * size, matrix.n))
@@ -240,10 +265,15 @@ def _costs(problem: Problem, clusters: int, size: int, degree: int) -> tuple[flo
     written = float(matrix.n) if prepared else 0.0
     copies = int(matrix.is_complex) if matrix.hermitian else 6  # of A, while it is transposed
     copies += 1 if _is_scattered(matrix) else 0
+    # Bytes for each row of A: 32 of index arrays, and 16 for each function's result.
     memory = copies * matrix.nbytes + (32 + 16 * len(problem.functions)) * matrix.n
+    # Each thread has an int32 for each row of A, and a workspace that may be 4 times too large,
+    # since it grows by that factor. A row of the ball takes about 300 bytes, mostly for two SIMD
+    # vectors, and an entry at most 20, for its column and its value.
     memory += threads.count() * (4 * matrix.n + 4 * (300 * rows.max() + 20 * entries.max()))
     if kind is Kind.WHOLE:
         outputs = matrix.n * growth.within(radii[-1:])[0, 0]
         written += 4 * outputs + clusters * size * rows.max()
+        # An entry of p(A) takes a value and an int32 column, in about 2.5 copies during assembly.
         memory += 2.5 * outputs * (weighting.value_dtype(problem).itemsize + 4)
     return _work(searched, clusters * terms, written), memory

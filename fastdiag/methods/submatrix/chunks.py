@@ -1,4 +1,9 @@
-"""The dense functions for one range of entries.
+"""Entries of f(A) from dense functions of principal submatrices, for one range of entries.
+
+Entry (i, j) is read from f(A[D, D]), where D contains its *delta set*: the indices on walks of at
+most k steps from i to j. That is exact for polynomials of degree k. A *group* of consecutive
+entries shares one D. The *enclosure* is the region, taken to hold the spectrum of A, on which a
+polynomial approximates f.
 
 The work depends on its arguments alone, so any executor may run it.
 """

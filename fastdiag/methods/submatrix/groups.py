@@ -1,8 +1,9 @@
 """Group entries so that they share a principal submatrix, and estimate what a submatrix costs.
 
-The delta set of entry (i, j) holds the indices on walks of at most `degree` steps from i to j. Any
-superset serves as well (part 3 of the paper's proposition on delta sets). Nearby entries have
-overlapping sets, so one dense function on their union can be cheaper than one on each.
+An entry (i, j) of f(A) is approximated by that of the dense f(A[D, D]). D is its *delta set*, the
+indices on walks of at most `degree` steps from i to j. Any superset serves as well, by part 3 of
+the proposition on delta sets in the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). Nearby
+entries have overlapping sets, so one dense function on their union can be cheaper than one on each.
 """
 
 from collections.abc import Iterator
@@ -36,6 +37,8 @@ class DenseCost(NamedTuple):
         matrix, count = problem.matrix, len(problem.functions)
         degree = min(degree, problem.approximation.last_degree)
         # Tuned counts: Python calls, operations per entry and per size^3, and temporary arrays.
+        # The cases: an eigendecomposition; an f with a stable dense algorithm and no branch cut or
+        # pole, such as exp; and any other f.
         if matrix.hermitian:
             calls, scalar, blas, arrays = 500, 125, 4, 7
         elif all(f.dense and not f.cut and not f.poles for f in problem.functions):

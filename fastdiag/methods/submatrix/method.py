@@ -1,6 +1,14 @@
-"""The submatrix method as a candidate: its cost, and its run in chunks of entries.
+"""The method `submatrix`: entries of f(A) from dense functions of small principal submatrices.
 
-The package's docstring states the theorem. The *delta set* of an entry indexes its submatrix.
+This is section 4 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). The *delta set* D of an
+entry (i, j) holds all indices on walks of at most k steps from i to j, each step an offset of a
+nonzero diagonal of A. It is empty unless j - i is in U_k, the sums of at most k such offsets. A
+polynomial p of degree k has the same entry (i, j) at A and at A[D, D]. So the entries of f(A) and
+f(A[D, D]) differ by at most twice the bound on ||f(A) - p(A)||, which holds for the submatrix too.
+
+This module estimates the cost, and runs the method in chunks of entries. A *group* of nearby
+entries shares the submatrix on the union of their sets. `problem.need` says which entries are
+wanted.
 """
 
 import functools
@@ -148,8 +156,10 @@ def _compute(problem: Problem, plan: _Plan, free_bytes: float, degree: int) -> O
         positions = plan.positions[start:stop]
         values[:, positions], sizes[positions] = piece.values, piece.sizes
         error, submatrices = np.maximum(error, piece.error), submatrices + piece.submatrices
+    # `paired` means the diagonal for a Hermitian A, which is real if f is.
     if problem.paired and not job.approximation.is_complex:
         values = np.ascontiguousarray(values.real)
+    # Report only on the entries that the caller asked for, which come first in the list.
     largest = int(sizes[: getattr(problem.need, "asked", None)].max())
     info = {"submatrix_size": largest, "submatrices": submatrices}
     return Outcome(values, error, job.approximation.error_kind, degree, info)

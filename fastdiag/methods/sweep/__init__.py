@@ -5,10 +5,11 @@ interval, a Chebyshev series). Row i of F_s(B) follows from the three-term recur
 
     v_0 = e_i^T,    v_s = v_s-1 B + gamma_s v_s-2.
 
-By the lemmas of Hamadi, Mahdavi-Amiri and Schweitzer ("the paper"), v_s[i + u] vanishes unless u
-is in a set U_s that follows from the offsets of A's diagonals alone, and an entry of p(A) depends
-only on its delta set. Both sets are the same for all rows, up to a shift. So the work of a row is
-planned once, and then swept over all rows, a *tile* of consecutive rows at a time in SIMD.
+By the lemmas of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024), v_s[i + u] vanishes unless
+u is in U_s, the sums of at most s offsets of A's diagonals. And an entry (i, j) of p(A) depends
+only on its delta set, the indices on walks from i to j that are no longer than the degree. Both
+sets are the same for all rows, up to a shift. So the work of a row is planned once, and then swept
+over all rows, a *tile* of consecutive rows at a time in SIMD.
 
 A *slot* is one offset u at one step s, and stands for v_s[i + u]. The modules, in order of use:
 

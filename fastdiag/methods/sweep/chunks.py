@@ -1,7 +1,12 @@
 """The sweep on one chunk of consecutive rows, which any thread or worker process may run.
 
-A chunk stores the columns that it reads by diagonals, and calls the kernels on batches of tiles.
-A *tile* is as many consecutive rows as there are SIMD lanes.
+The sweep computes entries of a Faber (on an interval, Chebyshev) series p = sum_s c_s F_s(B), in
+the normalised B = (A - center) / capacity. Row i of F_s(B) is v_s = v_s-1 B + gamma_s v_s-2, with
+v_0 = e_i^T.
+
+A chunk stores the columns of B that it reads as *bands*, the diagonals modulo n. They include a
+*halo* of columns on each side of its own. It calls the kernels on batches of *tiles*, each as many
+consecutive rows as there are SIMD lanes.
 """
 
 from collections.abc import Iterator
@@ -28,7 +33,12 @@ _Batch = tuple[np.ndarray, np.ndarray]  # see `_values`
 
 
 class Job(NamedTuple):
-    """What all chunks share: the bands of B, the kernels' tables, and the coefficients."""
+    """What all chunks share: the bands of B, the kernels' tables, and the coefficients.
+
+    If `weights.quadratic`, the diagonal for a Hermitian A is a weighted sum of the inner products
+    <v_s, v_s> and <v_s, v_s-1>. If `schedule.stencil`, the kernels' loop over the bands is
+    unrolled.
+    """
 
     layout: Layout
     schedule: Schedule
@@ -65,6 +75,7 @@ def _window(bands: np.ndarray, lanes: int, stencil: bool) -> Window:
     is_constant = np.zeros(bands.shape[1], np.uint8)
     if (samples[1:] == constants[1:, None]).all(axis=0).sum() > 1:
         mark_constant(bands, constants, lanes, is_constant)
+    # The length of the last tuple tells Numba for how many bands to unroll the loop.
     return Window(bands, constants, is_constant, (0,) * (len(bands) - 1 if stencil else 1))
 
 

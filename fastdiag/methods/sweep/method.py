@@ -1,6 +1,19 @@
-"""The sweep as a candidate: its cost, its budget of error, and its chunks of rows.
+"""The method `sweep`: entries of a polynomial p(A), for a matrix with few nonzero diagonals.
 
-The package's docstring describes the algorithm.
+p = sum_s c_s F_s(B) is the truncated Faber series of f on an ellipse around the spectrum (on an
+interval, the Chebyshev series), and B = (A - center) / capacity is A normalised to that ellipse.
+Row i of F_s(B) follows from the three-term recurrence
+
+    v_0 = e_i^T,    v_s = v_s-1 B + gamma_s v_s-2.
+
+The offsets u at which v_s[i + u] can be nonzero are the same for all i, and each is a *slot* of
+step s. So one schedule serves all rows, a *tile* of consecutive rows at a time in SIMD. *Pruning*
+leaves out slots that are provably negligible. B is stored by *bands*, its diagonals modulo n. A
+*chunk* of rows is one task for a thread, and its *halo* is the further columns that it reads on
+each side.
+
+This module estimates the cost, budgets the error and cuts the chunks. `problem.need` is what is
+wanted of p(A): its trace, its diagonal, listed entries, or the whole matrix.
 """
 
 import functools
@@ -22,7 +35,7 @@ from fastdiag.runtime.lanes import MAX_LANES
 # All of these are tuned. The error bounds hold whatever their values.
 _CACHED_OFFSETS = 400  # with more in a step, a tile's vectors fall out of the L1 cache
 _WORTH_TUNING = 2e9  # operations that pay for a pilot run, and for the pass over A that prunes
-_WORTH_COMPILING = 4e8  # operations that pay for compiling a stencil
+_WORTH_COMPILING = 4e8  # operations that pay for compiling a loop unrolled over the bands
 _MAX_PADDING = 40  # numbers in the bands, for each entry and each row of A
 _PRUNING_SHARE = 0.25  # of the truncation error, that pruning and float32 may add to it
 _PILOT_ROWS = 512  # the fewest rows of a pilot run
@@ -31,13 +44,18 @@ _HALO_RETURN = 1000  # a chunk with this many times the work of its halo need no
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """Yield lower bounds on the work of the sweep, and return its candidate."""
+    """Yield lower bounds on the work of the sweep, and return its candidate.
+
+    The candidate holds the predicted cost and a function that runs the method. A large job may
+    begin with a *pilot* run on a few rows, which measures the scale to which rtol refers.
+    """
     matrix = problem.matrix
     band_entries = len(matrix.offsets) * matrix.n
     if band_entries > _MAX_PADDING * (matrix.nnz + matrix.n) and not problem.options.is_forced:
         raise Unsuitable("the nonzero diagonals of A are nearly all zeros")
     yield _setup_work(band_entries, steps=1)
     yield from problem.fit()
+    # `factor` bounds the ratio of the method's error to that of p.
     sweep, factor = _Sweep(problem), 1 + _PRUNING_SHARE
     large = sweep.costs(problem.degree(factor))[0] >= _WORTH_TUNING and matrix.n >= 64 * _PILOT_ROWS
     pilot = sweep.pilot if large and weighting.takes_pilot(problem) else None
@@ -78,9 +96,10 @@ class _Sweep:
     def budget(self, degree: int) -> np.ndarray | None:
         """For each function, the error that pruning and float32 may add to an entry, or None.
 
-        It is a share of the truncation error, or `problem.allowance` if given. For a diagonal of
-        known scale it may be all that the polynomial leaves of the tolerance. A fixed degree allows
-        none, and a small job gains nothing by it, unless it computes all entries.
+        It is a share of the truncation error, or `problem.allowance` if p itself is wanted to
+        within that error. For a diagonal of known scale it may be all that the polynomial leaves of
+        the tolerance. A fixed degree allows none, and a small job gains nothing by it, unless it
+        computes all entries.
         """
         problem, approximation = self.problem, self.problem.approximation
         worthwhile = problem.need.kind is Kind.WHOLE or self.costs(degree)[0] >= _WORTH_COMPILING
@@ -130,8 +149,9 @@ class _Sweep:
 def _copies(problem: Problem, layout: Layout, halo: int) -> range:
     """The starts of the periods in which the diagonal of p(A) equals that of the period before.
 
-    A diagonal entry reads the columns within `halo`, whose entries lie in rows at most one
-    bandwidth further away. All of those rows must repeat.
+    Where the rows of A repeat periodically, so does that diagonal. A diagonal entry reads the
+    columns within `halo`, whose entries lie in rows at most one bandwidth further away. All of
+    those rows must repeat.
     """
     if not problem.need.on_diagonal:
         return range(0)
@@ -143,7 +163,7 @@ def _costs(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
     n, bands, itemsize = layout.n, len(layout.shifts), problem.matrix.dtype.itemsize
     steps = weighting.step_count(problem, degree)
     sizes = supports.support_sizes(layout, weighting.recurrence_coefficients(problem, steps))
-    # The size of U_k. Without a main diagonal, the last two steps make it up between them.
+    # The number of diagonals of p(A). If B has no main diagonal, the last two steps share them.
     reach = min(sizes[-1] if layout.has_main else sizes[-2:].sum(), n)
     halo = min(2 * steps * float(np.abs(layout.shifts).max()), n)
     copies, active = _copies(problem, layout, int(halo / 2)), _active_slots(problem, sizes)
@@ -154,9 +174,13 @@ def _costs(problem: Problem, layout: Layout, degree: int) -> tuple[float, float]
     per_row += 4 * steps * len(problem.functions)
     terms = bands * sizes[:-1].sum() + sizes.sum()
     outputs = problem.need.size(reach) * len(problem.functions)
+    # The scalar work is that of writing the outputs, and of scheduling each slot.
     work = cost(sweep=rows * per_row, scalar=3 * outputs + 35 * (bands + 8) * sizes.sum())
+    # The columns that are copied into bands: those of the rows, and a halo for each chunk.
     columns = (2 * rows if copies else n) + min(4 if copies else 16, n / 1000) * halo
     work += _setup_work(bands * columns, steps)
+    # Bytes: each thread holds a chunk's bands, and two SIMD vectors for each diagonal of p(A). The
+    # schedule has tables for each term and each slot. An output has a value and an int32 column.
     window = bands * itemsize * (halo + min(max(_CHUNK_ROWS, 2 * halo), n))
     memory = threads.count() * (window + 2 * reach * 8 * MAX_LANES) + 32 * terms
     output_bytes = outputs * (weighting.value_dtype(problem).itemsize + 4)
@@ -168,7 +192,9 @@ def _active_slots(problem: Problem, sizes: np.ndarray) -> np.ndarray:
     """An estimate of how many of the `sizes` slots of each step the result needs."""
     if problem.need.kind is Kind.WHOLE:
         return sizes
-    if problem.paired:  # a trace leaves out most negative offsets
+    # `paired` means the diagonal or trace for a Hermitian A, from inner products of the v_s. Those
+    # take all slots, except that a trace leaves out most negative offsets, by symmetry.
+    if problem.paired:
         return sizes * (0.7 if problem.need.kind is Kind.TRACE else 1)
     # A slot must be reachable from step 0, and lead to a wanted diagonal in the remaining steps.
     wanted = len(np.unique(wrapped(problem.need.offsets, problem.matrix.n)))

@@ -1,5 +1,9 @@
 """A bound on the rounding error of running the last steps of the sweep in float32.
 
+The sweep runs Chebyshev's recurrence v_s = v_s-1 B - v_s-2 from v_0 = e_i^T, where B is A shifted
+and scaled; step 2 subtracts 2 v_0. A *slot* is an entry of v_s that can be nonzero, and *pruning*
+sets negligible slots to zero.
+
 The last steps hold most of the slots, but their coefficients are small. The bound is for a real
 symmetric B with ||B|| <= 2, so that ||v_s|| <= 2, and for a result that is a weighted sum of the
 inner products <v_s, v_s> and <v_s, v_s-1>. All norms are 2-norms.
@@ -32,6 +36,7 @@ def error_bounds(problem: Problem, table: np.ndarray, dropped: np.ndarray) -> np
     inner products err by at most (2 e_s + g x) x and e_s y + e_s-1 x + g x y.
     """
     enclosure, count = problem.approximation.enclosure, len(dropped)
+    # || |B| || and m. The surrogate is a stored matrix with the rows of A, even if A is implicit.
     spread, terms = enclosure.spread / enclosure.capacity, problem.matrix.surrogate.longest_line + 4
     # `pruning[s]` bounds the distance of the pruned v_s from the exact one. The last items of both
     # arrays stand for step -1. Step 2 takes v_0 twice, but that has the norm 1 and no error.

@@ -1,9 +1,17 @@
 """Choose which slots the sweep computes, and which of its steps run in float32.
 
-A slot is the entry of v_s = e_i^T F_s(B) at one offset from i. It is *used* if it enters the result
-directly, and *kept* unless a bound shows that setting it to zero is harmless. The entries of F_s(B)
-often decay away from the diagonal, so the outer slots may be negligible. The errors of pruning and
-of float32 share one budget. Weights are divided by it, so that the shares must add up to at most 1.
+The sweep computes entries of a Faber (on an interval, Chebyshev) series p = sum_s c_s F_s(B), in
+the normalised B = (A - center) / capacity. Row i of F_s(B) is v_s = v_s-1 B + gamma_s v_s-2, with
+v_0 = e_i^T. A *band* is a diagonal of B, modulo n.
+
+A *slot* is the entry of v_s at one offset from i. It is *used* if it enters the result directly,
+and *kept* unless a bound shows that setting it to zero is harmless. The entries of F_s(B) often
+decay away from the diagonal, so the outer slots may be negligible. A slot's *majorant* bounds its
+magnitude in all rows, and its *influence* bounds the change of the result for a unit change in it.
+
+The *weights* are the factors of the v_s in the result, or if `quadratic`, of <v_s, v_s> and
+<v_s, v_s-1>, which give the diagonal for a Hermitian A. The errors of pruning and of float32 share
+one budget. Weights are divided by it, so that the shares must add up to at most 1.
 """
 
 from functools import partial
@@ -19,7 +27,8 @@ from fastdiag.methods.sweep.supports import Masks, Step
 from fastdiag.quantities import Kind, Problem
 
 _MAX_STEPS = 60  # tuned: beyond this the majorants are too loose to show any slot negligible
-# Tuned: a stencil has at most this many off-diagonal bands, and this share of its terms exists.
+# A stencil is a loop that is unrolled over the off-diagonal bands. Tuned: it serves at most this
+# many of them, and only if more than this share of the pairs of a slot and a band have an operand.
 _MAX_BANDS, _MIN_FILL = 12, 0.4
 
 
@@ -39,6 +48,7 @@ def schedule(
     """
     gammas = weighting.recurrence_coefficients(problem, weighting.step_count(problem, degree))
     steps = problem.matrix.pattern.derived(supports.build, layout.has_main, tuple(gammas))
+    # By symmetry, such a trace counts the offsets u > 0 twice and leaves out u < 0.
     mirrored = weights.quadratic and problem.need.kind is Kind.TRACE
     used = _used_slots(problem, steps, weights, mirrored)
     kept, spent = [np.ones(len(mask), bool) for mask in used], 0.0  # `spent`: a share of the budget
@@ -96,7 +106,7 @@ def _used_slots(problem: Problem, steps: list[Step], weights: Weights, mirrored:
 def _relative_table(weights: Weights, budget: np.ndarray) -> np.ndarray:
     """``weights.table`` reduced over the functions, to the largest ratio of |weight| to budget.
 
-    The modulus of a split complex weight is bounded by the sum of those of its two parts.
+    If complex weights are `split` into real and imaginary parts, |re| + |im| bounds the modulus.
     """
     sizes = np.moveaxis(np.abs(weights.table), 1, -1)
     count = len(budget)

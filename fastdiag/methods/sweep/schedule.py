@@ -1,8 +1,14 @@
 """Compile the slots that the sweep needs into the tables that its kernels follow.
 
-A *slot* is the entry of v_s = e_i^T F_s(B) at one offset from i, a *cell* is the SIMD vector of the
-work array that holds it, and a *segment* is a run of slots of one step. The format of the tables is
-that of `fastdiag_kernels.polynomial.sweep.Program`.
+The sweep computes entries of a Faber (on an interval, Chebyshev) series p = sum_s c_s F_s(B), in
+the normalised B = (A - center) / capacity. Row i of F_s(B) is v_s = v_s-1 B + gamma_s v_s-2, with
+v_0 = e_i^T. The result is a weighted sum of the v_s, or if `weights.quadratic`, of the inner
+products <v_s, v_s> and <v_s, v_s-1>.
+
+A *slot* is the entry of v_s at one offset from i, a *cell* is the SIMD vector of the work array
+that holds it, and a *segment* is a stretch of slots of one step. A *band* is a diagonal of B,
+modulo n, and a *term* is the product of a slot with an off-diagonal band. The format of the tables
+is that of `fastdiag_kernels.polynomial.sweep.Program`.
 """
 
 from typing import NamedTuple
@@ -58,6 +64,7 @@ class Schedule(NamedTuple):
     @property
     def work(self) -> int:
         """The number of multiply-adds for each row of A."""
+        # gamma_s and the main diagonal take one each, and the inner products two more.
         per_slot = 4 if self.table.ndim == 3 else 2
         picked = len(self.picks) * self.table.shape[1]
         return int(self.program.slots[-1:, -1].sum()) + per_slot * len(self.program.slots) + picked
@@ -121,7 +128,14 @@ def compile_schedule(
 def _slots_and_terms(
     steps: list[Step], cells: list[np.ndarray], columns: np.ndarray, stencil: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Program.slots` and `Program.terms`, from each slot's cell and its column in the window."""
+    """`Program.slots` and `Program.terms`, from each slot's cell and its column in the window.
+
+    The window is the columns of B that a row reads. A row of `slots` has the column, the cell, the
+    cells at the same offset in steps s - 1 and s - 2, and the end of the slot's terms. A row of
+    `terms` has an operand's cell and its band. For a stencil it has instead a slot's column, its
+    three cells and an operand's cell for each band, with all cells multiplied by EIGHTHS to save a
+    shift in each address.
+    """
     slots, terms = [], []
     for s, step in enumerate(steps[1:], 1):
         mask = cells[s] != 0

@@ -1,4 +1,10 @@
-"""Run the chunks of the sweep, and assemble the trace, the diagonal or entries of p(A)."""
+"""Run the chunks of the sweep, and assemble the trace, the diagonal or entries of p(A).
+
+p is the polynomial that approximates f. The sweep computes each row of p(A) by the three-term
+recurrence of the Chebyshev or Faber polynomials, and a *chunk* of consecutive rows is one task for
+a thread or a worker process. The *scale* of a result is its largest magnitude, to which rtol
+refers.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
@@ -16,7 +22,7 @@ _T = TypeVar("_T")
 
 
 class Source(NamedTuple):
-    """The sweep as `Need.ask` calls it. Each method returns a value, its error and its scale.
+    """One method for each kind of result, for `Need.ask`. Each returns value, error and scale.
 
     Attributes
     ----------

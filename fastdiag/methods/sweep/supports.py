@@ -1,5 +1,8 @@
 """The symbolic phase of the sweep: the support of each vector of the recurrence, and bounds on it.
 
+F_s is the Faber (on an interval, Chebyshev) polynomial of degree s, and B is A shifted and scaled.
+A *band* is a diagonal of B, and its *shift* is its offset modulo n.
+
 Row i of F_s(B) is v_s = v_s-1 B + gamma_s v_s-2. Its *support* is the set of offsets u, modulo n,
 at which v_s[i + u] can be nonzero, and is the same for all rows i. A *slot* is one offset of one
 step. Lists with an item for each step start with step 0, and each item has a number for each slot.
@@ -45,7 +48,8 @@ class Step(NamedTuple):
 def supports(layout: Layout, gammas: Iterable[float]) -> Iterator[np.ndarray]:
     """Yield the sorted supports of v_1, v_2, ..., one for each recurrence coefficient.
 
-    The support of v_s is the paper's S_s, joined by the support of v_s-2 unless gamma_s is 0.
+    The support of v_s holds the sums of s shifts, which are the set S_s of the paper (Hamadi,
+    Mahdavi-Amiri and Schweitzer, 2024). It is joined by the support of v_s-2 unless gamma_s is 0.
     """
     shifts = layout.shifts[0 if layout.has_main else 1 :]
     previous, current = np.zeros(0, np.int64), np.zeros(1, np.int64)
@@ -136,7 +140,8 @@ def influences(steps: list[Step], bands: np.ndarray, direct: list[np.ndarray]) -
 def needed(steps: list[Step], used: Masks, kept: Masks) -> Masks:
     """For each step, a mask of the `kept` slots that are `used`, or on which such a slot depends.
 
-    If all are kept, their offsets are those of the paper's delta sets, step by step.
+    If all are kept, their offsets are those of the paper's delta sets, step by step: the indices on
+    the walks from i to a wanted column.
     """
     # The extra last item of each mask collects the slot -1.
     marks = [np.append(mask, False) for mask in used]

@@ -1,4 +1,10 @@
-"""The paper's adaptive Algorithm 2: raise the degree k until the entries of f(T) converge.
+"""f of a sparse Toeplitz matrix T, by raising the degree k until the entries converge.
+
+This is the adaptive form of Algorithm 2 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024).
+A polynomial of degree k in T is nonzero only on the diagonals in U_k, the sums of at most k offsets
+of T's nonzero diagonals. Each of those falls into a few *runs* of equal entries. One entry of each
+run, its *representative*, is read from f of a small principal submatrix. The *symbol* of T is
+sum_r T_r e^(irt), where T_r is the block on diagonal r.
 
 It serves where no polynomial gives an error bound, because f is singular or not smooth on the
 enclosure of the spectrum. Each refinement level applies f to the dense submatrix of one degree. Its
@@ -59,10 +65,15 @@ class _Level(NamedTuple):
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """Yield the work of the first levels, and return a candidate at twice that of the last."""
+    """Yield the work of the first levels, and return a candidate with twice the last one's work.
+
+    The candidate is marked `unlikely`, since it may well miss a tolerance that another method
+    meets.
+    """
     T = toeplitz_runs(problem.matrix, explain=problem.options.is_forced)
     with contextlib.suppress(Unsuitable):
         yield from problem.fit()
+    # A polynomial was found, and its degree is moderate or f is smooth.
     if problem.fit_refusal is None and not bounded.is_rough(problem):
         raise Unsuitable("a polynomial with a bound serves")
     refinement = _Refinement(problem, T)
@@ -94,6 +105,7 @@ class _Refinement:
         """The predicted work and memory of the level of this degree."""
         problem, T, reach = self.problem, self.T, self.builder.reach(degree)
         extent = cost_model.forecast(reach, reach.offsets, T.block, self.circulant)
+        # Checking f of a non-Hermitian matrix is taken to cost 200 matrix products.
         costs = cost_model.dense_costs(problem, extent.size, 0 if problem.matrix.hermitian else 200)
         return costs + cost_model.answer_costs(problem, T, extent, reach.offsets)
 
@@ -112,6 +124,9 @@ class _Refinement:
             last = level
             symbol_error = self._symbol_error(level)
             error = np.maximum(_extrapolated_error(previous_change, change, level), symbol_error)
+            # `settled`: both estimates are down to rounding. A setback is a level at which some
+            # function has neither settled nor changed less than before, with a finite distance from
+            # the symbol.
             settled = np.maximum(change, symbol_error) <= 4 * level.rounding
             improving = (change < previous_change) & np.isfinite(symbol_error)
             setbacks = 0 if (improving | settled).all() else setbacks + 1
@@ -170,6 +185,7 @@ class _Refinement:
         That method checks scipy's result, and estimates its rounding error.
         """
         matrix = stored_matrix(values.dense_submatrix(self.T, layout.indices))
+        # The defect is the norm of a perturbation of A that error bounds must allow for.
         matrix.defect += self.problem.matrix.defect
         need = EntryList(matrix, *values.positions(layout, self.T.block))
         options, outcomes = replace(self.problem.options, degree=None), []
@@ -223,7 +239,7 @@ class _Refinement:
         return is_finite and self.problem.is_met_by(self._outcome(level, error))
 
     def _outcome(self, level: _Level, error: np.ndarray) -> Outcome:
-        """The answer to the problem's need from a level whose entries have this error."""
+        """The wanted trace, entries or products, from a level whose entries have this error."""
         source = reading.Source(self.problem, level.matrices, error, None)
         return source.outcome("estimate", level.degree, level.layout)
 

@@ -1,10 +1,14 @@
-"""The paper's Algorithm 2: f of a Toeplitz matrix T from one small principal submatrix.
+"""f of a Toeplitz matrix T from one small principal submatrix.
 
-For p of degree k, entry (i, j) of p(T) depends only on the principal submatrix with the indices
-Delta_ij. Where Delta_ij = Delta_(i-1,j-1) + 1 the two submatrices are equal, so the entry repeats
-its upper left neighbour. `lay_out` cuts the diagonals into runs of such entries, and unites the
-sets Delta of the runs' first entries, their representatives, into Delta_G. `algorithm2` evaluates f
-on T[Delta_G, Delta_G], and gives each run the value of its representative.
+This is Algorithm 2 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). A polynomial p(T) of
+degree k is nonzero only on the diagonals in U_k (`reach`), the sums of at most k offsets of T's
+nonzero diagonals. Its entry (i, j) depends only on the principal submatrix on Delta_ij, the indices
+on walks of at most k such steps from i to j.
+
+Where Delta_ij = Delta_(i-1,j-1) + 1 the two submatrices are equal, so the entry repeats its upper
+left neighbour. `lay_out` cuts the diagonals into *runs* of such entries, and unites the sets Delta
+of the runs' first entries, their *representatives*, into Delta_G. `algorithm2` evaluates f on
+T[Delta_G, Delta_G], and gives each run the value of its representative.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,10 @@
-"""The paper's Algorithm 2 with an error bound, from a polynomial approximation p_k of f.
+"""f of a sparse Toeplitz matrix T with an error bound, from a polynomial p_k that approximates f.
+
+This is Algorithm 2 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). A polynomial of
+degree k in T is nonzero only on the diagonals in U_k, the sums of at most k offsets of T's nonzero
+diagonals. Each of those falls into a few *runs* of equal entries. One entry of each run is computed
+from a small principal submatrix. `problem.need` is what is wanted of f(T), such as its trace,
+entries or products.
 
 The degree k is the caller's, or the least at which the error of p_k meets the tolerance. With the
 caller's degree the values are the paper's, from a dense f of the submatrix, if that is small
@@ -26,7 +32,12 @@ _ROUGH_DEGREE = 1000
 
 
 def is_rough(problem: Problem) -> bool:
-    """Whether the series of f converges so slowly that the adaptive mode serves better."""
+    """Whether the series of f converges so slowly that the adaptive mode serves better.
+
+    That mode raises k until the entries converge, with no bound. It is not used for a fixed degree,
+    or for a density (`PEAKS`), whose peaks it could miss. A series is `resolved` if its
+    coefficients fell to rounding level.
+    """
     if problem.options.degree is not None or Feature.PEAKS in problem.quantity.features:
         return False
     return not problem.approximation.resolved and problem.degree() > _ROUGH_DEGREE
@@ -46,8 +57,10 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     while preview < degree and method.fits(costs := method.costs(preview, degree)):
         yield costs[0]
         preview *= 2
+    # `remedy` is the advice if a result with n or more entries does not fit into memory.
     large = problem.need.size(1) >= problem.need.n and problem.need.kind is not Kind.PRODUCTS
     remedy = "use toeplitz_funm, or ask for entries" if large else ""
+    # Whether a sharper bound on the rounding error of p_k would lower the result's error in full.
     sharpens = problem.need.kind is not Kind.PRODUCTS
     costs_of = functools.partial(method.costs, preview)
     return polynomial_candidate(problem, costs_of, method.compute, remedy=remedy, sharpens=sharpens)

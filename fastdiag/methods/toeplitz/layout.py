@@ -1,8 +1,12 @@
-"""The index sets of the paper's Algorithm 2: U_k, the runs of its diagonals, and Delta_G.
+"""The index sets for f of a sparse Toeplitz matrix T: U_k, the runs of its diagonals, and Delta_G.
 
-S_l holds the offsets on which T^l may be nonzero, and U_k is the union of S_0 to S_k. A run is a
-stretch of a diagonal on which every polynomial of degree k in T is constant. Delta_G indexes a
-principal submatrix from which one entry of each run can be computed. All indices count blocks.
+They are those of Algorithm 2 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). S_l holds
+the offsets on which T^l may be nonzero, and U_k is the union of S_0 to S_k. Delta_ij holds the
+indices on walks of at most k steps from i to j, each step an offset of T.
+
+A *run* is a stretch of a diagonal on which every polynomial p_k of degree k in T is constant, and
+its *representative* is its first entry. Delta_G is the union of the representatives' Delta_ij, and
+indexes the principal submatrix from which they can be computed. All indices count blocks.
 """
 
 import math
@@ -69,7 +73,7 @@ class ReachBuilder:
         """U_k for k = `degree`. Raises `Unsuitable` if it may have over _MAX_DIAGONALS elements.
 
         Where the a priori bound does not settle that, the set grows one degree at a time. A step
-        adds at most one element for each nonzero offset and each element of the newest layer.
+        adds at most one element for each nonzero offset and each element that the last step added.
         """
         while self._checked < degree and self._size_bound(degree) > _MAX_DIAGONALS:
             offsets, depths = self._layers.reach(self._checked)

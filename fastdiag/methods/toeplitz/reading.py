@@ -1,4 +1,10 @@
-"""Which runs of f(T) each quantity needs, and its value and error once they are computed."""
+"""Which runs of f(T) each quantity needs, and its value and error once they are computed.
+
+T is a sparse Toeplitz matrix with b by b blocks, and p_k is a polynomial of degree k that
+approximates f. U_k (`reach`) holds the offsets of the block diagonals on which p_k(T) may be
+nonzero. The approximation of f(T) is stored by *runs*, stretches of equal blocks along those
+diagonals. The *need* is what is wanted of it: the trace, the diagonal, entries, or products.
+"""
 
 import math
 from collections.abc import Sequence
@@ -102,6 +108,8 @@ class Source(NamedTuple):
         """
         problem, matrices, error, truncation = self
         vectors, first = problem.need.vectors, matrices[0]
+        # The largest norms of a vector x. `problem.weight` is the same in the norm of the
+        # enclosure, the region around the spectrum on which p_k approximates f.
         norm_inf, norm_1 = problem.need.weight(np.inf), np.abs(vectors).sum(axis=0).max()
         m = min(len(first.pattern.offsets) * first.block, first.size)
         # ||F||_inf is at most the sum, over the diagonals, of the largest norm of a block.

@@ -1,8 +1,13 @@
-"""The representative of each run in Algorithm 2, from the submatrix T[Delta_G, Delta_G].
+"""The distinct entries of f(T) for a sparse Toeplitz T, from the submatrix T[Delta_G, Delta_G].
 
-Delta_G holds every index on which a representative of p(T) depends, for p of degree k. So p at the
-submatrix has the same entries there. They are computed either from a dense f of the submatrix, as
-in the paper, or from the Faber series p_k of f by its three-term recurrence.
+This is the numerical step of Algorithm 2 of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024).
+For p of degree k, each diagonal of p(T) falls into *runs* of equal b by b blocks, and one
+*representative* stands for each run. Delta_G holds every index on which a representative depends,
+so p at the submatrix has the same entries there.
+
+They are computed either from a dense f of the submatrix, as in the paper, or by a three-term
+recurrence from p_k, the Faber series of f on an ellipse around the spectrum. That ellipse is
+center + capacity (w + q / w) for |w| = 1. For q = 1 it is an interval, and p_k a Chebyshev series.
 """
 
 from typing import NamedTuple
