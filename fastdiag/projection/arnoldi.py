@@ -1,10 +1,13 @@
 """f(A) b for any A by Arnoldi's method, with the whole basis in memory.
 
-With A V = V H + beta v e_k^T and ||b|| = 1, the iterate is V f(H) e_1 (Saad, 1992). Its error is
-estimated, never bounded, by the larger of two things. One extrapolates the changes of the iterates.
-The other guards against stagnation. By Cauchy's formula the error is an integral of f(z) times the
-error in the shifted system (A - z) x = b, so it looks at the residuals of those systems where f is
-singular or large.
+After k steps from b, with ||b|| = 1, A V = V H + beta v e_k^T. V is an orthonormal basis of the
+Krylov subspace, v is the next basis vector, and H is k x k Hessenberg; its eigenvalues are the Ritz
+values. The iterate is V f(H) e_1 (Saad, 1992), and f(H) e_1 are its *coordinates*.
+
+The error is estimated, never bounded, by the larger of two things. One extrapolates the changes of
+the iterates. The other guards against stagnation. By Cauchy's formula the error is an integral of
+f(z) times the error in the shifted system (A - z) x = b, so it looks at the residuals of those
+systems where f is singular or large.
 """
 
 import contextlib
@@ -21,7 +24,7 @@ from fastdiag.scalar.function import Function
 from fastdiag.spectrum.intervals import Intervals
 
 # These are heuristic.
-_OUTWARD = 0.5 ** np.arange(60, -1, -0.5)  # distances beyond the Ritz values, over 4 ||H||_1
+_OUTWARD = 0.5 ** np.arange(60, -1, -0.5)  # distances beyond the Ritz values, in units of 4 ||H||_1
 _MAX_FAILURES = 4  # tests in a row at which f may fail at a Ritz value, before that is an error
 
 
@@ -53,7 +56,10 @@ def decomposition(task: Task, vector: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _iterate(task: Task, hessenberg: np.ndarray, earlier: list[Iterate]) -> Iterate:
-    """The iterate of this Hessenberg matrix, with the larger of its two error estimates."""
+    """The iterate of this Hessenberg matrix, with the larger of its two error estimates.
+
+    Shift-and-invert Arnoldi gives its own estimate from the residual, ``task.residual_error``.
+    """
     function, square, beta = task.function, hessenberg[:-1], abs(hessenberg[-1, -1])
     coordinates, rounding = _first_column(task, square)
     if not beta:
@@ -82,6 +88,8 @@ def _first_column(task: Task, square: np.ndarray) -> tuple[np.ndarray, float]:
     )
     if function.dense is None and not backward_error and error > 1e-11 * norm(whole[:, 0]):
         with contextlib.suppress(Unsuitable):
+            # A series of f on a proven enclosure of H's spectrum, as accurate as rounding allows.
+            # Not `paired`: it is summed on vectors, with no inner products.
             fitter = Fitter(Intervals(stored_matrix(square), [function]), paired=False)
             fitted = finish(fitter.fit(lambda norm: np.zeros(1), 1, proven=True))
             degree = fitted.degree_for(0.0)

@@ -1,14 +1,16 @@
 """f(A) b for Hermitian A by two-pass Lanczos: one pass finds f(T) e_1, one adds up the basis.
 
-The second pass repeats the recurrence, so no basis is stored. With ||b|| = 1 and
-A V = V T + beta v e_k^T, the error of V f(T) e_1 is exactly beta g(A) v, up to sign, where
+The second pass repeats the recurrence, so no basis is stored. After k steps from b, with ||b|| = 1,
+A V = V T + beta v e_k^T. V is the Lanczos basis, v is its next vector, and T is tridiagonal, with
+the Ritz values theta_j. The error of V f(T) e_1 is exactly beta g(A) v, up to sign, where
 
     g(x) = e_k^T (f(T) - f(x)) (T - x)^-1 e_1.
 
 That holds even after V has lost its orthogonality, and however slow the convergence is. So
-||error|| <= beta max |g| over the spectrum. On a proven interval that is a proof: for a monotone f,
-|g| is largest at an end, and if the series of f has converged, g is a polynomial that samples can
-bound. Elsewhere the ends of the spectrum are guessed, and it is an estimate.
+||error|| <= beta max |g| over the spectrum. On a proven interval that is a proof in two cases. If
+f is *monotone*, in that each high derivative keeps one sign, |g| is largest at an end. If the
+Chebyshev series of f has converged, g is a polynomial that samples can bound. Elsewhere the ends of
+the spectrum are guessed, and it is an estimate.
 """
 
 from typing import NamedTuple
@@ -95,6 +97,8 @@ def _iterate(task: Task, lanczos: Lanczos, steps: int) -> Iterate:
     proof and the bound's rounding term, which more steps would not lower, is small enough.
     """
     (nodes, vectors), betas = lanczos.eigenpairs(steps), np.array(lanczos.betas[:steps])
+    # `precision` is the relative error of inexact products with A, and `defect` is the norm of a
+    # perturbation of A that bounds must allow for.
     noise = max(np.abs(nodes).max(), betas[-1]) * (8 * EPS + task.matrix.precision)
     noise = max(noise + task.matrix.defect, 1e-300)
     check_promise(task.promise, nodes, noise)
@@ -125,7 +129,9 @@ def _bounds(task: Task, proof: Proof, ritz: _Ritz, betas: np.ndarray) -> tuple[f
 
         ||F||_F max_x ||(f(T) - f(x)) (T - x)^-1 e_1||  <=  sqrt(k) `column_error` `slope`.
 
+    Here `column_error` bounds the norm of a column of F, and `slope` is the maximum over x.
     `evaluation` is the rounding in f(T) e_1. The safety factor covers peaks between the samples.
+    The `surrogate` is a stored matrix with the Gershgorin bounds of A.
     """
     count, steps, stored = max(2 * proof.degree, 16), len(betas), task.matrix.surrogate
     graded = np.pi * 0.25 ** np.arange(2, 14)  # beside a Ritz value at an end, g is noise

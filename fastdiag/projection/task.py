@@ -1,4 +1,8 @@
-"""The input and the output that the Lanczos and the Arnoldi method for f(A) b have in common."""
+"""The input and the output that the Lanczos and the Arnoldi method for f(A) b have in common.
+
+Both approximate f(A) b by V f(H) e_1, for ||b|| = 1. V is a basis of the Krylov subspace of b, and
+H is the projection of A on it, whose eigenvalues are the Ritz values.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +26,8 @@ class Proof(NamedTuple):
     interval
         A proven enclosure of the spectrum.
     degree
-        A degree at which the series of f on it has converged, or 0 if f is monotone there.
+        A degree at which the Chebyshev series of f on it has converged, or 0 if each high
+        derivative of f keeps one sign there.
     """
 
     interval: Enclosure

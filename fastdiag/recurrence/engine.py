@@ -1,13 +1,16 @@
 """Series in Faber polynomials times vectors, and Chebyshev moments, by the three-term recurrence.
 
-With B = (A - center I) / capacity for an `Enclosure`, the *terms* v_k = F_k(B) v satisfy
+An `Enclosure` is an ellipse, center + capacity (w + q / w) for |w| = 1, around the spectrum of A.
+With B = (A - center I) / capacity, its Faber polynomials F_k give the *terms* v_k = F_k(B) v by
 
-    v_k+1 = B v_k - r_k v_k-1.
+    v_0 = v,   v_k+1 = B v_k - r_k v_k-1,   where r_0 = 0, r_1 = 2q, and r_k = q after that.
 
-On an interval, F_k(B) = 2 T_k(B / 2) for k > 0, so this is Chebyshev's recurrence. `Recurrence`
-stores A by blocked diagonals if they are full enough, and else keeps CSR. It runs the steps by the
-matrix powers kernel, on the schedule of `matrix_powers`. `OperatorRecurrence` serves a matrix that
-gives only products.
+On an interval, q = 1 and F_k(B) = 2 T_k(B / 2) for k > 0, so this is Chebyshev's recurrence.
+
+`Recurrence` cuts the rows into short *blocks*, and stores each block's *pieces* of the diagonals of
+B, equal pieces only once. If these blocked diagonals hold too many zeros, it keeps CSR. It runs a
+matrix powers kernel: in a *wavefront*, several steps follow each other down the blocks while their
+part of A is in cache. `OperatorRecurrence` serves a matrix that gives only products.
 """
 
 import functools
@@ -47,6 +50,7 @@ def step_work(matrix: Matrix, vectors: int) -> float:
     """The work of one step of the recurrence on this many vectors of A's dtype."""
     if not matrix.has_entries:
         return vectors * (matrix.product_work + cost(calls=10))
+    # Blocked diagonals if the nonzero diagonals are mostly full, and else CSR.
     if matrix.pattern.is_regular and (vectors == 1 or matrix.n >= SHORT):
         pass_work = cost(diagonals=len(matrix.offsets) * matrix.n, streamed=3 * matrix.n)
         passes = float(vectors)
@@ -155,6 +159,7 @@ class Recurrence:
         operator = kernel.Operator(self._csr, self._diagonals, *self._center_and_scale, r)
 
         def take(wavefront: np.ndarray) -> None:
+            # Column 3 holds each step's delay behind the first. With none, steps run whole.
             height = _HEIGHT if wavefront[:, 3].any() else self._blocks
             advance(operator, terms, sums, wavefront, height, (0,) * self._width)
 

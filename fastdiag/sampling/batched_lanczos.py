@@ -3,6 +3,10 @@
 Unlike in block Lanczos, the recurrences do not interact: each has its own SIMD lane and its own
 tridiagonal matrix. There is no reorthogonalisation, so only two blocks of vectors are kept. They
 are stored unnormalised, and their norms enter the factors of the next step, which saves a pass.
+
+A *probe* is a starting vector, and a *block* is an (n, 8) array whose columns are the lanes. T is a
+lane's tridiagonal matrix, with the alphas on its diagonal and the betas beside it. Its eigenvalues
+are the *nodes* of a Gauss quadrature rule.
 """
 
 from typing import NamedTuple
@@ -29,8 +33,12 @@ class PackedMatrix(NamedTuple):
         Either CSR's (indptr, indices, data), or the (shifts, bands) of the lower triangle.
     unit
         A power of 2 near the norm of A. Dividing by it is exact, and keeps squares in range.
-    defect, precision, hermitian
-        The attributes of `Matrix` of those names, so that this record can stand in for one.
+    defect
+        The 2-norm of a perturbation of A that error bounds must allow for.
+    precision
+        The relative error of a product with A, if it exceeds that of double precision, and else 0.
+    hermitian
+        Always true. With the two before, it lets this record stand in for a `Matrix`.
     """
 
     arrays: tuple[np.ndarray, ...]
@@ -43,6 +51,7 @@ class PackedMatrix(NamedTuple):
     def of(cls, matrix: Matrix) -> "PackedMatrix":
         """The matrix by bands, or in CSR if the bands would hold too many zeros."""
         csr = matrix.csr
+        # The surrogate is a stored matrix with the Gershgorin bounds of A.
         unit = _power_of_two_above(max(map(abs, matrix.surrogate.survey.gershgorin)))
         shifts = np.append(0, matrix.offsets[matrix.offsets > 0]).astype(np.int64)
         if (2 * len(shifts) - 2) * matrix.n > 1.3 * matrix.nnz:

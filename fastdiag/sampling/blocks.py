@@ -1,5 +1,9 @@
 """The quadratic forms v* f(A) v of blocks of probes v: the task of one thread or worker.
 
+Trace estimators average these forms. A *probe* is usually a Rademacher or indicator vector on one
+part of a partition of the rows, and zero elsewhere. A *block* holds up to `LANES` probes, one in
+each column, or *lane*. A *split* estimator replaces A by a principal submatrix around the part.
+
 A worker builds its probes from a seed, so no vector is sent to it. It evaluates their forms by
 
     Chebyshev moments   if the sampler has chosen them; A is Hermitian and has entries
@@ -52,7 +56,7 @@ class Job(NamedTuple):
     partition
         The parts on which the probes live.
     graph
-        For a split estimator, the arrays that `Partition.submatrix_rows` takes; else None.
+        For a split estimator, the graph of A as (indptr, indices), or () if unneeded; else None.
     basis
         Orthonormal rows to deflate, which are projected out of random probes; or None.
     """
@@ -168,9 +172,10 @@ def summation_error(approximation: Approximation, n: int) -> np.ndarray:
 def _by_moments(
     source: ByMoments, approximation: Approximation, probes: np.ndarray, goal: Goal
 ) -> Forms:
-    """The forms of p, less the control variate, from the Chebyshev moments <v, T_k v>.
+    """The forms of f's truncated series p, less the control variate, from the moments <v, T_k v>.
 
-    This is the kernel polynomial method, without damping. The truncation error is bounded by
+    T_k is the Chebyshev polynomial of A scaled to [-1, 1]. This is the kernel polynomial method,
+    without damping. ``goal.floor`` is the error allowed for <v, v> = 1, and the truncation error is
     |v* (f - p)(A) v| <= ||(f - p)(A)||_2 <v, v>.
     """
     degree = min(approximation.degree_for(goal.floor), 2 * goal.max_steps)

@@ -3,6 +3,8 @@
 Any polynomial p keeps the estimate unbiased. The variance goes with ||(f - p)(A)||_F^2, which is n
 times the mean square of f - p over the spectrum. So p is the least squares fit to f in a rough
 spectral measure of A. A higher degree leaves less to sample, but its exact part costs more.
+A is Hermitian, of order n. An *enclosure* is an interval around its spectrum, whose `capacity` is a
+quarter of its length.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,6 +61,7 @@ class ControlSearch(NamedTuple):
         basis = roots[:, None] * np.cos(np.outer(angles, np.arange(degree + 1)))
         basis[:, 1:] *= 2  # the Faber polynomials of an interval are 1, 2 T_1, 2 T_2, ...
         coefficients = np.linalg.lstsq(basis, values, rcond=1e-7)[0]
+        # `paired`: the rounding bound allows for inner products of the recurrence's vectors.
         fit = Approximation(problem.matrix, interval, Series.of(coefficients.T), paired=True)
         if (exact := cheapest(self.exact, problem.exactly(fit), limit)) is None:
             return None
@@ -71,7 +74,8 @@ class ControlSearch(NamedTuple):
 
         `sampling` maps a residual to the work of the samples, and `limit` caps the work of the
         exact part. If no total is below `work`, the result is (`work`, None). The rounding error
-        of the exact part may take a hundredth of the tolerance.
+        of the exact part may take a hundredth of the tolerance. On the way it yields lower bounds
+        on the total work, for the planner.
         """
         best, problem = None, self.problem
         for degree in (degree for degree in _DEGREES if degree > above):
@@ -79,6 +83,7 @@ class ControlSearch(NamedTuple):
                 if degree >= LOW_DEGREE:
                     break
                 continue
+            # The weight is n for a trace, and 1 for a diagonal.
             rounding = problem.weight * control.polynomials.error(degree)
             accurate = (rounding <= problem.tolerance / 100).all()
             if accurate and (total := control.exact.work + sampling(control.residual)) < work:

@@ -5,6 +5,10 @@ off-diagonal entries. Three things lower it: probes that each live on one part o
 deflation of a basis, and a control variate. Each has levels: the degree of the partition, the rank
 of the basis, the degree of the polynomial. A method proposes the next level as a `Refinement`, and
 `Hutchinson` takes it if that is cheaper than more samples at the present one.
+
+A *probe* is one v, and its *form* is v* f(A) v. Forms are evaluated in blocks of `LANES`, mostly by
+Lanczos quadrature, and their error is the *bias*. A partition of the rows has *degree k* if
+p(A)_ij = 0 for all rows i != j of one part and all polynomials p of degree k.
 """
 
 from collections.abc import Callable
@@ -26,9 +30,9 @@ from fastdiag.sampling.statistics import MIN_RADEMACHER, MIN_SAMPLES, Round
 # These are heuristic. They plan the sampling; the interval itself comes from `statistics`.
 QUANTILE = 3.1  # the half-width expected of an interval, in standard errors and with a margin
 _MIN_PROBES = 32  # in the first round, over all parts
-_MAX_GROWTH = 8  # the size of a round over that of all earlier ones
+_MAX_GROWTH = 8  # the largest ratio of a round's size to that of all earlier ones
 _MAX_PROBES = 2**20  # in one round
-_PATIENCE = 4  # times the expected Lanczos steps, after which a sure method may take over
+_PATIENCE = 4  # times the expected Lanczos steps, after which a surer method may take over
 _RESTARTS = 3  # how often the samples may be discarded because their quadrature was too rough
 
 
@@ -83,7 +87,7 @@ class Sample:
             for_basis = goal._replace(relative=relative, ceiling=np.full(len(goal.floor), np.inf))
             deflated = sampler.round(self._runner, np.ones(len(self.basis), int), False, for_basis)
             self._exact = deflated.value, deflated.bias, deflated.rounding
-            if np.isinf(goal.ceiling).all():  # the probes need be accurate only beside that term
+            if np.isinf(goal.ceiling).all():  # the probes' error is relative to that term
                 share = relative * np.abs(deflated.value) / len(self.partition.parts)
                 goal = goal._replace(floor=np.maximum(goal.floor, share))
         counts = np.full(len(sizes), self.samples or first_samples(len(sizes)), dtype=int)
@@ -196,5 +200,6 @@ class Hutchinson:
     def _goal(self, target: np.ndarray | None) -> Goal:
         """The stopping rule of the quadrature, with fewer steps unless this is the only round."""
         sampler, degree = self.sample.sampler, self.sample.partition.degree
+        # A caller who fixed the samples gets one round, so that may take all the steps.
         cap = MAX_STEPS if self.sample.samples else _PATIENCE * max(sampler.steps(degree), 50)
         return sampler.goal(degree, target)._replace(max_steps=min(int(cap), MAX_STEPS))

@@ -43,12 +43,13 @@ class Estimator(Protocol):
 def monte_carlo(estimator: Estimator, problem: Problem, budget: Budget) -> Outcome:
     """Sample until the problem's tolerance is met, and return the outcome.
 
-    If that would exceed the budget, or another method is cheaper, the target is loosened to what
-    `budget.fallback` affords. The outcome is then a best effort, and names the cause.
+    If that would exceed the budget, the target is loosened to what `budget.fallback` affords. That
+    is nothing if a *rival*, another method that is sure to succeed, is cheaper. The outcome is then
+    a best effort, and names the cause.
     """
     cause = ""
     while not (outcome := estimator.outcome()).overflows:
-        reduced = problem.reduced(outcome)
+        reduced = problem.reduced(outcome)  # for the quantity asked for, which sets the scale
         target = np.maximum(problem.tolerance_at(reduced.scale), estimator.floor)
         if (outcome.error <= target).all():
             break

@@ -4,6 +4,9 @@ The form is the integral of f in the spectral measure of A at v. After m Lanczos
 <v, v> e_1^T f(T) e_1 is the m-point Gauss rule of that measure: its nodes are the Ritz values, and
 it is exact up to degree 2m - 1. See Golub and Meurant, Matrices, Moments and Quadrature (2010).
 With random v this is stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017).
+
+A is Hermitian, and T is the m x m tridiagonal matrix of Lanczos. The vectors v, the *probes*, go in
+*blocks* of eight, each in its own SIMD *lane*.
 """
 
 from collections.abc import Sequence
@@ -21,7 +24,7 @@ from fastdiag.scalar.function import Function
 from fastdiag_kernels.krylov import quadrature as kernel
 
 MIN_STEPS = 6  # the fewest that give three rules, two steps apart, and so a trend
-# The error over the last change, if it falls like 1 / steps and the steps grow by a quarter.
+# The error divided by the last change, if it falls like 1 / steps and the steps grow by a quarter.
 _CHANGES_TO_COME = 4
 _LONG_RULE = 500  # from this many nodes on, a kernel call takes one lane, so that Ctrl-C is heard
 
@@ -33,7 +36,7 @@ class Goal(NamedTuple):
     ----------
     relative, floor, ceiling
         The errors may add up to `relative` times the magnitude of the sum of the forms, clipped to
-        between `floor` and `ceiling` times the sum of <v, v>. Those two go by function.
+        between `floor` and `ceiling` times the sum of <v, v>. Those two are arrays, by function.
     first_steps, max_steps
         The number of steps at which convergence is first tested, and the cap on the steps.
     """
@@ -76,7 +79,7 @@ class LanczosQuadrature:
     """The Gauss rules of a `BatchedLanczos`, with their errors.
 
     The error of the m-point rule G_m is judged in three ways, of which the last two need an
-    `approximation`:
+    `approximation`, the Chebyshev series of f on an interval (its enclosure) around the spectrum:
 
     - The trend of the last three Gauss rules estimates it.
     - Gauss-Radau rules R_a and R_b, with a node at either end of the enclosure [a, b], show what
@@ -144,9 +147,11 @@ class LanczosQuadrature:
     def _gauss(self, steps: int, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss rules of so many steps and, unless `rough`, their rounding errors.
 
-        A rule is <v, v> sum f(x_j) z_j^2. Its rounding error has two terms for each j: z_j^2 times
-        the change of f if the node x_j moves by its own error, and |f(x_j) z_j| times the error
-        of z_j, which is taken to be (8 + steps) EPS.
+        A rule is <v, v> sum f(x_j) z_j^2, where z_j is the first entry of T's eigenvector for x_j.
+        Its rounding error has two terms for each j: z_j^2 times the change of f if the node x_j
+        moves by its own error, and |f(x_j) z_j| times the error of z_j, which is taken to be
+        (8 + steps) EPS. A node's error includes `precision`, the relative error of inexact products
+        with A, and `defect`, the norm of a perturbation of A that bounds must allow for.
         """
         lanczos, functions = self._lanczos, self._functions
         lanczos.extend(steps)

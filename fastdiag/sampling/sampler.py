@@ -3,6 +3,11 @@
 A `Sampler` serves all the trace estimators. It predicts the work and the memory of a block of
 probes, turns the tolerance into a stopping rule for the quadrature, and spreads the blocks of a
 round over threads or workers. Each block has its own seed, so no bit depends on who ran it.
+
+A *probe* v is nonzero on one part of a partition of the n rows, and a *block* holds `LANES` probes.
+The partition has *degree k* if p(A)_ij = 0 for all rows i != j of one part and all polynomials p of
+degree k. For a Hermitian A the forms come from Lanczos quadrature or from Chebyshev moments, and
+otherwise from a Faber series of f or from Arnoldi's method. A *step* is one product with A.
 """
 
 import copy
@@ -33,7 +38,8 @@ _CALLS_OF_A_BLOCK, _CALLS_OF_A_STEP, _CALLS_OF_A_PROBE = 1000, 125, 150
 def sampler_for(problem: Problem) -> Staged["Sampler"]:
     """The problem's sampler, with a polynomial approximation of f if there is one.
 
-    Quadrature can do without, unless it takes the polynomial to rule out a singularity.
+    Quadrature needs no polynomial, except to rule out a singularity of f on the spectrum. Lower
+    bounds on the work are yielded first, for the planner.
     """
     yield 4 * (cost(calls=_CALLS_OF_A_BLOCK) + (MIN_STEPS + 3) * _step_work(problem.matrix))
     try:
@@ -73,13 +79,14 @@ class Sampler:
         guessable = approximation or problem.known_scale is not None
         default = np.full(len(problem.functions), float(self._matrix.n))
         self.scale = problem.scale if guessable else default
+        # `caution` is the fraction of the tolerance to aim at, below 1 after a miss.
         self.tolerance = problem.caution * problem.tolerance_at(self.scale)
         self.matvecs, self.spent, self._blocks_done = 0, 0.0, 0
         self._observed_steps: float | None = None  # for each probe of the last round
 
     @cached_property
     def _a_priori_steps(self) -> int:
-        """The steps that the degree of the polynomial asks for. A Hermitian step gains two."""
+        """The steps that the polynomial's degree asks for: half of it, for a Hermitian A."""
         accuracy = QUADRATURE_SHARE * self.tolerance / self._matrix.n
         degree = self.problem.approximation.degree_for(accuracy)
         return degree // 2 + 1 if self._matrix.hermitian else degree
@@ -106,6 +113,7 @@ class Sampler:
             expected = _UNKNOWN_STEPS
         elif expected is None:
             expected = self._a_priori_steps
+            # Unless some f oscillates, or has poles and derivatives that change their signs:
             if not any(f.frequency or f.poles and not f.monotone for f in self.problem.functions):
                 # Heuristic: quadrature beats its bound where f is steep only at an end.
                 expected = min(expected, 3 * expected**0.6)
@@ -190,6 +198,8 @@ class Sampler:
     ) -> Round:
         """Evaluate `counts` probes of each part, and return the sum over the parts of their means.
 
+        Random probes are Rademacher vectors, or if `spherical` uniform on a sphere.
+
         Unless they are `random`, the probes are indicator vectors, or the rows of a deflated basis.
         The steps are capped by what is left of `max_work`.
         """
@@ -231,6 +241,7 @@ class Sampler:
     def _first_steps(self, degree: int) -> int:
         """The steps before the first test of convergence, on a partition of degree k.
 
-        They are the paper's 2k, up to 64, and always enough to be exact for degree k.
+        They are 2k, as in the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024), up to 64, and
+        always enough to be exact for degree k.
         """
         return max(min(2 * degree, 64), degree // 2 + 1 if self._matrix.hermitian else degree)

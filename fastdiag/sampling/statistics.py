@@ -1,7 +1,9 @@
 """From samples of the quadratic forms to an estimate of the trace, with a 99% confidence interval.
 
-The estimate is a sum over the parts of independent sample means. `combine` gives it Student's
-interval, from the sample variances. `tail_bound` gives an interval a priori, which needs none.
+The n rows are partitioned. A *form* is v* f(A) v, for a random vector v that is nonzero on one
+part. The estimate of tr f(A) is the sum over the parts of the mean form, and these means are
+independent. `combine` gives it Student's interval, from the sample variances. `tail_bound` gives an
+interval a priori, which needs no variance.
 """
 
 from typing import NamedTuple
@@ -67,7 +69,7 @@ class Round(NamedTuple):
 
 
 class SampleMean(NamedTuple):
-    """An estimate of the trace with its confidence interval. Each field goes by function.
+    """An estimate of the trace with its confidence interval. Each field has an entry for each f.
 
     Attributes
     ----------
@@ -120,16 +122,19 @@ def combine(rounds: list[Round]) -> SampleMean:
 
 
 def tail_bound(approximation: Approximation, n: int, degree: int, samples: float) -> np.ndarray:
-    """The a priori half-width of the stochastic full estimator, on a partition of this degree.
+    """The a priori half-width of the estimate's interval, on a partition of this degree.
+
+    On such a partition, p(A)_ij = 0 for all rows i != j of a part and all p of this degree.
 
     The noise is the mean of N = `samples` forms v^T E v of Rademacher vectors, where E holds the
     off-diagonal entries of f(A) that join two rows of a part. By Cortinovis and Kressner (2022),
 
         P(|noise| >= t) <= 2 exp(-N t^2 / (8 ||E||_F^2 + 8 t ||E||_2)),
 
-    which is solved for t. A polynomial of this degree has no such entries. So if e is its error,
-    ||E||_F <= sqrt(n) e, as in the paper's variance bound, and ||E||_2 <= 2 e if e bounds the
-    2-norm. No sample is further off than 2 n e, the bound of the deterministic estimator.
+    which is solved for t. E is also a part of f(A) - p(A). So if e bounds the norm of that,
+    ||E||_F <= sqrt(n) e, as in the variance bound of the paper (Hamadi, Mahdavi-Amiri and
+    Schweitzer, 2024), and ||E||_2 <= 2 e if the norm is the 2-norm. No sample is further off than
+    2 n e, the bound of deterministic probing.
     """
     error = approximation.truncation(degree)
     frobenius = np.sqrt(n)  # this norm, the next one and t are in units of `error`

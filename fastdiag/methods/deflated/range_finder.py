@@ -8,6 +8,9 @@ The first term is computed. Gaussian probes bound each diagonal entry of the sec
 within a factor, however small it is. Their images then extend Q, as in the adaptive randomised
 range finder of Halko, Martinsson and Tropp (2011). Because G is used and not f(A), the rounding
 error of an entry goes with its square root, so small entries keep their digits.
+
+A *round* draws `_PROBES` probes, and the *rank* is the number of columns of Q. A *hub* is a row
+whose absolute sum is far above the mean, such as a node of high degree.
 """
 
 import functools
@@ -37,10 +40,11 @@ _PATIENCE = 4  # consecutive rounds that may each finish less than a fifth of th
 
 
 def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
-    """The candidate for the diagonal or for listed entries.
+    """Yield a lower bound on the work, and return the candidate for the diagonal or listed entries.
 
     If the tolerance is relative to each entry, as for a centrality, the `exact` methods take the
-    rows that are far from all hubs.
+    rows that are far from all hubs. It can then stop within any budget (`anytime`), and its work
+    counts `handicap` times when methods are compared. Otherwise it is `unlikely`: it may well miss.
     """
     if not problem.options.is_forced and not _has_hubs(problem):
         raise Unsuitable("no few eigenvalues stand out")
@@ -61,6 +65,7 @@ def _round_work(problem: Problem, degree: int = _USUAL_DEGREE, rank: int = 0) ->
 
 
 def _memory(problem: Problem, rank: int) -> float:
+    """The bytes of the recurrence's copy of A, of Q, and of eight blocks of probes."""
     matrix = problem.matrix
     return engine.memory(matrix) + (rank + 8.0 * _PROBES) * matrix.dtype.itemsize * matrix.n
 
@@ -73,7 +78,7 @@ def _has_hubs(problem: Problem) -> bool:
     matrix, (function,) = problem.matrix, problem.functions
     if not (matrix.stored and function.rate and function.monotone):
         return False
-    survey = matrix.surrogate.survey
+    survey = matrix.surrogate.survey  # of a stored matrix with the same bounds and typical rows
     top = max(function.rate.real * np.array(survey.gershgorin))
     mean = max(function.rate.real * np.array(survey.mean_row))
     return bool(top > mean + 5)
@@ -100,6 +105,7 @@ def _run_for_each_row(
 ) -> Iterator[Outcome]:
     """Deflate until the rows that still miss their own tolerance are cheaper to compute exactly."""
     finder, stalled, missed_before = _RangeFinder(problem), 0, np.inf
+    # `gain` is the factor by which an entry's error enters the quantity that was asked for.
     atol = problem.options.atol / problem.quantity.gain
     while not (outcome := finder.outcome()).overflows:
         errors = finder.errors + finder.rounding
@@ -115,6 +121,7 @@ def _run_for_each_row(
         rows = replace(rows, known_scale=problem.scale / problem.quantity.gain)
         limit = budget.max_work if last else max(2 * finder.work, finder.spent)
         rest = cheapest(exact, rows, limit)
+        # A rival is another method that is sure to solve the whole problem.
         if rest and not budget.has_rival_below(rest.work):
             known = rest.first_outcome(budget)
             finder.value[missed] = known.value[0].real
@@ -180,7 +187,7 @@ class _RangeFinder:
         return _round_work(self._problem, self._degree, self._rank)
 
     def can_grow(self, budget: Budget, handicap: float = 1) -> bool:
-        """Whether a round fits the caps, and no rival beats `handicap` times the total work."""
+        """Whether a round fits the caps, and no other method beats `handicap` times the work."""
         matrix, total = self._problem.matrix, self.spent + self.work
         fits = _memory(self._problem, 2 * (self._rank + _PROBES)) <= matrix.memory.left
         affordable = total <= budget.max_work and not budget.has_rival_below(handicap * total)

@@ -6,6 +6,8 @@ For any orthonormal Q, and with P = I - QQ*,
 
 over Rademacher vectors v. So the estimate is unbiased however far Q is from eigenvectors; good ones
 remove the variance. Q holds Ritz vectors of the Hermitian A, where Hutch++ takes a sketch of f(A).
+The *rank* is their number. A *probe* is one Pv, and the *form* of a vector x is x* f(A) x, which
+Lanczos quadrature evaluates for blocks of `LANES` vectors.
 """
 
 import functools
@@ -39,7 +41,10 @@ _WORTH_DOUBLING = 0.7  # the rank doubles again only if that last cut the deviat
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """The candidate for a trace. Its work allows for one doubling of the rank."""
+    """Yield lower bounds on the work, and return the candidate for a trace.
+
+    Its work allows for one doubling of the rank. Sampling can stop within any budget (`anytime`).
+    """
     yield min(_basis_work(problem.matrix, _steps(2 * _FIRST_RANK)), problem.options.max_work)
     sampler = yield from sampler_for(problem)
     work = _work(sampler, _FIRST_RANK) + _work(sampler, 2 * _FIRST_RANK) + _sampling_work(sampler)
@@ -78,6 +83,7 @@ def _sampling_work(sampler: Sampler) -> float:
 
 
 def _memory(sampler: Sampler, rank: int) -> float:
+    """The bytes of the sampler, the Lanczos basis, and three arrays of the size of Q."""
     matrix = sampler.problem.matrix
     return sampler.memory + (_steps(rank) + 3 * rank) * matrix.n * matrix.dtype.itemsize
 
@@ -97,6 +103,7 @@ def _run(sampler: Sampler, budget: Budget) -> Iterator[Outcome]:
     def refine(sample: Sample, target: np.ndarray) -> Refinement | None:
         rank = max(deviations)
         deviations[rank] = sample.estimate.standard_error * np.sqrt(sample.probes)
+        # Double only if the last doubling paid, and the new basis fits memory and the caps.
         gains = (deviations[rank] < _WORTH_DOUBLING * deviations.get(rank // 2, np.inf)).any()
         fits = _memory(sampler, 2 * rank) <= matrix.memory.left
         if not gains or not fits or 2 * rank > min(_MAX_RANK, matrix.n / 2):

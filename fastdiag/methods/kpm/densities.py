@@ -1,8 +1,13 @@
-"""Densities of states by the kernel polynomial method.
+"""Densities of states of a Hermitian A by the kernel polynomial method.
 
-The problem has one function for each energy, a broadened peak, and all share the same moments. A
-local density comes from the moments of unit vectors, with a bound. The total density comes from
-those of Gaussian vectors, with a confidence interval that holds for all energies at once.
+The problem has one function f for each energy, a broadened peak. With A scaled to [-1, 1] and the
+Chebyshev series f = sum of c_k T_k, v* f(A) v is the sum of c_k mu_k, so all f share the same
+*moments* mu_k = v* T_k(A) v. `local` and `sampled` yield lower bounds on the work for the planner,
+and then return a candidate.
+
+A local density comes from the moments of unit vectors, with a bound. The total density comes from
+those of Gaussian vectors, with a confidence interval that holds for all energies at once. Its
+*bias* is the error of truncation and rounding, and its *noise* is that of sampling.
 """
 
 from collections.abc import Iterator
@@ -74,6 +79,7 @@ def sampled(problem: Problem) -> Staged[Candidate]:
         yield monte_carlo(_Estimator(problem, degree, first, bool(fixed)), problem, budget)
 
     work = samples * sample_work + 4 * _summing_work(problem)
+    # `anytime`: it can answer, with a valid error, within any budget that allows two samples.
     anytime = not fixed and 2 * sample_work <= options.max_work
     return Candidate(run, work, source.memory(matrix)[0], "confidence", degree, anytime=anytime)
 

@@ -1,7 +1,9 @@
 """Traces and densities from a `Moments` that the caller gives in place of A.
 
-With f = sum of c_k T_k, the mean of f over the spectrum is the sum of c_k mu_k. The error is the
-bias, from truncation and rounding, plus the sampling noise. `approximation.means` gives all three.
+This is the kernel polynomial method. With A scaled to [-1, 1], the moments are mu_k = tr T_k(A) / n
+for the Chebyshev polynomials T_k, or T_k(A)_ii for some rows i. If f = sum of c_k T_k, the sum of
+c_k mu_k is then tr f(A) / n, or f(A)_ii. Its error is the bias, from truncation and rounding, plus
+the sampling noise. `approximation.means` gives the sum and both errors.
 """
 
 from collections.abc import Iterator
@@ -37,11 +39,13 @@ def _run(problem: Problem, moments: Moments) -> Iterator[Outcome]:
     if Feature.PEAKS not in problem.quantity.features:  # a density has checked its broadening
         _require_resolved(problem, series, moments.degree)
     per_row = means.means(moments, problem.functions, series)
+    # The weight is n for a trace, and 1 for diagonal entries.
     value, bias, noise = (problem.need.weight(2) * part for part in per_row)
     proven = moments.proven and series.resolved.all()
     kind = "estimate" if not proven else "confidence" if moments.samples else "bound"
     remedy = "more samples" if noise.max() > bias.max() else "a higher degree"
     cause = f"that is all that these moments give; make them with {remedy}, or loosen rtol"
+    # A `flat` callable had one value at all sample points, which shows nothing of it.
     error = np.where(series.flat, np.inf, bias + noise)
     info = {"probes": moments.samples} if moments.samples else {}
     yield Outcome(value, error, kind, moments.degree, info, FLAT if series.flat.any() else cause)

@@ -1,7 +1,11 @@
 """The candidates for ``fd.moments``: Chebyshev moments of the trace, or of diagonal entries.
 
-They come from the recurrence on vectors. Or another method computes them without sampling, as the
-traces or entries of f(A) for the list of functions T_0, ..., T_degree.
+With the Hermitian A scaled to [-1, 1], moment k is tr T_k(A) / n, or the *local* T_k(A)_ii. They
+come from Chebyshev's recurrence on random or unit vectors. Or another method computes them without
+sampling, as the traces or entries of f(A) for the list of functions T_0, ..., T_degree.
+
+``problem.need`` holds the request, and its `source` is the trace or the list of entries. A `Staged`
+function yields lower bounds on the work, for the planner, before it returns.
 """
 
 import functools
@@ -39,7 +43,8 @@ def _outcome(moments: Moments) -> Outcome:
 def by_recurrence(problem: Problem) -> Staged[Candidate]:
     """The candidate for local moments, or for sampled moments of the trace.
 
-    Sampled moments get a handicap, so that exact ones win where they are affordable.
+    The handicap is a factor on the work when candidates are compared. Sampled moments get a large
+    one, so that exact ones win where they are affordable.
     """
     matrix, need = problem.matrix, cast(ChebyshevMoments, problem.need)
     sampled, interval = need.source.kind is Kind.TRACE, (yield from _interval(problem))
@@ -75,13 +80,16 @@ def exactly(estimate: Estimate, takes_polynomials: bool = True) -> Estimate:
         if takes_polynomials:
             # T_0 = F_0 and T_k = F_k / 2, in the Faber polynomials of the interval.
             series = Series.of(np.diag(np.append(1.0, np.full(need.degree, 0.5))))
+            # `paired`: inner products of the recurrence's vectors may give twice its degree.
             stated = stated.exactly(Approximation(matrix, interval, series, stated.paired))
         candidate = yield from estimate(stated)
 
         def run(budget: Budget) -> Iterator[Outcome]:
+            # `count` is n for a trace, and 1 for entries.
             outcome, count = candidate.first_outcome(budget), need.source.weight(2)
             rows = need.source.rows if need.source.kind is Kind.ENTRIES else None
             ends = float(interval.ends[0]), float(interval.ends[1])
+            # The 0 says that nothing was sampled, and the 1.0 that no vector was normalised.
             record = ends, matrix.n, rows, 0, outcome.error / count, 1.0, interval.proven
             yield _outcome(Moments(outcome.value.real / count, *record))
 

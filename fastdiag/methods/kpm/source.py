@@ -1,8 +1,10 @@
-"""Chebyshev moments <v, T_k(B) v> by the recurrence, with A mapped to B on [-1, 1].
+"""Chebyshev moments <v, T_k(B) v> by the three-term recurrence: the kernel polynomial method.
+
+B is the Hermitian A, of order n, shifted and scaled so that its spectrum lies in [-1, 1].
 
 Unit vectors v give local moments, the diagonal entries of T_k(B). Gaussian vectors give the
 Girard-Hutchinson estimator of trace(T_k(B)). It is divided by the sum of <v, v>, so that it
-estimates the trace over n, and moment 0 is 1.
+estimates trace(T_k(B)) / n, and moment 0 is 1.
 """
 
 import numpy as np
@@ -70,13 +72,14 @@ class MomentSource:
 
         A step errs by at most ``model.step``, which j further steps amplify by at most j + 1. These
         sum to ``model.step k (k + 1) / 2`` in moment k. The other term covers the sums over the
-        `terms` products of an inner product, and over the samples.
+        `terms` products of an inner product, and over the samples. `energy` is the mean square
+        entry of the random vectors, by which the values have been divided.
         """
         matrix, interval, k = self._problem.matrix, self._interval, np.arange(len(values))
         # |T_k| <= 1 on the interval, so a larger moment shows an eigenvalue outside it.
         if not np.abs(values).max(initial=0) <= 1.001:
             raise ValueError(alarm_of(self._problem, interval) or "the moments of A overflow")
-        model = Rounding.of(matrix, interval, self._degree, True)
+        model = Rounding.of(matrix, interval, self._degree, True)  # True: with inner products
         terms = matrix.n / (4 if matrix.has_entries else 1) if self.samples else model.terms
         rounding = model.step * k * (k + 1) / 2 + 2 * EPS * (terms + self.samples + 16)
         ends = float(interval.ends[0]), float(interval.ends[1])

@@ -1,12 +1,14 @@
 """f(A) b from the truncated Faber series p_k of f, summed by the three-term recurrence.
 
-On an interval this is the Chebyshev method, as for a propagator (Tal-Ezer and Kosloff, 1984). In
-the norm of the enclosure, each entry of the error is at most
+On an interval this is the Chebyshev method, as for a propagator (Tal-Ezer and Kosloff, 1984). The
+series, of degree k, is taken on an *enclosure*: an ellipse, disc or interval around the spectrum.
+That comes with a norm, 1, 2 or infinity, in which each entry of the error is at most
 
     ||f(A) - p_k(A)|| ||b|| <= approximation.error(k) * problem.weight,
 
-which covers truncation and rounding. If that misses the tolerance for an exponential of a large
-Hermitian matrix, a second series gives an a posteriori estimate.
+where `weight` stands for ||b||. This covers truncation and rounding. If it misses the tolerance for
+an exponential of a large Hermitian matrix, a second series gives an a posteriori estimate.
+``problem.need`` holds the request: the vectors b, and the entries of the result that are wanted.
 """
 
 import functools
@@ -29,7 +31,7 @@ _T = TypeVar("_T")
 # All of these are tuned.
 _BLOCK_NUMBERS = 2**15  # numbers in a block of short vectors that stays in cache
 _MIN_ROWS_TO_COMPARE = 2**14  # from here on the bound on rounding is far above the true error
-_WIDENING = np.array([-0.003, 0.007])  # moves the ends, in capacities, and so the centre too
+_WIDENING = np.array([-0.003, 0.007])  # moves the ends and the centre; in quarters of the interval
 
 
 def step_work(problem: Problem, count: int) -> float:
@@ -43,13 +45,17 @@ def step_work(problem: Problem, count: int) -> float:
 def memory(problem: Problem, columns: Columns) -> tuple[float, float]:
     """The bytes on one thread, and those that each further thread adds."""
     matrix, blocks = problem.matrix, {1: 0, 2: 4}.get(columns.count, 30)
+    # The terms that the recurrence keeps at any degree, and work vectors for a block of columns.
     vectors = engine.ring_length(len(problem.functions), 2**30) + blocks
     each = vectors * matrix.dtype.itemsize * matrix.n
     return columns.memory + engine.memory(matrix) + each, each
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """The candidate for the series. If `max_work` is too low, it stops at a lower degree."""
+    """Yield lower bounds on the work, and return the candidate for the series.
+
+    If `max_work` is too low, it stops at a lower degree with a valid error, and so is `anytime`.
+    """
     columns, options = Columns(problem), problem.options
     step = step_work(problem, columns.count)
     calls = min(8 * columns.count, 50 + columns.count)
@@ -79,6 +85,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
 def _can_compare(problem: Problem) -> bool:
     """Whether `_with_comparison` applies: exp(tA) b for a large, exactly Hermitian A."""
     matrix = problem.matrix
+    # `defect` is the norm of a tiny skew-Hermitian part that was removed from the input.
     exact = matrix.hermitian and not matrix.defect and matrix.n >= _MIN_ROWS_TO_COMPARE
     exponentials = all(function.rate is not None for function in problem.functions)
     return exact and exponentials and problem.need.kind is Kind.PRODUCTS
@@ -143,6 +150,7 @@ def _compute(problem: Problem, columns: Columns, degree: int) -> Outcome:
         coefficients[np.arange(taken + 1) > approximation.cutoffs(degree, tail)[:, None]] = 0
         error = error + tail
     recurrence = Recurrence(columns.matrix, approximation.enclosure)
+    # Vectors go together if they can share the loads of A in CSR, or are short.
     in_groups = (columns.count > 2 and not recurrence.has_diagonals) or n < engine.SHORT
     group_width = 8 * int(np.clip(_BLOCK_NUMBERS / 8 / n, 1, 8))
     width = group_width if in_groups and len(coefficients) == 1 else 1

@@ -1,8 +1,9 @@
 """The `krylov` method by projection: Lanczos or Arnoldi for f(A) b, on each vector b in turn.
 
-The iterations and their errors are in `fastdiag.projection`. This module predicts their steps and
-their cost, gives them what is known of the spectrum, caps their steps by the budget, and joins the
-results. The error reported is the largest 2-norm error of any vector.
+Both approximate f(A) b by ||b|| V f(H) e_1, where V is a basis of the Krylov subspace of b, and H
+is the projection of A on it. This module predicts their steps and their cost, gives them what is
+known of the spectrum, caps their steps by the budget, and joins the results. The error reported is
+the largest 2-norm error of any vector. The iterations themselves are in `fastdiag.projection`.
 """
 
 import bisect
@@ -27,7 +28,7 @@ from fastdiag.spectrum import gershgorin, rows
 
 # These are heuristic.
 _MIN_STEPS = 8  # that any vector is expected to take
-_PATIENCE = 4  # times the expected steps, after which a sure method may take over
+_PATIENCE = 4  # times the expected steps, after which a method sure to succeed may take over
 
 
 class _Column(NamedTuple):
@@ -52,7 +53,11 @@ class _Column(NamedTuple):
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """The candidate that runs Lanczos, or Arnoldi for a non-Hermitian A, on each vector."""
+    """The candidate that runs Lanczos, or Arnoldi for a non-Hermitian A, on each vector.
+
+    Lower bounds on the work are yielded first, for the planner. The candidate is `anytime` if it
+    can answer, with a valid error, within any budget.
+    """
     matrix, fixed_degree, columns, fit = (
         problem.matrix,
         problem.options.degree,
@@ -97,11 +102,13 @@ def _expected_steps(problem: Problem, fit: Approximation | None) -> int:
     steps = 200.0 if function.singular_points() else 60.0
     digits = -np.log(max(problem.options.rtol, 1e-13))
     if fit is not None:
+        # The weight is the factor, such as ||b||, from the error of f(A) to that of the result.
         degree = fit.degree_for(problem.tolerance / problem.need.weight(fit.enclosure.norm))
         steps = degree + 4 if fit.resolved else max(steps, degree / 4)
     if not matrix.stored or fit is not None and matrix.hermitian:
         return int(steps)
     if function.rate:
+        # f(x) = exp(rate x). The surrogate is a stored matrix with the Gershgorin bounds of A.
         width = np.ptp(matrix.surrogate.survey.gershgorin)
         waves = abs(function.rate.imag if matrix.hermitian else function.rate) * width / 2
         decay = np.sqrt(abs(function.rate.real) * width * abs(digits))
@@ -117,6 +124,7 @@ def _work(matrix: Matrix, steps: int) -> float:
     k = float(steps)
     if matrix.hermitian:
         return 2 * k * matrix.product_work + cost(calls=50 * k**0.5, scalar=200 * k**2)
+    # Arnoldi's orthogonalisation, and f of the Hessenberg matrices.
     dense = cost(streamed=20 * matrix.n * k**2, calls=150 * k, blas=1000 * k**3)
     return k * matrix.product_work + matrix.real_terms * dense
 
@@ -128,7 +136,11 @@ def _memory(matrix: Matrix, columns: Columns, steps: int) -> float:
 
 
 def _task(problem: Problem, matrix: Matrix, fit: Approximation | None) -> Staged[Task]:
-    """The task for each vector, with all that is known of the spectrum."""
+    """The task for each vector, with all that is known of the spectrum.
+
+    Lanczos gets a `Proof`, and so an error bound, on a proven interval where f is `monotone` (its
+    high derivatives keep their signs) or its series is `resolved` (has converged).
+    """
     options, (function,) = problem.options, problem.functions
     task = new_task(matrix, function, *problem.vector_tolerances)
     if options.degree is not None:

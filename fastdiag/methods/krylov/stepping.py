@@ -1,16 +1,18 @@
 """exp(tA) b by equal time steps, for an A that is not Hermitian, and for one or many times.
 
-An enclosure extends beyond the spectrum. For a large t, exp(tz) is huge there, and its Faber series
-loses its digits to cancellation. So exp(tA) b is computed as p(A)^m b, where p approximates exp(hz)
-for the step h = t / m. Each time of a list takes a last, shorter step from the grid point before
-it, which shares the matrix-vector products of the whole step from there.
+A Faber series is taken on an *enclosure*, an ellipse that extends beyond the spectrum. For a large
+t, exp(tz) is huge there, and its series loses its digits to cancellation. So exp(tA) b is computed
+as p(A)^m b, where p is the truncated series of exp(hz) for the step h = t / m. Each time of a list
+takes a last, shorter step from the grid point before it, which shares the matrix-vector products of
+the whole step from there.
 
 If x_j is the computed vector before step j, and e bounds the norm of the error of one step, then
 
     |error at time T| <= sum over j of  e ||x_j|| ||exp((T - (j + 1) h) A)||,
 
 and ||exp(sA)|| <= exp(mu(sA)) for the logarithmic norm mu (Dahlquist, 1958; Lozinskii, 1958). Where
-this bound is too weak, the growth of a random vector takes its place, in an estimate.
+this bound is too weak, the growth of a random vector takes its place, in an estimate. A *gain*
+is such a factor ||exp(sA)||, bounded or estimated.
 """
 
 import contextlib
@@ -40,7 +42,7 @@ from fastdiag.spectrum import Enclosure, gershgorin
 _MIN_LENGTH = 16  # |t| times the width of the spectrum, below which one polynomial serves
 # The step sizes to try, by how far Re(hz) on the enclosure may exceed 0 and every Re(h A[i, i]).
 _EXCESSES = 6.0, 3.0, 1.5, 0.7
-_MAX_STEP = 300  # the largest |h| times the capacity; rounding grows with its square
+_MAX_STEP = 300  # the largest |h| times the ellipse's mean half-axis; rounding grows as its square
 _GUESSED_DECAY = 1e-3  # the guess at the size of the answer, relative to b
 _GUESS_SLACK = 10  # that guess may be this much too low, so rounding may miss it by as much
 _COST_OF_AN_ESTIMATE = 2.5  # relative to a bound: it evolves a random vector too, and is worth less
@@ -74,7 +76,12 @@ class _Schedule(NamedTuple):
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """The candidate for exponentials whose times are `fractions` in [0, 1] of the longest, t."""
+    """The candidate for exponentials whose times are `fractions` in [0, 1] of the longest, t.
+
+    A lower bound on the work is yielded first, for the planner. A function's `rate` is its time.
+    The `surrogate` is a stored matrix with the Gershgorin bounds of A. ``need.weight(norm)`` is the
+    factor, such as ||b||, from the error of exp(tA) in that norm to the error of the result.
+    """
     rates = [function.rate for function in problem.functions]
     if None in rates or not problem.matrix.stored or problem.options.degree is not None:
         raise Unsuitable("it needs exponentials of a stored matrix")
@@ -168,6 +175,7 @@ def _best_schedule(
         gain = max(float(_proven_gains(matrix, t, enclosure.norm, np.linspace(0, 1, 17)).mean()), 1)
         weight = problem.need.weight(enclosure.norm)
         excess = _largest_exponent(enclosure, t) - max(on_diagonal, 0)
+        # Take enough steps to keep both the length of a step and its excess within their limits.
         fewest = max(abs(t) * enclosure.capacity / _MAX_STEP, abs(on_diagonal) / _MAX_STEP, 1)
         for count in sorted({math.ceil(max(excess / allowed, fewest)) for allowed in _EXCESSES}):
             if any(miss == 1 and products < 12 * count for miss, products, *_ in trials):

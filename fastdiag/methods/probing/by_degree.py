@@ -1,10 +1,12 @@
-"""The paper's probing estimators of a trace whose error follows from the degree k alone.
+"""Three probing estimators of tr f(A), whose error follows from a polynomial degree k alone.
 
-The rows are partitioned so that, for any polynomial p of degree k, p(A) has no entry that joins two
-rows of a part P. With 1_P the indicator vector of P, each estimator is a sum over the parts:
+They are from the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024). The n rows are partitioned so
+that p(A)_ij = 0 for all rows i != j of a part P and all polynomials p of degree k. Let 1_P be the
+indicator vector of P, and Delta_P the rows on which the entries p(A)_ii for i in P depend. Each
+estimator is a sum over the parts, of quadratic forms that `Sampler` evaluates, as by quadrature:
 
     full              1_P^T f(A) 1_P
-    split             1_P^T f(A[Delta_P, Delta_P]) 1_P, where Delta_P unites the delta sets of P
+    split             1_P^T f(A[Delta_P, Delta_P]) 1_P
     stochastic split  the same with Rademacher vectors on P, so that the entries left out may cancel
 
 Each is exact for such a p. So for any f, |sum - tr f(A)| <= 2 n max |f - p| on the numerical range,
@@ -35,7 +37,9 @@ def estimate(problem: Problem, split: bool = False, random: bool = False) -> Sta
     """The candidate for the full estimator, or with `split` and `random` for the other two.
 
     It runs at the degree that the bound asks for, or at the caller's. If there is no bound, or it
-    is too expensive, it runs at rising degrees until the value has converged.
+    is too expensive, it runs at rising degrees until the value has converged. That can stop within
+    any budget (`anytime`), but may miss the tolerance (`unlikely`). Lower bounds on the work are
+    yielded first, for the planner.
     """
     sampler = yield from sampler_for(problem)
     probing = _Probing(sampler, split, random)
@@ -75,6 +79,7 @@ class _Probing:
         """The work, with that of the partition, and the memory at this degree."""
         sampler = self._sampler
         (parts,), (setup,) = self._predict(np.array([degree]))
+        # A block holds `LANES` vectors. If split, it first marks the rows Delta_P of each.
         masks = cost(scalar=30 * self._n) if self._split else 0
         blocks = np.ceil(parts * self._samples / LANES)
         return setup + blocks * (masks + sampler.block_work(sampler.steps(degree))), sampler.memory
@@ -96,7 +101,7 @@ class _Probing:
         return Outcome(total.value, self._bound(total, degree), self.error_kind, degree, info)
 
     def _bound(self, total: Round, degree: int) -> np.ndarray:
-        """The bound 2 n ||(f - p_k)(A)||, plus rounding.
+        """The bound 2 n ||(f - p)(A)|| for the series p of f up to degree k, plus rounding.
 
         Both the partition and the quadrature are exact up to k, so this covers the errors of both.
         """
@@ -106,8 +111,8 @@ class _Probing:
     def adaptive(self, budget: Budget) -> Iterator[Outcome]:
         """Raise the degree until the changes of the value meet the tolerance.
 
-        This is the paper's stopping rule on consecutive degrees, but it also counts the changes
-        that are still to come.
+        The paper stops when the values at two consecutive degrees agree to the tolerance. This
+        also counts the changes that are still to come.
         """
         values, degrees, tolerance = list[np.ndarray](), [2], None
         while True:

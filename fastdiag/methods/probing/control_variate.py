@@ -3,7 +3,9 @@
     tr f(A) = tr p(A) + E v* (f - p)(A) v
 
 over Rademacher vectors v, for a Hermitian A. A deterministic method computes the first term, and
-the forms come from Chebyshev moments. The degree of p balances the costs of the two terms.
+the quadratic forms in the second come from the Chebyshev moments v* T_k(A) v, with A scaled to
+[-1, 1]. p is the least squares fit to f in an estimate of the spectral measure of A. Its degree
+balances the costs of the two terms.
 """
 
 import functools
@@ -33,7 +35,10 @@ _WORTHWHILE = 1e9  # heuristic: below this work, the search for p would cost wha
 
 
 def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
-    """The candidate at the cheapest degree of p. One of the `exact` methods computes tr p(A)."""
+    """Yield lower bounds on the work, and return the candidate at the cheapest degree of p.
+
+    One of the `exact` methods computes tr p(A). Sampling can stop within any budget (`anytime`).
+    """
     options = problem.options
     if not problem.matrix.stored or options.degree is not None or options.samples is not None:
         raise Unsuitable("it needs a stored matrix, and chooses its own degree and samples")
@@ -54,7 +59,9 @@ def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
 def _sampling_work(sampler: Sampler, target: np.ndarray, residual: np.ndarray) -> float:
     """The work of the samples for the error `target`, if f - p has the root mean square `residual`.
 
-    The variance of one form is at most 2 ||(f - p)(A)||_F^2 = 2 n residual^2.
+    The variance of one form is at most 2 ||(f - p)(A)||_F^2 = 2 n residual^2. `QUANTILE`
+    standard errors must fit the share of `target` that the errors of the forms themselves leave.
+    The forms go in blocks of `LANES`.
     """
     deviation = np.sqrt(2 * sampler.problem.matrix.n) * residual
     probes = np.max((QUANTILE * deviation / (1 - QUADRATURE_SHARE) / target) ** 2)
@@ -67,7 +74,8 @@ def _run(
     """Sample with the `first` control variate, and move to a higher degree whenever that pays.
 
     Planning took the spectral measure from a piece of A. If that piece is too small for this
-    degree, p is first fitted again in the measure of all of A, where that is affordable.
+    degree (its `depth` is the Lanczos steps that do not feel its boundary), p is first fitted again
+    in the measure of all of A, where that is affordable.
     """
     matrix, degree = sampler.problem.matrix, first.polynomials.last_degree
     measuring = 20 * (degree + EXTRA_NODES) * matrix.product_work

@@ -1,9 +1,11 @@
-"""The diagonal, or all entries, of a polynomial p(A) of degree k, recovered by probing.
+"""The diagonal, or all entries, of p(A) by probing, for a polynomial p of degree k close to f.
 
-Entry i of p(A) 1_P, for the indicator vector 1_P of a part P, is the sum of p(A)_ij over j in P.
-On a partition of degree k, only j = i contributes for i in P, which gives the diagonal. On one of
-degree 2k for the symmetrised pattern, any row meets at most one column of a part, which gives all
-entries. Nothing is lost in either case, so the error is that of p as an approximation of f.
+A partition of the rows has *degree k* if q(A)_ij = 0 for all rows i != j of one part and all
+polynomials q of degree k. Entry i of p(A) 1_P, for the indicator vector 1_P of a part P, is the sum
+of p(A)_ij over j in P. On a partition of degree k, only j = i contributes for i in P, which gives
+the diagonal. On one of degree 2k for the symmetrised pattern, any row meets at most one column of a
+part, which gives all entries. Nothing is lost in either case, so the error of an entry is at most
+||f(A) - p(A)||. One task takes `LANES` parts.
 """
 
 import functools
@@ -31,15 +33,16 @@ class _Job(NamedTuple):
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """The candidate for the diagonal or for all entries, at the degree that the bound asks for."""
+    """Yield lower bounds on the work, then return the candidate whose k meets the tolerance."""
     matrix, whole = problem.matrix, problem.need.kind is Kind.WHOLE
     yield 10 * LANES * matrix.product_work
     approximation = yield from problem.fit()
-    separation = 2 if whole else 1  # the degree of the partition over that of the polynomial
+    separation = 2 if whole else 1  # the partition has degree `separation` * k
 
     def costs(degree: int) -> tuple[float, float]:
         """The work and the memory at this degree."""
         (parts,), (setup,) = predict(matrix.pattern, np.array([separation * degree]))
+        # The count of numbers returned, given the predicted nonzeros of p(A).
         outputs = problem.need.size(matrix.pattern.growth.within(np.array([degree]))[0, 0])
         products = (parts + LANES) * (degree + 1) * matrix.product_work
         vectors = threads.count() * LANES * matrix.n * (6 + 3 * len(problem.functions))

@@ -1,6 +1,9 @@
 """The diagonal of f(A) as the mean of z * f(A) z, entry by entry, over Rademacher vectors z.
 
-This is the estimator of Bekas, Kokiopoulou and Saad (2007), here with a polynomial control variate.
+This is the estimator of Bekas, Kokiopoulou and Saad (2007), with a polynomial control variate p:
+the diagonal of p(A) is computed exactly, and only f - p is sampled. f(A) z comes from a Chebyshev
+or Faber series of f, or else from Arnoldi's method.
+
 The noise in entry i is the sum over j != i of f(A)_ij z_i z_j, whose signs are independent. So for
 real entries, with s_i the standard deviation of one sample, Hoeffding's inequality gives
 
@@ -30,7 +33,7 @@ from fastdiag.sampling.control_variates import LOW_DEGREE, ControlSearch, Contro
 # The probabilities that Hoeffding's bound fails in any entry, and that the bound on the variance
 # does. The rest of the 1% allows for a stopping rule that looks at the samples themselves.
 _RISK, _RISK_OF_THE_VARIANCE = 0.005, 0.002
-_WORST_ROW = 1.5  # tuned: the largest standard deviation of a row over the mean one, for planning
+_WORST_ROW = 1.5  # tuned: the ratio of the largest s_i to the mean one, for planning
 # These are heuristic.
 _MIN_SAMPLES = 32  # in the first round, so that their variance can be trusted
 _BIAS_SHARE = 0.1  # the share of the tolerance that the error of f(A) z may take
@@ -40,7 +43,10 @@ _MAX_FUTILE_WORK = 10 * BEST_EFFORT  # of a first round that is likely to give n
 
 
 def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
-    """The candidate for a diagonal. One of the `exact` methods computes the control variate's."""
+    """Yield lower bounds on the work, and return the candidate for a diagonal.
+
+    One of the `exact` methods computes the diagonal of p(A).
+    """
     matrix, options = problem.matrix, problem.options
     yield _MIN_SAMPLES * _probe_work(problem, 4)
     # Without a control variate, the size of a row off the diagonal is guessed from the series.
@@ -70,7 +76,8 @@ def estimate(problem: Problem, exact: Sequence[Estimate]) -> Staged[Candidate]:
         yield monte_carlo(_Estimator(problem, degree, control, fixed, budget), problem, budget)
 
     memory = _memory(problem)[0] + (control.exact.memory if control else 0)
-    # A best effort that is likely to have no correct digit is not worth a long wait.
+    # `anytime`: it can stop after any round with a valid error. But a best effort that is likely
+    # to have no correct digit is not worth a long wait.
     first_error = problem.tolerance * np.sqrt(work / (_MIN_SAMPLES * per_probe))
     limit = options.max_work if (first_error < problem.scale).any() else _MAX_FUTILE_WORK
     anytime = not fixed and _MIN_SAMPLES * per_probe <= min(limit, options.max_work)
@@ -92,6 +99,7 @@ def _memory(problem: Problem) -> tuple[float, float]:
     """The bytes on one thread, and those that each further thread adds."""
     matrix = problem.matrix
     basis = 0 if matrix.has_entries else _ARNOLDI_STEPS
+    # Work arrays for a block of `LANES` samples, the statistics of each f, and Arnoldi's basis.
     vectors = 5 * LANES + 12 * len(problem.functions) + basis
     each = vectors * matrix.dtype.itemsize * matrix.n
     return engine.memory(matrix) + each, each
@@ -219,6 +227,7 @@ class _Estimator:
             self._mean, self._count = self._mean + size / total * gap, total
             self._arnoldi_error = np.maximum(self._arnoldi_error, error)
         deviations = np.sqrt(self._squares / max(count - 1, 1))
+        # `shares` weights each row by how strongly its error enters the quantity asked for.
         deviation = (problem.quantity.shares * deviations).max(axis=1)
         inflated = np.nan_to_num(_inflation(count) * deviation, nan=np.inf, posinf=np.inf)
         self._half_width = _quantile(problem.matrix.n) / np.sqrt(count) * inflated

@@ -1,8 +1,15 @@
-"""The degree k and the number of samples for the stochastic full estimator.
+"""The degree k and the number of samples for stochastic probing of tr f(A).
 
-A higher degree lowers the variance, but has more parts, each of which needs probes of its own. For
-each degree this predicts the samples that meet the tolerance, either from the expected variance or
-from the a priori tail bound, and takes the degree of least work.
+That estimator sums, over the parts of a partition of the n rows, the mean of v^T f(A) v for
+Rademacher vectors v on the part, the *probes*. The partition has *degree k* if p(A)_ij = 0 for all
+rows i != j of one part and all polynomials p of degree k. A higher degree lowers the variance, but
+has more parts, each of which needs probes of its own.
+
+For each degree this module predicts the samples N of each part that meet the tolerance, and takes
+the degree of least work. It uses either the expected variance, or the a priori tail bound. For a
+real symmetric f(A), and with e = ||f(A) - p(A)||_2, that is
+
+    P(|noise| >= t) <= 2 exp(-N t^2 / (8 n e^2 + 16 t e)).
 """
 
 from bisect import bisect_left
@@ -41,7 +48,7 @@ class Levels:
         self._deviations = _deviations(sampler, self.degrees, self._parts)
 
     def work(self, samples: int | np.ndarray) -> np.ndarray:
-        """For each level, the work of so many samples on each part."""
+        """For each level, the work of so many samples on each part, in blocks of `LANES` probes."""
         steps = np.array([self.sampler.steps(degree) for degree in self.degrees])
         blocks = np.ceil(self._parts * samples / LANES)
         return self._setup + blocks * self.sampler.block_work(steps)  # type: ignore[arg-type]
@@ -78,6 +85,7 @@ class Levels:
         """
         usual = np.where(self._parts < self._matrix.n, first_samples(self._parts), 1)
         least = self.samples or usual
+        # QUANTILE deviation / sqrt(N) must fit the share of the target that quadrature leaves.
         ratios = correction * self._deviations * QUANTILE / (1 - QUADRATURE_SHARE) / target[:, None]
         needed = np.minimum(np.nan_to_num(ratios**2).max(axis=0), 1e100)  # samples of each part
         first_rounds = self.work(least)
@@ -119,6 +127,7 @@ class Levels:
 
         def suffice(degree: int, count: int) -> bool:
             assert approximation is not None
+            # Leave twice its share to the quadrature, and do not aim below the rounding error.
             goal = (1 - 2 * QUADRATURE_SHARE) * np.maximum(target, 4 * n * approximation.floor)
             return bool((tail_bound(approximation, n, degree, count) <= goal).all())
 
@@ -136,7 +145,7 @@ def _deviations(sampler: Sampler, degrees: np.ndarray, parts: np.ndarray) -> np.
     """The predicted standard deviation with one sample of each part, by function and degree.
 
     Let t be the 2-norm of the Chebyshev coefficients beyond the degree. The entries of f(A) that
-    the polynomial leaves out have a sum of squares of about 2 n t^2, and one in `parts` of them
+    the truncated series omits have a sum of squares of about 2 n t^2, and one in `parts` of them
     joins two rows of a part. The variance is twice their sum: about 4 t^2 (n / parts - 1), which
     vanishes when each part is one row. Without a series, t is guessed to fall like 1 / degree.
     """
