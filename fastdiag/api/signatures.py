@@ -1,4 +1,9 @@
-"""What all public calls share: the types of their arguments, their options, their first steps."""
+"""What all public calls share: the types of their arguments, their options, their first steps.
+
+Each public call is written as a function that checks its arguments and returns a `Problem`: which
+quantity of f(A) is wanted, with which options. That is called *stating* the problem, so a parameter
+named `state` is such a function. `public` wraps it into the call that also solves the problem.
+"""
 
 import dataclasses
 import functools
@@ -60,11 +65,12 @@ _OPTIONS = [
 
 
 def public(state: Callable[_P, Problem[V]]) -> Callable[_P, Result[V]]:
-    """Decorate a function that states a `Problem`, so that it solves it and returns the `Result`.
+    """Turn `state`, a function that builds a `Problem`, into one that returns its `Result`.
 
     The new signature lists every option. The attribute ``states`` keeps the undecorated function,
     for `plan` and `gradient`.
     """
+    # `state` is annotated to return Problem[V], so the call returns Result[V].
     returned = Result[state.__annotations__["return"].__args__[0]]  # type: ignore[misc, valid-type]
     return _call(state, solving.solve, returned)
 
@@ -86,6 +92,8 @@ def _call(
         notice.begin_call()
         return finish(state(*args, **kwargs))
 
+    # The last parameter of `state` is the ``**`` that collects the options. The public signature
+    # drops it, and lists each option by name.
     *parameters, _ = inspect.signature(state).parameters.values()
     call.__annotations__ = state.__annotations__ | {"return": returned}
     signature = inspect.Signature([*parameters, *_OPTIONS], return_annotation=returned)

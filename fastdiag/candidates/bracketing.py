@@ -34,7 +34,8 @@ from fastdiag.spectrum import Enclosure
 
 # All of these are tuned. They choose the degree, and do not enter the reported error.
 _MAX_DEGREE = 200
-_MARGINS = {Kind.TRACE: 1.1, Kind.DIAGONAL: 30.0}  # the true gap over that of the sampled measure
+_MARGINS = {Kind.TRACE: 1.1, Kind.DIAGONAL: 30.0}  # ratio of the true gap to the sampled gap
+# A sample's depth is the number of Lanczos steps that its boundary in the graph leaves unaffected.
 _SHALLOW_MARGIN = 0.2  # added for each multiple by which the degree exceeds the sample's depth
 _PAYS_FOR_A_DIAGONAL = 0.75  # a bracket must stay below this share of the Faber series' degree
 _SHORT_SERIES = 24  # for a diagonal, a series of lower degree is not worth a search
@@ -59,7 +60,12 @@ class _Bracket(NamedTuple):
 
 
 def bracketed(estimate: Estimate) -> Estimate:
-    """Wrap a method's `estimate`, so that it evaluates a bracket in place of the Faber series."""
+    """Wrap a method's `estimate`, so that it evaluates a bracket in place of the Faber series.
+
+    An estimate is a generator (`Staged`) that yields lower bounds on its work, and returns a
+    `Candidate`: the plan of one attempt. A function is `monotone` if each of its high derivatives
+    keeps one sign between singularities.
+    """
 
     def with_bracket(problem: Problem) -> Staged[Candidate]:
         eligible = problem.matrix.stored and all(f.monotone for f in problem.functions)
@@ -138,6 +144,7 @@ def _on_interval(
     problem: Problem, measure: Measure, interval: Enclosure, max_degree: int
 ) -> Staged[_Bracket | None]:
     """The bracket of the lowest degree whose predicted gap meets the tolerance, or None."""
+    # `weight` is the factor from the error of an entry to that of the answer: n for a trace.
     functions, weight = problem.functions, problem.need.weight(2)
     rules = functools.cache(functools.partial(Rules.of, measure, functions, interval))
     # A gap below this is rounding in the values of f, which no degree lowers.

@@ -52,6 +52,7 @@ class Columns:
         self._matrix, self._need = problem.matrix, problem.need
         self._functions = len(problem.functions)
         self.dtype = np.result_type(problem.matrix.dtype, problem.need.vectors.dtype)
+        # `need` says what is wanted. Its `lines` are the distinct rows and columns that it lists.
         self._listed, lines = problem.need.kind is Kind.ENTRIES, problem.need.lines
         self._transposed = len(lines[0]) < len(lines[1])
         self.count = min(map(len, lines)) if self._listed else problem.need.vectors.shape[1]
@@ -69,6 +70,8 @@ class Columns:
     @property
     def memory(self) -> float:
         """The bytes of the answer, and of the pieces from which it is put together."""
+        # Several products are held twice, as pieces and joined. A listed entry also has indices.
+        # Each number is counted as complex.
         numbers = self._need.vectors.size * min(self.count, 2) + 6 * len(self._need.rows)
         return 16.0 * self._functions * numbers
 

@@ -1,6 +1,8 @@
 """What the methods `direct` and `rational` share: the symbolic analysis, and the cost model.
 
-`InverseReader` computes a `Need`, such as the trace or listed entries, from one factorisation.
+Both take sparse multifrontal factorisations of A or of shifts A - zI. `InverseReader` computes a
+`Need`, such as the trace or listed entries of the inverse, from one factorisation. It uses selected
+inversion (Takahashi's equations) or triangular solves.
 """
 
 from collections.abc import Iterable, Iterator
@@ -22,13 +24,16 @@ from fastdiag.quantities.outcome import weakest
 from fastdiag.runtime import cost
 
 REMEDY = "loosen rtol, so that a polynomial or sampling serves"
-_WORTH = {"bound": 2, "estimate": 1}  # a bound is preferred to an estimate of over half its size
-# The work of a factorisation and a selected inversion, over that of the factorisation alone.
+_WORTH = {"bound": 2, "estimate": 1}  # a bound beats an estimate of more than half its size
+# The work of a factorisation and a selected inversion, divided by that of the factorisation alone.
 WITH_INVERSION = 1 + INVERSION
 
 
 def weight(matrix: Matrix, shifted: bool) -> int:
-    """The work of a factorisation over that of real Cholesky. `shifted` means a complex shift."""
+    """The work of a factorisation, as a multiple of the work of real Cholesky.
+
+    `shifted` means a complex shift. LU counts twice, and complex arithmetic three times.
+    """
     return _sides(matrix, shifted) * (3 if shifted or matrix.is_complex else 1)
 
 
@@ -43,7 +48,10 @@ def overhead(matrix: Matrix) -> float:
 
 
 def analysed(problem: Problem, times: float) -> Staged[AssemblyTree]:
-    """The assembly tree of A, for a method that costs at least `times` real factorisations."""
+    """The assembly tree of A, for a method that costs at least `times` real factorisations.
+
+    The result is a generator, which yields lower bounds on that cost and returns the tree.
+    """
     if problem.matrix.nnz + problem.matrix.n >= 2**31:
         raise Unsuitable("A has too many entries for its 32-bit indices")
     return ordering.tree_of(problem.matrix.pattern, problem.options.max_work, times)
@@ -83,6 +91,7 @@ class InversionCost(NamedTuple):
     def memory(self, matrix: Matrix, shifted: bool, keep: bool = True) -> float:
         """The bytes of the factors, the vectors, and a shifted copy of A with its transpose."""
         itemsize, sides = 16 if shifted or matrix.is_complex else 8, _sides(matrix, shifted)
+        # An entry of a copy has a 4-byte index. Each vector is counted as five work arrays.
         copies = sides * (itemsize + 4.0) * (matrix.nnz + matrix.n) if keep else 0.0
         factors = memory(self.tree, sides * itemsize, keep)
         return factors + copies + 5.0 * itemsize * matrix.n * self.vectors

@@ -2,6 +2,10 @@
 
 The method supplies its costs and its computation. This module chooses the degree, predicts the
 error, and tightens the bound on rounding afterwards if the result misses its tolerance.
+
+A `Candidate` is the plan of one attempt. The error of the answer is at most `problem.weight` times
+the norm of f(A) - p(A), for the polynomial p. The weight is n for a trace, ||b|| for f(A) b, and 1
+for entries. The *scale* is the size of the answer, which `rtol` is relative to.
 """
 
 import bisect
@@ -71,6 +75,8 @@ def _what_fits(problem: Problem, costs: Costs, planned: int, factor: float) -> s
     """The start of a remedy that names the highest degree within `max_memory`, or nothing."""
     degrees = range(1, min(planned, problem.approximation.last_degree + 1))
     degree = bisect.bisect(degrees, problem.matrix.memory.left, key=lambda k: costs(k)[1])
+    # `gain` is the further factor from the error of what is computed to that of the caller's
+    # quantity.
     weight = factor * problem.weight * problem.quantity.gain
     error = weight * problem.approximation.error(degree).max()
     advice = f"pass degree={degree}, which would fit with an error of {error:.1g}, or "

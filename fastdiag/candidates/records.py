@@ -1,9 +1,12 @@
 """A method, the candidate that it gives the planner, and the budget of an attempt.
 
-A method's `estimate` is a staged computation. It yields lower bounds on its work, each before the
+A *candidate* is a method's plan for one attempt, with its predicted cost. The candidates of other
+methods are its *rivals*. It computes a *need*, such as the trace or some entries of f(A).
+
+A method's `estimate` is a generator (`Staged`). It yields lower bounds on its work, each before the
 planning that would refine it, and returns a `Candidate` or a `Restatement`. Or it raises
-`Unsuitable` with a reason, which reads on from "method 'x' cannot serve: ". Work is in the
-operations of `runtime.costs`.
+`Unsuitable` with a reason, which reads on from "method 'x' cannot serve: ". Work is counted in
+operations, each about one multiply-add in a SIMD kernel.
 """
 
 import contextlib
@@ -39,7 +42,7 @@ class Budget(NamedTuple):
         return work <= self.max_work and not self.has_rival_below(work)
 
     def fallback(self, work: float) -> float:
-        """The total to spend if this work is not allowed: nothing if a rival takes over."""
+        """The total work to spend if `work` is not allowed: none if a rival takes over."""
         return 0.0 if self.has_rival_below(work) else min(self.max_work, BEST_EFFORT)
 
 
@@ -68,7 +71,7 @@ class Candidate(NamedTuple):
     final
         Whether no other candidate is worth trying after it.
     pilot
-        Measures the scale of the answer on a small part of the problem.
+        Measures the size of the answer, for `rtol`, on a small part of the problem.
     name
         The public name of its method.
     """

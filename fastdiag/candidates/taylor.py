@@ -28,7 +28,9 @@ _ROUNDING_FACTOR = 1e6
 def without_cancellation(estimate: Estimate) -> Estimate:
     """Wrap a method's `estimate`, so that it evaluates Taylor's series of the exponential.
 
-    The new estimate serves only where the rounding of the usual series may exceed the tolerance.
+    An estimate is a generator that yields lower bounds on its work, and returns a `Candidate`: the
+    plan of one attempt. The new one serves only where the rounding of the usual Chebyshev or Faber
+    series may exceed the tolerance.
     """
 
     def on_taylor_series(problem: Problem) -> Staged[Candidate]:
@@ -39,10 +41,12 @@ def without_cancellation(estimate: Estimate) -> Estimate:
             raise Unsuitable("it needs entries on the diagonal")
         # The largest entry of a Hermitian exponential is never lost in rounding.
         at_risk = need.relative or not matrix.hermitian or need.kind is Kind.ENTRIES
+        # The surrogate is A, or a stored matrix whose Gershgorin-type bounds hold for A.
         stored, sign = matrix.surrogate, float(np.sign(rate.real))
         if not at_risk or not (sign * stored.csr.data >= 0).all():
             raise Unsuitable("it needs a graph whose entries of exp(A) differ widely")
         # Up to this spectral radius, the usual series meets the tolerance in spite of rounding.
+        # `weight` is the factor from the error of an entry to that of the answer: n for a trace.
         entry_tolerance = problem.tolerance[0] / need.weight(2)
         safe_radius = np.log(entry_tolerance / (_ROUNDING_FACTOR * EPS) + 1e-300)
         radius = abs(rate) * max(map(abs, stored.survey.gershgorin))
@@ -88,6 +92,7 @@ def _series(problem: Problem, radius: float, rate: float) -> tuple[Approximation
     goal = max(rtol, from_atol, 1.1 * errors.min())
     degree = int(np.argmax(errors <= goal)) if options.degree is None else options.degree
     degree = min(degree, len(errors) - 1)
+    # A proven disc about 0 of radius r / |t|, whose Faber polynomials are the powers.
     disc = Enclosure(0.0, radius / abs(rate), 0.0, True, radius / abs(rate), np.inf)
     series = Series.of((terms * np.sign(rate) ** degrees)[None, : degree + 1], tails[degree])
     return Approximation(matrix, disc, series), float(errors[degree])

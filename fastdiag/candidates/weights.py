@@ -1,14 +1,17 @@
 """The weights that turn the vectors v_s = F_s(B) e_i into entries of a polynomial p(A).
 
-The methods `sweep` and `ball` share them. With B = (A - center) / capacity, the polynomial is the
-Faber series p = sum_s c_s F_s(B), so that p(A) e_i is the *linear combination* sum_s c_s v_s.
+The methods `sweep` and `ball` share them. The spectrum lies in an *enclosure*, the ellipse center +
+capacity (w + q / w) with |w| = 1: an interval for q = 1, and a disc for q = 0. Its Faber
+polynomials in B = (A - center) / capacity are F_0 = I, F_1 = B, F_2 = B^2 - 2q I, and F_s+1 = B F_s
+- q F_s-1. The polynomial is the series p = sum_s c_s F_s(B), so that p(A) e_i is the *linear
+combination* sum_s c_s v_s.
 
 The diagonal of a Hermitian A needs only half as many steps, by the product formulas
 
-    F_2s = F_s^2 - 2 q^s,    F_2s+1 = F_s+1 F_s - q^s F_1,
+    F_2s = F_s^2 - 2 q^s,    F_2s+1 = F_s+1 F_s - q^s F_1.
 
-where q is the enclosure's parameter. They make p(A)[i, i] a weighted sum of the *inner products*
-<v_s, v_s> and <v_s, v_s-1>. This is the doubling of Chebyshev moments in the kernel polynomial
+They make p(A)[i, i] a weighted sum of the *inner products* <v_s, v_s> and <v_s, v_s-1>, and such a
+problem is called `paired`. This is the doubling of Chebyshev moments in the kernel polynomial
 method (Weisse, Wellein, Alvermann and Fehske, 2006).
 """
 
@@ -123,7 +126,11 @@ def recurrence_coefficients(problem: Problem, steps: int) -> np.ndarray:
 
 
 def takes_pilot(problem: Problem) -> bool:
-    """Whether a pilot run on a few diagonal entries would improve on the guess of the scale."""
+    """Whether a pilot run on a few diagonal entries would improve on the guess of the scale.
+
+    The scale is the size of the answer, which `rtol` is relative to. A pilot serves if it is still
+    unknown, the degree is free, and the caller wants the plain trace or diagonal.
+    """
     guessed = problem.known_scale is problem.allowance is problem.options.degree is None
     need = problem.need
     return guessed and problem.quantity is need and need.on_diagonal and not need.relative

@@ -45,6 +45,7 @@ class Linear(Protocol):
 def factorised(problem: Problem) -> Problem:
     """The problem with A's factors kept, if A^-1 b would make them, for the derivative to reuse."""
     function, matrix = problem.functions[0], problem.matrix
+    # Only f(x) = r / x is a plain solve: a residue r, the pole at 0, and no null space left out.
     if problem.need.is_empty or not function.residue or function.poles[0] or function.pseudo:
         return problem
     if not finish(driver.Driver(problem).first_attempt()).method.factorises:
@@ -108,6 +109,9 @@ class _Solve:
 class _Recurrence:
     """The derivative of the Faber series sum of c_k v_k, where v_k+1 = B v_k - r_k v_k-1.
 
+    Here v_0 = b, and B = (A - center) / capacity. The centre, the capacity and the r_k are those of
+    an ellipse that encloses the spectrum. On an interval this is a Chebyshev series.
+
     By Markov's inequality the derivative of term k is of the order k^2 |c_k|, so the series is cut
     where the tail of these meets the tolerance. Reverse mode needs the v_k in reverse order. It
     keeps a checkpoint every sqrt(2 degree) steps, and recomputes the terms between them.
@@ -122,6 +126,7 @@ class _Recurrence:
             known = problem.about(matrix, Diagonal(matrix))
         enclosure, series = smooth_series(problem.functions[0], known.approximation.enclosure)
         sizes = np.abs(series.coefficients[0])
+        # `gain` estimates ||f(A) b|| / ||b||. `allowed` is the error for a b of norm 1.
         gain = min(sizes.sum(), np.linalg.norm(product) / norm_b if scale else np.inf)
         slopes = sizes * np.arange(len(sizes)) ** 2.0
         allowed = max(options.rtol * min(gain, slopes.sum()), options.atol / (norm_b or np.inf))

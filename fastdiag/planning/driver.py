@@ -1,8 +1,17 @@
 """The driver: run the cheapest candidate, judge its outcome, and try again where that can help.
 
-A first attempt rests on a guess of the scale. A later one knows the scale, and goes to the cheapest
+A *candidate* is a method's plan for one attempt, with its predicted work and perhaps its predicted
+error, its *promise*. The other methods' candidates are its *rivals*. It computes the problem's
+*need*, such as the trace or some entries of f(A). A *restatement* is a method that turns the
+problem into others, its parts. Methods come in *tiers*, and an earlier tier wins whatever it costs.
+
+The tolerance is max(atol, rtol * scale), where the *scale* is the size of the answer. A first
+attempt rests on a guess of the scale. A later one knows the scale, and goes to the cheapest
 candidate that promises a smaller error. No other code compares an outcome with the tolerance, but
 for the stopping rules of samplers and iterations.
+
+Planning is `Staged`: a generator yields a lower bound on the work before each costly step, and
+`finish` runs it to its end.
 """
 
 import contextlib
@@ -62,7 +71,7 @@ class Driver:
         self._given, self._excluded = excluded, {*excluded}
         self._failures: dict[Method, ValueError] = {}  # raised by a run, and not by planning
         self._improvable: dict[Method, bool] = {}  # whether a method that ran may do better
-        self._cautions: dict[Method, np.ndarray] = {}  # each method's `Problem.caution`
+        self._cautions: dict[Method, np.ndarray] = {}  # the fraction of the tolerance to aim at
         self._best: Outcome | None = None
         self._least_error: np.ndarray | float = np.inf  # that has been reached or promised
         self._ceiling = np.inf  # on the work of the next attempt
@@ -102,6 +111,8 @@ class Driver:
         if error is None or best is None or best.overflows:
             return self._improvable.get(choice.method, True)
         tolerance = self.problem.tolerance
+        # A promise that meets the tolerance need only beat the least error so far. Any other must
+        # halve it.
         gains = error < np.where(error <= tolerance, 0.999, 0.5) * self._least_error
         return bool((gains & (best.error > tolerance)).any())
 
@@ -175,6 +186,7 @@ class Driver:
             for outcome in candidate.run(budget):
                 outcome = _with_flatness_checked(problem, method, outcome)
                 outcome = outcome.but(method=outcome.method or candidate.name)
+                # A degree that the caller has fixed ends the search, whatever the error.
                 has_degree = options.degree is not None and outcome.degree is not None
                 if not outcome.overflows and (has_degree or problem.is_met_by(outcome)):
                     self._best = outcome
@@ -227,6 +239,8 @@ class Driver:
         if candidate.error is not None:  # others with the same polynomial would promise as much
             kept = outcome.error < _NEAR * promise
             self._least_error = np.minimum(self._least_error, np.where(kept, promise, np.inf))
+        # A method that misses both its promise and the tolerance aims lower next time: by the
+        # factor of its miss, and by another 2.
         missed = (np.maximum(promise, tolerance) < outcome.error) & np.isfinite(outcome.error)
         if missed.any() and (candidate.error is not None or problem.known_scale is not None):
             factor = np.where(missed, promise / outcome.error / 2, 1)
@@ -254,7 +268,7 @@ def _scale_shown(problem: Problem, outcome: Outcome) -> np.ndarray:
 
 
 def _is_beyond_doubles(problem: Problem, outcome: Outcome) -> bool:
-    """Whether each error that misses is near rounding, and its tolerance is below any method's."""
+    """Whether each missed tolerance is below 16 eps, with the error already near rounding."""
     reduced = problem.reduced(outcome)
     tolerance = problem.tolerance_at(reduced.scale) * problem.quantity.gain
     hopeless = tolerance < 16 * EPS * reduced.scale
@@ -277,7 +291,10 @@ def _with_flatness_checked(problem: Problem, method: Method, outcome: Outcome) -
 
 
 def _has_rival_below(problem: Problem, attempt: Attempt, work: float) -> bool:
-    """Whether a sure candidate of another method is cheaper than this. It plans only that far."""
+    """Whether another method has a candidate that is cheaper than `work`, and predictable.
+
+    It plans only as far as it must to tell.
+    """
     if work <= attempt.candidate.work:
         return False
     memory = problem.operand.memory
@@ -290,9 +307,15 @@ def _has_rival_below(problem: Problem, attempt: Attempt, work: float) -> bool:
 
 
 def _of_parts(restatement: Restatement, drivers: list[Driver]) -> Staged[Candidate]:
-    """The candidate that solves each part with its own driver. The costliest one gives the name."""
+    """The candidate that solves each part with its own driver. The costliest one gives the name.
+
+    Its work is the sum for the parts. Its `handicap` is a penalty factor on that work in
+    comparisons. If any part is `anytime` (it can stop at any budget) or `unlikely` (it may well
+    miss the tolerance), so is the whole.
+    """
     attempts, work = list[Attempt](), ONE_PLANNING * (len(drivers) - 1)
     for driver in drivers:
+        # If the parts cost about the same, the work of those so far is extrapolated to all.
         times = len(drivers) / (len(attempts) + 1) if restatement.even else 1
         stages = scaled(driver.first_attempt(), work, times * restatement.handicap)
         attempts.append((yield from stages))

@@ -1,7 +1,12 @@
 """The list of methods. No other code knows a method's name.
 
+A record ``Method(name, estimate, kinds, features)`` gives the public name, the function that plans
+the method and predicts its work, the *needs* that it computes (the trace, the diagonal, and so on),
+and what else it supports.
+
 Several records may share one public name. Of those, the most general comes last, since its reason
-for a refusal is the one that a caller sees. A record without a name is a restatement.
+for a refusal is the one that a caller sees. A record without a name is a restatement: it turns the
+problem into others, which are planned in turn.
 """
 
 import functools
@@ -30,7 +35,8 @@ from fastdiag.methods import (
 from fastdiag.planning.restatements import components, jacobi, lists, similarity
 from fastdiag.quantities import Feature, Kind, Problem
 
-# Sets of the needs that a method serves.
+# Sets of the needs that a method serves. WHOLE is all of f(A), PRODUCTS is f(A) b, and RUNS is all
+# of f(T) for a Toeplitz T, with run-length encoded diagonals.
 TRACE, DIAGONAL, ENTRIES, WHOLE = {Kind.TRACE}, {Kind.DIAGONAL}, {Kind.ENTRIES}, {Kind.WHOLE}
 PRODUCTS, RUNS = {Kind.PRODUCTS}, {Kind.RUNS}
 DETERMINANT, MOMENTS = {Kind.DETERMINANT}, {Kind.MOMENTS}
@@ -38,7 +44,8 @@ ON_DIAGONAL, COLUMNS = TRACE | DIAGONAL, ENTRIES | PRODUCTS
 LOCAL = ON_DIAGONAL | ENTRIES | WHOLE
 USUAL = LOCAL | PRODUCTS
 
-# Sets of the features that it supports.
+# Sets of the features that it supports: a list of functions, the narrow peaks of a density, the
+# options `degree` and `samples`, leaving out a null space, telling bad scaling from a singularity.
 LISTS, PEAKS, DEGREE = {Feature.LISTS}, {Feature.PEAKS}, {Feature.DEGREE}
 SAMPLES, NULL_SPACE, SCALING = {Feature.SAMPLES}, {Feature.NULL_SPACE}, {Feature.BAD_SCALING}
 SERIES = LISTS | PEAKS | DEGREE

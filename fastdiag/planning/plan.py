@@ -13,7 +13,8 @@ class Plan:
     Attributes
     ----------
     method, degree, error_kind
-        As in `Result`. The degree rests on a guess of the answer's size, so a run may differ.
+        The method's name, its polynomial's degree, and "bound", "confidence" or "estimate". The
+        degree rests on a guess of the answer's size, so a run may differ.
     work, memory
         Predicted operations, and bytes beyond the input.
     alternatives

@@ -1,4 +1,9 @@
-"""From the refusals of the methods to the one error that a caller sees."""
+"""From the refusals of the methods to the one error that a caller sees.
+
+A method refuses with `Unsuitable` if it does not fit the problem, and with `LimitError` if it would
+exceed a *cap*, `max_work` or `max_memory`. Any other ValueError says that f(A) does not exist. A
+method without a name is a *restatement*, which turns the problem into others.
+"""
 
 from collections.abc import Mapping
 

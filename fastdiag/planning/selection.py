@@ -1,8 +1,10 @@
 """A best-first search for the cheapest candidate, which keeps planning cheaper than the work.
 
-Each method's estimate runs in stages, and has a lower bound on its work before each. The search
-always takes one stage of the estimate with the least bound. So no stage runs for a method that is
-already known to lose. No clock takes part.
+A *candidate* is a method's plan for one attempt. Its *rank* is its predicted work, with penalties.
+
+Each method's estimate is a generator that runs in stages, and yields a lower bound on the method's
+work before each. The search always takes one stage of the estimate with the least bound. So no
+stage runs for a method that is already known to lose. No clock takes part.
 """
 
 import heapq
@@ -15,7 +17,7 @@ from fastdiag.core import LimitError, Staged, Unsuitable, require_work
 from fastdiag.quantities import Problem
 
 # These are tuned.
-_WITHOUT_A_BOUND = 1.4  # a bound is worth this many times the work
+_WITHOUT_A_BOUND = 1.4  # the factor on the work of a candidate whose error is not proven
 _UNLIKELY = 30  # the factor on the work of a candidate that may well miss the tolerance
 
 
@@ -85,12 +87,17 @@ class Selection:
     def _require_within_caps(self, candidate: Candidate) -> None:
         what = f"method {candidate.name!r}"
         self._problem.operand.memory.require(what, candidate.memory, candidate.remedy)
+        # An `anytime` candidate can stop at `max_work` with a valid error, so it is not refused.
         if not candidate.anytime:
             require_work(what, candidate.work, self._problem.options.max_work)
 
 
 def _rank(candidate: Candidate) -> float:
-    """The work of a candidate, with the penalties by which candidates are compared."""
+    """The work of a candidate, with the penalties by which candidates are compared.
+
+    `handicap` is a penalty factor that the method sets itself. A candidate that is `unlikely` to
+    meet the tolerance also pays a fixed amount, so that it loses to any cheap one that is not.
+    """
     work = candidate.work * candidate.handicap
     work *= 1 if candidate.error_kind == "bound" else _WITHOUT_A_BOUND
     return _UNLIKELY * work + BEST_EFFORT / 10 if candidate.unlikely else work

@@ -1,4 +1,9 @@
-"""A `Problem` to its `Result`, with a warning if it misses the tolerance, or to its `Plan`."""
+"""A `Problem` to its `Result`, with a warning if it misses the tolerance, or to its `Plan`.
+
+The tolerance is max(atol, rtol * scale), where the *scale* is the size of the answer. The driver
+chooses and runs the methods. It returns an `Outcome`, a value with its error, for what they compute
+directly, and `Problem.reduced` derives the caller's quantity from that.
+"""
 
 import contextlib
 import contextvars
@@ -70,6 +75,7 @@ def plan(problem: Problem) -> Plan:
             parts = current.parts.get(attempt.method, [])
         others, by_name = current.among_others(), {chosen.name: chosen}
         for selection in others.selections():
+            # Alternatives are planned up to 30 times the chosen work, or further if that is tiny.
             for _, candidate in selection.up_to(max(30 * chosen.work, BEST_EFFORT / 10)):
                 by_name.setdefault(candidate.name, candidate)
     first, *alternatives = (_plan(problem, candidate) for candidate in by_name.values())

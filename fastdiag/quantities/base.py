@@ -1,7 +1,16 @@
 """The base classes of all that a caller can ask of f(A).
 
-Methods compute only a few quantities, the `Need`s: the trace, the diagonal, listed entries, and so
-on. Every other `Quantity` names its need, and reduces the outcome for that to its own value.
+Numerical methods compute only a few things: the trace, the diagonal, listed entries, and the others
+in `Kind`. Each of these is a `Need`. Any other `Quantity`, such as trace(B f(A)), is derived from
+one need, and supplies four things:
+
+    need     what a method must compute: here the entries f(A)[i, j] with B[j, i] != 0
+    gain     a factor with  error of the quantity <= gain * error of the need: here sum |B[j, i]|
+    guess    the expected size of the answer, its *scale*, which turns `rtol` into an absolute error
+    reduce   the quantity's value and error (an `Outcome`) from those of the need
+
+So a method aims at the caller's absolute tolerance divided by `gain`. An error is the largest
+absolute error of any number in a value. A need is itself a quantity: its own need, with gain 1.
 """
 
 import enum
@@ -19,13 +28,18 @@ Number = np.float64 | np.complex128
 Restore = Callable[[Outcome], Outcome]  # from the outcome for a balanced matrix to that for A
 
 # Tuned: the factor on each guess of the scale of an answer. A guess that is too low costs a
-# slightly higher degree, but one that is too high costs a second run.
+# slightly higher degree, but one that is too high costs a second attempt.
 CAUTION = 0.7
 _NONE: np.ndarray = np.zeros(0, dtype=np.int64)
 
 
 class Kind(enum.Enum):
-    """What a method computes, by the name of the simplest call that asks for it."""
+    """What a method computes, by the name of the simplest call that asks for it.
+
+    `WHOLE` is all of f(A) as a sparse matrix, and `PRODUCTS` is f(A) b. `RUNS` is all of f(T) for a
+    Toeplitz T, stored as runs: stretches of a diagonal that repeat one entry or block. `MOMENTS`
+    are the Chebyshev moments of the trace or of some diagonal entries.
+    """
 
     TRACE = "trace"
     DIAGONAL = "diagonal"
@@ -60,11 +74,12 @@ class Quantity(Generic[V]):
     gain
         The factor in ``error of the quantity <= gain * error of the need``, apart from rounding.
     shares
-        For a diagonal, each row's own gain over `gain`. A method may weight the rows' errors by it.
+        For a diagonal, each row's own gain divided by `gain`. A method may weight the rows' errors
+        by these.
     has_own_scale
         Whether `rtol` is relative to something other than the largest magnitude in the need.
     takes_lists, takes_moments
-        Whether f may be a list of functions, and whether A may be a `Moments`.
+        Whether f may be a list of functions, and whether Chebyshev moments may stand for A.
     """
 
     name: str
@@ -83,7 +98,10 @@ class Quantity(Generic[V]):
         return self.gain * self.need.guess(diagonal, rest)
 
     def reduce(self, outcome: Outcome, hermitian: bool) -> Outcome:
-        """The outcome for the quantity from that for its need. `hermitian` says that f(A) is."""
+        """The quantity's value and error, from the `outcome` that a method gave for the need.
+
+        `hermitian` says whether f(A) is Hermitian.
+        """
         return outcome
 
     def present(self, value: Any) -> V:
@@ -91,7 +109,7 @@ class Quantity(Generic[V]):
         return value
 
     def blame(self, refusal: ValueError) -> ValueError:
-        """The error to raise if no method has served and f has no polynomial approximation."""
+        """The error to raise for `refusal`, if no method serves and no polynomial fits f."""
         return refusal
 
 
@@ -101,7 +119,8 @@ class Need(Quantity[V]):
     Attributes
     ----------
     kind
-        Which need it is. `ask` calls the function of that name on a method's *source* object.
+        Which need it is. A method may supply a *source*, an object with functions `trace`,
+        `diagonal`, `entries` and so on, of which `ask` calls the one for this kind.
     rows, cols
         The entries that it lists: flat, checked, int64.
     vectors
@@ -109,7 +128,8 @@ class Need(Quantity[V]):
     relative
         Whether `rtol` holds for each number on its own.
     guess_slack
-        The largest factor by which `guess` is usually too low.
+        The largest factor by which `guess` is usually too low. While the scale is only guessed, a
+        method whose predicted error is within this factor of the tolerance may still meet it.
     """
 
     kind: Kind
@@ -181,13 +201,18 @@ class Need(Quantity[V]):
         return len(self.rows) + self.vectors.size
 
     def weight(self, norm: float) -> float:
-        """The factor w in ``error of its value <= w ||error of f(A)||``, for this norm."""
+        """The factor w in ``error of the need <= w ||E||``, where E is the error of f(A).
+
+        `norm` is 1, 2 or inf, and names the induced matrix norm of E. No entry of E exceeds any of
+        these, so w is 1 for entries, and n for the trace. For f(A) b it is the same norm of b.
+        """
         return 1
 
     def balanced(self, powers: np.ndarray) -> "tuple[Need, Restore] | None":
-        """The need of D^-1 A D, for D = diag(2^powers), that gives this one, and the map back.
+        """The need to compute for f(D^-1 A D) instead, and the map from its outcome to this one's.
 
-        Returns None if there is none, or if the scaling would leave the range of doubles.
+        Here D = diag(2^powers). Returns None if there is no such need, or if the scaling would
+        leave the range of doubles.
         """
         return None
 

@@ -24,6 +24,7 @@ ByNode: TypeAlias = np.ndarray | dict[Hashable, float]
 class Centrality(Diagonal[ByNode]):
     """The diagonal of exp(A), as an array, or as a dict if the `nodes` are given."""
 
+    # `rtol` holds for each entry. Tuned: `guess` is seldom too low by more than `guess_slack`.
     relative, guess_slack = True, 30.0
 
     def __init__(self, matrix: Matrix, nodes: Iterable[Hashable] | None = None) -> None:
@@ -31,7 +32,11 @@ class Centrality(Diagonal[ByNode]):
         self._nodes, self._matrix = nodes, matrix
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        """No entry is below exp(min A[i, i]), if A is Hermitian or has no negative entry."""
+        """A low guess of the smallest entry, which sets the absolute tolerance.
+
+        No entry is below exp(min A[i, i]), if A is Hermitian or has no negative entry. The
+        `surrogate` is A, or a stored matrix with the same typical rows.
+        """
         return 0.9 * np.exp([self._matrix.surrogate.diagonal.real.min(initial=LARGEST_EXPONENT)])
 
     def present(self, value: np.ndarray) -> ByNode:
@@ -75,6 +80,7 @@ def normalized(problem: Problem[ByNode]) -> Problem[ByNode]:
         raise ValueError("normalized=True needs an undirected graph, or a Hermitian matrix")
     if not matrix.n:
         return problem
+    # `top` is lambda_max to within `margin`, so exp(-top) has the relative error expm1(margin).
     top, margin = ritz.largest_eigenvalue(matrix, options.rtol / 20, options.max_work)
     if top < LARGEST_EXPONENT:
         quantity = _Normalized(problem, problem.need, np.exp(-top), np.expm1(margin))

@@ -2,6 +2,9 @@
 
 The density at an energy E is trace(g(A)) / n, and the local one at row i is g(A)[i, i], where g is
 a broadened peak at E. So the problem has one function for each energy.
+
+Methods compute the `need`, which is the trace or those diagonal entries. The `gain` is the factor
+from the need to the density: 1 / n or 1. The *scale* is what `rtol` is relative to.
 """
 
 import numpy as np
@@ -68,6 +71,7 @@ class Density(Quantity[np.ndarray]):
         if isinstance(matrix, Matrix) and matrix.has_entries:
             extent = matrix.surrogate.survey.gershgorin
         elif isinstance(matrix, Matrix):
+            # An operator has no Gershgorin interval, so the width is guessed from its products.
             extent = 0.0, 6 * matrix.derived(sample_rows).deviation.max()
         self.gain = 1 / self.need.weight(2)
         self._mean_density = 1 / (np.ptp(extent) + 4 * width)

@@ -1,4 +1,9 @@
-"""The main diagonal of f(A), its sum, and the determinant."""
+"""The main diagonal of f(A), its sum, and the determinant.
+
+Each is a `Need`: a quantity that methods compute directly. `guess` gives a low guess of the size
+that `rtol` is relative to. For each function and sampled row i, its argument `diagonal`
+approximates f(A)[i, i], and `rest` the 2-norm of the other entries of that row.
+"""
 
 import numpy as np
 
@@ -37,6 +42,7 @@ class Trace(Need[V]):
         return np.array(float(self.n))
 
     def weight(self, norm: float) -> float:
+        """n, since |trace(E)| <= n ||E|| for an error E of f(A), in any induced norm."""
         return self.n
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:

@@ -1,4 +1,10 @@
-"""Listed entries of f(A), or all of it as a sparse or a quasi-Toeplitz matrix."""
+"""Listed entries of f(A), or all of it as a sparse or a quasi-Toeplitz matrix.
+
+A `Need` is a quantity that methods compute directly. `guess` gives a low guess of the size that
+`rtol` is relative to. For each function and sampled row i, its argument `diagonal` approximates
+f(A)[i, i], and `rest` the 2-norm of the other entries of that row. `balanced` recovers the entries
+from those of f(D^-1 A D), where D = diag(2^powers).
+"""
 
 import math
 from typing import Any
@@ -34,7 +40,7 @@ class EntryList(Need[np.ndarray]):
     Attributes
     ----------
     asked
-        How many of them the caller wants. The rest only set the scale.
+        How many of them the caller wants. The rest only set the scale that `rtol` is relative to.
     on_pattern
         Whether each is known to be stored in A or its transpose, or to be on the diagonal.
     with_determinant
@@ -124,6 +130,7 @@ class Whole(Need[sp.csr_array]):
         return whole
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        # The largest entry off the diagonal is taken to be a quarter of their 2-norm.
         return CAUTION * np.maximum(np.abs(diagonal), rest / 4).max(axis=1)
 
     def balanced(self, powers: np.ndarray) -> tuple[Need, Restore] | None:
@@ -136,7 +143,10 @@ class Whole(Need[sp.csr_array]):
 
 
 class WholeByRuns(Need[QuasiToeplitz]):
-    """All of f(T) for a Toeplitz T, as a `QuasiToeplitz`, whose size does not grow with n."""
+    """All of f(T) for a Toeplitz T, as a `QuasiToeplitz`, whose size does not grow with n.
+
+    It is stored as runs: stretches of a diagonal that repeat one entry or block.
+    """
 
     kind = Kind.RUNS
     guess = Whole.guess  # type: ignore[assignment]

@@ -1,4 +1,9 @@
-"""Linear functionals of f(A) with weights from a matrix B: trace(B f(A)), diag(B f(A) B^H)."""
+"""Linear functionals of f(A) with weights from a matrix B: trace(B f(A)), diag(B f(A) B^H).
+
+Each class names the entries or products of f(A) that a method must compute (`need`), and the factor
+by which their error can grow (`gain`). `reduce` forms the sums. `guess` is a low guess of the size
+of the answer, from approximations to some diagonal entries of f(A).
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +18,7 @@ from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.quantities.products import Products
 
 _FEW_PAIRS = 2e5  # tuned: this many pairs of entries are listed even if a dense B is smaller
-_CANCELLATION = 0.1  # tuned: a guess at |sum of terms| over the sum of |terms|
+_CANCELLATION = 0.1  # tuned: a guess at the ratio |sum of terms| / (sum of |terms|)
 
 
 class TraceProduct(Quantity[Number]):
@@ -48,8 +53,8 @@ class QuadraticForms(Quantity[np.ndarray]):
 
     If the rows are sparse, it needs the entries f(A)[i, j] for all pairs i, j of nonzeros of a row.
     An error e in each moves a form by at most ||b||_1^2 e. Otherwise it needs the products f(A)
-    b^H, and the factor is ||b||_1. A sum of m terms adds (m + 8) EPS times the scale to e, for
-    rounding.
+    b^H, and the factor is ||b||_1. For rounding, a sum of m terms adds to e (m + 8) EPS times the
+    largest of those entries or products.
     """
 
     name, has_own_scale = "quadratic_forms", True

@@ -2,6 +2,9 @@
 
 The derivative with respect to A[i, j] is f'(A)[j, i], so the gradient is a list of entries of
 f'(A).
+
+That list is the `need`, which a method computes. `reduce` derives the gradient's error from the
+list's, which grows by the factor `gain`.
 """
 
 from dataclasses import replace
@@ -22,8 +25,9 @@ class Gradient(Quantity[sp.csr_array]):
     """f'(A)^T on a pattern, from the entries of g(A), where f' = `factor` g up to `misfit`.
 
     The error is ``|factor| error(g(A)) + misfit``, and the rounding of the product. The list also
-    has the whole diagonal. For an exponential g is f, so that its sum is the value of the `trace`.
-    That value, or log det A from a factorisation, is reported in ``info["value"]``.
+    has the whole diagonal. For an exponential, g is f, so that diagonal sums to trace(f(A)).
+    This sum, or log det A from a factorisation, is reported in ``info["value"]``. `trace` is the
+    problem that is differentiated.
     """
 
     name = "gradient"
@@ -35,6 +39,8 @@ class Gradient(Quantity[sp.csr_array]):
         self.trace, self._pattern, self._factor, self._misfit = trace, pattern, factor, misfit
         self.gain, all_rows = abs(factor) or 1.0, np.arange(matrix.n if pattern.nnz else 0)
         sides = [row_indices(pattern).astype(np.int64), pattern.indices.astype(np.int64)]
+        # For a real symmetric A, f'(A) is its own transpose. `original` is the caller's matrix, if
+        # that was symmetrised on input.
         transposed = matrix.is_complex or matrix.original or not matrix.hermitian
         self.need = need = EntryList(matrix, *(sides[::-1] if transposed else sides))
         need.with_diagonal(all_rows).with_determinant = function.logarithm

@@ -1,4 +1,8 @@
-"""The result of an attempt: a value with its error, before it is judged against the tolerance."""
+"""The result of an attempt: a value with its error, before it is judged against the tolerance.
+
+An *attempt* is one run of one method. It computes a *need*, such as the trace or some entries of
+f(A), from which the caller's quantity is then derived.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,8 +28,10 @@ class Outcome:
     error, scale
         One number for each function. `scale` is what `rtol` is relative to. By default it is the
         largest magnitude in the value.
-    error_kind, degree, info, method
-        As in `Result`.
+    error_kind
+        "bound" if the error is proven, "confidence" if it is statistical, or else "estimate".
+    degree, info, method
+        The polynomial's degree, counts such as matrix-vector products, and the method's name.
     cause
         Why the error may miss the tolerance, with a remedy, if it is not rounding.
     improvable
@@ -33,7 +39,7 @@ class Outcome:
     entry_errors
         For one function, the error of each number, if the method has separate ones.
     sign
-        For a determinant, its value over its modulus.
+        For a determinant, its value divided by its modulus.
     log_determinant
         log det A and its error, if the need has asked for them and they came cheaply.
     """

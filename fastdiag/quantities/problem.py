@@ -3,6 +3,15 @@
 The caller's tolerance is max(atol, rtol * scale), where the scale is the size of the answer. That
 is unknown at first, so an attempt aims at an absolute `tolerance` from a guess of it. The
 polynomial approximations of f are fitted to this tolerance once, and shared by all methods.
+
+An *attempt* is one run of one method. It computes the quantity's *need*, such as the trace or some
+entries of f(A). Errors pass from f(A) to the caller by two factors:
+
+    error of the need <= weight * ||error of f(A)||,
+    error of the quantity <= gain * error of the need.
+
+An *enclosure* is a region that holds the spectrum of A. A `Staged` computation is a generator that
+yields a lower bound on the work before each costly step, so that the planner can abandon it.
 """
 
 from collections.abc import Callable, Hashable
@@ -88,13 +97,20 @@ class Problem(Generic[V]):
 
     @property
     def paired(self) -> bool:
-        """Whether the doubling formula <T_j v, T_k v> gives twice the degree of the recurrence."""
+        """Whether inner products <T_j v, T_k v> give twice the degree of the recurrence.
+
+        T_j is the Chebyshev polynomial in A. This holds for the diagonal and trace of a Hermitian
+        A.
+        """
         return self.operand.hermitian and self.need.on_diagonal
 
     # The tolerance.
 
     def guess(self, peaks: np.ndarray | None = None) -> np.ndarray:
-        """The known scale, or a cautious guess at it. `peaks` are as in `typical_entries`."""
+        """The known scale, or a cautious guess at it.
+
+        `peaks`, if given, is the largest |f| on the spectrum, for each function.
+        """
         if self.known_scale is not None:
             return self.known_scale
         return self.quantity.guess(*typical_entries(self.matrix, self.functions, peaks))
@@ -175,7 +191,7 @@ class Problem(Generic[V]):
 
     @cached_property
     def approximation(self) -> Approximation:
-        """The result of `fit`, at whatever cost."""
+        """The polynomials from `fit`, with all its stages run, whatever they cost."""
         return finish(self.fit())
 
     @property
@@ -198,7 +214,7 @@ class Problem(Generic[V]):
 
     @property
     def weight(self) -> float:
-        """The need's error over that of f(A), at most: n for a trace, ||b|| for f(A) b."""
+        """The factor from ||error of f(A)|| to the need's error, such as n for a trace."""
         return self.need.weight(self.approximation.enclosure.norm)
 
     def degree(self, factor: float = 1.0) -> int:

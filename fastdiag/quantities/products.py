@@ -1,4 +1,8 @@
-"""The products of f(A) with some vectors."""
+"""The products f(A) b, for a vector b or for several.
+
+They are a `Need`: a quantity that methods compute directly. The error is the largest in any entry,
+and `rtol` is relative to the *scale* max |f(A) b|.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +22,7 @@ _BLOCK = 2**15  # tuned: the numbers of b whose moduli are formed at a time
 class Products(Need[np.ndarray]):
     """f(A) b, for a vector b or for the columns of an array."""
 
+    # Tuned: `guess` is seldom too low by more than the factor `guess_slack`.
     kind, takes_lists, guess_slack = Kind.PRODUCTS, True, 30.0
 
     def __init__(self, matrix: Operand, b: ArrayLike | sp.sparray) -> None:
@@ -45,12 +50,22 @@ class Products(Need[np.ndarray]):
         return whole @ self.vectors
 
     def gathered(self, errors: np.ndarray) -> float:
+        """The largest error in f(A) b, from a dense array of errors for the entries of f(A)."""
         return float((errors @ np.abs(self.vectors)).max())
 
     def weight(self, norm: float) -> float:
+        """The largest ||b|| of a column, in the 1-, 2- or inf-norm that `norm` names.
+
+        An error E in f(A) changes no entry of f(A) b by more than ||E|| ||b||.
+        """
         return self._norms[norm]
 
     def guess(self, diagonal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """A low guess of max |f(A) b|: the largest entry in a typical row of f(A), times max |b|.
+
+        For each function and sampled row i, `diagonal` approximates f(A)[i, i], and `rest` the
+        2-norm of the other entries of the row. The largest of those is taken to be `rest` / 4.
+        """
         sizes = np.maximum(np.abs(diagonal), rest / 4)
         return CAUTION * np.median(sizes, axis=1) * self._norms[np.inf]
 

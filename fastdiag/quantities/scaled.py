@@ -1,4 +1,8 @@
-"""A need of S f(M) S, for a positive diagonal S, from the corresponding need of f(M)."""
+"""The diagonal, entries or products of S f(M) S, for a positive diagonal S, from those of f(M).
+
+Those of f(M) are the `need`, which a method computes. Their error grows by at most the factor
+`gain`. For a diagonal, `shares` holds each row's own factor divided by `gain`.
+"""
 
 import numpy as np
 

@@ -193,7 +193,7 @@ class Runner:
 
         `shared` goes there as a task's result. Unlike scattered data, that needs no living worker.
         """
-        client, slots = self._executor, list[str]()
+        client, slots = self._executor, list[str]()  # a worker's name for each of its threads
         if self._sent is None:
             self._sent = client.submit(_joined, *_parcels(client, self._shared), pure=False)
 

@@ -1,6 +1,8 @@
 """The width of the SIMD tiles on this machine, and work arrays for them.
 
-Lanes never mix, so no result depends on the width.
+A *tile* is four SIMD registers that a kernel treats as one vector. A *lane* is one place in it, and
+holds one real or complex number. The polynomial kernels give each lane to one row of p(A), so a
+tile computes that many rows at once. Lanes never mix, so no result depends on the width.
 """
 
 import functools

@@ -72,7 +72,7 @@ def limit(threads: int) -> Iterator[None]:
 
 
 def launch(driver: Callable[..., _T], worker: Callable[..., _T], work: float, *args: object) -> _T:
-    """Call the ``parallel=True`` driver where that is safe and pays, and its serial twin if not.
+    """Call the ``parallel=True`` `driver` if that is safe and pays, or else the serial `worker`.
 
     GNU OpenMP kills a forked child at its first launch, and numba's workqueue layer aborts when
     two threads launch at once. On one core TBB starts no worker, and so after a fork or a launch

@@ -1,6 +1,11 @@
 """Split A into components: f of a block diagonal matrix is f of each block.
 
 The diagonal blocks of a block triangular matrix decide the diagonal of f(A) in the same way.
+
+Both splits are *restatements*: they turn the problem into others, its parts, and combine the
+results. The *need* is what is computed, such as the trace or some entries, and the *scale* is the
+size of the answer. Before each costly step the two generators yield a lower bound on their work, so
+that the planner can drop them for a cheaper method.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +23,9 @@ from fastdiag.quantities import EntryList, Kind, Need, Outcome, Problem, Product
 from fastdiag.runtime import cost
 
 # These are tuned.
-_RETURN = 20  # rivals must cost this many searches for components, since most find just one
+# Most matrices have one component, and the search for more is then wasted. So it runs only if all
+# other methods cost at least this many times as much as the search.
+_RETURN = 20
 _GROUP = 96  # small components are grouped into parts of about this many rows
 
 
@@ -32,7 +39,10 @@ def _search_threshold(problem: Problem) -> float:
 
 
 def _handicap(share: float) -> float:
-    """The factor on the work of a split, which is high if one part keeps a large `share` of A."""
+    """The penalty factor on the work of a split, when it is compared with other methods.
+
+    It is high if one part keeps a large `share` of A, since little is then saved. It is tuned.
+    """
     return 4.0 if share > 0.7 else 1.25
 
 
@@ -69,7 +79,11 @@ def connected(problem: Problem) -> Staged[Restatement]:
     matrix.memory.reserve("the components of A", size, matrix.nbytes)
     blocks = _Blocks(matrix, group[labels])
     pieces = [(block, *piece) for block, piece in zip(blocks, blocks.needs(need), strict=True)]
-    # The parts of a trace may cancel, so only a second attempt is sure to meet the tolerance.
+    # The errors of a trace add up, so its blocks share the absolute tolerance: half by their rows,
+    # and half equally. Any other need has the largest error of a block, so each gets all of it.
+    # While the scale is only guessed, a block may also stop at 0.9 rtol relative to its own value,
+    # and the shares of a trace sum to a tenth, in case the guess is high. The parts of a trace may
+    # cancel, so only a second attempt, which knows the scale, is sure to meet the tolerance.
     guessed, summed = problem.known_scale is None, need.kind is Kind.TRACE
     parts, places = [], []
     for block, make, where in pieces:
@@ -104,6 +118,7 @@ class _Blocks:
             wide = self._matrix.csr[rows]
             csr = from_arrays(wide.data, self._local[wide.indices], wide.indptr)
             block = stored_matrix(csr, self._matrix.memory)
+            # `defect` is the norm of a perturbation of A that error bounds must allow for.
             block.defect, block.eps = block.defect + self._matrix.defect, self._matrix.eps
             yield block
 

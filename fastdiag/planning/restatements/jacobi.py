@@ -20,8 +20,14 @@ _FEWEST_ROWS = 2000  # tuned
 
 
 def scaled(problem: Problem) -> Staged[Restatement]:
-    """Restate a need of A^-1 for S A S, with a proven interval around 1 for its spectrum."""
+    """Restate the diagonal, entries or products of A^-1 as a problem for the inverse of S A S.
+
+    That has a proven interval around 1 for its spectrum. The generator yields a lower bound on its
+    work before it copies A.
+    """
     matrix, options = problem.matrix, problem.options
+    # Each f must be r / x. The caller must want the numbers themselves, and no sums of them, and
+    # must have fixed no spectrum and no degree.
     inverse = all(f.residue and f.poles == (0,) for f in problem.functions)
     free = problem.quantity is problem.need and not options.spectrum and options.degree is None
     if not (inverse and free and matrix.stored and matrix.n >= _FEWEST_ROWS and not matrix.factors):
@@ -38,9 +44,12 @@ def scaled(problem: Problem) -> Staged[Restatement]:
     unit = rescaled_matrix(
         matrix, lambda: scales[row_indices(csr)] * scales[csr.indices] * csr.data
     )
+    # `defect` is the norm of a perturbation that error bounds must allow for: here the rounding of
+    # the scaling, and A's own defect after it.
     unit.defect = 8 * EPS + matrix.defect / diagonal.min()
     # From this starting vector the Perron bound is Gershgorin's for D^-1 A, which is below 2.
     top = gershgorin.perron_bound(unit, 1.0, 1e-4, np.sqrt(diagonal))
+    # S A S has a unit diagonal, so the Perron root of |S A S|, less 1, bounds ||S A S - I||.
     radius = max(top - 1, 1e-8) + (unit.longest_line + 8) * 4 * EPS
     if radius + unit.defect >= 1:
         raise Unsuitable("A is dominant only within rounding")

@@ -8,6 +8,7 @@ from fastdiag.quantities import Outcome, Problem
 
 
 def one_at_a_time(problem: Problem) -> Staged[Restatement]:
+    """Restate the problem as one for each function. It first yields the work of planning them."""
     if len(problem.functions) < 2 or problem.known_scale is not None:
         raise Unsuitable("it needs a list on which no method has been tried")
     yield ONE_PLANNING * len(problem.functions)

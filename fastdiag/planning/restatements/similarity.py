@@ -1,4 +1,8 @@
-"""The same question about another matrix: a balanced one, or the one that the caller gave."""
+"""The same question about another matrix: a balanced one, or the one that the caller gave.
+
+Each function is a generator that may yield lower bounds on its work. It returns a `Restatement`:
+the other problem, and the map from its result back to that for A.
+"""
 
 from functools import partial
 
@@ -15,7 +19,8 @@ def balanced(problem: Problem, slightly: bool = False) -> Staged[Restatement]:
     """Restate the problem for the balanced matrix B = D^-1 A D (Parlett and Reinsch, 1969).
 
     f(A) = D f(B) D^-1 has the diagonal of f(B). Other errors grow with the ratios in D, so f(B) is
-    then computed to more digits. `slightly` takes a balancing whose gain was too small at first.
+    then computed to more digits. `slightly` takes a balancing that lowers the largest entry by too
+    little to have been tried at first.
     """
     if not problem.matrix.stored:
         raise Unsuitable("A is not stored")
@@ -35,6 +40,7 @@ def balanced(problem: Problem, slightly: bool = False) -> Staged[Restatement]:
         cause = outcomes[0].cause or "A is badly scaled, and rounding sets a floor; loosen rtol"
         return restore(outcomes[0]).but(cause=cause)
 
+    # Ask for twice the digits, but for no more than ten unless the caller has.
     tolerances = {"rtol": max(rtol**2, min(rtol, 1e-10)), "atol": 0.0}
     restated = problem.about(balancing.balanced(stored, powers), need, **tolerances)
     return Restatement([restated], combine)
