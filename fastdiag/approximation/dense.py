@@ -3,6 +3,9 @@
 A computed eigenvalue is known only up to an absolute error, called `noise` here, which decides
 whether it counts as a singularity and how uncertain f is there. A dense algorithm for a non-normal
 matrix may fail silently, so `checked_function` compares it with a polynomial of known error.
+
+A function is *named* if it is one of the library's and not a caller's callable, and has a `cut` if
+it has a branch cut along the negative real axis.
 """
 
 import numpy as np
@@ -117,13 +120,15 @@ def checked_function(
     """Some columns of f(B) for a principal submatrix B of A, and a bound on each entry's error.
 
     Let p be the polynomial of this `degree` for function number `index` of `approximation`, and
-    e = ``approximation.error(degree)``. Where B contains the delta set of an entry (i, j), p(B) and
+    e = ``approximation.error(degree)``. Let B contain the delta set of an entry (i, j), which holds
+    the indices on all walks of at most `degree` steps from i to j in the graph of A. Then p(B) and
     p(A) agree in that entry. So any computed X satisfies
 
         |X_ij - f(A)_ij| <= |X_ij - p(B)_ij| + e.
 
     The exact f(B) is within e of p(B). If X is not, the dense algorithm has failed and p(B) is
-    returned instead. The error is thus at most 2e, as in the paper's theorem.
+    returned instead. The error is thus at most 2e, as in the theorem of the paper (Hamadi,
+    Mahdavi-Amiri and Schweitzer, 2024).
     """
     identity = np.zeros((len(matrix), len(columns)))
     identity[columns, np.arange(len(columns))] = 1

@@ -1,5 +1,8 @@
 """Derivatives from Faber series: of a caller's callable, and of the polynomial for any f.
 
+On an ellipse of shape q and logarithmic capacity c that encloses the spectrum, f is expanded in its
+Faber polynomials F_k. For q = 1 that is the Chebyshev series on an interval of length 4c.
+
 The series is differentiated term by term. That amplifies its error, so the result comes with an
 estimate from Markov's inequality, and is checked against short secants of f.
 """
@@ -90,7 +93,7 @@ def differentiated(
 def _secant_error(
     function: Function, slope: Function, points: np.ndarray, resolution: float
 ) -> float:
-    """The largest difference, beyond rounding, between `derivative` and short secants of f.
+    """The largest difference, beyond rounding, between the derivative `slope` and secants of f.
 
     A feature of f can be too small for any sample on a wide enclosure to show it, and still be
     steep.

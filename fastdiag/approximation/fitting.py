@@ -1,8 +1,14 @@
 """Choose the enclosure on which f is expanded in a Faber series.
 
-For a Hermitian A the order is the cheap proven interval, the tight proven one, and an interval from
-Lanczos. A tighter interval lowers the degree and the rounding error, but costs work, and the last
-one turns bounds into estimates. For any other A the candidates are a disc and three ellipses.
+An enclosure is an interval, disc or ellipse around the spectrum of A. On an interval the series is
+Chebyshev's. For a Hermitian A the order is the cheap proven interval, the tight proven one, and an
+interval from Lanczos. A tighter interval lowers the degree and the rounding error, but costs work,
+and the last one turns bounds into estimates. For any other A the candidates are a disc and three
+ellipses.
+
+A fit's `floor` is its least attainable error at any degree. `paired` says that a method may take
+inner products of the recurrence's vectors, whose rounding the error must then cover. A `Staged`
+computation yields a lower bound on the work before each costly step, and then returns its result.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -32,7 +38,7 @@ Accuracy = Callable[[float], np.ndarray]
 def approximation_on(
     matrix: Matrix, functions: Sequence[Function], enclosure: Enclosure, paired: bool = False
 ) -> Staged[Approximation]:
-    """Expand the functions on a given enclosure. `paired` is as for `Approximation`."""
+    """Expand the functions on a given enclosure."""
     series = yield from expand(functions, enclosure, matrix.memory)
     matrix.memory.require("the series of f", 6.0 * series.coefficients.nbytes)
     oscillates = np.array([not function.monotone for function in functions])

@@ -2,8 +2,10 @@
 
 This is the kernel polynomial method (Weisse, Wellein, Alvermann and Fehske, Rev. Mod. Phys. 78,
 2006), with the series of f itself in the place of a damping kernel. If f = sum c_k F_k, the mean is
-sum c_k m_k, where m_k is the mean of the Faber polynomial F_k. Here `table[k]` holds m_k, with a
-column for each row of local moments, and `rounding[k]` bounds its error.
+sum c_k m_k, where m_k is the mean of the Faber polynomial F_k. With the spectral interval mapped to
+[-1, 1], F_0 = 1 and F_k = 2 T_k. Here `table[k]` holds m_k, and `rounding[k]` bounds its error.
+*Local* moments are diagonal entries of T_k(A) instead of means, and the table has a column for each
+of their rows.
 """
 
 from collections.abc import Sequence
@@ -54,8 +56,9 @@ def means(
 
         bias = remainder + sum_{k <= d} |c_k| rounding[k] + |mean of the terms k > d|.
 
-    The sampling errors hold for all functions at once, except with probability `_RISK`, and are 0
-    for exact moments. The means of local moments have a column for each row.
+    The remainder bounds the distance of f from its whole series. The sampling errors hold for all
+    functions at once, except with probability `_RISK`, and are 0 for exact moments. The means of
+    local moments have a column for each row.
     """
     table, rounding = _faber_means(moments)
     head, tail = np.split(series.coefficients, [len(table)], axis=1)
@@ -119,7 +122,8 @@ def _sampling_error(
 
         error <= (u s + u^2 / 2) / energy.
 
-    s is not known, but starts from s <= 1/2 and has two bounds in terms of the error:
+    `energy` is the mean square entry of the random vectors. s is not known, but starts from
+    s <= 1/2 and has two bounds in terms of the error:
 
         s^2 <= p (1 - p), if the true mean lies p above the minimum (Bhatia and Davis);
         s^2 - u s <= energy * (sampled mean square + error^2),

@@ -1,8 +1,9 @@
 """A rough approximation of the spectral density of a Hermitian matrix, as a Jacobi matrix.
 
 Lanczos from a Rademacher vector gives the Jacobi matrix of a measure whose expectation is the
-spectral density. For a large A it runs on the principal submatrix of a few balls in the graph. The
-measure only chooses nodes and polynomials, so its error costs efficiency and never correctness.
+spectral density. For a large A it runs on the principal submatrix of a few *balls*: the vertices
+within some distance of a seed in the graph of A. The measure only chooses nodes and polynomials, so
+its error costs efficiency and never correctness.
 """
 
 import numpy as np

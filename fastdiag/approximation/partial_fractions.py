@@ -1,11 +1,14 @@
 """Rational approximation in partial fractions, r(x) = c + sum_k w_k / (x - z_k), on a `Region`.
 
-The poles come from the AAA algorithm (Nakatsukasa, Sete and Trefethen, 2018). Those on the region
-are dropped, and the weights are fitted again by least squares, as in the AAA-least squares method
-of Costa and Trefethen. Several functions share their poles. The error is measured afterwards on a
-mesh that resolves both f and r, so it does not rest on AAA's own stopping test.
+The region is a union of real intervals, or the boundary of an ellipse or disc (its `outline`), that
+holds the spectrum of A. A mesh cuts it at `edges` into *panels*. The poles z_k come from the AAA
+algorithm (Nakatsukasa, Sete and Trefethen, 2018). Those on the region are dropped, and the weights
+w_k are fitted again by least squares, as in the AAA-least squares method of Costa and Trefethen.
+Several functions share their poles. The error is measured afterwards on a mesh that resolves both f
+and r, so it does not rest on AAA's own stopping test.
 
-The constants are tuned, except for `_BETWEEN_SAMPLES`.
+A fit is *paired* if r is real on the real axis, so that only the upper pole of each conjugate pair
+is stored. The constants are tuned, except for `_BETWEEN_SAMPLES`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +25,7 @@ from fastdiag.scalar.noise import noise
 
 _MAX_POLES = 120  # for one function, counting both of a conjugate pair
 _TRIES = 4  # runs of AAA for each function, on ever more samples
-_FINEST = 1e-13  # the least error over the largest |f|; AAA stalls below it
+_FINEST = 1e-13  # the least error relative to the largest |f|; AAA stalls below it
 _NEAREST = 64 * EPS  # times the region's size: rounding cannot tell a nearer pole from the spectrum
 _CHECKED = 96  # Chebyshev points of each panel, at which the error is measured
 # On a panel, a polynomial of degree 32 is at most 1 / cos(32 pi / 190) < 1.16 times its largest
@@ -83,9 +86,9 @@ def fit(
 ) -> Staged[PartialFractions]:
     """Partial fractions within `accuracy` of each function at A, or as near as rounding allows.
 
-    `sizes` has the `largest` of each function. In each round the function that misses its accuracy
-    by most gets new poles from AAA. They are kept if they halve its error or meet its accuracy.
-    Before each round this yields a lower estimate of the work, for the planner.
+    `sizes` has the largest |f| of each function on the region. In each round the function that
+    misses its accuracy by most gets new poles from AAA. They are kept if they halve its error or
+    meet its accuracy. Before each round this yields a lower estimate of the work, for the planner.
     """
     wanted = np.maximum(accuracy / _spectral_factor(region), _FINEST * sizes).clip(1e-300)
     meshes = [region.mesh_for(f, goal / 8) for f, goal in zip(functions, wanted, strict=True)]

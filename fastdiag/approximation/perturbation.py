@@ -5,6 +5,9 @@ the values of f perturbed at rounding level. The scatter of the results shows bo
 f(A) is and whether the algorithm has failed. Orthogonal similarities give a normwise estimate and
 test the most. Diagonal ones keep zeros and small entries as they are, and give a componentwise
 estimate, which is far smaller for some triangular or graded matrices.
+
+A function's `dense` form is a stable algorithm of its own, without which the Schur-Parlett method
+serves. A *named* function is one of the library's, and not a caller's callable.
 """
 
 import contextlib
@@ -63,6 +66,7 @@ def estimated_function(
     threads_each = max(threads.count() // workers, 1)
     results = list(execution.on_threads(evaluated, [(k,) for k in range(_BASES + 1)], workers))
     with np.errstate(all="ignore"):
+        # The scatter of the perturbed results about the unperturbed one, and about their first.
         to_first, to_second = (np.max([size(X - Y) for X in results[1:]]) for Y in results[:2])
         # The unperturbed result is the best, unless it is an outlier. That of a stable algorithm is
         # kept even then: the others may agree by chance, as a tiny eigenvalue has few doubles to

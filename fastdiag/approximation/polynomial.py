@@ -1,11 +1,15 @@
 """Truncated Faber series of f at A: their coefficients, their error, and the degree to use.
 
-With the series sum c_k F_k and its partial sum p_d, the computed p_d(A) satisfies
+The F_k are the Faber polynomials of the *enclosure*, an ellipse or disc around the spectrum, or an
+interval, where they are Chebyshev's. They obey a three-term recurrence in
+B = (A - center I) / capacity. With the series f ~ sum c_k F_k and its partial sum p_d of degree d,
+the computed p_d(A) satisfies
 
     ||f(A) - p_d(A)|| <= faber_bound * sum_{k > d} |c_k| + remainder + rounding(d).
 
-The first two terms are the truncation error, which falls with d. The last, from `rounding.py`,
-grows with d, so there is a least attainable error.
+Here faber_bound >= ||F_k(B)||, and the remainder bounds the distance of f(A) from the whole stored
+series. The first two terms are the truncation error, which falls with d. The last, from
+`rounding.py`, grows with d, so there is a least attainable error.
 """
 
 from collections.abc import Callable
@@ -105,7 +109,8 @@ class Approximation:
         """`expected_error` for each function and degree.
 
         Tuned: sharpening divides the rounding bound by about a twentieth of the number of terms, or
-        by 2 if the series already came with a bound on its growth.
+        by 2 if the series already came with a bound on its growth, the factor by which it magnifies
+        local errors.
         """
         if not self._can_sharpen.any():
             return self._tails + self._roundings

@@ -5,7 +5,8 @@ parameter: the point itself, or an angle. A mesh is an array of `edges` in that 
 *panel* is the span between two neighbours. Panels are bisected until the last Chebyshev
 coefficients of f on each are negligible, which grades the mesh towards singularities.
 
-The constants are tuned.
+A *named* function is one of the library's. Any other is a caller's *callable*, of which only
+samples are known. The constants are tuned.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ _TAIL = np.linalg.inv(
 _BLIND_LEVELS = 8  # bisections of all panels for a callable, with 17,408 points at the last
 _START = np.sqrt([0.06, 0.23, 0.57])  # first cuts of a piece; irrational, so as to miss any kink
 _MAX_PANELS = 600  # unresolved panels at one level of bisection
-_NARROWEST = 2.0**-60  # the least width of a panel, over the largest parameter
+_NARROWEST = 2.0**-60  # the least width of a panel, relative to the largest parameter
 _JUMP = 2.0**-40  # a relative width over which only a jump or a pole moves f by much
 
 
@@ -69,6 +70,7 @@ class Region(NamedTuple):
         """
         if (outline := self.outline) is None:
             return np.abs(poles - np.clip(poles.real, *self.pieces.T[:, :, None])).min(axis=0)
+        # The half-axes of the ellipse, along the real and the imaginary axis.
         wide, tall = outline.capacity * (1 + outline.q), outline.capacity * (1 - outline.q)
         across, up = np.abs((poles - outline.center).real), np.abs((poles - outline.center).imag)
         scaled = (np.hypot(across / wide, up / tall) - 1) * min(wide, tall)

@@ -1,5 +1,9 @@
 """A first-order bound on the rounding error of sum c_k F_k(B) v by the three-term recurrence.
 
+The F_k are the Faber polynomials of an ellipse around the spectrum, the *enclosure*, with the shape
+q in [-1, 1]. With B = (A - center I) / capacity, they obey F_{k+1} = B F_k - q F_{k-1} for k >= 2,
+and ||F_k(B)|| <= `faber_bound`.
+
 Step j commits a local error e_j. It reaches F_k(B) v as G_{k-j}(B) e_j, where G_m is the Faber
 polynomial of the second kind, and reaches the sum as g_j(B) e_j, where g_j = sum_k c_k G_{k-j} is
 the j-th term of Clenshaw's recurrence. So for a unit v,
@@ -34,7 +38,7 @@ class Rounding(NamedTuple):
         A bound on the local error ||e_j|| of one step, for a unit start vector.
     terms
         For each k, the most nonzero products in an inner product of two vectors of degree about
-        k / 2 that start from a unit vector e_i. It is 0 if no method takes such inner products.
+        k / 2 that start from a column of I. It is 0 if no method takes such inner products.
     """
 
     enclosure: Enclosure
@@ -50,8 +54,9 @@ class Rounding(NamedTuple):
 
             step = faber_bound * (((gamma + precision) * spread + defect) / capacity + gamma).
 
-        `precision` and `defect` are the matrix's own: the relative error of its products beyond
-        double precision, and the norm of a skew part that was removed on input.
+        `spread` bounds the norm of the entrywise |A - center I|. `precision` and `defect` are the
+        matrix's own: the relative error of its products beyond double precision, and the norm of a
+        skew part that was removed on input.
         """
         steps = (np.arange(degree + 1) + 1) // 2
         if not matrix.has_entries:
@@ -126,7 +131,7 @@ class Rounding(NamedTuple):
 
         On the boundary g_j is a trigonometric polynomial of at most this degree d. With samples a
         distance h apart, max |g_j| <= (the largest sample) / cos(d h / 2), and ||g_j(B)|| is at
-        most `crouzeix` times that.
+        most Crouzeix's constant times that.
         """
         count, last = _OVERSAMPLING * degree, len(weights) - 1
         angles = np.pi / count * np.arange(count + 1 if self.enclosure.is_interval else 2 * count)

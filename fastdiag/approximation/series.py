@@ -1,11 +1,17 @@
 """The Faber series of functions on an enclosure, and how far their sums are from them.
 
-On an interval that is the Chebyshev series. The coefficients come from the trapezoidal rule on the
-boundary, by an FFT, on finer grids until they fall to rounding level and the sum matches f between
-the nodes too (Trefethen, Approximation Theory and Approximation Practice, chapters 3 and 4). By the
-maximum principle, the error of an analytic f is largest on the boundary. It is measured there on
-samples, so a bound assumes that f has no feature between them. All functions that share a grid are
-expanded as one block.
+The *enclosure* is an ellipse around the spectrum, with the boundary center + capacity (w + q / w)
+for |w| = 1. There its Faber polynomials are F_0 = 1 and F_k = w^k + (q / w)^k, and their matrix
+argument is B = (A - center I) / capacity. On an interval, where q = 1, f ~ sum c_k F_k is the
+Chebyshev series. The coefficients come from the trapezoidal rule on the boundary, by an FFT, on
+finer grids until they fall to rounding level and the sum matches f between the nodes too
+(Trefethen, Approximation Theory and Approximation Practice, chapters 3 and 4). By the maximum
+principle, the error of an analytic f is largest on the boundary. It is measured there on samples,
+so a bound assumes that f has no feature between them. All functions that share a grid are expanded
+as one block.
+
+A *named* function is one of the library's. Any other is a caller's *callable*, of which only
+samples are known. `expand` yields an estimate of its work before each grid, for the planner.
 """
 
 import functools
@@ -144,8 +150,8 @@ def _on_grid(
     """The series of the functions from one grid of `size` points, with the `nodes` of `_nodes`.
 
     Of the first size / 4 coefficients, the trailing ones below the noise of the samples are
-    dropped. The misfit is the largest |f - p| on both grids and beside each pole. With Crouzeix's
-    Q,
+    dropped. The misfit is the largest |f - p|, for their sum p, on both grids and beside each pole.
+    With Crouzeix's constant Q, for which ||g(A)|| <= Q max |g|,
 
         remainder = Q (max(safety factor * misfit, noise of f) + eps max |f|).
 

@@ -1,14 +1,15 @@
 """Bounds and estimates of the rounding error in results computed from triangular factors.
 
-H is the scaled matrix that was factorised, Z its inverse, and u the unit roundoff. The computed
-factors are exact for H + E, and the backward error E satisfies
+The *system* is A - zI, or A with its diagonal raised to remove a null space. H is the system with
+scaled rows and columns, Z its inverse, and u the unit roundoff. The computed factors L and U of H
+are exact for H + E, and the backward error E satisfies
 
     |E| <= k u |L| |U|    in a row of L with k terms
 
 (Higham, Accuracy and Stability of Numerical Algorithms). The factorisation records the row and
 column sums of |L| |U|, which give bounds r and c on those of |E|. If a skew-Hermitian part K of the
 size of rounding was removed from the caller's matrix, K is a further perturbation, and s holds the
-row sums of |K| after scaling.
+row sums of |K| after scaling. The matrix's `defect` bounds the norm of the unscaled K.
 
 A bound needs a proven bound on ||Z||, or for a definite H the diagonal of Z. An estimate puts
 sqrt(k) in place of k, as for independent rounding errors, and measures the effect of Z on E by
@@ -91,8 +92,8 @@ class RoundingErrors:
 
             Z >= 0,    Z 1 <= x / m,    ||Z|| <= ||Z||_inf <= max(x) / m.
 
-        Here x is the computed solution of H x = 1. The rounding of H x is taken off m, for which
-        |H| x <= 2 diag(H) x + |H x| serves.
+        Here 1 is the vector of ones, and x is the computed solution of H x = 1. The rounding of H x
+        is taken off m, for which |H| x <= 2 diag(H) x + |H x| serves.
         """
         system, scaled = self._system, self._numeric.scaled
         csr, left, right = system.csr, scaled.left, scaled.right
@@ -266,8 +267,8 @@ class RoundingErrors:
         """The vectors of `_sensitivities`, with K and the rounding of selected inversion added.
 
         `largest` is the greatest entry of Z that Takahashi's recurrence met, or 0 if it did not
-        run. A step errs by about u times that, and multiplies it by a column of L and a row of U
-        over the pivot. The term is left out for a definite H.
+        run. A step errs by about u times that, and multiplies it by a column of L and a row of U,
+        divided by the pivot. The term is left out for a definite H.
         """
         recurrence = 0.0
         if largest and not self._numeric.scaled.definite:

@@ -1,4 +1,10 @@
-"""`Factor`, the factorisation that a caller keeps, and the reuse of its symbolic analysis."""
+"""`Factor`, the factorisation that a caller keeps, and the reuse of its symbolic analysis.
+
+The factors are multifrontal Cholesky or LU factors. The symbolic analysis is an `AssemblyTree`,
+which depends on the pattern alone. If A is Hermitian but for a tiny skew part, its Hermitian part
+is factorised, and iterative refinement against `matrix.original`, the caller's A, makes up for the
+rest.
+"""
 
 from dataclasses import replace
 from functools import partial

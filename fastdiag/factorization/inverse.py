@@ -1,10 +1,14 @@
 """The determinant, solves and selected entries of the inverse, from the factors of a `System`.
 
-Each comes with its error. A method that yields `Answer`s gives the cheapest first, and the caller
-stops at one that meets its tolerance. `errors.py` has the analysis of the factors; here are the
-residual bounds, iterative refinement, and the undoing of the scaling and the row permutation.
+The system, called A here, is the caller's matrix less a multiple of I. The factors L U are those of
+H, which is the system with its rows scaled by `left`, its columns by `right`, and its rows perhaps
+permuted. A tiny skew part K, with ||K|| <= `defect`, may have been removed on input. Each result
+comes with its error. A method that yields `Answer`s gives the cheapest first, and the caller stops
+at one that meets its tolerance. `errors.py` has the analysis of the factors; here are the residual
+bounds, iterative refinement, and the undoing of the scaling and the row permutation.
 
-Where the system has a null space, the results are the pseudodeterminant and the pseudoinverse.
+Where A has a null space, the *grounded* matrix is factorised instead: A with its diagonal raised in
+one row for each null vector. The results are then the pseudodeterminant and the pseudoinverse.
 """
 
 from collections.abc import Iterator
@@ -88,6 +92,7 @@ class Inverse:
             flips += n - connected_components(permutation)[0]
         if pivots.dtype.kind != "c":
             return (-1.0) ** (flips + np.count_nonzero(pivots < 0))
+        # With one stored factor (`sides` = 1), each pivot occurs twice in the determinant.
         phase = np.prod(pivots / np.abs(pivots)) ** (3 - numeric.scaled.sides) * (-1.0) ** flips
         return complex(np.sign(phase.real)) if self.system.hermitian else phase / abs(phase)
 
@@ -100,6 +105,7 @@ class Inverse:
             EPS ((log2(n) + 16) sum |terms| + 2 n).
         """
         scaled, null = self.numeric.scaled, self.system.null
+        # With one stored factor (`sides` = 1), each pivot occurs twice in the determinant.
         logs = np.log(np.abs(self.numeric.summary.pivots)) * (3 - scaled.sides)
         powers = sum(int(np.frexp(d)[1].sum()) - len(d) for d in (scaled.left, scaled.right))
         offsets = np.array([-powers * np.log(2), -null.log_ratio if null else 0.0])
@@ -113,7 +119,7 @@ class Inverse:
     def solve_once(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """One forward and back substitution, with no refinement and no projection.
 
-        With a null space this applies the inverse of the grounded matrix B of `nullspace.py`.
+        With a null space this applies the inverse of the grounded matrix.
         """
         left, right = self.numeric.scaled.left, self.numeric.scaled.right
         if transposed:
@@ -234,8 +240,9 @@ class Inverse:
         """Entries, or if `summed` their sum, by selected inversion (Takahashi et al., 1973).
 
         They must lie in the pattern of the factors. Empty `rows` and `cols` mean the diagonal. The
-        bound on entry (i, j) is b sqrt(Z[i, i] Z[j, j]), with the b of `errors.inverse_bound`,
-        which holds for the unscaled inverse Z too. A sum adds the rounding of pairwise summation.
+        bound on entry (i, j) is b sqrt(Z[i, i] Z[j, j]), where Z is the inverse and b comes from
+        `errors.inverse_bound`. It has the same form before and after scaling. A sum adds the
+        rounding of pairwise summation.
         """
         scaled, tree, listed = self.numeric.scaled, self.numeric.tree, bool(len(rows))
         if not listed and self.rows is not None:
@@ -285,7 +292,8 @@ class Inverse:
     def _entry_errors(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
         """Estimated errors sqrt(v[i] w[j]) of these entries, unscaled and projected as they are.
 
-        `RoundingErrors.inverse_estimate` gives v and w, and explains `largest`.
+        v and w are the sensitivities of the rows and the columns of H^-1 to the backward error.
+        `largest` is the greatest entry that selected inversion met, or 0 if it did not run.
         """
         scaled, null = self.numeric.scaled, self.system.null
         by_row, by_col = map(np.sqrt, self.errors.inverse_estimate(largest))

@@ -1,7 +1,8 @@
 """Choose how to compute listed entries of the inverse: by selected inversion, or by solves.
 
-Selected inversion gives only the entries in the pattern of the factors. For others the pattern is
-widened and factorised again, unless a solve for each of their rows or columns costs less.
+Selected inversion (Takahashi's equations) gives only the entries in the pattern of the factors. For
+others the pattern is widened and factorised again, unless a solve for each of their rows or columns
+costs less.
 """
 
 import contextlib
@@ -14,7 +15,7 @@ from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.numeric import solve_work
 from fastdiag.factorization.symbolic import AssemblyTree, TooExpensive
 
-INVERSION = 1.5  # tuned: the work of selected inversion over that of the factorisation
+INVERSION = 1.5  # tuned: the work of selected inversion divided by that of the factorisation
 
 
 def route(
@@ -32,6 +33,7 @@ def route(
     solves, inversion = factoring + solve_work(tree, lines), factoring + INVERSION * tree.work
     if inversion < solves:
         located = tree.locate(rows, cols)[1]
+        # Each row is (index in the list, row, column) in a front, with a -1 outside the pattern.
         missing = located[(located[:, 1] | located[:, 2]) < 0, 0]
         if not len(missing):
             return tree, inversion

@@ -1,6 +1,8 @@
 """Recognise a two- or three-dimensional grid from the offsets of a matrix's nonzero diagonals.
 
-Its coordinates let geometric nested dissection find separators with no search of the graph.
+A diagonal's offset is j - i. In lexicographic order, neighbours along an axis differ by that axis's
+stride, so the strides are among the offsets. The grid's coordinates let geometric nested dissection
+find separators with no search of the graph.
 """
 
 import itertools
@@ -48,6 +50,7 @@ def lattice_of(graph: sp.csr_array, offsets: np.ndarray) -> Lattice | None:
     fill, since the symbolic analysis reads the true pattern.
     """
     n, strides = graph.shape[0], [1]
+    # The diagonals of a grid are mostly full. These are under a quarter full.
     if len(offsets) * n > 4 * graph.nnz:
         return None
     for offset in np.unique(np.abs(offsets)).tolist():

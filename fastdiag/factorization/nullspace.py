@@ -28,8 +28,9 @@ class NullSpace:
     Attributes
     ----------
     basis, parts
-        `parts` labels each row with its component. V has one column for each column of `basis`
-        and each component, which is 0 outside it. So one dense column serves a graph Laplacian.
+        `parts` labels each row with its connected component. V has one column for each column of
+        `basis` and each component, which is 0 outside it. So one dense column serves a graph
+        Laplacian.
     ground, rows
         What B adds to the diagonal, and where that is not 0.
     perturbation
@@ -109,7 +110,7 @@ def _of_components(matrix: Matrix, expected: bool) -> NullSpace | None:
         singular |= rounded & (expected | (drift <= 2 * matrix.eps * np.sqrt(totals(sizes**2))))
     if not singular.any():
         return None
-    # The row with the most weight keeps the grounded matrix best conditioned.
+    # Ground each component's row of largest absolute sum, which keeps B best conditioned.
     by_weight = np.lexsort((np.abs(np.arange(matrix.n) - matrix.n * 0.55), -sizes, parts))
     members = np.bincount(parts)
     rows = by_weight[np.cumsum(members) - members][singular]

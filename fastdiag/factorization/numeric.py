@@ -1,8 +1,10 @@
 """The numerical multifrontal factorisation H = L U, with its solves and its selected inversion.
 
-H is A with scaled rows and columns. This module allocates the arrays, and runs the kernels of
-`fastdiag_kernels.frontal` on the tasks that the `AssemblyTree` schedules. A side is one stored
-triangular factor: L alone if U is L^H or L^T, and else L and U^T.
+H is A with scaled rows and columns. Each *front* of the assembly tree eliminates a group of rows in
+a dense matrix, and its *panel* is its columns of a factor. Selected inversion gives the entries of
+H^-1 on the pattern of the factors, by Takahashi's equations. This module allocates the arrays, and
+runs the kernels of `fastdiag_kernels.frontal` on the tasks that the `AssemblyTree` schedules. A
+side is one stored triangular factor: L alone if U is L^H or L^T, and else L and U^T.
 """
 
 import weakref
@@ -84,9 +86,10 @@ class NumericFactors:
 
     @cached_property
     def growth(self) -> float:
-        """The pivot growth: the largest row or column sum of |L| |U|, over sqrt(terms of that row).
+        """The pivot growth: the maximum of (a row or column sum of |L| |U|) / sqrt(terms).
 
-        The entries of H are scaled to about 1, so the root stands for that sum with good pivots.
+        `terms` is the length of that row of L. The entries of H are scaled to about 1, so the root
+        stands for that sum with good pivots.
         """
         growth = (self.summary.products / np.sqrt(self.tree.terms)).max()
         return float(np.nan_to_num(growth, nan=np.inf))
@@ -107,7 +110,7 @@ class NumericFactors:
         return self.scaled.definite or self.growth < _SMALL_GROWTH
 
     def _traverse(self, kernel: Callable[..., int], *arguments: object, upward: bool) -> None:
-        """Run `eliminate` or `invert` on all tasks of the tree, one wave after another."""
+        """Run `eliminate` or `invert` on the tree, in waves of tasks that may run at once."""
         fronts, blas = self.tree.fronts, gemm_address(self.dtype)
         addresses = np.zeros(len(fronts.parent), np.int64)
         run = partial(kernel, fronts, self.factors, *arguments, blas, addresses)

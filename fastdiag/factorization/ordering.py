@@ -6,6 +6,9 @@ minimum degree (Amestoy, Davis and Duff, 1996) is tried next, where the best ord
 enough work to pay for it. Each raises `TooExpensive` once it sees that it cannot meet `max_work`.
 
 The constants are tuned. They affect the cost and the choice of method, and no error bound.
+
+Each ordering is returned as its assembly tree, whose nodes, the *fronts*, each eliminate a group of
+rows in one dense matrix. `offsets` are the j - i of the nonzero diagonals of A.
 """
 
 import contextlib
@@ -40,6 +43,7 @@ def analysed(graph: sp.csr_array, offsets: np.ndarray, max_work: float) -> Assem
     """The assembly tree of least work, or None if every ordering gives up at `max_work`."""
     best = None
     for effort, make in _orders(graph, offsets):
+        # Try a further ordering only if finding it costs under a third of the best work so far.
         if best is None or best.work > 3 * effort:
             with contextlib.suppress(TooExpensive):
                 tree = make(max_work if best is None else min(best.work, max_work))
@@ -208,6 +212,7 @@ def _is_expander(graph: sp.csr_array, max_work: float) -> bool:
     since another cut may be smaller.
     """
     n, degrees = graph.shape[0], np.diff(graph.indptr)
+    # A dense front of order m takes m^3 / 6 multiply-adds, so `front` is the largest affordable m.
     if _CUT_SLACK * (front := (6 * max_work / cost(blas=1)) ** (1 / 3)) > n / 4:
         return False
     hub = max(np.partition(degrees, -int(front) - 1)[-int(front) - 1], 4 * graph.nnz / n)

@@ -1,6 +1,8 @@
 """The pivoting strategies for a `System`, from the cheapest to the most stable.
 
-They are tried in turn, until the caller is satisfied or the pivot growth is small:
+The system is A - zI, perhaps with its diagonal raised to remove a null space. A *front* is a dense
+block of the multifrontal method, and a node of its assembly tree. The strategies are tried in turn,
+until the caller is satisfied or the pivot growth is small:
 
     1. Cholesky, if the system is Hermitian and its diagonal has one sign.
     2. L L^T without pivoting, for a real symmetric A with a complex shift.
@@ -29,7 +31,7 @@ from fastdiag.factorization.system import System
 from fastdiag.runtime import execution
 
 _T = TypeVar("_T")
-_SUPERLU = 120  # SuperLU's time over that of our Cholesky factorisation, measured on a cube
+_SUPERLU = 120  # SuperLU's time divided by that of our Cholesky, measured on a cubic grid
 
 
 def not_definite(reason: str, row: int) -> ValueError:
@@ -69,7 +71,7 @@ def factorise(system: System, tree: AssemblyTree, scaled: Scaled, keep: bool) ->
 
 def indefinite_row(system: System, tree: AssemblyTree) -> int:
     """The row at which Cholesky breaks down, or else the row of the least diagonal entry."""
-    if system.sign > 0:
+    if system.sign > 0:  # the whole diagonal is positive
         try:
             NumericFactors(tree, _scaled(system, 1, True), False)
         except Breakdown as breakdown:
@@ -142,7 +144,7 @@ def best(
 
 
 def _scaled(system: System, sides: int, definite: bool) -> Scaled:
-    """The system scaled for Cholesky if `definite`, and else equilibrated."""
+    """The system scaled for Cholesky if `definite`, and else equilibrated. LU has 2 `sides`."""
     scales = system.unit_scales() if definite else system.balanced_scales
     return Scaled(system.csr, system.transposed, *scales, sides, definite)
 
@@ -156,11 +158,11 @@ def _strategies(
         scaled = _scaled(system, sides, definite)
         return lambda: Inverse(system, factorise(system, tree, scaled, keep))
 
-    if system.sign:
-        yield plain(1, True)
+    if system.sign:  # the system is Hermitian, and its diagonal has one sign
+        yield plain(1, True)  # Cholesky
     if system.symmetric and system.pole.imag:
-        yield plain(1)
-    yield plain(2)
+        yield plain(1)  # L L^T
+    yield plain(2)  # LU
     yield lambda: _by_superlu(system, tree, keep, max_work)
 
 
@@ -204,5 +206,6 @@ def _by_superlu(system: System, tree: AssemblyTree, keep: bool, max_work: float)
     graph = ordering.with_entries(pattern + pattern.T, diagonal, rows)
     order = Order(np.argsort(pivots[1]).astype(np.int32), np.arange(system.n + 1))
     tree = ordering.from_pivots(graph, order)
+    # sides=2 and definite=False: an LU factorisation.
     scaled = Scaled(permuted, frozen(sp.csr_array(permuted.T)), left[rows], right, 2, False)
     return Inverse(system, factorise(system, tree, scaled, keep), rows)

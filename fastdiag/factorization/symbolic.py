@@ -1,8 +1,9 @@
 """The symbolic analysis of the multifrontal method: the assembly tree, its cost, and its schedule.
 
 A front eliminates a group of consecutive rows, a supernode, in one dense frontal matrix. Its parent
-is the front that its contribution block is added to. See Liu (1992), "The multifrontal method for
-sparse matrix solution: theory and practice". All here follows from the pattern and the ordering.
+is the front that its contribution block (the Schur complement) is added to. Its panel is its
+columns of the factor L. See Liu (1992), "The multifrontal method for sparse matrix solution: theory
+and practice". All here follows from the pattern and the ordering.
 
 For threads, the fronts are divided into jobs. A job of level 0 has whole subtrees, and a job of a
 higher level needs only jobs of lower levels. A large front is a job of its own, and is cut into

@@ -1,6 +1,11 @@
 """The shifted matrix to be factorised, with its scalings and a bound on its least singular value.
 
-All scales are powers of two, so scaling makes no rounding error.
+The matrix is A - pole I. Cholesky scales it to a diagonal near 1, and the other factorisations use
+Ruiz's equilibration. The bound comes from Gershgorin's theorem or from diagonal dominance. All
+scales are powers of two, so scaling makes no rounding error.
+
+A tiny skew part K may have been removed from A on input. Then `matrix.defect` bounds ||K||, and
+where they are stored, `matrix.original` is the caller's A and `matrix.removed` is |K|.
 """
 
 import numpy as np
@@ -65,7 +70,7 @@ class System:
 
     @cached_property
     def sign(self) -> int:
-        """1 if the diagonal allows a positive definite system, -1 if a negative one, and else 0."""
+        """1 or -1 if the system is Hermitian and its whole diagonal has that sign, and else 0."""
         if not self.hermitian:
             return 0
         if self.diagonal.real.min() > 0:
@@ -159,7 +164,7 @@ def _sigma_min_bound(matrix: Matrix, pole: complex, spectrum: tuple[float, float
         sigma_min >= min(d - R) / sqrt(n), and the same with C    (Varah, 1975),
         sigma_min >= min(d - (R + C) / 2)                         (Johnson, 1989).
     """
-    stored = matrix.surrogate
+    stored = matrix.surrogate  # a stored matrix whose Gershgorin bounds hold for A
     low, high = stored.survey.gershgorin
     size = max(abs(low), abs(high)) + abs(pole)
     if matrix.hermitian:

@@ -2,6 +2,9 @@
 
 It serves f(x) = residue / (x - z), and the trace of log, which is the sum of the logs of the
 pivots. Entries of the inverse come from selected inversion, by Takahashi's equations.
+
+The *need* is the part of f(A) to compute, such as its trace, some entries or f(A) b.
+`function.pseudo` asks to leave out a null space, for the pseudoinverse or the pseudodeterminant.
 """
 
 import functools
@@ -33,6 +36,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     matrix, need, (function,) = problem.matrix, problem.need, problem.functions
     pole = complex(function.poles[0])
     factorised, shifted = bool(matrix.factors) and not pole, bool(pole.imag)
+    # The work of one factorisation, in units of a real Cholesky factorisation.
     times = factorising.weight(matrix, shifted)
     passes = factorising.WITH_INVERSION if function.residue and need.on_diagonal else 1.0
     tree = yield from factorising.analysed(problem, times * passes)
@@ -42,8 +46,10 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     proven = matrix.hermitian and (shifted or not low <= pole.real <= high)
     if proven and not shifted and need.on_diagonal:  # no estimate will need its random vectors
         inversion = inversion._replace(vectors=0)
+    # A log determinant with a proven bound needs only the pivots, so L and U are not stored.
     keep = not factorised and bool(function.residue or not proven)
     memory = inversion.memory(matrix, shifted, keep)
+    # The result: a number and about 6 bytes of indices for each entry.
     memory += ((16 if shifted else matrix.dtype.itemsize) + 6) * need.size(matrix.n)
     work = times * inversion.work + factorising.overhead(matrix)
     kind = "bound" if proven and not (shifted and need.on_diagonal) else "estimate"
@@ -74,6 +80,7 @@ def _require_served(problem: Problem) -> None:
     if function.logarithm and kind is Kind.TRACE and not matrix.hermitian:
         # The arguments of a real matrix's eigenvalues cancel, if none lies on the negative axis.
         stored = matrix.surrogate
+        # Entry 2 of the box bounds -Re(eigenvalue) from above, and `slack` is its rounding error.
         if matrix.is_complex or gershgorin.bounding_box(stored)[2] > -2 * gershgorin.slack(stored):
             raise Unsuitable(
                 "for log it needs an A that is Hermitian, or real with a dominant positive "

@@ -75,10 +75,11 @@ class Enclosure:
 
     @property
     def crouzeix(self) -> float:
-        """The paper's Q, with ||g(A)|| <= Q max |g| over the region, for an analytic g.
+        """Crouzeix's constant Q, with ||g(A)|| <= Q max |g| on the region, for an analytic g.
 
         It is 1 + sqrt(2) on the numerical range (Crouzeix and Palencia, 2017), and 1 if that is a
-        line segment, since A is then normal.
+        line segment, since A is then normal. The paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024)
+        uses the same Q.
         """
         return 1.0 if abs(self.q) == 1 else 1 + np.sqrt(2)
 

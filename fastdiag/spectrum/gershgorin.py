@@ -3,6 +3,9 @@
 All follow from Gershgorin's theorem, applied to A, to a diagonal similarity D^-1 A D, or to the
 Hermitian parts of A = H + iK. The numerical range lies in the rectangle whose sides are the
 spectral intervals of H and K (Bendixson's theorem).
+
+`matrix.margins` holds the diagonal of A, and Gershgorin's radii for the rows and the columns of A
+and for the rows of H and K. A bound "without rounding" must still be widened by `slack`.
 """
 
 from functools import partial
@@ -94,6 +97,7 @@ def planar_enclosures(matrix: StoredMatrix) -> list[Enclosure]:
         (west, east), (south, north) = _hull(diagonal.real, sums), _hull(diagonal.imag, sums)
         middle = _middle(west, east, south, north, matrix.is_complex)
         radius = float((np.abs(diagonal - middle) + sums).max()) + pad
+        # The shape q = 0 makes a disc. It is proven, and its radius also bounds || |A - cI| ||.
         discs.append(Enclosure(middle, radius, 0.0, True, radius, norm))
     ellipses = _ellipses(center, (right - left) / 2 + pad, (top - bottom) / 2 + pad, spread)
     return [min(discs, key=lambda disc: disc.capacity), *ellipses]
@@ -124,8 +128,8 @@ def parabola(csr: sp.csr_array) -> tuple[float, float, float]:
     """Numbers g, c and w such that x <= g - max(|y| - c, 0)^2 / w in the numerical range x + iy.
 
     For each real t, x + ty is at most the largest eigenvalue of H + tK, which Gershgorin's theorem
-    bounds. Split an off-diagonal entry k of K into the part a that has the phase of h, and the
-    orthogonal rest b. Then
+    bounds. Split an off-diagonal entry k of K into the part a that is a real multiple of the same
+    entry h of H, and the orthogonal rest b. Then
 
         |h + tk| <= |h| + |t a| + (t b)^2 / (2|h|).
 

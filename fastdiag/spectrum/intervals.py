@@ -3,6 +3,11 @@
 A proven interval comes from the caller's `spectrum`, from the symbol of a Toeplitz matrix, or from
 Gershgorin's theorem. An estimated one comes from the Lanczos iteration. The `Enclosure` says which.
 The computations are `Staged`: they yield a lower bound on the work before each costly step.
+
+Gershgorin's interval may be tightened by *scaling*, a diagonal similarity D^-1 A D. No scaling gets
+inside the *mean row*, the interval from the mean left end of the discs to their mean right end. The
+matrix's `surrogate` is a stored matrix whose Gershgorin bounds hold for A, and its `defect` is the
+norm of a perturbation made on input.
 """
 
 from collections.abc import Sequence
@@ -26,7 +31,7 @@ _MAX_UNSTORED_WORK = 1e10  # a cap on Lanczos, for which a Toeplitz matrix may b
 # The next three are tuned on lattices and meshes with a small diagonal shift.
 _ILL_CONDITIONED = 400  # the condition number above which `least_work` is worth a pass over A
 _MAX_GUESSED_DEGREE = 100  # Lanczos quadrature may need no more, whatever the condition number
-_KERNEL_GAIN = 4  # the cost of scipy's product over that of a step in our kernels
+_KERNEL_GAIN = 4  # the cost of scipy's product divided by that of a step in our kernels
 _POWER_STEPS = 8  # the usual number of steps that `gershgorin.scaled_interval` takes
 
 
@@ -113,6 +118,7 @@ class Intervals(NamedTuple):
         excess = max(high - mean_high, mean_low - low)  # no scaling gets inside the mean row
         if excess < 1e-5 * (high - low) or 24.0 * stored.n > stored.memory.left:
             return False
+        # The nonzero diagonals are under a quarter full, as in a graph with no grid structure.
         irregular = len(stored.offsets) > 4 * stored.nnz / stored.n
         if tight or irregular and excess > 0.1 * (high - low):
             return True
@@ -142,8 +148,9 @@ class Intervals(NamedTuple):
             return Enclosure.interval(low, high, proven, max(abs(low), abs(high)))
         survey = self.matrix.surrogate.survey
         capacity, (bottom, top) = high / 4 - low / 4, survey.gershgorin
+        # `main` is the value of a constant diagonal, and B is (A - center I) / capacity.
         if survey.main is not None and low and abs(center - survey.main) <= 1e-9 * (high - low):
-            # Centred exactly, B has no main diagonal, and half of F_k(B) may vanish by parity.
+            # Centred exactly, B has a zero diagonal, and half of T_k(B / 2) may vanish by parity.
             center = survey.main.real
             capacity = max(high - center, center - low) / 2
         return Enclosure(center, capacity, 1.0, proven, max(top - center, center - bottom))

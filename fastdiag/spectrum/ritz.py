@@ -4,6 +4,9 @@ Ritz values lie between the extreme eigenvalues, and may stagnate for many steps
 that is not extreme. So no margin rests on how little they have moved. Each follows from the
 probability that a random start vector is nearly orthogonal to the extreme eigenvector: a priori by
 Kuczynski and Wozniakowski (1992), or a posteriori from the Lanczos polynomials.
+
+A *margin* is the distance by which an extreme Ritz value is moved outward. The matrix's `defect`,
+the norm of a perturbation made on input, is added to the error of `largest_eigenvalue`.
 """
 
 import bisect
@@ -58,8 +61,8 @@ def largest_eigenvalue(matrix: Matrix, accuracy: float, max_work: float) -> tupl
 def _posterior_margin(lanczos: Lanczos, sign: int, end: float, noise: float, n: int) -> float:
     """How far an eigenvalue may lie above (`sign` = 1) or below (-1) the extreme Ritz value `end`.
 
-    Let v be the unit start vector, p_j the orthonormal Lanczos polynomials, and (t, u) an
-    eigenpair. The Christoffel function bounds the weight of t:
+    Let v be the unit start vector, T the tridiagonal matrix after k steps, p_j the orthonormal
+    Lanczos polynomials, and (t, u) an eigenpair. The Christoffel function bounds the weight of t:
 
         |u^H v|^2 <= 1 / sum_j p_j(t)^2 = x_0^2 / ||x||^2,  where (tI - T) x = e_k.
 
@@ -88,10 +91,10 @@ def estimated_ends(
 ) -> Staged[tuple[float, float]]:
     """The extreme Ritz values, widened by margins that avoid the functions' real singularities.
 
-    A method that uses them is taken to cost `work_ratio` times as much as the steps that find them.
-    Raises `Unsuitable` if even the first steps exceed `max_work`, and `NearSingular` if the
-    spectrum cannot be separated from a pole. A Ritz value below a branch point proves that f(A)
-    does not exist, which is a ValueError.
+    Before each round it yields the work of a method that uses them, which is taken to be
+    `work_ratio` times that of the steps so far and in that round. Raises `Unsuitable` if even the
+    first steps exceed `max_work`, and `NearSingular` if the spectrum cannot be separated from a
+    pole. A Ritz value below a branch point proves that f(A) does not exist, which is a ValueError.
     """
     step_work, steps, lanczos = matrix.product_work, FIRST_STEPS, None
     max_steps = min(max_work / step_work, _MAX_STEPS)
@@ -124,9 +127,10 @@ def _with_margins(
         P(error > e * width of the spectrum) <= 1.648 sqrt(n) exp(-(2k - 1) sqrt(e)).
 
     The margin takes the e for which that is 1%, and the width of the Ritz values. Near a pole it
-    must fit into half of the gap, and `_posterior_margin` may shrink it to that. In the round that
-    `is_last`, 90% of the gap will do. A run that `is_long` gives up if the Ritz value has moved by
-    more than a quarter of the gap in the latter half of the steps.
+    must fit into half of the gap between the pole and the Ritz value, and `_posterior_margin` may
+    shrink it to that. In the round that `is_last`, 90% of the gap will do. A run that `is_long`
+    gives up if the Ritz value has moved by more than a quarter of the gap in the latter half of the
+    steps.
     """
     steps = len(lanczos.alphas)
     low, high = ends = lanczos.extremes(steps)

@@ -5,6 +5,9 @@ is a finite section of the bi-infinite Toeplitz operator, whose spectrum consist
 of all S(t). If T is Hermitian, the least interval around these therefore holds its spectrum.
 Gershgorin's interval ignores the signs of the T_r, so it may contain a singularity of f that this
 one avoids. See Gray, Toeplitz and Circulant Matrices: A Review (2006).
+
+T comes as `Runs`: the offsets of its block diagonals, and for each its block of order
+b = `T.block`.
 """
 
 from collections.abc import Sequence
@@ -27,7 +30,7 @@ _MAX_NUMBERS = 2**18  # in all samples of the symbol together, which limits the 
 def ends(matrix: Matrix) -> tuple[float, float] | None:
     """A proven interval around the spectrum of a Hermitian matrix, from its symbol.
 
-    It is widened by the norm of the skew part that intake removed. None if the matrix is not
+    It is widened by the norm of the skew part that was removed on input. None if the matrix is not
     Toeplitz, or its symbol cannot be sampled.
     """
     try:

@@ -29,6 +29,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
         work += matrix.n * cost(scalar=matrix.nnz, calls=10)
         memory += 6.0 * matrix.dtype.itemsize * matrix.n**2
     yield work
+    # The error is expected to be a bound, though an outcome may still report an estimate.
     return Candidate(lambda budget: outcomes(problem), work, memory, "bound")
 
 
@@ -47,6 +48,7 @@ def outcomes(problem: Problem) -> Iterator[Outcome]:
         array = matrix.multiply(np.identity(matrix.n))
         stored = stored_matrix(array, precision=matrix.precision)
         if matrix.precision:
+            # The rounding of the operator's products becomes a perturbation of A, of this 2-norm.
             stored.defect += matrix.precision * np.linalg.norm(array, 2)
         problem = problem.about(stored)
     return (hermitian if problem.matrix.hermitian else general).run(problem)

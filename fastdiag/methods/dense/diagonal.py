@@ -1,4 +1,8 @@
-"""f of a diagonal matrix of any size, which is f of each entry."""
+"""f of a diagonal matrix of any size, which is f of each entry.
+
+The `defect` of A is the 2-norm of a perturbation that error bounds must allow for, such as a skew
+part that was removed on input. A *named* function is one of the library's, not a caller's callable.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -38,7 +42,7 @@ def _run(problem: Problem) -> Iterator[Outcome]:
 
 
 class _Source(NamedTuple):
-    """Returns each kind of result with its error, for `Need.ask`.
+    """Returns each kind of result with its error, for `Need.ask`, which picks the one required.
 
     `values[j, i]` is function j at A[i, i], and `errors[j, i]` bounds its error.
     """
@@ -85,7 +89,7 @@ def _values(function: Function, points: np.ndarray, defect: float) -> np.ndarray
 def _errors(
     function: Function, points: np.ndarray, values: np.ndarray, defect: float
 ) -> np.ndarray:
-    """The error of each value: 8 eps |f(x)|, plus the change of f over the error of x.
+    """The error of each value: 8 eps |f(x)|, plus the change of f within the error of x.
 
     A named function may round its argument, as e^(tx) does, which is allowed 8 eps |x|. The
     rounding inside a caller's callable is measured instead.

@@ -1,7 +1,12 @@
 """f of a small matrix that is not Hermitian, by a dense algorithm whose result is always checked.
 
-Comparison with a polynomial on a proven enclosure gives a bound (`checked_function`). Without one,
-the scatter of randomly perturbed evaluations gives an estimate (`estimated_function`).
+The algorithm is the function's own `dense` form, such as scaling and squaring for exp, or else the
+Schur-Parlett method. Comparison with a polynomial that approximates f on a proven enclosure of the
+spectrum gives a bound (`checked_function`). Without such a polynomial, the scatter of randomly
+perturbed evaluations gives an estimate (`estimated_function`).
+
+The *need* is the part of f(A) to compute, such as its trace or some entries. `need.read` takes it
+from the array, and `need.gathered` turns the errors of the entries into its error.
 """
 
 import contextlib
@@ -27,6 +32,7 @@ def costs(problem: Problem) -> tuple[float, float]:
     work, squarings = 0.0, np.log2(1 + size / 16)
     for function in problem.functions:
         entire = function.dense and not function.cut and not function.poles
+        # An entire f is costed as scaling and squaring, and any other as a Schur decomposition.
         work += cost(blas=(50 + 4 * squarings if entire else 250) * n**3 * matrix.real_terms)
         work += cost(calls=400, scalar=(500 if function.dense else 5000) * n**2)
     outputs = len(problem.functions) * problem.need.vectors.size
@@ -45,6 +51,7 @@ def run(problem: Problem) -> Iterator[Outcome]:
         degree = problem.approximation.degree_for(0.0)
     if answered := degree <= _MODEST_DEGREE:
         yield _bounded(problem, array, int(degree))
+    # With a `defect`, A itself is known only up to a norm, so no componentwise estimate holds.
     for entrywise in [False] if problem.matrix.defect else [False, True]:
         try:
             yield _estimated(problem, array, entrywise)
@@ -75,7 +82,7 @@ def _estimated(problem: Problem, array: np.ndarray, entrywise: bool) -> Outcome:
     values, errors, cause = [], [], ""
 
     def size(whole: np.ndarray) -> float:
-        # Rounding in the other bases spreads over all entries, so one entry says too little.
+        # Rounding in a rotated basis spreads over all entries, so one entry says too little.
         return float(np.abs(whole if need.kind is Kind.ENTRIES else need.read(whole)).max())
 
     for function in problem.functions:

@@ -1,9 +1,10 @@
 """Eigenpairs of a Hermitian matrix, and entrywise error estimates for f(A) from their residuals.
 
-These are far smaller than the normwise bound where A is graded, as by penalty rows, and where f is
-steep at a few eigenvalues only. They rest on first-order perturbation theory: in the eigenbasis, a
-perturbation E changes entry (i, j) of f(A) by E_ij f[l_i, l_j], a divided difference at the
-eigenvalues (the Daleckii-Krein formula).
+A matrix is *graded* if its rows differ greatly in size, as with penalty rows. The estimates are far
+smaller than a bound from eps ||A|| for such an A, and where f is steep at a few eigenvalues only.
+They rest on first-order perturbation theory: in the eigenbasis, a perturbation E changes entry
+(i, j) of f(A) by E_ij f[l_i, l_j], a divided difference at the eigenvalues l_i and l_j (the
+Daleckii-Krein formula).
 """
 
 import numpy as np
@@ -52,7 +53,8 @@ def eigenpairs(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Residual:
     """The residuals of computed eigenpairs (L, V), and the errors that follow from them.
 
-    In the orthonormalised basis V, A is L + E. To first order, with G = V^H V,
+    L is the diagonal matrix of the l_i. In the orthonormalised basis V, A is L + E. To first order,
+    with G = V^H V,
 
         E = V^H A V - (G L + L G) / 2.
 
@@ -91,7 +93,8 @@ class Residual:
             |f_i - f_j| |E_ij| / |l_i - l_j| + |G - I|_ij (|f_i| + |f_j|),
 
         where the differences allow for `value_errors` and `noise`. A diagonal entry also has the
-        error of f_i. For a `trace` this matrix is returned; otherwise it is taken back by |V|.
+        error of f_i. For a `trace` this matrix M is returned, and otherwise |V| M |V|^T, which is
+        in the original basis.
         """
         differences = np.abs(values - values[:, None]) + value_errors + value_errors[:, None]
         angles = self._coupling / np.maximum(self._gaps, self.noise + self.noise[:, None])

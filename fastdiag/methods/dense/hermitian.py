@@ -1,12 +1,14 @@
 """f of a Hermitian matrix from its eigendecomposition, with a backward error analysis.
 
-The premise is that the computed eigenpairs are exact for some A + E, with
+It forms f(A) = V diag(f(eigenvalues)) V^H, or only the *need*: the part that is required, such as
+the trace. The premise is that the computed eigenpairs are exact for some A + E, with
 
     ||E||_2 <= noise = (n + 16) eps ||A||_2  and  ||E||_F <= 2 noise.
 
 LAPACK proves such a bound but leaves its constant open; this one is empirical, and generous. By
 Weyl's inequality each eigenvalue moves by at most `noise`, which bounds the error of a trace.
-`_entry_error` bounds that of entries and products.
+`_entry_error` bounds that of entries and products. The matrix's `defect`, the norm of a
+perturbation made on input, is added to `noise`.
 """
 
 import contextlib
@@ -23,7 +25,7 @@ from fastdiag.runtime import cost
 from fastdiag.runtime.blas import product
 from fastdiag.scalar.function import Function
 
-# Tuned, for each kind of result: multiply-adds over n^3, scalar steps over n^2, and n x n arrays.
+# Tuned, for each kind of result: multiply-adds / n^3, scalar steps / n^2, and n x n arrays.
 _COUNTS = {Kind.TRACE: (1.5, 35, 2), Kind.WHOLE: (4, 120, 10)}
 _WITH_EIGENVECTORS = 3, 90, 8
 
@@ -58,8 +60,8 @@ def costs(problem: Problem) -> tuple[float, float]:
 def run(problem: Problem) -> Iterator[Outcome]:
     """Yield the result with its normwise bound, and then with an estimate from the residuals.
 
-    For a graded A, the bound may be too coarse to tell a small eigenvalue from a singularity of f.
-    Then only the estimate is given.
+    For a graded A, whose rows differ greatly in size, the bound may be too coarse to tell a small
+    eigenvalue from a singularity of f. Then only the estimate is given.
     """
     array, pairs = problem.matrix.csr.toarray(), None
     is_graded = graded.is_graded(array)
@@ -166,15 +168,15 @@ def _entry_error(
 
     Widen each eigenvalue by `noise`, and join them into clusters wherever the gap left is at most 2
     noise. Write f = g + h, with g constant on each cluster. On the two spectra g has a Lipschitz
-    constant L, the largest step over its gap, even where f has none. So
+    constant L, the largest ratio of a step of g to its gap, even where f has none. So
 
         ||f(A + E) - f(A)||_2 <= L ||E||_F + ||h(A + E) - h(A)||_2,
 
     and the last term is bounded by the oscillation of f over a cluster. The worst cluster, as at 0
     for sqrt, is counted apart. It enters an entry only through two rows of its eigenvectors, and a
     product through one. The norm of such a row is at most the computed one plus 2 noise / gap
-    (Davis and Kahan, 1970). Forming V f(L) V^H adds 2 (n + 16) eps max |f|, and a product with b
-    multiplies the whole by ||b||_2.
+    (Davis and Kahan, 1970). Forming f(A) from the eigenpairs adds 2 (n + 16) eps max |f|, and a
+    product with b multiplies the whole by ||b||_2.
     """
     values, n = samples.values, len(eigenvalues)
     gaps = np.diff(eigenvalues, prepend=-np.inf, append=np.inf) - 2 * noise

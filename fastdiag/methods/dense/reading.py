@@ -9,9 +9,9 @@ from fastdiag.quantities import Kind, Outcome, Problem
 def outcome(problem: Problem, value: np.ndarray, error: np.ndarray, kind: str) -> Outcome:
     """The outcome for a dense `value` with this `error`, whose `kind` is bound or estimate.
 
-    All of f(A) is returned as a sparse matrix. Entries are dropped if they are within the error,
-    and within half of what it leaves of the tolerance. The largest dropped one is added to the
-    error.
+    If all of f(A) is required, it is returned as a sparse matrix. Entries are dropped if they are
+    within the error, and within half of what the error leaves of the tolerance. The largest dropped
+    one is added to the error.
     """
     if problem.need.kind is not Kind.WHOLE:
         return Outcome(value, error, kind)

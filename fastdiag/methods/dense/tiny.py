@@ -1,8 +1,9 @@
 """The exponential of a tiny real matrix, by Taylor's series with scaling and squaring.
 
-Both phases commit errors of at most a multiple of exp(|tA|), entry by entry. With m entries in the
-longest row, each of the d Horner steps rounds at most m + 4 times. A squaring doubles the relative
-error so far, and adds n roundings. So after s squarings, to first order,
+It evaluates the Taylor polynomial of degree d at tA / 2^s, and squares the result s times to get
+exp(tA). Both phases commit errors of at most a multiple of exp(|tA|), entry by entry. With m
+entries in the longest row, each of the d Horner steps rounds at most m + 4 times. A squaring
+doubles the relative error so far, and adds n roundings. So after s squarings, to first order,
 
     ||error||_inf <= eps 2^s (d (m + 4) + n + 1) ||exp(|tA|)||_inf.
 
@@ -23,6 +24,7 @@ from fastdiag_kernels.polynomial import taylor as kernel
 
 _MAX_ROWS, _MAX_NORM = 64, 64  # tuned: the largest n and ||tA||_inf
 _LOOSEST = 1e-10  # a larger relative error is left to the other dense algorithms
+# Only its length matters: it gives the kernel the width of its SIMD vectors.
 _LANES = (0,) * kernel.WIDTH
 
 

@@ -1,6 +1,8 @@
 """The trace of a step function: the eigenvalues below its jump, by Sylvester's law of inertia.
 
-The count is exact, since `inertia.py` proves a gap in the spectrum around the jump.
+For a Hermitian A, the number of negative pivots of A - s I is the number of eigenvalues below s, up
+to the backward error of the factors. The count is exact, since equal counts at shifts on both sides
+of the jump prove a gap in the spectrum around it.
 """
 
 from collections.abc import Iterator
@@ -20,6 +22,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     matrix, count = problem.matrix, _FACTORISATIONS * len(problem.functions)
     if not all(function.jump for function in problem.functions):
         raise Unsuitable("it counts eigenvalues only for steps")
+    # `times` is the work in real Cholesky factorisations. An indefinite one counts as two.
     tree = yield from factorising.analysed(problem, times := 2 * count * matrix.real_terms)
 
     def run(budget: Budget) -> Iterator[Outcome]:

@@ -1,8 +1,13 @@
 """The pole expansion f(A) ~ r(A) = c I + sum_k w_k (A - z_k I)^-1.
 
-The poles come from the AAA algorithm on a region around the spectrum. Each is one factorisation
-with a selected inversion or a solve, as in PEXSI (Lin, Chen, Yang and He, 2013), and one task for a
-thread or an executor. A conjugate pair of poles takes one factorisation.
+The poles z_k come from the AAA algorithm on a region around the spectrum, and the weights w_k and
+the constant c from a least-squares fit. Each pole is one factorisation with a selected inversion or
+a solve, as in PEXSI (Lin, Chen, Yang and He, 2013), and one task for a thread or an executor. A
+conjugate pair of poles takes one factorisation.
+
+The *need* is the part of f(A) to compute, such as its trace, some entries or f(A) b. `need.weight`
+is the most by which it multiplies an error in the norm of f(A): n for a trace, ||b|| for f(A) b. A
+fit is *paired* if its complex poles come in conjugate pairs, of which only the upper one is listed.
 """
 
 from collections.abc import Iterator
@@ -35,21 +40,25 @@ _Job = tuple[Matrix, AssemblyTree, Need, Options]  # what the tasks of all poles
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
-    """The candidate of the pole expansion, after ever better lower estimates of its work.
+    """Yield ever better lower estimates of the work, and return the pole expansion's candidate.
 
     If finding the region takes factorisations, the fit waits for the run, and the number of poles
     is guessed from the digits asked for.
     """
     matrix, need, functions = problem.matrix, problem.need, problem.functions
+    # f = residue / (x - z) has its own method, as do the Hermitian traces of log and of a step.
     determinant = need.kind is Kind.TRACE and matrix.hermitian and not problem.options.is_forced
     if all(f.residue or f.logarithm and determinant or f.jump and determinant for f in functions):
         raise Unsuitable("one factorisation for each function serves")
+    # The radians that the fastest f turns across a typical Gershgorin disc.
     phase = max(f.frequency for f in functions) * np.ptp(matrix.surrogate.survey.mean_row)
     if phase > _MAX_PHASE:
         raise Unsuitable("f oscillates too often for a rational function")
     digits = np.log10(1 / np.clip(problem.options.rtol, 1e-13, 0.1))
     yield PLANNING_RETURN * partial_fractions.fit_work(len(functions), digits + phase / 4)
+    # A function like log or sqrt gets real poles, whose factors cost less than complex ones.
     real = matrix.hermitian and all(f.monotone and f.singular_points() for f in functions)
+    # A low guess at the number of poles, times the work of each in real Cholesky factorisations.
     min_times = (1 + digits / 3 + phase / 8) * factorising.weight(matrix, not real)
     passes = factorising.WITH_INVERSION if need.on_diagonal else 1.0
     if not matrix.hermitian and (yield from problem.fit()).flat.any():
@@ -59,6 +68,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     yield min_times * inversion.work
     survey = problem.shared(spectrum.survey) if matrix.hermitian else None
     if survey and survey.factorisations and problem.known_scale is None:
+        # Stand-ins for the cost model. A jump or pole of f near the spectrum takes more poles.
         poles = np.full(int(2 + digits * (3 if survey.breaks else 0.5)), 1 if real else 1j)
         each = matrix.real_terms * inversion.tree.work + factorising.overhead(matrix)
         search = survey.factorisations * each
@@ -143,6 +153,7 @@ def _summed(
     # Where all is real, the term of a conjugate pole is just the conjugate term.
     mirrored = need.on_diagonal or not (matrix.is_complex or np.iscomplexobj(need.vectors))
     in_pair, real = fitted.paired & (poles.imag > 0), fitted.paired and mirrored
+    # The factor by which the error of each pole's term enters each function's sum.
     gains = np.abs(fitted.weights) * np.where(in_pair, 2, 1)
     allowed = ((1 - _FIT_SHARE) * tolerance[:, None] / (len(poles) * gains)).min(axis=0)
     sigma_mins = region.distance(poles) * (1 - 8 * EPS if region.norm == 2 else 0)
@@ -179,7 +190,8 @@ def _term(
 ) -> list[Answer]:
     """The need of (A - pole I)^-1 to the `allowed` error, on so many threads.
 
-    With `both`, a second answer holds the complex conjugate of the need at the conjugate pole.
+    `sigma_min` is a lower bound on the least singular value of A - pole I, or 0. With `both`, a
+    second answer holds the complex conjugate of the need at the conjugate pole.
     """
     matrix, tree, need, options = job
 

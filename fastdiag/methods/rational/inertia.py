@@ -1,14 +1,20 @@
 """Prove that an interval holds no eigenvalue of a Hermitian A, from the inertia at two shifts.
 
-The computed factors L S L^H of A - s I, with signs S, are exact for A + E - s I, where E is
-Hermitian and ||E||_2 <= e. By Sylvester's law of inertia, the number k of negative signs is the
-number of eigenvalues of A + E below s. By Weyl's inequality the eigenvalues of A, in rising order,
-then satisfy
+The computed factors L S L^H of A - s I, with S a diagonal of signs, are exact for A + E - s I,
+where E is Hermitian and ||E||_2 <= e. By Sylvester's law of inertia, the number k of negative signs
+is the number of eigenvalues of A + E below s. By Weyl's inequality the eigenvalues of A, in rising
+order, then satisfy
 
     lambda_k < s + e,    lambda_(k+1) > s - e.
 
 So if shifts s1 < s2 give the same k, no eigenvalue lies in [s1 + e1, s2 - e2]. Shift-and-invert
 Lanczos suggests the shifts, and the proof does not rest on it.
+
+The bound e is proven, and not estimated. It is the worst case of rounding in Gaussian elimination,
+|E| <= m u |L| |L^H| in a row of L with m terms, for the unit roundoff u (Higham, Accuracy and
+Stability of Numerical Algorithms). `RoundingErrors.backward_error` takes its largest row sum from
+the computed L, undoes any scaling, and adds the norm of any skew part that was removed from A on
+input. So a bad pivot makes e large, and does not make the proof wrong.
 """
 
 from typing import NamedTuple
@@ -24,7 +30,7 @@ from fastdiag.factorization.system import System
 from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
 
-_NUDGE = 2.0**-17 * np.pi  # tuned: a move of the shift, over ||A||, that avoids zero pivots
+_NUDGE = 2.0**-17 * np.pi  # tuned: times ||A||, a move of the shift that avoids zero pivots
 _FRACTIONS = np.array([0.8, 0.3, 0.03, 1e-3])  # tuned: trial shifts, on the way to a Ritz value
 
 
@@ -79,14 +85,19 @@ class InertiaCounter(NamedTuple):
     def at(self, shift: float, keep: bool = False, definite: bool = False) -> Inertia | None:
         """The inertia at a shift, by Cholesky or else by L S L^H without pivoting.
 
-        None if a pivot is 0, or with `definite`, which allows only Cholesky, if the shift lies
-        within the spectrum. `keep` retains the factors for solves.
+        Returns None if a pivot is 0 or the backward error overflows. `definite` allows only
+        Cholesky, and so also gives None for a shift within the spectrum. `keep` retains the factors
+        for solves.
         """
         system, forms = System(self.matrix, shift), []
+        # `sign` is 1 or -1 if the whole diagonal of A - shift I has that sign. Only then can it
+        # be definite, and Cholesky is tried on sign * (A - shift I). Otherwise `sign` is 0.
         if system.sign:
+            # Scales that bring the diagonal near 1; then sides=1 (only L is stored), definite=True.
             forms.append(Scaled(system.csr, system.transposed, *system.unit_scales(), 1, True))
         if not definite:
             ones = np.ones(system.n)
+            # No scaling; then sides=2 (L and U are stored), definite=False, signed=True (L S L^H).
             forms.append(Scaled(system.csr, system.transposed, ones, ones, 2, False, True))
         for scaled in forms:
             try:
@@ -103,9 +114,10 @@ class InertiaCounter(NamedTuple):
         """Most of the gap around a point, for a matrix of about this `norm`. Raises `NoGap`.
 
         A factorisation at the point gives Ritz values on both sides. Each end of the gap is the
-        first trial shift towards them that has the same count, less its backward error.
+        first trial shift towards them that has the same count, moved back by its backward error.
         """
         first = self.at(point, keep=True)
+        # After a zero or tiny pivot, try a nearby shift, and take it if its error is far smaller.
         if first is None or first.backward_error > _NUDGE**2 * norm:
             nudged = self.at(point + _NUDGE * norm, keep=True)
             if first is None or nudged and nudged.backward_error < first.backward_error / 8:

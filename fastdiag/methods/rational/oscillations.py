@@ -3,8 +3,9 @@
 The map y = 1 / (z - shift) sends every large eigenvalue z close to 0, whether f has decayed there,
 as exp has at -1e5, or not, as at 1e5 i. The iterates settle long before they tell the two apart.
 
-Let Z = (A - shift I)^-1 and g(y) = f(z). With the Arnoldi relation Z V = V H + beta v e_k^T, the
-error is exactly r(Z) v, up to its sign, where
+Let Z = (A - shift I)^-1 and g(y) = f(z). After k steps from a unit b, the Arnoldi relation is
+Z V = V H + beta v e_k^T, with the basis V, the Hessenberg matrix H and the next basis vector v. The
+error of V g(H) e_1 as an approximation to f(A) b is exactly r(Z) v, up to its sign, where
 
     r(y) = beta e_k^T (H - y)^-1 (g(H) - g(y)) e_1.
 
@@ -24,7 +25,7 @@ from fastdiag.matrix.base import StoredMatrix
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum import gershgorin
 
-_RESOLVED = 10  # tuned: the frequency that Arnoldi must resolve, over the distance of the shift
+_RESOLVED = 10  # tuned: Arnoldi must resolve frequencies up to this times |shift - slow|
 _SHIFT_RATIO = 10  # tuned: the ratio of the shifts of successive Cayley transforms
 _CONTRACTION = 0.5  # the damping by one sweep of those shifts, within 45 degrees of the real axis
 
@@ -47,6 +48,7 @@ class Oscillations:
         self._slow, self._cutoff = slow, _RESOLVED * abs(shift - slow)
         self._norm = max(map(abs, matrix.survey.gershgorin)) + abs(slow)
         turned = (matrix.csr - slow * sp.eye_array(matrix.n)) / self._direction
+        # The numerical range x + iy of `turned` has x <= vertex - max(|y| - offset, 0)^2 / width.
         vertex, offset, width = gershgorin.parabola(sp.csr_array(turned))
         height = self._norm
         if not rate.imag:
@@ -67,7 +69,7 @@ class Oscillations:
         self._is_fast = np.abs(points[matters]) >= self._cutoff
 
     def gain(self, hessenberg: np.ndarray, coordinates: np.ndarray, fast: bool = False) -> float:
-        """The largest |r| at the slow points, or at the `fast` ones.
+        """The gain from v to the error: the largest |r| at the slow points, or at the `fast` ones.
 
         `hessenberg` is H with the row beta e_k^T below it, and `coordinates` is g(H) e_1. At each
         point, the residual |beta e_k^T (H - y)^-1 e_1| times min(|f|, |f(slow)|) takes the place of

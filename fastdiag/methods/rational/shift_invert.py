@@ -1,9 +1,9 @@
 """f(A) b by shift-and-invert Arnoldi, which finds the slow modes of a stiff A first.
 
 Arnoldi runs on Z = (A - shift I)^-1 and approximates g(Z) b, where g(1 / (x - shift)) = f(x) (Moret
-and Novati, 2004; van den Eshof and Hochbruck, 2006). It needs one factorisation and no enclosure,
-and its error is an estimate. `oscillations.py` checks that the fast modes which it leaves out have
-really decayed.
+and Novati, 2004; van den Eshof and Hochbruck, 2006). It needs one factorisation and no region
+around the spectrum, and its error is an estimate. `oscillations.py` checks that the fast modes
+which it leaves out have really decayed.
 """
 
 import bisect
@@ -45,6 +45,7 @@ class _ShiftedInverse(Matrix):
     """The inverse of A - shift I as an operator. `precision` is the relative error of a product."""
 
     def __init__(self, problem: Problem, tree: AssemblyTree, shift: complex) -> None:
+        # Factors whose solves are good to 1e-11 are taken at once, and else the most precise ones.
         def penalty(inverse: Inverse) -> float:
             return precision if (precision := _precision(inverse)) > 1e-11 else 0.0
 
@@ -90,6 +91,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     run = functools.partial(_run, problem, tree, points, memory)
     work += count * _work(matrix, tree, _USUAL_STEPS)
     memory += _step_bytes(problem) * _USUAL_STEPS
+    # `anytime`: it gives an answer with an error estimate within any budget of work.
     return Candidate(run, work, memory, "estimate", anytime=True)
 
 
@@ -102,8 +104,8 @@ def _step_bytes(problem: Problem) -> float:
 def _decay(problem: Problem) -> tuple[float, float] | None:
     """The shift and the slow end of the spectrum, if f decays from there early. Else None.
 
-    The slow end is the point nearest 0 in Gershgorin's range of real parts. Early means by
-    `_DECAYED`, within an eighth of the way to the far end.
+    The slow end is the point nearest 0 in Gershgorin's range of real parts. Early means that |f|
+    falls by the factor `_DECAYED` within an eighth of the way to the far end.
     """
     (function,), stored = problem.functions, problem.matrix.surrogate
     right, _, left, _ = gershgorin.bounding_box(stored)
@@ -178,11 +180,13 @@ def _with_oscillations(
 ) -> Outcome:
     """The outcome, with the part of the `residuals` on fast oscillations added to its error.
 
-    Each column is max |r| times the v of `oscillations.py`, after a first column of zeros. Its
-    whole norm counts if that is small enough, or if the damping would exceed the budget.
+    The error for one vector is r(Z) v, for a scalar function r and the next Arnoldi vector v. After
+    a first column of zeros, each column is such a v times the largest |r| at fast oscillations. A
+    column's whole norm counts if that is small enough, or if the damping would exceed the budget.
     """
     matrix, fast_part = problem.matrix, float(np.linalg.norm(residuals, axis=0).max())
     tolerance = problem.tolerance_at(problem.reduced(outcome).scale)[0]
+    # Half of what Arnoldi's error leaves of the tolerance, but at least an eighth of that error.
     goal = max(tolerance - outcome.error[0], outcome.error[0] / 4) / 2
     if fast_part > goal:
         scales, repeats = fast.sweeps(goal / fast_part)

@@ -4,6 +4,10 @@ A *break* is a real point where f jumps, has a pole or ceases to be defined. Sta
 proven interval, inertia counts cut out a gap around each break. An end is *steep* if |f| is far
 larger there than inside the spectrum, and Cholesky factorisations then move it inward. The
 constants are tuned, and decide only where a proof is tried, except for `_ROUNDING`.
+
+An inertia count is the number of negative pivots of A - s I, which by Sylvester's law is the number
+of eigenvalues below s. The *region* is the resulting union of intervals, on which a rational
+function is fitted to f. `function.cut` says that f has a branch cut on the negative real axis.
 """
 
 from typing import NamedTuple, cast
@@ -21,7 +25,7 @@ from fastdiag.spectrum.rows import rayleigh_range, typical_range
 
 _TOUCHING = 1e-9  # times ||A||: a break so near the interval counts as inside it
 _ROUNDING = 2.0**-44  # times ||A||: an eigenvalue so far beyond a branch point is taken to be on it
-_STEEP, _MILD = 1e4, 8  # |f| at an end over |f| inside, at which tightening starts and stops
+_STEEP, _MILD = 1e4, 8  # ratios |f(end)| / |f(inside)| at which tightening starts and stops
 _TOO_MANY = "f has too many jumps or poles where the spectrum of A may lie"
 _MAX_BREAKS, _MAX_ROUNDS = 8, 8  # limits on the gaps expected, and on the moves of one end
 
