@@ -102,9 +102,9 @@ def read_tar(stream: io.BufferedReader, options: ReadOptions, read: Reader) -> L
 def _rank(name: str, options: ReadOptions) -> int:
     """How likely a member is to be the matrix, from 0 (most likely) to 3 (never).
 
-    Rank 0 is a KONECT file, which starts with ``out.``, or a matrix file that is named after its
-    folder, as in SuiteSparse, or after the archive. Rank 1 is any other matrix file, 2 a file of
-    unknown kind, and 3 documentation or metadata.
+    Rank 0 is a name that starts with ``out.``, as in the network collection KONECT, or a matrix
+    file that is named after its folder, as in SuiteSparse, or after the archive. Rank 1 is any
+    other matrix file, 2 a file of unknown kind, and 3 documentation or metadata.
     """
     path = PurePosixPath(name)
     if _DOCUMENT_NAME.fullmatch(path.name) or "__MACOSX" in path.parts:

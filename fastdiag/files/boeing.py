@@ -1,7 +1,8 @@
 """Read Harwell-Boeing and Rutherford-Boeing files (Duff, Grimes and Lewis, 1989 and 1997).
 
 After its header, such a file holds the column pointers, the row indices and the values of a CSC
-matrix, each section in a Fortran format of its own. `scipy.io.hb_read` takes no symmetric files.
+matrix, each section in a Fortran format of its own. A *card* is a line, and the header counts the
+cards of each section. `scipy.io.hb_read` takes no symmetric files.
 """
 
 import itertools
@@ -57,7 +58,7 @@ def read_boeing(top: list[bytes], blocks: Iterator[bytes], max_memory: float) ->
         )
     lines: Lines = ((number, text) for number, text in numbered if text.strip())
     if any(map(int, top[-1].split()[4:])):
-        next(lines, None)  # it describes the right-hand sides
+        next(lines, None)  # a fifth card count announces a header line on right-hand sides
     pointers, rows = (_section(lines, *pair) for pair in zip(forms, (n + 1, entries), strict=False))
     values = _section(lines, forms[2], width * entries) if width else np.ones(entries)
     if (pointers % 1).any() or (rows % 1).any() or pointers[-1] != entries + 1:

@@ -1,7 +1,8 @@
 """Read an edge list as the adjacency matrix of its graph.
 
-Row i belongs to the i-th node name in sorted order. The weights of repeated edges add up, and an
-unweighted edge counts 1 however often it is listed.
+A line holds a source, a target and perhaps a weight, which becomes A[source, target]. Row i belongs
+to the i-th node name in sorted order. The weights of repeated edges add up, and an unweighted edge
+counts 1 however often it is listed.
 """
 
 import re
@@ -23,7 +24,12 @@ _NO_WEIGHT = re.compile(r".*(time|date|year|unixts).*|ts|t|(edge.?)?id|label|typ
 
 
 def _columns(layout: Layout) -> tuple[list[int], int | None]:
-    """The columns of an edge's source and target, and the column of its weight if there is one."""
+    """The columns of an edge's source and target, and the column of its weight if there is one.
+
+    `layout.hint`, the words of a comment above the rows, may stand in for a header. Without either,
+    the order is source, target, weight. With one, the weight is the column of that title, or else
+    the one other numeric column whose title is not that of a time or an id.
+    """
     header = layout.header or (layout.hint if endpoint_columns(layout.hint, layout.sample) else [])
     header = header if len(header) == layout.columns else []
     indexed = int(header[:1] == [""] and layout.columns > 2)  # as pandas writes its index
@@ -36,7 +42,8 @@ def _columns(layout: Layout) -> tuple[list[int], int | None]:
         numeric = [at for at in rest if any(is_number(row.get(at, "")) for row in cells)]
         named = [at for at in rest if _WEIGHT.fullmatch(header[at])]
         rest = named or [at for at in numeric if not _NO_WEIGHT.fullmatch(header[at])]
-    if len(rest) > 1 and not layout.konect:  # whose further column is the time
+    # A file of the network collection KONECT may have a time after the weight.
+    if len(rest) > 1 and not layout.konect:
         raise ValueError(
             f"line {layout.line}: an edge list has two names and perhaps a weight, but this "
             f"has {layout.columns} columns; name them in a header, as in source,target,weight,time"
@@ -54,6 +61,7 @@ def read_edges(blocks: Iterable[bytes], layout: Layout, options: ReadOptions) ->
     del values, pairs
     directed = layout.directed if options.directed is None else options.directed
     if not directed:
+        # An estimate of the peak bytes, for the transpose and the sum.
         options.require("the undirected graph", 60.0 * matrix.nnz)
         matrix = _symmetrised(matrix, labels, directed is None)
     if matrix.dtype == bool:
@@ -69,6 +77,8 @@ def _parse_edges(
     The weights are booleans, all True, if the file has none.
     """
     ends, weight = _columns(layout)
+    # Integer names below the limit index an array directly, at 5 bytes each, so the limit keeps
+    # that array about as small as the file.
     names, numbers = Names(max(options.size // 6, 2**16)), Numbers(layout)
     min_fields = max(*ends, weight or 0) + 1 if layout.header or layout.konect else layout.columns
 
@@ -79,6 +89,7 @@ def _parse_edges(
     codes, weights, count, comments = [], [], 0, 0
     for keyed, values, new_comments in read_rows(blocks, layout, min_fields, parse):
         count, comments = count + len(values), comments + new_comments
+        # The 36 is an estimate of the peak bytes for an edge, as parsed and then in CSR.
         options.require(f"a list of {count} edges or more", 36.0 * count + names.memory)
         codes.append(names.codes(keyed))
         weights.append(values)

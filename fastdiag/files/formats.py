@@ -61,9 +61,11 @@ def read_any(stream: io.BufferedReader, options: ReadOptions) -> Labelled:
     for magic, module in _COMPRESSIONS.items():
         if re.match(magic, start):
             unpacked = streams.buffered(import_module(module).open(stream))
+            # The unpacked size is not known, so a compression ratio of 4 is assumed.
             return read_any(unpacked, inner._replace(size=4 * options.size))
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return archives.read_zip(stream, inner, read_any)
+    # The marks of tar, and of a MATLAB file's version and byte order, stand at fixed offsets.
     if start[257:262] == b"ustar":
         return archives.read_tar(stream, inner, read_any)
     if start.startswith(b"MATLAB ") or start[124:128] in (b"\0\1IM", b"\1\0MI"):

@@ -2,6 +2,7 @@
 
 These are heuristics on a sample of rows. Titles and headers stand at the top, so the lower half of
 the sample decides what a row of data looks like. `rows` then checks each line against the layout.
+The table is a dense matrix or an edge list. The *endpoints* of an edge are its source and target.
 """
 
 import collections
@@ -25,7 +26,8 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')  # a quoted field, or a bare o
 _DIRECTION = re.compile(
     r"\b(?:(un|non-?|not )directed|(?:directed\W{1,3}(?:false|no|0))|directed)\b", re.I
 )
-_KONECT = re.compile(r"%\s*(sym|asym|bip)\b")  # the first line of a file of that collection
+# The first line of a file of the network collection KONECT: undirected, directed or bipartite.
+_KONECT = re.compile(r"%\s*(sym|asym|bip)\b")
 # The dict of edge attributes that networkx writes. The group is the weight.
 _ATTRIBUTES = re.compile(rb"\{(?:.*?['\"]weight['\"]: (?:np\.\w+\()?([^,})]+))?.*\}")
 _SOURCE = r"source|src|from|start|origin|head|sender|parent|row|u|i"  # titles of that column
@@ -84,6 +86,8 @@ def endpoint_columns(header: list[str], sample: list[list[str]]) -> tuple[int, i
     names = {word.lower() for row in sample for word in row[: max(sources + targets + [1]) + 1]}
     if sources and targets:
         source, target = header[sources[0]].lower(), header[targets[0]].lower()
+        # A row such as "u v" is an edge, not a header, if other nodes are named by single letters
+        # too.
         letters = len(source) == 1 and any(len(name) == 1 and name.isalpha() for name in names)
         return None if letters or {source, target} & names else (sources[0], targets[0])
     pair = re.fullmatch(r"([a-z]{2,})(?:1 \1[2]|a \1b)", " ".join(words[:2]))
@@ -186,15 +190,21 @@ def _first_row(rows: list[list[str]], columns: int) -> int:
             return at + 1
         if not row[margin:] or not row[margin]:
             continue
+        # `labelled`: names in the first column only, as in a dense table, whose header repeats
+        # them. `is_edge`: one of the first two fields recurs below, as a node name does.
         is_data = is_number(row[margin])
         names = {word for below in later for word in below[margin : margin + 2]}
         labelled = len(numeric) == columns - margin - 1 > 1 and margin not in numeric
         is_edge = not labelled and bool(names & set(row[margin : margin + 2]))
         if len(row) == columns:
+            # `worded`: the row has no number where the data have them, as in "a,b,weight".
+            # `titled`: it starts with a word and the next row is all words, so it is a title above
+            # a header.
             worded = numeric and not any(is_number(row[column]) for column in numeric)
             titled = numeric and not is_data and not any(map(is_number, later[0]))
             is_data = is_edge or not (worded or titled)
         elif abs(len(row) - columns) == 1 and margin not in numeric:
+            # An edge between named nodes may have one field more or fewer than the others.
             is_data |= is_edge and row[margin] in names
         if is_data:
             return at

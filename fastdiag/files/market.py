@@ -1,4 +1,9 @@
-"""Assemble a Matrix Market file as CSR, with the triangle that a symmetric file leaves out."""
+"""Assemble a Matrix Market file as CSR, with the triangle that a symmetric file leaves out.
+
+A coordinate file lists triplets (row, column, value), and an array file only values. A `Piece`
+holds the entries of one block of text. `header.indices` counts the indices on a line, 2 or 0, and
+`header.values` the numbers after them: 0 for a pattern, 1 if real, 2 if complex.
+"""
 
 import itertools
 from collections.abc import Iterator

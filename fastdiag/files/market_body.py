@@ -1,6 +1,10 @@
 """The entries of a Matrix Market file, read a block at a time.
 
 Memory follows the entries that the file holds, never the number that its header promises.
+
+Each block is checked, and then parsed by `scipy.io.mmread`. `header.indices` counts the indices on
+a line, 2 or 0, and `header.values` the numbers after them: 0 for a pattern, 1 if real, 2 if
+complex.
 """
 
 import io

@@ -61,6 +61,7 @@ def _is_clean(path: str, size: int, max_memory: float) -> bool:
     first = len(text) - len(rest)
     if not BANNER.match(text):
         return False
+    # A carriage return without a line feed is a line end that only the general reader knows.
     if text.count(b"\r", 0, first) != text.count(b"\r\n", 0, first):
         return False
     if not header.entries or header.field == "unsigned-integer":  # scipy mishandles some of these

@@ -1,4 +1,8 @@
-"""Parse and check the banner and the size line of a Matrix Market file."""
+"""Parse and check the banner and the size line of a Matrix Market file.
+
+The banner is the line "%%MatrixMarket matrix <format> <field> <symmetry>". The size line is the
+first after the comments, with the numbers of rows, of columns and, for coordinates, of entries.
+"""
 
 import re
 from collections.abc import Iterator
@@ -77,6 +81,7 @@ def read_header(blocks: Iterator[bytes]) -> tuple[Header, bytes]:
 
 def check_sizes(header: Header, max_memory: float, size: int | None) -> None:
     """Refuse a matrix that is not square, or larger than the limits or than `size` bytes hold."""
+    # In bytes: each number takes at least a digit, and a blank or a line end.
     shortest = 2 * (header.indices + header.values) * header.entries
     stored = header.entries * (1 if header.symmetry == "general" else 2)
     try:

@@ -69,6 +69,7 @@ def count_entries(
 
     `begin` is the start of a line. `integers` demands integer values.
     """
+    # The kernel checks four parts in step, so the text is cut at line starts near its quarters.
     targets = (begin + (end - begin) * part // 4 for part in range(4))
     cuts = [text.rfind(b"\n", 0, target) + 1 for target in targets] + [end]
     count = count_valid_lines(
@@ -133,10 +134,12 @@ def looks_cut(last: bytes, earlier: list[bytes]) -> bool:
     `earlier` holds the numbers above it. The thresholds are empirical: they let short files
     pass that are typed by hand, and those are the ones that lack a last line end.
     """
+    # First sign: a shorter fraction than all above it have, as in 1.25 below 3.14159 and 2.71828.
     precisions = set(map(_precision, earlier))
     if len(earlier) >= 2 and max(_precision(last), 3) < min(precisions):
         # Where the length varies, 15 digits are a whole number, unless an exponent is missing.
         return len(precisions) == 1 or len(last) < 16 or all(b"e" in e.lower() for e in earlier)
+    # Second sign: it is new, but is the start of a number above it, as 12 is of 125.
     return len(earlier) >= 8 and last not in earlier and any(e.startswith(last) for e in earlier)
 
 

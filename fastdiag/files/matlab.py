@@ -1,7 +1,8 @@
 """One matrix from a MATLAB file of versions 5 to 7.
 
-`scipy.io.loadmat` allocates whatever a tag promises, and a damaged tag can crash it. So this walks
-the tagged elements itself, and looks only into those on the way to the matrix.
+`scipy.io.loadmat` allocates whatever a tag promises, and a damaged tag can crash it. So this module
+walks the elements itself, each a *tag* (its type and its length) and then its bytes, and looks only
+into those on the way to the matrix.
 """
 
 import io

@@ -19,7 +19,8 @@ class Names:
     """The table of node names.
 
     An integer from 0 up to `direct_limit`, exclusive, is its own code. Any other name goes into a
-    hash table, and its code counts down from -1. `kernel.intern` describes the table's arrays.
+    hash table, and its code counts down from -1. `_slots` is that table. `_pool` holds the bytes of
+    those names, each ended by a line feed, and `_offsets` says where each starts.
     """
 
     def __init__(self, direct_limit: int) -> None:
@@ -30,6 +31,8 @@ class Names:
     @property
     def memory(self) -> float:
         """An estimate of the table's bytes, with those that `ordered` will need."""
+        # Twice the table, for its growth. Then an allowance for the Python strings of each hashed
+        # name, and a mark of 1 byte and a row of 4 for each direct code.
         table = self._slots.nbytes + self._pool.nbytes
         return 2.0 * table + 100 * self._count + 5 * self._max_code
 

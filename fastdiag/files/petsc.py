@@ -35,6 +35,7 @@ def read_petsc(stream: io.BufferedReader, max_memory: float) -> sp.csr_array:
     if count < 0:
         raise ValueError(f"the matrix is malformed: it promises {entries} entries")
     lengths, columns = integers(0 if dense else n), integers(0 if dense else count)
+    # Read enough for the widest values, complex128, and for the class id of a vector after them.
     rest, vector = read_up_to(stream, 16 * count + 8), VECTOR.rjust(index.itemsize, b"\0")
     for dtype in map(np.dtype, (">f8", ">c16", ">f4")):
         if len(rest) == (end := count * dtype.itemsize) or rest.startswith(vector, end):

@@ -1,4 +1,9 @@
-"""Split the text of a table into rows and fields, on threads, and parse its numeric fields."""
+"""Split the text of a table into rows and fields, on threads, and parse its numeric fields.
+
+The table's `Layout` gives its separator, its *margin* of empty columns on the left, and the number
+of columns after those. A number's *notation* is POINT (1.5), COMMA (1,5), GROUPED (1,500, whose
+comma may group thousands) or PLAIN (15).
+"""
 
 import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -164,6 +169,7 @@ class Numbers:
                 f"line {min(commas)} has a comma in a number, and line {first[kernel.POINT]} a "
                 "point, so one of them may group thousands; write numbers without such marks"
             )
+        # "1,500" beside "15" is ambiguous, unless semicolons between fields imply decimal commas.
         if first.keys() == {kernel.GROUPED, kernel.PLAIN} and not self._semicolons:
             raise ValueError(
                 f"line {commas[0]}: the comma in its number may be a decimal one, or may group "

@@ -1,4 +1,17 @@
-"""Decide whether a text table is an edge list or a dense matrix, and read a dense one."""
+"""Decide whether a text table is an edge list or a dense matrix, and read a dense one.
+
+An edge list has a row "source target" or "source target weight" for each edge. A dense table is
+square, apart from a header and a first column of row names; with that column it is *labelled*.
+
+The decision rests on the table's `Layout`, which is inferred from its first lines:
+
+    sample     the fields of the first rows of data, which in a small table are all rows
+    header     the titles of the columns, or an empty list
+    hint       in place of a header, the words of a comment above the rows, as in "# from to"
+    directed   whether the comments call the graph directed, or None if they do not say
+    konect     whether line 1 is "% sym" or "% asym", as in the network collection KONECT
+    line       the line number of the first row of data
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -23,7 +36,11 @@ def read_table(blocks: Iterator[bytes], options: ReadOptions) -> Labelled:
 
 
 def _is_labelled(layout: Layout) -> bool:
-    """Whether the first column of a dense table names the rows."""
+    """Whether the first column of a dense table names the rows.
+
+    It does if it starts with a word, if its title is empty as in the header ",a,b", or if its
+    numbers repeat the titles of the other columns.
+    """
     if not is_number(layout.sample[0][0]) or layout.header[:1] == [""]:
         return True
     firsts = [row[0] for row in layout.sample]
@@ -32,23 +49,38 @@ def _is_labelled(layout: Layout) -> bool:
 
 
 def _is_dense(layout: Layout) -> bool:
-    """Whether a table is a dense matrix. Raises `ValueError` if it could as well list edges."""
+    """Whether a table is a dense matrix. Raises `ValueError` if it could as well list edges.
+
+    The first test that applies decides: what the file states comes before its shape, and its shape
+    before its values. In the examples a slash separates rows.
+    """
     sample, columns = layout.sample, layout.columns
     ends = endpoint_columns(layout.header or layout.hint, sample)
+    # Titles such as "source,target" announce edges, and KONECT holds only edge lists.
     if ends or layout.konect:
         return False
+    # Too wide for two names, a weight and a time, or too narrow for two names.
     if columns > _WIDEST_EDGES or columns == 1:
         return True
     labelled = _is_labelled(layout)
+    # A matrix must be square, unlike "1 2 / 2 3 / 3 1". Words in the first column with no header,
+    # as in "a 1 2 / b 3 4", are taken for the sources of edges.
     if len(sample) != columns - labelled or labelled and not layout.header:
         _require_no_size_line(layout)
         return False
+    # The columns bear the names of the rows, as in ",a,b / a,0,1 / b,1,0".
     if labelled and layout.header[1 - columns :] == [row[0] for row in sample]:
         return True
     cells = list(itertools.chain.from_iterable(row[labelled:] for row in sample))
+    # A word among the cells, as in "1 a / 2 b", can only name a node. A comment such as "#
+    # directed" also means edges, except with four columns, of which an edge list would have to name
+    # the weight.
     if not all(map(is_number, cells)) or layout.directed is not None and columns < _WIDEST_EDGES:
         return False
     could_be_edges = all(_is_node_number(word) for row in sample for word in row[:2])
+    # A square of numbers remains. It is a matrix if it is labelled, if it has four columns, or if
+    # its first two columns cannot number nodes, as in "0.5 1 / 1 -2". But "1 2 / 2 1" may be
+    # either.
     if labelled or columns == _WIDEST_EDGES or not could_be_edges:
         return True
     raise ValueError(
@@ -72,6 +104,7 @@ def _require_no_size_line(layout: Layout) -> None:
         return
     indices = [word for row in rest for word in row[:2]]
     if all(word.isdecimal() and len(word) < 19 for word in first + indices):
+        # The count must match, or else exceed a sample so long that the file may go on below it.
         counted = int(first[2]) == len(rest) or int(first[2]) > len(rest) > 100
         if counted and all(int(word) <= int(first[0]) for word in indices):
             raise ValueError(

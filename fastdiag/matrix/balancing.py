@@ -27,6 +27,9 @@ def balancing_powers(matrix: StoredMatrix, gain: int) -> np.ndarray | None:
     fall by the factor 2^gain.
     """
     csr, diagonal = matrix.csr, np.abs(matrix.margins.diagonal)
+    # Two early exits. `margins.row` has the off-diagonal absolute row sums, which bound the
+    # entries. So its maximum must lie 2^gain above the lowest level, which is first bounded from
+    # the least diagonal entry, as that is cheaper than the median.
     if matrix.margins.row.max() < 2**gain * (diagonal.min() / 8 if diagonal.any() else 1):
         return None
     lowest = np.frexp(np.median(diagonal[diagonal > 0]) / 8 if diagonal.any() else 0.5)[1]

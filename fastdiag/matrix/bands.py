@@ -2,6 +2,9 @@
 
 A *band* is a diagonal whose offset j - i is taken modulo n. So the corner entries of a periodic
 boundary condition join the diagonals that they continue, and add no bands.
+
+The matrix is B = (A - center I) / capacity, for an n by n A. The capacity of an ellipse about the
+spectrum is the mean of its semi-axes, so an interval is mapped to one of length 4.
 """
 
 from typing import NamedTuple
@@ -27,7 +30,8 @@ class Layout(NamedTuple):
     Attributes
     ----------
     offsets
-        The sorted offsets of the nonzero diagonals of A, the paper's ND(A).
+        The sorted offsets of the nonzero diagonals of A: ND(A) in the paper (Hamadi,
+        Mahdavi-Amiri and Schweitzer, 2024).
     routes
         For each of `offsets`, a row with the index and the shift of its band.
     shifts

@@ -1,7 +1,8 @@
 """The classes through which the rest of the package sees A, once intake has checked it.
 
-`Matrix` offers products. `StoredMatrix` adds entries in CSR, and the facts that `Survey` and
-`Margins` hold. `KnownSpectrum` has only Chebyshev moments.
+*Intake* is the conversion of the caller's input. `Matrix` offers products. `StoredMatrix` adds
+entries in CSR, and the facts that `Survey` and `Margins` hold. `KnownSpectrum` has only Chebyshev
+moments.
 """
 
 import copy
@@ -30,7 +31,8 @@ class Survey(NamedTuple):
     Attributes
     ----------
     offsets
-        The paper's ND(A): the sorted offsets j - i of the nonzero diagonals.
+        The sorted offsets j - i of the nonzero diagonals: ND(A) in the paper (Hamadi,
+        Mahdavi-Amiri and Schweitzer, 2024).
     hermitian
         Whether A equals its conjugate transpose exactly.
     longest_row
@@ -39,7 +41,7 @@ class Survey(NamedTuple):
         The interval that Gershgorin's discs span. It holds the spectrum of a Hermitian matrix.
     mean_row
         The means of the discs' left ends and of their right ends. For a Hermitian matrix, no
-        diagonal scaling brings Gershgorin's interval inside them.
+        diagonal scaling brings Gershgorin's interval inside these two means.
     main
         The value on the main diagonal if that is constant, and else None.
     """
@@ -186,7 +188,10 @@ class Matrix(Operand):
 
     @cached_property
     def surrogate(self) -> "StoredMatrix":
-        """A stored matrix whose Gershgorin-type bounds and typical rows hold for this one."""
+        """A stored matrix whose Gershgorin-type bounds and typical rows hold for this one.
+
+        It is A itself if A is stored, and a small matrix if A is given by its Toeplitz diagonals.
+        """
         raise Unsuitable(NO_ENTRIES)
 
     @cached_property
@@ -203,7 +208,10 @@ class Matrix(Operand):
 
     @property
     def product_work(self) -> float:
-        """The cost of `multiply` with one vector, and of a few vector operations around it."""
+        """The cost of `multiply` with one vector, and of a few vector operations around it.
+
+        `cost` turns counts into work: entries in CSR, bytes streamed, and calls from Python.
+        """
         return self.real_terms * cost(csr=self.nnz, streamed=60 * self.n) + cost(calls=10)
 
     @property

@@ -53,6 +53,7 @@ def _adjacency(graph: Any, weight: str | None, memory: Memory) -> sp.csr_array:
     """
     rows = list(map(dict(graph.adjacency()).__getitem__, graph))
     indptr = [0, *itertools.accumulate(map(len, rows))]
+    # Bytes for each entry: a double and an index are kept, and the rest is an estimate for lists.
     memory.reserve("the graph's matrix", 12.0 * indptr[-1], temporary=88.0 * indptr[-1])
     if weight is not None and rows:
         return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=weight)

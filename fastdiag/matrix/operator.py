@@ -1,4 +1,9 @@
-"""A matrix-free A: a scipy ``LinearOperator``, known only through its products with vectors."""
+"""A matrix-free A: a scipy ``LinearOperator``, known only through its products with vectors.
+
+Three attributes are estimated from products. `hermitian` says whether A counts as Hermitian.
+`precision` is the relative error of a product, or 0 if that is only the rounding of doubles.
+`defect` is the 2-norm of a small skew-Hermitian part, which error bounds must then allow for.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -28,8 +33,8 @@ class Operator(Matrix):
 
         With X = [x, y], the precision comes from ||A x + A y - A (x + y)|| / ||A X||_F. A counts as
         Hermitian if the 2 by 2 matrix X^T A X / ||A X||_F is so, to within that precision and
-        1e-12. What asymmetry the precision does not explain becomes the defect. None of this is a
-        bound.
+        1e-12. What asymmetry the precision does not explain becomes the defect. Both estimates
+        carry the safety factor `safety.OPERATOR`, and neither is a bound.
         """
         probes = fixed_generator().standard_normal((self.n, 2)).astype(self.dtype)
         probes = np.column_stack([probes, probes.sum(axis=1)])

@@ -1,4 +1,8 @@
-"""The value of `toeplitz_funm`: a matrix that is Toeplitz away from its edges."""
+"""The value of `toeplitz_funm`: a matrix that is Toeplitz away from its edges.
+
+That value is a polynomial in a banded Toeplitz matrix. Each diagonal is stored as *runs*: stretches
+that repeat one number or block.
+"""
 
 import numbers
 from typing import Any

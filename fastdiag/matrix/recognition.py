@@ -1,4 +1,9 @@
-"""Recognise a stored matrix as Toeplitz and read its diagonals. Most others are refused early."""
+"""Recognise a stored matrix as Toeplitz and read its diagonals. Most others are refused early.
+
+The result is run-length encoded: a *run* is a stretch of a diagonal that repeats one value.
+`matrix.surrogate` is A itself when A is stored, and its `survey` has the offsets j - i of the
+nonzero diagonals.
+"""
 
 import numpy as np
 
@@ -42,6 +47,7 @@ def looks_toeplitz(matrix: StoredMatrix) -> bool:
     Its nonzero diagonals must be full, and three sample rows must agree with the rows below them.
     """
     n, csr, offsets = matrix.n, matrix.csr, matrix.survey.offsets
+    # The first and the last row of a Toeplitz matrix together meet every diagonal.
     if len(offsets) > 2 * matrix.survey.longest_row or (n - np.abs(offsets)).sum() != matrix.nnz:
         return False
     for row in (0, n // 2, n - 2) if n > 2 else ():

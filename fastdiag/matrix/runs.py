@@ -1,7 +1,8 @@
 """Run-length encoded diagonals: the storage of a block Toeplitz matrix T and of f(T).
 
-A run is a stretch of a block diagonal that repeats one b by b block. T has one run on each
-diagonal, and a polynomial in T has more, near its edges. The storage does not grow with n.
+The matrix has n by n blocks. A *run* is a stretch of a block diagonal that repeats one b by b
+block. T has one run on each diagonal, and a polynomial in T has more, near its edges. The storage
+does not grow with n.
 """
 
 from dataclasses import dataclass
@@ -164,6 +165,7 @@ class Runs:
         require_memory(f"a CSR matrix with {nnz} entries", needed, max_memory, remedy)
         if size > MAX_ROWS:
             raise LimitError(f"a stored matrix may have {MAX_ROWS} rows, not {size}; {remedy}.")
+        # Between two cuts no run starts or stops, so each block row is a shift of the one above.
         cuts = np.unique(np.concatenate([[0, pattern.n], pattern.starts, pattern.stops]))
         indptr, indices = np.empty(size + 1, index), np.empty(nnz, index)
         data = np.empty(nnz, self.values.dtype)

@@ -2,7 +2,9 @@
 
 Canonical means float64 or complex128, sorted rows, and no duplicates or stored zeros. The caller's
 object is never changed, and its arrays are shared if they are canonical already. A matrix that is
-Hermitian up to rounding errors is replaced by its Hermitian part.
+Hermitian up to rounding errors is replaced by its Hermitian part. Its *defect* then bounds the
+2-norm of what was removed, which error bounds must allow for. The *survey* is the one pass over the
+entries that checks them, and finds the nonzero diagonals, the symmetry and Gershgorin's interval.
 """
 
 import copy
@@ -75,7 +77,8 @@ def _conversion_bytes(A: Any, entry_bytes: int) -> float:
     """An estimate of the peak bytes that converting A to CSR allocates.
 
     `entry_bytes` is the size of a value and its 32-bit index in the result. Sparse formats other
-    than CSR and CSC go through COO.
+    than CSR and CSC go through COO, and so does a dense array, whose coordinates take about 20 more
+    bytes for each nonzero. `widened` is the copy of the values in double precision, if one is made.
     """
     value_bytes = entry_bytes - 4
     if not sp.issparse(A):
@@ -239,8 +242,8 @@ def _canonical_and_survey(
 ) -> tuple[sp.csr_array, Survey]:
     """The matrix in read-only, canonical CSR, copied only if need be, and its `Survey`.
 
-    `hermitian` says that it is known to be so, which spares the test. Raises `ValueError` for an
-    index out of range, or an entry or a row sum that is not finite.
+    `hermitian` says that A is known to be Hermitian, which spares the test. Raises `ValueError` for
+    an index out of range, or an entry or a row sum that is not finite.
     """
     csr = frozen(csr)
     n = csr.shape[0]
@@ -257,6 +260,8 @@ def _canonical_and_survey(
         return _canonical_and_survey(_canonical_copy(csr, "A"), memory, hermitian)
     if kernel.NOT_FINITE in status:
         raise ValueError(_not_finite_message(csr, row[status.index(kernel.NOT_FINITE)]))
+    # A is Hermitian if every entry that was compared with its mirror image matched, and if the two
+    # triangles have equally many entries.
     return csr, Survey(
         offsets=marks.nonzero()[0] - n,
         hermitian=sum(unmatched) == 0 and sum(balance) == 0,

@@ -1,4 +1,8 @@
-"""A `Toeplitz` as a `Matrix`, which builds its CSR arrays only if a method asks for them."""
+"""A `Toeplitz` as a `Matrix`, which builds its CSR arrays only if a method asks for them.
+
+The matrix is held as `Runs`, its run-length encoded block diagonals. A *run* is a stretch that
+repeats one block, so here each diagonal is one run. The offset of block (i, j) is j - i.
+"""
 
 from collections.abc import Callable
 
@@ -41,7 +45,9 @@ class ToeplitzMatrix(Matrix):
 
         |k_ij| <= rounding_level * sqrt(s_i s_j),  where s_i is the sum of an interior row of |H|.
 
-    The defect is then the largest interior row sum of |K|, which bounds ||K||_2.
+    An interior row is one that meets every diagonal, and `rounding_level` is 100 machine epsilons.
+    The `defect`, the norm of the perturbation of A that error bounds must allow for, is then the
+    largest interior row sum of |K|, which bounds ||K||_2.
     """
 
     has_entries = True
@@ -140,7 +146,8 @@ def _without_wrapped(runs: Runs, hermitian: bool) -> np.ndarray:
 
     No row or column meets both of the offsets r and r - n, which are called partners here. To count
     both would double Gershgorin's radius for a circulant. So the one farther from the main diagonal
-    is dropped if its partner covers it, and the same holds for their negatives.
+    is dropped if its partner covers it, and the same holds for their negatives. A block covers an
+    equal one, and in a Hermitian matrix also one whose entries are no larger in magnitude.
     """
     n, (offsets, blocks) = runs.pattern.n, _on_symmetric_offsets(runs)
     wrapped = offsets - n * np.sign(offsets)

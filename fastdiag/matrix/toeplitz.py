@@ -1,4 +1,8 @@
-"""A Toeplitz or block Toeplitz matrix, given by its nonzero diagonals."""
+"""A Toeplitz or block Toeplitz matrix, given by its nonzero diagonals.
+
+It is stored as `Runs`, the run-length encoding of diagonals, with one run of a repeated block on
+each.
+"""
 
 import numbers
 from collections.abc import Mapping

@@ -1,7 +1,10 @@
 """Assembly of a frontal matrix: the extend-add of its children, and the entries of the matrix.
 
-Only the lower triangle of each side is assembled. `layout` describes the storage. See Liu (1992),
-"The multifrontal method for sparse matrix solution: theory and practice".
+In the multifrontal method each *front*, a node of the assembly tree, has a dense frontal matrix F
+of order m. The extend-add sums into F the children's contribution blocks, which are their Schur
+complements. F is stored by columns, with spare rows for SIMD stores, on one or two *sides*: side 0
+holds the lower triangle of F, and side 1, if there is one, that of F^T. See Liu (1992), "The
+multifrontal method for sparse matrix solution: theory and practice".
 """
 
 from typing import NamedTuple

@@ -1,6 +1,9 @@
 """The multifrontal factorisation H = L U of Duff and Reid (1983), up the assembly tree.
 
-Each front takes these steps on its frontal matrix F, in the notation of `layout`:
+H is the sparse matrix, scaled and in the order of elimination. A *front* is a node of the assembly
+tree, with a dense frontal matrix F = [F11 F12; F21 F22] of order m, whose first w rows and columns
+it eliminates. Side 0 stores the lower triangle of F and then L, and side 1, if there is one, that
+of F^T and then U^T. With P the row exchanges, each front takes these steps:
 
 1. Assembly: the extend-add of the children's contribution blocks, and the entries of H.
 2. The pivot block: P F11 = L11 U11, by one of the four factorisations in `pivot_block`.

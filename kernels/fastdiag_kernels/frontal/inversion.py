@@ -1,19 +1,22 @@
 """Selected inversion: the entries of Z = H^-1 on the pattern of the factors, down the tree.
 
-Z L = U^-1 is upper triangular, with the diagonal 1 / u_jj. Its lower triangle gives the equations
-of Takahashi, Fagan and Chin (1973); see also Erisman and Tinney (1975). For i >= j,
+H = L U is a multifrontal factorisation. Each *front*, a node of its assembly tree, has m rows, of
+which it eliminates the first w. Z L = U^-1 is upper triangular, with the diagonal 1 / u_jj. Its
+lower triangle gives the equations of Takahashi, Fagan and Chin (1973); see also Erisman and Tinney
+(1975). For i >= j,
 
     z_ij = (delta_ij / u_jj - sum_{p > j} z_ip l_pj) / l_jj.
 
 Column j of L lies within one front, so the sum needs only the m by m block of Z on the rows of that
-front. The block is stored as a frontal matrix, and split in the same way (see `layout`):
+front. The block is stored as a frontal matrix, and split like L after w rows and columns:
 
 1. Z22 is a submatrix of the parent's block.
 2. The panel is Z21 = -Z22 L21 L11^-1.
 3. The pivot block Z11 follows from the equations, from its last column to its first.
 
-Side 1 holds Z^T, and takes the same steps with U^T for L. The lower triangle of a side is mirrored
-into the upper triangle of the opposite side, which with one side is the same block.
+A block is stored on one or two *sides*. Side 0 holds Z. Side 1 holds Z^T, and takes the same steps
+with U^T for L. The lower triangle of a side is mirrored into the upper triangle of the opposite
+side, which with one side is the same block.
 """
 
 from typing import NamedTuple

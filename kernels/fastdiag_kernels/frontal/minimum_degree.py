@@ -1,14 +1,16 @@
-"""The approximate minimum degree ordering of Amestoy, Davis and Duff (1996), on a quotient graph.
+r"""The approximate minimum degree ordering of Amestoy, Davis and Duff (1996), on a quotient graph.
 
 A vertex is a *variable* until it is eliminated. It then becomes an *element*, which stands for the
 clique L_e of its neighbours. A variable's list holds its elements, and then the adjacent variables
-A_i that no element covers. Variables with equal lists merge into a supervariable. After pivot p,
-the external degree of each i in L_p is bounded by
+A_i that no element covers. Variables with equal lists merge into a supervariable, and every size
+|.| counts the merged vertices. The *external degree* of i counts its neighbours outside its own
+supervariable, and d_i is an upper bound on it. Once the pivot p is eliminated and r vertices
+remain, each i in L_p gets
 
-    d_i = min(remaining - |i|, d_i + |L_p - i|, |A_i| + |L_p - i| + sum_e |L_e - L_p|),
+    d_i_new = min(r - |i|,  d_i_old + |L_p \ i|,  |A_i| + |L_p \ i| + sum_e |L_e \ L_p|),
 
-where - is the difference of sets, sizes count merged variables, and e runs over the other elements
-of i. Call `empty_graph`, `begin`, `advance` until all are eliminated, and `ranks`.
+where \ is the difference of sets, and e runs over the elements of i other than p. Call
+`empty_graph`, `begin`, `advance` until all vertices are eliminated, and `ranks`.
 """
 
 from typing import NamedTuple
@@ -177,9 +179,9 @@ def _form_element(q: QuotientGraph, pivot: int) -> None:
 
 @inline
 def _update_variable(q: QuotientGraph, pivot: int, i: int, now: int) -> tuple[int, int]:
-    """Prune the list of a variable i in L_p, and add the element p to it.
+    r"""Prune the list of a variable i in L_p, and add the element p to it.
 
-    Returns |A_i| + sum_e |L_e - L_p|, and a hash of the list. An element that lies inside L_p is
+    Returns |A_i| + sum_e |L_e \ L_p|, and a hash of the list. An element that lies inside L_p is
     absorbed (aggressive absorption). The list is rewritten in place, and never grows: it has lost
     the pivot as a variable, or an element that the pivot absorbed.
     """
@@ -232,8 +234,9 @@ def _merge_indistinguishable(q: QuotientGraph, i: int, now: int) -> int:
 def advance(q: QuotientGraph, total: int, steps: int) -> float:
     """Eliminate pivots of least degree, until `total` vertices are gone or `steps` are used up.
 
-    A step is about one visit to an item of a list. Returns the multiply-adds that the new fronts
-    will take in a Cholesky factorisation.
+    Steps measure the time of the search, and change no choice of a pivot. Each member of L_p counts
+    one for each item of its list, and 10 as a rough allowance for its fixed work of hashing and
+    relinking. Returns the multiply-adds that the new pivots will take in a Cholesky factorisation.
     """
     work, stamp, weight = 0.0, pointer(q.stamp, 0), pointer(q.weight, 0)
     while q.counters[ELIMINATED] < total and steps > 0:
@@ -246,7 +249,7 @@ def advance(q: QuotientGraph, total: int, steps: int) -> float:
         width, weight[pivot], q.rank[pivot] = wide(weight[pivot]), 0, q.counters[ELIMINATED]
         _form_element(q, pivot)
         members, size, now = pointer(q.lists, q.first[pivot]), q.length[pivot], q.counters[STAMP]
-        # Set stamp[e] = now + |L_e - L_p|. The members' weights are negative here.
+        # Set stamp[e] = now + |L_e \ L_p|. The members' weights are negative here.
         for k in range(size):
             i = members[k]
             items, steps = pointer(q.lists, q.first[i]), steps - q.length[i] - 10
@@ -283,6 +286,8 @@ def advance(q: QuotientGraph, total: int, steps: int) -> float:
                 _enlist(q, i)
                 members[q.length[pivot]] = i
                 q.length[pivot] += 1
+        # w columns with b rows below them: w^3 / 6 to factorise the pivot block, w^2 b / 2 for the
+        # triangular solve, and w b^2 / 2 for the Schur update.
         w, b = float(width), float(q.degree[pivot])
         work += w * (w * w / 3 + w * b + b * b) / 2
     return work

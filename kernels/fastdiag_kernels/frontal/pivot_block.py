@@ -5,9 +5,11 @@
     pivoted_lu              P F11 = L U      partial pivoting within the block; two sides
     signed_cholesky         F11 = L S L^H    Hermitian, S = diag(+-1), no pivoting; two sides
 
-`layout` describes the sides, and the spare rows that the SIMD loops rely on. Each function returns
-the index of the pivot at which it broke down, or SUCCESS. LU costs w^3 / 3 multiply-adds, and the
-others half of that. See Golub and Van Loan, Matrix Computations, chapters 3 and 4.
+The pivot block F11 is the leading block of a dense frontal matrix F in the multifrontal method, and
+P permutes its rows. Side 0 stores the lower triangle of F and then L, and side 1 that of F^T and
+then U^T. Each column ends in at least 4 spare rows, into which SIMD loops may run. Each function
+returns the index of the pivot at which it broke down, or SUCCESS. LU costs w^3 / 3 multiply-adds,
+and the others half of that. See Golub and Van Loan, Matrix Computations, chapters 3 and 4.
 """
 
 import numpy as np

@@ -1,11 +1,12 @@
 """Forward and back substitution with the factors, front by front.
 
-With T the lower triangular factor of a side, L or U^T, a forward pass solves T Y = X up the
-assembly tree, and a backward pass solves T^T Y = X down it. Neither conjugates. A pass costs one
-multiply-add for each entry of T and each right-hand side.
+The factors L and U are multifrontal: a *front* is a node of the assembly tree, and holds w columns
+of L with m rows, and the matching rows of U. With T = L for *side* 0 and T = U^T for side 1, a
+forward pass solves T Y = X up the assembly tree, and a backward pass solves T^T Y = X down it.
+Neither conjugates. A pass costs one multiply-add for each entry of T and each right-hand side.
 
-X is flat, with `count` numbers for each row in the order of elimination, and SLACK after them.
-`count` is 1 or fills whole SIMD vectors. The solution overwrites X.
+X is flat, with `count` numbers for each row in the order of elimination, and SLACK spare numbers at
+its end for SIMD loads. `count` is 1 or fills whole SIMD vectors. The solution overwrites X.
 """
 
 import numpy as np

@@ -1,9 +1,11 @@
 """Symbolic factorisation: the assembly tree and its fronts, from a pattern and an ordering alone.
 
-Row j of L is nonzero in the columns of its *row subtree*: the paths in the elimination tree from
-the earlier neighbours of j up to j (Liu, 1990; Davis, Direct Methods for Sparse Linear Systems).
-The same holds with supernodes in place of columns, and each supernode is one front. A supernode
-that is too wide is cut into a *chain* of fronts, each the parent of the one before.
+Row j of the Cholesky factor L is nonzero in the columns of its *row subtree*: the paths in the
+elimination tree from the earlier neighbours of j up to j (Liu, 1990; Davis, Direct Methods for
+Sparse Linear Systems). The same holds with supernodes, groups of consecutive columns that are
+stored with one pattern, in place of columns. Each supernode is one *front*, a node of the assembly
+tree. A supernode that is too wide is cut into a *chain* of fronts, each the parent of the one
+before.
 
 Fronts are numbered so that children precede parents. `layout.Fronts` describes the arrays.
 """

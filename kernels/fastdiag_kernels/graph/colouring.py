@@ -1,6 +1,7 @@
 """Greedy distance-k colouring of a graph, with one breadth-first search from each vertex.
 
-The vertices are the rows of a matrix, and the rows of one colour are called a part.
+The vertices are the rows of a matrix, and the rows of one colour are called a *part*. No two rows
+of a part are within k edges of each other.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,8 @@
 """Batched Lanczos for a Hermitian A: independent recurrences, one to each SIMD lane.
 
-A step takes a single pass over A. It overwrites `new`, which holds the previous vectors, with
+Each is beta_j v_(j+1) = (A - alpha_j I) v_j - beta_(j-1) v_(j-1), and the caller folds its
+coefficients and the normalisation into `factors`. A step takes a single pass over A. It overwrites
+`new`, which holds the previous vectors, with
 
     w = factors[0] * (A @ current) + factors[1] * current + factors[2] * new,
 

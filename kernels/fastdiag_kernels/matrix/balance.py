@@ -1,7 +1,8 @@
 """A diagonal scaling by powers of 2 that brings all off-diagonal entries below a given level.
 
-In the exponents this is a system of difference constraints, which the Bellman-Ford algorithm
-solves.
+The scaling is D^-1 A D with D = diag(2^powers). An entry's *excess* is its binary exponent less
+that of the level. In the exponents the task is a system of difference constraints, which the
+Bellman-Ford algorithm solves.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""A step of the power method on the magnitudes of a matrix, for the Collatz-Wielandt bound."""
+"""A step of the power method on the magnitudes of a matrix, for the Collatz-Wielandt bound.
+
+If M is nonnegative off its diagonal and x is positive, then no eigenvalue of M has a real part
+above max_i (M x)[i] / x[i]. The bound tightens as x nears the Perron vector.
+"""
 
 import numpy as np
 

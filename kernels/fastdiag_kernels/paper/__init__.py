@@ -1,4 +1,4 @@
-"""Kernels for the index sets of the paper, by Hamadi, Mahdavi-Amiri and Schweitzer.
+"""Kernels for the index sets of the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024).
 
 They compute the sets S_k on bitsets, the delta sets, the partition of Algorithm 1, and the runs of
 Algorithm 2. A is n by n, and the offset of an entry (i, j) is j - i.

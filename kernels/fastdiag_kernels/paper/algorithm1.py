@@ -1,9 +1,10 @@
 """The paper's Algorithm 1 on bitsets: a greedy partition of the rows by forbidden differences.
 
-Two rows may share a part only if their difference is not forbidden. A part takes the lowest
-unassigned row i that it may, and then forbids the rows i + d for each forbidden difference d >= 0.
-Rows are taken in increasing order, so those below i need no mark. Bit b of word w stands for row 64
-w + b.
+In the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024) the forbidden differences are the offsets
+j - i on which a polynomial of degree k in A may be nonzero. Two rows may share a part only if their
+difference is not forbidden. A part takes the lowest unassigned row i that it may, and then forbids
+the rows i + d for each forbidden difference d >= 0. Rows are taken in increasing order, so those
+below i need no mark. Bit b of word w stands for row 64w + b.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,8 @@
 """Sets of integers as bitsets, and their sumsets with a few offsets, by shift and bitwise or.
 
-The sumset X + R = {x + r} is the union of X shifted by each r. It takes the paper's S_k to S_(k+1).
+The sumset X + R = {x + r} is the union of X shifted by each r. In the paper (Hamadi, Mahdavi-Amiri
+and Schweitzer, 2024), S_k holds the offsets j - i on which A^k may be nonzero. The sumset with the
+offsets of A's nonzero diagonals, less the sums that fall outside the matrix, takes S_k to S_(k+1).
 
 A set is an array of uint64 words with an empty guard word at each end, so that a shift may read one
 word past the data. Bit b of word w stands for ``low + 64 * (w - 1) + b``.

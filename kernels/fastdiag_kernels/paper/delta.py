@@ -1,5 +1,10 @@
 """The paper's delta sets, each from one merge of U_k with its own reflection.
 
+In the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024), S_l holds the offsets j - i on which A^l
+may be nonzero, and U_k is the union of S_0 to S_k. For p of degree k, entry (i, j) of p(A) depends
+only on the principal submatrix of A on those rows of A that lie in the *delta set*
+delta_ij = i + delta_0d, where d = j - i.
+
 By part 5 of the paper's proposition on these sets, delta_0d is the union over l of the
 intersections of d - S_l with U_(k-l). The sets U are nested, so for each element only the least l
 that gives it matters. With depth(x) the least l such that x is in S_l, the union becomes one test:

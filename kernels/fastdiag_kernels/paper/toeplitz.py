@@ -1,13 +1,17 @@
 """The index sets of the paper's Algorithm 2, and the test whether a CSR matrix is Toeplitz.
 
-For a Toeplitz T and a polynomial p of degree k, entry (i, j) of p(T) repeats entry (i - 1, j - 1)
-if Delta_ij = Delta_(i-1,j-1) + 1. A run is a longest stretch of a diagonal in which each entry
-repeats the one before in this sense. The paper tests every entry; here the starts of the runs are
-read off one delta set for each diagonal, so the cost does not depend on n.
+In the paper (Hamadi, Mahdavi-Amiri and Schweitzer, 2024), S_l holds the offsets j - i on which T^l
+may be nonzero, for an n by n matrix T, and U_k is the union of S_0 to S_k. For a polynomial p of
+degree k, entry (i, j) of p(T) depends only on the principal submatrix with the indices Delta_ij.
 
-`reach` is the sorted set U_k for k = `degree`, and ``depths[p]`` is the least l with ``reach[p]``
-in S_l. The delta set of an entry (i, i + r) is i plus the offsets x with depth(x) + depth(r - x) <=
-k. Delta is its part from 0 to n - 1.
+For a Toeplitz T, that entry repeats entry (i - 1, j - 1) if Delta_ij = Delta_(i-1,j-1) + 1. A run
+is a longest stretch of a diagonal in which each entry repeats the one before in this sense. The
+paper tests every entry; here the starts of the runs are read off one delta set for each diagonal,
+so the cost does not depend on n.
+
+`reach` is the sorted set U_k for k = `degree`, and ``depths[p]`` is the *depth* of ``reach[p]``,
+the least l for which it is in S_l. The delta set of an entry (i, i + r) is i plus the offsets x
+with depth(x) + depth(r - x) <= k. Delta is its part from 0 to n - 1.
 """
 
 import numpy as np

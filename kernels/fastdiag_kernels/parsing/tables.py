@@ -1,9 +1,10 @@
 """Split lines of text into fields, intern the names among them, and parse short numbers.
 
-`text` is uint8 and ends in a line feed. Every scan stops at a line feed, which is why the unchecked
-reads by `item` stay inside it. A field is its start and its stop in `text`, without any quotes, and
-a list of fields is int32 with shape (m, 2). Each kernel is linear in the bytes or the fields that
-it is given, on average where it hashes.
+To *intern* a name is to give it an integer code, through a hash table. `text` is uint8 and ends in
+a line feed. Every scan stops at a line feed, which is why the unchecked reads by `item` stay inside
+it. A field is its start and its stop in `text`, without any quotes, and a list of fields is int32
+with shape (m, 2). Each kernel is linear in the bytes or the fields that it is given, on average
+where it hashes.
 """
 
 import numpy as np

@@ -1,9 +1,14 @@
 """The three-term recurrence for v_s = F_s(B) e_i, restricted to a ball in the graph of B.
 
-F_s is the Faber polynomial of degree s, so v_0 = e_i and v_s = B v_s-1 + gamma_s v_s-2, where
-gamma_s is ``gammas[s - 1]``. As v_s vanishes beyond distance s from i, only the rows near i take
-part. A *cluster* of nearby indices i shares one `Ball`, with one i in each SIMD lane. `order` lists
-the indices, ``len(lanes)`` for each cluster; the last cluster may be shorter.
+B is the shifted and scaled matrix, and F_s the Faber polynomial of degree s for an ellipse about
+its spectrum: a scaled Chebyshev polynomial, or for a disc a power. So
+
+    v_0 = e_i,    v_s = B v_(s-1) + gamma_s v_(s-2),
+
+where gamma_s is ``gammas[s - 1]``. As v_s vanishes beyond distance s from i, only the *ball* of
+rows within that distance takes part. A *cluster* of nearby indices i shares one `Ball`, with one i
+in each SIMD lane. `order` lists the indices, ``len(lanes)`` for each cluster; the last cluster may
+be shorter.
 
 A *cell* is one SIMD vector of `work`. Row m of the ball has cell 2m for the even steps and cell
 2m + 1 for the odd ones. Cells 0 and 1 hold zeros, for the rows outside the ball. No access is

@@ -1,7 +1,9 @@
 """Clenshaw's backward recurrence, for a sharp bound on the rounding of the forward recurrence.
 
-An error that the forward recurrence commits in step j enters the sum of the series multiplied by
-the j-th term g_j of Clenshaw's recurrence (1955). So the maxima of the |g_j| bound its growth.
+The series is a sum of multiples of the Faber polynomials F_j(x) of the ellipse x = w + q / w,
+|w| = 1, and the forward recurrence is F_(j+1) = x F_j - q F_(j-1) for j >= 2. An error that the
+forward recurrence commits in step j enters the sum of the series multiplied by the j-th term g_j of
+Clenshaw's recurrence (1955). So the maxima of the |g_j| bound the growth of that error.
 """
 
 import numpy as np

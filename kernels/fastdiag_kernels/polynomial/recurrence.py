@@ -1,8 +1,10 @@
 """The Faber recurrence on vectors, fused with the sum of the series or with inner products.
 
-Step k computes
+The vectors are v_k = F_k(B) v_0, where B = scale (A - center I), and F_k is the Faber polynomial of
+degree k for an ellipse about the spectrum of B: a scaled Chebyshev polynomial, or for a disc a
+power. Step k computes
 
-    v_k+1 = scale (A - center I) v_k - r_k v_k-1,
+    v_(k+1) = scale (A - center I) v_k - r_k v_(k-1),
 
 with the recurrence coefficients r_k. The diagonal of A is shifted before it multiplies, so that the
 rounding error is proportional to |A - center I| and not to |A|. A step costs one multiply-add for

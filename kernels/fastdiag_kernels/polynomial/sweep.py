@@ -1,15 +1,19 @@
 """The three-term recurrence on the rows of F_s(B), for a matrix B that is stored by diagonals.
 
-F_s is the Faber polynomial of degree s. Row i of F_s(B) is the sparse vector
+B is the shifted and scaled matrix, and F_s the Faber polynomial of degree s for an ellipse about
+its spectrum: a scaled Chebyshev polynomial, or for a disc a power. With the recurrence coefficients
+gamma_s, row i of F_s(B) is the sparse vector
 
-    v_0 = e_i^T,    v_s = v_s-1 B + gamma_s v_s-2.
+    v_0 = e_i^T,    v_s = v_(s-1) B + gamma_s v_(s-2).
 
 The offsets u at which v_s[i + u] can be nonzero do not depend on i. So one `Program` serves all
 rows, and a *tile* of consecutive rows runs it together, one row in each SIMD lane.
 
 A *slot* is one offset u at one step s: it stands for v_s[i + u] for all rows i of the tile. A
 *cell* is one SIMD vector of the work array, and holds a slot. A *term* is one product of a slot of
-step s - 1 with an off-diagonal band of B. A *segment* is a run of slots of one step.
+step s - 1 with an off-diagonal band of B. A *band* is a diagonal whose offset is taken modulo n,
+and the *window* holds the bands for a range of columns. A *segment* is a stretch of consecutive
+slots of one step.
 
 No access is checked. The caller makes `work` hold every cell that the program names, and makes the
 window so wide that a whole vector can be loaded at any slot's column, even in the last tile.

@@ -2,7 +2,8 @@
 
 A kernel that writes through a pointer must hold no comprehension, inner function or ``:=``. With
 one, Numba runs its elimination of dead code, which takes such a write for dead. No access is
-checked. `simd` says how to read an intrinsic.
+checked. The Python body of an ``@intrinsic`` runs at compile time, and returns a signature and a
+function that emits LLVM code.
 """
 
 import sys
