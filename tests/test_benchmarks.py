@@ -41,7 +41,12 @@ def test_each_benchmark_runs(name, monkeypatch):
 
 @pytest.mark.parametrize(
     "seed, number, kind",
-    [(138, 10, "nearly_singular"), (330, 15, "nearly_singular"), (434, 9, "penalised")],
+    [
+        (138, 10, "nearly_singular"),
+        (330, 15, "nearly_singular"),
+        (434, 9, "penalised"),
+        (203, 23, "stiff"),
+    ],
 )
 def test_problems_that_once_fooled_an_estimate(seed, number, kind, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)

@@ -170,3 +170,24 @@ def test_a_printed_plan_keeps_its_columns_apart():
     table = [re.split(r"\s\s+", line[2:]) for line in str(plan).splitlines()]
     assert [len(row) for row in table] == [5, 5, 5, 2]
     assert table[2][:3] == ["stochastic-diagonal", "123456789", "1.5e+100"]
+
+
+@pytest.mark.parametrize("skew", [0, 2.0**-30])
+@pytest.mark.parametrize("rtol", [1e-4, 1e-9, 1e-13])
+def test_a_shift_that_cancels_a_huge_diagonal_entry_loses_no_digits(rtol, skew):
+    """Here z - A is [[0.25 + 0.125j, -skew], [0, 2^29 + 0.25 + 0.125j]], exactly."""
+    A, z, b = np.array([[2.0**29, skew], [0, 0]]), 2.0**29 + 0.25 + 0.125j, np.array([1 / 3, 0.7])
+    second = b[1] / z
+    result = fd.apply(A, resolvent(z), b, method="direct", rtol=rtol)
+    assert_covers(result, [(b[0] + skew * second) / (0.25 + 0.125j), second])
+    assert result.converged
+
+
+@pytest.mark.parametrize("method", ["full", "split", "stochastic-split"])
+def test_probing_that_is_cut_short_does_not_extrapolate(method):
+    ends = np.eye(1, 400)[0] + np.eye(1, 400, 399)[0]
+    A = second_difference(400) - sp.diags_array(ends - 1e-9)
+    exact = ((1e-9 + (2 * np.sin(np.pi * np.arange(400) / 800)) ** 2) ** -0.5).sum()
+    with pytest.warns(fd.ConvergenceWarning, match="max_work"):
+        result = fd.trace(A, "invsqrt", method=method, max_work=1e9, rng=0)
+    assert abs(result.value - exact) <= result.error

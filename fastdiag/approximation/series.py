@@ -197,7 +197,10 @@ def _on_grid(
     resolved = (lengths < size // 5) & (misfit <= 8 * noise * np.sqrt(16 + kept.sum(axis=1)))
     # On a narrow enclosure, the noise of f does not show as misfit.
     distance = np.maximum(safety.SERIES_MISFIT * misfit, f_noise)
-    remainder = enclosure.crouzeix * (distance * scale[:, 0] + EPS * largest)
+    # The 1-norm and the inf-norm have no constant Q. There the errors of the coefficients add up,
+    # to at most the root of their number times the misfit, by the Cauchy-Schwarz inequality.
+    factor = np.maximum(enclosure.crouzeix, 0 if enclosure.norm == 2 else np.sqrt(lengths))
+    remainder = factor * (distance * scale[:, 0] + EPS * largest)
     return Series(coefficients * scale, remainder, resolved & ~flat, flat, growth)
 
 

@@ -46,10 +46,7 @@ class System:
     ) -> None:
         pole = pole if pole.imag else pole.real
         self.matrix, self.pole, self.null, self.n = matrix, pole, null, matrix.n
-        self.csr, self.spectrum = matrix.csr, spectrum
-        if pole or null:
-            added = null.ground if null else np.full(self.n, -pole)
-            self.csr = frozen(sp.csr_array(self.csr + sp.diags_array(added)))
+        self.csr, self.spectrum = self._shifted(matrix.csr), spectrum
         self.hermitian = matrix.hermitian and not pole.imag
         self.symmetric = matrix.hermitian and not matrix.is_complex
         self.is_complex = matrix.is_complex or bool(pole.imag)
@@ -81,20 +78,39 @@ class System:
         """The orthogonal projection of vectors off the null space, if there is one."""
         return self.null.project(vectors) if self.null else vectors
 
+    @cached_property
+    def _with_skew(self) -> sp.csr_array:
+        """`csr`, but with a stored skew part that was removed from A."""
+        if self.matrix.original is None:
+            return self.csr
+        return self._shifted(self.matrix.original.csr)
+
+    def _shifted(self, csr: sp.csr_array) -> sp.csr_array:
+        """The matrix less the pole, or with its raised diagonal, in its own precision.
+
+        The shift must enter the entries. In A x - pole x the products could cancel, with an error
+        far beyond eps |A - pole I| |x|, which is all that the bounds allow for.
+        """
+        if not (self.pole or self.null):
+            return csr
+        added = self.null.ground if self.null else np.full(self.n, -self.pole)
+        return frozen(sp.csr_array(csr + sp.diags_array(added)))
+
     def multiply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The product with the system, including a stored skew part that was removed from A."""
-        if self.matrix.original is None:
-            return (self.transposed if transposed else self.csr) @ vectors
-        csr = self.matrix.original.csr
-        added = self.null.ground[:, None] if self.null else -self.pole
-        return (csr.T if transposed else csr) @ vectors + added * vectors
+        if transposed:
+            return (
+                self.transposed if self.matrix.original is None else self._with_skew.T
+            ) @ vectors
+        return self._with_skew @ vectors
 
     def residual(self, rhs: np.ndarray, solved: np.ndarray, transposed: bool) -> np.ndarray:
-        """The residual for the caller's A in long doubles. It ignores a null space."""
+        """The residual for the caller's A, with the shift and the product in long doubles."""
         csr = (self.matrix.original or self.matrix).csr
-        extended = solved.astype(np.result_type(solved, np.longdouble))
-        image = (csr.T if transposed else csr) @ extended
-        return (rhs - image + self.pole * extended).astype(solved.dtype)
+        csr = self._shifted(
+            with_data(csr, csr.data.astype(np.result_type(csr.dtype, np.longdouble)))
+        )
+        return (rhs - (csr.T if transposed else csr) @ solved).astype(solved.dtype)
 
     def unit_scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column scales for Cholesky, which bring the diagonal into [1/2, 2).

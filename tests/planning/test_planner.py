@@ -59,7 +59,11 @@ def test_the_runners_up_cost_more_and_the_rest_have_a_reason():
 
 
 def test_planning_builds_nothing(monkeypatch):
-    for module, name in (supports, "build"), (partition, "algorithm1"), (pivoting, "NumericFactors"):
+    for module, name in (
+        (supports, "build"),
+        (partition, "algorithm1"),
+        (pivoting, "NumericFactors"),
+    ):
         monkeypatch.delattr(module, name)
     assert fd.plan(fd.logdet, LATTICE + 6 * sp.eye_array(40000)).alternatives
 

@@ -104,7 +104,10 @@ class _Probing:
         """The bound 2 n ||(f - p)(A)|| for the series p of f up to degree k, plus rounding.
 
         Both the partition and the quadrature are exact up to k, so this covers the errors of both.
+        It is infinite if there is no polynomial.
         """
+        if self._sampler.approximation is None:
+            return np.full(len(total.value), np.inf)
         error = self._problem.approximation.error(int(min(degree, total.degree)))
         return 2 * self._n * error + total.rounding
 
@@ -113,6 +116,7 @@ class _Probing:
 
         The paper stops when the values at two consecutive degrees agree to the tolerance. This
         also counts the changes that are still to come.
+        If the budget ends first, only the a priori bound is reported.
         """
         values, degrees, tolerance = list[np.ndarray](), [2], None
         while True:
@@ -125,8 +129,7 @@ class _Probing:
             elif len(values) >= 3:
                 error = self._remaining(degrees, np.abs(np.diff(values[-3:], axis=0)), total.bias)
             converged, error = (error <= total.bias).all(), error + total.bias
-            if self._sampler.approximation is not None:
-                error = np.minimum(error, self._bound(total, degree))
+            error = np.minimum(error, self._bound(total, degree))
             cause = "a higher degree is beyond max_work; raise it, or loosen rtol"
             outcome = Outcome(
                 total.value, error, "estimate", degree, info, "" if converged else cause
@@ -137,6 +140,8 @@ class _Probing:
             tolerance = self._problem.tolerance_at(outcome.scale)
             degrees.append(max(degree + 2, int(1.4 * degree)))  # 2j and 2j + 1 often agree
             if not budget.allows(self._sampler.spent + self.costs(degrees[-1])[0]):
+                # Early changes show nothing of an eigenvalue near a singularity of f.
+                outcome = outcome.but(error=self._bound(total, degree))
                 break
         yield outcome
 
