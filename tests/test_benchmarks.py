@@ -21,6 +21,7 @@ def smallest(params):
         yield from ([*first[:at], v, *first[at + 1 :]] for v in values[1:] if isinstance(v, str))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_each_benchmark_runs(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
@@ -56,6 +57,7 @@ def test_problems_that_once_fooled_an_estimate(seed, number, kind, monkeypatch):
     assert found.true_error <= found.error < math.inf
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_audit_finds_no_understated_error(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     findings = importlib.import_module("asv_benchmarks.audit.problems").audit(200, first_seed=108)

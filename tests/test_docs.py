@@ -44,6 +44,7 @@ def run(*words):
 
 
 # The page on gradients needs extras, and runs in `frameworks`.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if blocks(p, "python") and p.stem != "gradients"],
@@ -54,6 +55,7 @@ def test_the_python_of_a_page_runs_as_one_script(page):
     run("page.py")
 
 
+@pytest.mark.slow
 def test_the_commands_run():
     for folder in "data", "out":
         Path(folder).mkdir()

@@ -52,6 +52,7 @@ def test_an_ill_conditioned_log_determinant(matrix, reference):
     assert result.converged and abs(result.value - reference["1138_bus"]["log"]) <= result.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "t"), [("pde2961", -0.2), ("young1c", 0.004), ("mhd1280b", -0.02)]
 )
@@ -63,6 +64,7 @@ def test_complex_and_unsymmetric_matrices(matrix, name, t):
         assert_covers(fd.funm(A, "exp", rtol=1e-8, method=method), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["full", "split", "stochastic-full", "stochastic-split"])
 @pytest.mark.parametrize("name", ["G50", "fv2"])
 def test_the_estimators_gain_with_k_as_in_section_7_1(matrix, reference, name, method):

@@ -23,6 +23,7 @@ def test_the_defaults_that_help_shows_are_accepted():
     assert fd.trace(np.zeros((2, 2)), "exp", **{o: shown[o].default for o in OPTIONS}).value == 2
 
 
+@pytest.mark.slow
 def test_mypy_sees_the_options_and_the_value(tmp_path):
     api = pytest.importorskip("mypy.api")
     program = """

@@ -26,6 +26,7 @@ def arrays(draw):
     )
 
 
+@pytest.mark.slow
 @given(arrays(), st.sampled_from([gershgorin.interval, gershgorin.scaled_interval]))
 def test_intervals_hold_the_spectrum(A, bound):
     A = A + A.conj().T

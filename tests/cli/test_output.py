@@ -156,6 +156,7 @@ def test_a_density_goes_to_csv_and_to_a_picture(run, matrices):
     assert "not Hermitian" in run("density b.npz --broadening 1").err
 
 
+@pytest.mark.slow
 def test_csv_has_the_names_and_no_formula(run):
     Path("g.txt").write_text('=1+1,@x\n-2,"Zo\xeb, +"\n+3,@x\n', "utf-8")
     names = ["'+3", "'-2", "'=1+1", "'@x", "Zo\xeb, +"]

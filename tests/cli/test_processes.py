@@ -47,6 +47,7 @@ def test_threads_limits_the_computation(run, monkeypatch):
     assert seen == [1, threads.count()]
 
 
+@pytest.mark.slow
 @posix
 def test_a_killed_worker_costs_only_its_own_file(matrices):
     os.mkfifo("stuck.mtx")  # nobody writes to it, so its worker waits
@@ -63,6 +64,7 @@ def test_a_killed_worker_costs_only_its_own_file(matrices):
     assert not any(worker.is_alive() for worker in workers)
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize(
     ("count", "name", "words", "status"),

@@ -77,6 +77,7 @@ KINDS = ["definite", "negative", "indefinite", "general"]
 KINDS += ["complex definite", "complex indefinite", "complex general"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_inverse_and_determinant(pattern, kind):
@@ -85,6 +86,7 @@ def test_inverse_and_determinant(pattern, kind):
     assert_determinant(A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["indefinite", "complex indefinite", "general"])
 @pytest.mark.parametrize("z", [0.5 + 0.01j, 0.3, 90.0])
 @pytest.mark.parametrize("pattern", ["square", "mesh", "one wide front"])
@@ -115,6 +117,7 @@ def test_a_diagonal_of_zeros_needs_no_care_from_the_caller(name):
     assert_determinant(WITHOUT_PIVOTS[name], atol=1e-6)
 
 
+@pytest.mark.slow
 @given(few_diagonals(), st.sampled_from([0.3, 2.5, 1j]))
 def test_small_matrices(A, shift):
     A = sp.csr_array(A + shift * sp.eye_array(A.shape[0]))
@@ -165,6 +168,7 @@ def test_the_whole_inverse_and_a_list_of_functions():
     np.testing.assert_allclose(result.value, exact, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [6.0, 6 + 1j, "unsymmetric"])
 def test_large_fronts_are_right_and_the_bits_do_not_depend_on_the_threads(shift):
     sides, n = (24, 25, 26), 15600

@@ -93,6 +93,7 @@ def files():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 def test_false_promises_cost_neither_memory_nor_time(tmp_path):
     cases = files()

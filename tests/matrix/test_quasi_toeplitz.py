@@ -16,6 +16,7 @@ def cube(case):
     return result.value, np.linalg.matrix_power(case.array, 3), result.error + 1e-14
 
 
+@pytest.mark.slow
 @given(cases())
 def test_every_way_to_read_it_gives_the_same_matrix(case):
     F, expected, error = cube(case)

@@ -30,6 +30,7 @@ def brackets(compete):
     compete(*(one for one in METHODS if getattr(one.estimate, "__name__", "") == "with_bracket"))
 
 
+@pytest.mark.slow
 def test_a_large_trace_takes_the_bracket():
     chain = path(300) + sp.diags_array(np.random.default_rng(0).uniform(2.05, 2.15, 300))
     eigenvalues = np.linalg.eigvalsh(chain.toarray())
@@ -38,6 +39,7 @@ def test_a_large_trace_takes_the_bracket():
     assert true_error <= result.error <= 10 * true_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sweep", "ball"])
 @pytest.mark.parametrize(("f", "scalar"), MONOTONE)
 def test_error_of_a_trace_is_near_the_true_one(method, f, scalar, brackets):
@@ -78,6 +80,7 @@ def test_sample_that_misses_an_impurity_costs_time_and_not_truth():
     assert abs(result.value - np.exp(3 + np.hypot(22, 2)) - rest) <= result.error + np.exp(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", [fd.trace, fd.diagonal, fd.funm])
 @pytest.mark.parametrize("f", ["log", "inv", fd.functions.exp(5), lambda x: np.log(x)])
 def test_looser_tolerance_never_takes_a_higher_degree(quantity, f):
@@ -86,6 +89,7 @@ def test_looser_tolerance_never_takes_a_higher_degree(quantity, f):
     assert degrees == sorted(degrees) and degrees[-1] < 50
 
 
+@pytest.mark.slow
 def test_long_walk_has_a_low_floor():
     f = fd.functions.exp(-1000j)
     assert_covers(fd.trace(path(6001), f), np.exp(-1000j * path_modes(6001)).sum(), size=6001e3)

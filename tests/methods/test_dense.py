@@ -84,6 +84,7 @@ def test_estimate_that_replaces_a_loose_bound_covers(seed, power, n, phases):
         check_all(A, "inv", exact, converged=False, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_inverse_of_a_power_grid_converges(shared):
     A = scipy.io.mmread(shared / "matrices" / "1138_bus.mtx")
     result = fd.diagonal(A, "inv", method="dense")
@@ -210,6 +211,7 @@ def test_large_matrix_is_refused_before_it_is_made_dense():
         fd.trace(sp.eye_array(10**4, k=1), "exp", method="dense", max_memory=1e8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [1.0, -0.3, 1e-9, 6.0])
 @pytest.mark.parametrize("positive", [False, True])
 @pytest.mark.parametrize("n", [2, 16, 17, 64])

@@ -31,6 +31,7 @@ def lattice(kind, side=130):
     return shuffled(A) if kind == "shuffled" else A
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["open", "periodic", "vacancies", "orbitals", "shuffled"])
 def test_lattices_stay_on_blocked_diagonals_and_threads_change_no_bit(kind):
     A = lattice(kind, 230)
@@ -81,6 +82,7 @@ def damped():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "t", "kind"), [(markov, 25, "bound"), (damped, 60, "estimate")])
 def test_a_long_exponential_goes_in_steps(make, t, kind):
     A = make()

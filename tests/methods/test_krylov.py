@@ -150,6 +150,7 @@ def test_exponential_of_public_matrices(shared, name, t):
         assert covers(apply(aslinearoperator(A), exp(t), b, rtol=rtol), exact)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("name", ["pde2961", "young1c", "gre_1107", "1138_bus"])
 @pytest.mark.parametrize("max_work", [3e8, 1e10])

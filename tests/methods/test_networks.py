@@ -98,6 +98,7 @@ def test_hubs_do_not_set_the_degree_of_an_inverse():
     assert sampled.degree < 40 and product.error_kind == "bound"
 
 
+@pytest.mark.slow
 @backend
 def test_networkx_passes_its_own_tests_through_the_backend(tmp_path):
     folder = Path(nx.__file__).parent / "algorithms"

@@ -27,6 +27,7 @@ COVERAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "method"),
     [(case, "stochastic-full") for case in COVERAGE]
@@ -41,6 +42,7 @@ def test_the_interval_holds_the_truth_96_times_in_100(case, method):
     assert len({result.value for result in results}) > 50 or method.endswith("split")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["well conditioned", "dominated"])
 def test_stopping_on_plain_probes_does_not_spoil_the_interval(case):
     A, f, _ = COVERAGE[case]
@@ -216,6 +218,7 @@ def test_a_callable_logarithm_is_kept_clear_of_zero():
     assert_covers(result, hermitian_trace(B, np.log))
 
 
+@pytest.mark.slow
 def test_a_narrow_window_is_not_taken_for_zero():
     def window(x):
         return (x > 0.6) & (x < 0.62)

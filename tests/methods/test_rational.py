@@ -50,6 +50,7 @@ def test_a_cold_fermi_function(A, beta):
     check_each_quantity(A, fermi(0.1, beta), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "f"),
     [

@@ -32,6 +32,7 @@ def always_prune():
         yield
 
 
+@pytest.mark.slow
 @methods
 @given(few_diagonals(hermitian=True), st.sampled_from(CALLABLES), st.integers(2, 9))
 def test_the_bound_covers_hermitian_matrices(method, A, f, digits):
@@ -46,6 +47,7 @@ def test_the_bound_covers_hermitian_matrices(method, A, f, digits):
         assert_covers(result, wanted, size * A.shape[0])
 
 
+@pytest.mark.slow
 @methods
 @given(few_diagonals(), st.sampled_from([1, -2j]), st.integers(2, 9), st.integers(0, 99))
 def test_the_bound_covers_any_matrix(method, A, t, digits, seed):
@@ -115,6 +117,7 @@ def test_weak_diagonals_are_dropped_within_the_bound():
     assert_covers(result, np.diag(exponential(A)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("complex_values", [False, True])
 def test_the_tile_width_of_another_machine_gives_the_same_bits(monkeypatch, complex_values):
     A, results = banded(211, [0, 1, 13], hermitian=True, complex_values=complex_values), []

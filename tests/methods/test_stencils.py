@@ -26,6 +26,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(sweep, "_WORTH_COMPILING", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-2, 1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize("kind", LATTICES)
 def test_the_bound_covers_a_stencil(kind, rtol, as_if_large):
@@ -52,6 +53,7 @@ def test_the_rounding_of_float32_is_real_and_within_its_charge(double, as_if_lar
     assert double > 3 or np.abs(result.value - exact).max() > 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("defect", [None, 5, 9_000, 20_011, 39_990])
 def test_layers_that_repeat_are_copied_up_to_where_a_defect_reaches(defect):
     A = sp.lil_array(grid(100, 400, shift=0.5))

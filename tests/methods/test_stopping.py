@@ -37,6 +37,7 @@ def test_toeplitz_admits_that_it_has_not_settled_at_a_far_jump():
     assert abs(result.value - (path_modes(600) < -1.9).sum()) <= min(result.error, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [fd.functions.power(2.5), lambda x: x**2.5])
 def test_nothing_extrapolates_past_a_singularity(f):
     with pytest.warns(fd.ConvergenceWarning, match="not smooth"):

@@ -54,6 +54,7 @@ def test_each_method_has_a_case():
     assert {case[0] for case in CASES} == set(NAMES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case[0]}-{case[1].__name__}")
 def test_the_peak_is_within_the_cap(case):
     method, quantity, *arguments = case

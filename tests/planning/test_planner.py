@@ -135,6 +135,7 @@ def test_a_hopeless_problem_is_refused_by_default():
         fd.funm(random_graph(300_000, 8), "exp")
 
 
+@pytest.mark.slow
 def test_long_sampling_that_would_give_no_digit_is_refused():
     with pytest.raises(fd.LimitError, match="max_work"):
         fd.plan(fd.diagonal, random_graph(100_000, 8), fd.functions.resolvent(0.01j))

@@ -148,6 +148,7 @@ def test_bits_do_not_depend_on_who_computes():
 KNOWN = {"total": lambda: fd.moments(grid(40), 20), "local": lambda: fd.moments(grid(40), 20, [1])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "words"),
     [

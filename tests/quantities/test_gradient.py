@@ -141,6 +141,7 @@ def test_a_missing_extra_says_how_to_install_it(extra, monkeypatch):
         __import__(f"fastdiag.{extra}")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["auto", "sweep", "ball", "krylov", "rational"])
 @pytest.mark.parametrize("far", [1e4, 1e8, 1e15])

@@ -58,6 +58,7 @@ EVERY_CALLER = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layer", "pin"),
     [("workqueue", None), ("omp", None), ("tbb", None), pytest.param("tbb", "1", marks=linux)],
@@ -87,6 +88,7 @@ def test_a_thread_may_go_on_after_the_main_one(tmp_path):
     assert run(script, tmp_path) == ["True"]
 
 
+@pytest.mark.slow
 def test_no_cache_folder_need_be_writable(tmp_path):
     """A file stands where each folder would be made, which stops root too."""
     copy = tmp_path / "fastdiag_kernels"
@@ -107,6 +109,7 @@ ONE_KERNEL = """
 """
 
 
+@pytest.mark.slow
 @linux
 def test_a_damaged_or_full_cache_only_costs_a_compilation(tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -121,6 +124,7 @@ def test_a_damaged_or_full_cache_only_costs_a_compilation(tmp_path):
     assert run(ONE_KERNEL, tmp_path, **cache) == ["3.0862", "1"]
 
 
+@pytest.mark.slow
 def test_an_import_from_a_zip_without_the_jit(tmp_path):
     for package in fd, fastdiag_kernels:
         folder = Path(package.__file__).parent
@@ -135,6 +139,7 @@ def test_an_import_from_a_zip_without_the_jit(tmp_path):
     assert run(script, tmp_path, **variables) == ["True", "3.0862", "1"]
 
 
+@pytest.mark.slow
 @linux
 def test_a_fork_while_another_thread_compiles(tmp_path):
     script = """

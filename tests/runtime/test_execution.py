@@ -79,11 +79,13 @@ def test_threads_give_the_same_bits(name, expected):
         assert bits(CALLS[name](executor=pool)) == expected[name]
 
 
+@pytest.mark.slow
 @calls
 def test_processes_give_the_same_bits(name, expected, processes):
     assert bits(CALLS[name](executor=processes)) == expected[name]
 
 
+@pytest.mark.slow
 @calls
 def test_dask_gives_the_same_bits(name, expected, client):
     assert bits(CALLS[name](executor=client)) == expected[name]

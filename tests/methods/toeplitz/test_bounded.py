@@ -27,6 +27,7 @@ def assert_within(result, expected):
     assert np.abs(np.asarray(result) - expected).max() <= result.error
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(cases(), st.sampled_from(FUNCTIONS), st.sampled_from([None, None, 0, 3, 6]))
 def test_the_error_covers_every_quantity(case, function, degree):
