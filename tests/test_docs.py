@@ -75,6 +75,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_docstrings_run():
     """Read from the source: `doctest` skips the methods of a class that names another module."""
     parser, runner = doctest.DocTestParser(), doctest.DocTestRunner()

@@ -85,6 +85,7 @@ def test_bad_input_is_named_and_leaves_no_figure(call, error, words):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_on_use_and_its_absence_names_the_extra(monkeypatch):
     code = "import sys, fastdiag.plot; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -40,6 +40,7 @@ def test_a_tight_trace(matrix, reference, name, f, rtol, method):
     assert_covers(result, reference[name][f], 100 * reference[name][f])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8])
 @pytest.mark.parametrize("name", [*GRAPHS.split(), "ca-GrQc"])
 def test_the_estrada_index(matrix, reference, name, rtol):

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import fastdiag
 import fastdiag_kernels
 from fastdiag.planning import methods
@@ -82,6 +84,7 @@ def test_kernels_know_nothing_of_the_facade_or_of_scipy():
     assert not {name[0] for path in paths for name in imports(path)} & {"fastdiag", "scipy"}
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra():
     script = "import sys, fastdiag.cli; print(*sys.modules)"
     loaded = subprocess.run(

@@ -82,7 +82,7 @@ def test_a_tiny_imaginary_shift_acts_on_all_rows_alike(given, n=10_000, eta=2.0*
     assert np.allclose(fd.factor(A).solve(b).imag, exact.imag, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize("n", [1000, 100_000, 1_000_000])
+@pytest.mark.parametrize("n", [1000, 100_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
 def test_a_factor_solves_with_the_callers_own_matrix(n):
     entries = [-1 - 2.0**-20, 2.0, -1 + 2.0**-20]  # exact in float32
     A = sp.diags_array(entries, offsets=[-1, 0, 1], shape=(n, n), format="csc")

@@ -30,6 +30,7 @@ def by_series(array):
     return np.diag(total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRAPHS)
 def test_both_agree_with_networkx(name):
     G = GRAPHS[name]
@@ -39,6 +40,7 @@ def test_both_agree_with_networkx(name):
     assert float(fd.estrada_index(G, rng=0)) == pytest.approx(nx.estrada_index(G), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sweep", "ball"])
 @pytest.mark.parametrize("directed", [False, True])
 def test_each_node_is_accurate_relative_to_itself(method, directed):
@@ -71,6 +73,7 @@ def test_a_matrix_gives_an_array_and_no_graph_an_empty_dict():
     assert fd.estrada_index(nx.Graph()).value == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [(5,), (3000,), (60, 50), (14, 14, 14)])
 def test_logdet_agrees_with_the_closed_form(sides):
     shift = 2.0 * len(sides) + 0.5
@@ -87,6 +90,7 @@ def laplacian(*sides):
     return A - sp.diags_array(A @ np.ones(A.shape[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -118,6 +122,7 @@ def test_the_entropy_of_a_singular_density_matrix_and_of_its_graph(side, rtol):
     assert_covers(fd.entropy(nx.grid_2d_graph(side, side), rtol=rtol, rng=0), exact)
 
 
+@pytest.mark.slow
 def test_a_density_matrix_that_is_hermitian_up_to_rounding():
     root = banded(80, [0, 1, 5], complex_values=True).toarray() + 3 * np.eye(80)
     rho = root @ np.diag(np.linspace(1, 2, 80) / 1e3) @ root.conj().T

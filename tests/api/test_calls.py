@@ -61,6 +61,7 @@ def test_bad_input_is_named(error, cause, call):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sweep", "ball", "full"])
 @pytest.mark.parametrize("matrix", [A, grid(200, 200, disorder=1)], ids=["small", "large"])
 @pytest.mark.parametrize(
@@ -83,6 +84,7 @@ def test_a_singularity_in_the_enclosure_is_named(method):
         fd.entries(sp.triu(LARGE, -1), "inv", [0], [0], method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sweep", "ball", "dense", "full", "stochastic-full"])
 def test_a_trace_that_overflows_is_an_error(method):
     with pytest.raises(ValueError, match="overflow"):

@@ -80,6 +80,7 @@ def test_narrow_peak_is_seen(center):
     assert misfit(series, peak, center + np.linspace(-4e-4, 4e-4, 9)) <= series.remainder < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kink", [0.0, 0.3])
 @pytest.mark.parametrize("shape", [np.abs, np.sign, lambda x: np.maximum(x, 0) ** 1.5])
 def test_kinked_function_is_not_resolved(kink, shape):

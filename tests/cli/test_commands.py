@@ -183,6 +183,7 @@ def test_a_collection_matrix_gives_its_reference_value(run, shared):
     assert abs(record["value"] - reference["exp(-x)"]) <= record["error"] <= 1e-6 * record["value"]
 
 
+@pytest.mark.slow
 def test_the_demo_shows_a_value_within_its_bound(run, monkeypatch):
     small, asked = fd.gallery.lattice((20, 20), disorder=1.0, rng=0), []
     monkeypatch.setattr(fd.gallery, "lattice", lambda *a, **k: asked.append((a, k)) or small)

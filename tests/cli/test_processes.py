@@ -32,6 +32,7 @@ def started(line, *python_flags):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_jobs_change_no_result(run):
     line = "funm a.mtx absent.mtx b.npz -f exp -f cos --method dense --json"
     serial, parallel = run(line), run(line + " --jobs 2")
@@ -91,6 +92,7 @@ def test_a_signal_ends_the_workers_and_keeps_what_was_finished(
     assert np.load("a.npy").shape == (6,)
 
 
+@pytest.mark.slow
 @posix
 def test_a_closed_pipe_is_quiet_and_no_extra_is_imported(matrices):
     with started("diagonal a.mtx -f exp", "-X", "importtime") as process:
@@ -131,6 +133,7 @@ def test_a_missing_extra_gets_the_command_that_installs_it(run, monkeypatch):
     assert outcome.status == 2 and 'pip install ".[dask]"' in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 def test_full_standard_output_gives_one_line(matrices):
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONUNBUFFERED"}

@@ -19,6 +19,7 @@ def run(tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_overview_is_small(run):
     run("pictures", "overview")
 

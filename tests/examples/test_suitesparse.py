@@ -14,6 +14,7 @@ def run(capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_errors_of_the_estimators_fall_with_k(run, shared):
     rows = run(
         "estimators", shared / "matrices", "--names", "G50", "--degrees", 2, 10, "--repeats", 2

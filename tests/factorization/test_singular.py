@@ -44,6 +44,7 @@ def assert_pseudo(A, kernel, given=False):
         assert_covers(result, np.log(eigenvalues).sum(), size + n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [None, 1])
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("name", GRAPHS)
@@ -78,6 +79,7 @@ def test_the_search_for_pivots_keeps_to_max_work():
         assert fd.slogdet(grid(16, 17, 18, disorder=1.0), max_work=1e9, rtol=1e-15)[1].error < 1e-3
 
 
+@pytest.mark.slow
 def test_given_null_vectors():
     second = sp.csr_array(sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(28, 30)))
     assert_pseudo(second.T @ second, np.vander(np.arange(30), 2), True)
@@ -146,6 +148,7 @@ SINGULAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SINGULAR)
 def test_a_singular_matrix_is_refused_with_the_row_and_the_remedy(name):
     A = SINGULAR[name]

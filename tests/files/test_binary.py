@@ -142,6 +142,7 @@ def test_the_hdf5_format_gets_a_remedy(tmp_path):
         fd.load(tmp_path / "A.mat")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A.npz", "A.mat"])
 @pytest.mark.parametrize("compress", [False, True])
 def test_damage_anywhere_is_refused_or_harmless(tmp_path, name, compress):

@@ -105,6 +105,7 @@ PACKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pack", PACKS)
 @pytest.mark.parametrize("name", FILES)
 def test_every_format_in_every_packing(load, name, pack):

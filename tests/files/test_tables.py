@@ -45,6 +45,7 @@ def saved(content):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", NAMES)
 @pytest.mark.parametrize("gap", [" ", "\t", ",", ";", "|", ", ", "  \t"])
 @pytest.mark.parametrize(
@@ -108,6 +109,7 @@ def test_names_and_repeated_edges_against_a_dict(load, edges):
         assert load(content, directed=True) == (A.tolist(), list(map(int if whole else str, order)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 3, 4, 7])
 @pytest.mark.parametrize("gap", " \t,;")
 def test_dense_tables(load, n, gap):

@@ -42,6 +42,7 @@ def test_every_type_of_value(dtype, make):
     assert_same_as(make(values), values.astype(float))
 
 
+@pytest.mark.slow
 def test_single_precision_is_widened_before_any_arithmetic():
     values = banded(30, [0, 1], hermitian=True, complex_values=True).astype(np.complex64)
     assert_same_as(values, values.toarray().astype(complex))

@@ -33,6 +33,7 @@ def test_every_way_to_read_it_gives_the_same_matrix(case):
     assert np.array_equal(F.H.toarray(), array.conj().T)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_products_match_dense_ones(case):
     F = cube(case)[0]

@@ -73,6 +73,7 @@ def test_error_grows_near_a_pole(name, power):
     check_all(A, name, exact, converged=power == 20)
 
 
+@pytest.mark.slow
 @quiet
 @given(st.integers(0, 999), st.integers(12, 24), st.sampled_from([4, 16, 64]), st.booleans())
 def test_estimate_that_replaces_a_loose_bound_covers(seed, power, n, phases):
@@ -142,6 +143,7 @@ def test_defective_matrix_without_a_polynomial(n, f):
     assert f != "inv" or {one.error_kind for one in results} == {"estimate"}
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.integers(2, 12), st.booleans())
 def test_square_root_of_an_unsymmetric_square(seed, n, imaginary):
     steps = np.random.default_rng(seed).integers(-8, 9, (2, n, n)) / 16
@@ -225,12 +227,14 @@ def test_the_short_way_for_tiny_exponentials_keeps_its_bound(n, positive, t):
         assert t == 6 or (result.method, result.error_kind) == ("dense", "bound")
 
 
+@pytest.mark.slow
 def test_products_by_panels_agree_with_lapack():
     A = sp.csr_array(sp.diags_array([0.3, -1.0, 0.9], offsets=[-1, 0, 1], shape=(400, 400)))
     for one in A, A + A.T:
         assert_covers(fd.funm(one, "exp", method="dense"), exponential(one))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["dense", "krylov"])
 def test_a_callable_that_is_analytic_only_on_the_axis_shows_its_slope_at_a_jordan_block(method):
@@ -242,6 +246,7 @@ def test_a_callable_that_is_analytic_only_on_the_axis_shows_its_slope_at_a_jorda
         assert np.abs(result.value - (b / 4 + nilpotent @ b)).max() <= result.error
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["krylov", "sweep", "ball", "dense"])
 @pytest.mark.parametrize("value", [0.7, 0.7 - 0.1j])

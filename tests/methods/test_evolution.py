@@ -49,6 +49,7 @@ def test_lattices_stay_on_blocked_diagonals_and_threads_change_no_bit(kind):
     )
 
 
+@pytest.mark.slow
 def test_a_walk_on_a_chain_is_made_of_bessel_functions():
     places, times = np.arange(-2500, 2501), np.linspace(0, 1000, 71)
     exact = (-1j) ** (places % 4) * jv(places, 2 * times[:, None])
@@ -61,6 +62,7 @@ def test_a_walk_on_a_chain_is_made_of_bessel_functions():
     assert (abs(some.value - exact[:, [2500, 2600]]).max(axis=1) <= some.error).all()
 
 
+@pytest.mark.slow
 def test_many_times_beyond_max_memory_are_refused():
     with pytest.raises(fd.LimitError, match="max_memory"):
         fd.apply(grid(100, 100), [exp(-1j * t) for t in range(200)], np.ones(10**4), max_memory=2e7)
@@ -126,6 +128,7 @@ def test_an_eigenvector_keeps_an_honest_estimate(t):
     assert covers(result, np.exp(2 * np.longdouble(t)))
 
 
+@pytest.mark.slow
 def test_lanczos_stops_where_its_estimate_is_noise():
     A, b = grid(60, 60, disorder=1), np.ones(60**2)
     with pytest.warns(fd.ConvergenceWarning, match="rounding"):

@@ -55,6 +55,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @both_forms
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("t", "width", "phase"), [(1, 1, 1), (-2, 6, 1), (1j, 3, 1), (1, 1, 1j)])
@@ -67,6 +68,7 @@ def test_every_kind_of_matrix_and_vector(form, kind, t, width, phase):
     assert result.info["matvecs"] >= width * result.degree * (form is sp.csr_array)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("f", ["exp", "inv"])
 @pytest.mark.parametrize(
@@ -82,6 +84,7 @@ def test_entries_from_rows_or_columns(kind, f, rows, cols):
     assert result.info["matvecs"] <= 4 * (result.degree + 1)
 
 
+@pytest.mark.slow
 @quiet
 @settings(max_examples=25)
 @given(
@@ -98,6 +101,7 @@ def test_lanczos_covers_on_graded_spectra(seed, f, decades, options):
     assert result.converged or "degree" in options or decades > 4
 
 
+@pytest.mark.slow
 @both_forms
 @pytest.mark.parametrize(
     ("shift", "f"),
@@ -136,6 +140,7 @@ def test_far_eigenvalue_that_the_vector_hardly_sees(t):
     assert covers(apply(A, exp(t), b), taylor(A, t, b))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "t"),
     [("pde2961", -0.2), ("young1c", 0.02), ("olm1000", 1e-3), ("gre_1107", 5), ("Roget", 1)]

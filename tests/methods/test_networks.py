@@ -60,6 +60,7 @@ def test_normalized_centrality(G):
     assert_covers(fd.subgraph_centrality(G, normalized=True, rng=0), exact)
 
 
+@pytest.mark.slow
 def test_one_interval_covers_a_whole_diagonal():
     A = banded(300, [1, 2, 40], hermitian=True)
     exact, options = exponential(A).diagonal(), {"method": "stochastic-diagonal", "samples": 32}
@@ -77,6 +78,7 @@ def test_sampled_diagonals_of_every_kind(form, kind):
     assert result.converged and result.error_kind == "confidence"
 
 
+@pytest.mark.slow
 def test_the_best_diagonal_comes_back_at_max_work():
     A = grid(12, 12, 8, disorder=1)
     with pytest.warns(fd.ConvergenceWarning, match="max_work"):
@@ -86,6 +88,7 @@ def test_the_best_diagonal_comes_back_at_max_work():
     assert_covers(result, hermitian_function(A, f).diagonal())
 
 
+@pytest.mark.slow
 def test_hubs_do_not_set_the_degree_of_an_inverse():
     G = nx.disjoint_union(nx.barabasi_albert_graph(2000, 3, seed=0), nx.star_graph(300))
     A = sp.csr_array(nx.laplacian_matrix(G) + sp.eye_array(len(G)))
@@ -150,6 +153,7 @@ def test_the_backend_answers_and_raises_as_networkx_does(name, arguments):
             assert type(found) is type(expected) and found == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @backend
 def test_networkx_imports_no_numba_and_keeps_tiny_graphs():
     script = "import sys, networkx as nx; nx.estrada_index(nx.path_graph(9))"

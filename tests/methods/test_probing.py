@@ -53,6 +53,7 @@ def test_stopping_on_plain_probes_does_not_spoil_the_interval(case):
     assert sum(abs(result.value - exact) <= result.error for result in results) >= 96
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [1, 3, 16, "bound", "observed"])
 @pytest.mark.parametrize("degree", [None, 6])
 def test_each_rule_for_the_samples_covers(samples, degree):

@@ -62,6 +62,7 @@ def test_the_bound_covers_any_matrix(method, A, t, digits, seed):
     assert (np.diff(coo.row.astype(np.int64) * A.shape[0] + coo.col) > 0).all() and coo.data.all()
 
 
+@pytest.mark.slow
 @methods
 @given(few_diagonals(), st.integers(3, 8))
 def test_a_polynomial_is_exact_at_its_degree(method, A, degree):

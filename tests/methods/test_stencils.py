@@ -42,6 +42,7 @@ def test_the_bound_covers_a_stencil(kind, rtol, as_if_large):
     assert_covers(fd.entries(A, f, [3, 200], [4, 199], **options), exact[[3, 200], [4, 199]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 @pytest.mark.parametrize("double", range(8))
 def test_the_rounding_of_float32_is_real_and_within_its_charge(double, as_if_large, monkeypatch):

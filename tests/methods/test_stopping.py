@@ -23,6 +23,7 @@ def test_arnoldi_waits_for_a_population_to_arrive(form, shift):
     assert_covers(fd.apply(A, fd.functions.exp(10), np.identity(160)[0], **options), growth * law)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("method", ["full", "split", "stochastic-split"])
 def test_adaptive_modes_wait_for_a_far_jump(method):
@@ -127,6 +128,7 @@ def test_precision_of_an_operator_is_in_the_error(method, declared, drift):
     assert not result.converged and result.error < 1e-2
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(("form", "degree"), [(aslinearoperator, None), (sp.csr_array, 0)])
 def test_few_probes_that_agree_by_luck_prove_nothing(form, degree):

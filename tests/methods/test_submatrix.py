@@ -27,6 +27,7 @@ def matrices(draw):
     return 0.3 * fd.gallery.multidiagonal(n, offsets, **kind, rng=draw(st.integers(0, 99)))
 
 
+@pytest.mark.slow
 @given(matrices(), st.sampled_from([1e-3, 1e-9]), st.sampled_from([1, -2j, "callable"]))
 def test_entries_are_within_their_error(A, rtol, t):
     f, t = (lambda x: np.exp(x), 1) if t == "callable" else (fd.functions.exp(t), t)
@@ -97,6 +98,7 @@ def test_a_huge_toeplitz_matrix_is_never_stored():
     assert np.abs(result.value - scipy.linalg.expm(small)[rows, cols]).max() <= result.error
 
 
+@pytest.mark.slow
 def test_every_executor_gives_the_same_bits():
     A, rows = fd.gallery.lattice(3000, disorder=1, rng=0), np.arange(0, 2999, 23)
 

@@ -130,6 +130,7 @@ def test_work_beyond_max_work_is_refused(method):
         fd.diagonal(LATTICE, "exp", method=method, max_work=1e6)
 
 
+@pytest.mark.slow
 def test_a_hopeless_problem_is_refused_by_default():
     with pytest.raises(fd.LimitError, match="max_memory|max_work"):
         fd.funm(random_graph(300_000, 8), "exp")

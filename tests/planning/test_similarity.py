@@ -76,6 +76,7 @@ def test_penalty_row_is_no_invariant_subspace():
     assert_covers(fd.apply(A, "inv", b), np.array([1e-19, -5e-20]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", [fd.trace, fd.diagonal, fd.funm])
 @pytest.mark.parametrize("A", [1e200 * path(40), 1e300 * sp.triu(path(40, 1.0)), 800 * path(40)])
 def test_overflow_is_named_and_numpy_stays_quiet(quantity, A):

@@ -43,6 +43,7 @@ def assert_gradient(result, A, derivative, value):
     assert result.info["value_error"] <= 1.001e-6 * abs(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sweep", "ball"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_gradient_is_the_transposed_derivative(kind, method):
@@ -51,6 +52,7 @@ def test_the_gradient_is_the_transposed_derivative(kind, method):
     assert_gradient(result, A, t * exponential(A, t), exponential(A, t).trace())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "sweep", "krylov", "submatrix", "rational"])
 @pytest.mark.parametrize(("f", "scalar", "slope"), DERIVATIVES, ids=range(len(DERIVATIVES)))
 def test_each_function_has_its_derivative(f, scalar, slope, method):
@@ -76,6 +78,7 @@ def test_logdet_of_a_field(given):
     assert_gradient(result, A, inverse(A), hermitian_trace(A, np.log))
 
 
+@pytest.mark.slow
 def test_a_matrix_that_is_scaled_first_keeps_its_own_determinant():
     star = sp.csr_array(nx.laplacian_matrix(nx.barabasi_albert_graph(2000, 1, seed=0)))
     A = sp.csr_array(star + sp.eye_array(2000))

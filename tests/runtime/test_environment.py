@@ -75,6 +75,7 @@ def test_each_threading_layer_survives_threads_and_child_processes(layer, pin, t
     assert printed[-2:] == ["None" if pin or machine.cores() == 1 else layer, "1"]
 
 
+@pytest.mark.slow
 def test_a_thread_may_go_on_after_the_main_one(tmp_path):
     script = """
         import threading, fastdiag as fd
@@ -159,6 +160,7 @@ def test_a_fork_while_another_thread_compiles(tmp_path):
     assert run(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == ["3.7183"] * 2
 
 
+@pytest.mark.slow
 @linux
 def test_a_fork_while_another_thread_imports_for_us(tmp_path):
     script = """
@@ -183,6 +185,7 @@ def test_a_fork_while_another_thread_imports_for_us(tmp_path):
     assert run(script, tmp_path) == ["3.7183"] * 2
 
 
+@pytest.mark.slow
 @linux
 def test_defaults_follow_ulimit_and_affinity(tmp_path):
     script = """

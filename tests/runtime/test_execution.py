@@ -150,6 +150,7 @@ def test_a_bar_appears_on_standard_error_only_when_asked_for(capsys):
     assert "rows" in captured.err and captured.out == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sweep", "ball", "full"])
 def test_ctrl_c_ends_a_job_of_many_minutes(method):
     cube = grid(50, 50, 50, disorder=1)
@@ -160,6 +161,7 @@ def test_ctrl_c_ends_a_job_of_many_minutes(method):
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastdiag")]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.version_info < (3, 11), reason="its broken pool hangs in shutdown")
 @pytest.mark.parametrize("name", ["sweep diagonal", "stochastic"])
 def test_a_pool_that_loses_a_worker_changes_nothing(name, expected):
@@ -176,6 +178,7 @@ def test_a_pool_that_loses_a_worker_changes_nothing(name, expected):
         assert pool._broken and bits(CALLS[name](executor=pool)) == expected[name]
 
 
+@pytest.mark.slow
 def test_a_worker_that_has_just_died_changes_nothing(expected, client):
     client.wait_for_workers(2, timeout=60)
     os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
@@ -191,6 +194,7 @@ def test_an_adaptive_cluster_may_start_without_workers(expected):
             assert bits(CALLS["ball trace"](executor=client)) == expected["ball trace"]
 
 
+@pytest.mark.slow
 def test_no_call_touches_the_filters_of_warnings(monkeypatch):
     def call():
         jordan = np.diag([0.0, 1, 1]) + np.eye(3, k=1)

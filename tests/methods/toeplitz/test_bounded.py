@@ -43,6 +43,7 @@ def test_the_error_covers_every_quantity(case, function, degree):
     assert_within(fd.apply(T, f, b, **options), F @ b)
 
 
+@pytest.mark.slow
 @given(cases(blocks=(1,)), st.integers(0, 4))
 def test_a_fixed_degree_gives_the_papers_values(case, k):
     expected, size = algorithm_2(case.array, scipy.linalg.expm, k)
@@ -51,6 +52,7 @@ def test_a_fixed_degree_gives_the_papers_values(case, k):
     np.testing.assert_allclose(result.value.toarray(), expected, rtol=1e-12, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("g", "size"), [(2, 25), (5, 53), (20, 85)])
 def test_table_1(g, size):
     ring = {0: 4.0, 1: -1.0, -1: -1.0, g: -1.0, -g: -1.0}
