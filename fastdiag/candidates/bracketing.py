@@ -38,6 +38,7 @@ _MARGINS = {Kind.TRACE: 1.1, Kind.DIAGONAL: 30.0}  # ratio of the true gap to th
 # A sample's depth is the number of Lanczos steps that its boundary in the graph leaves unaffected.
 _SHALLOW_MARGIN = 0.2  # added for each multiple by which the degree exceeds the sample's depth
 _PAYS_FOR_A_DIAGONAL = 0.75  # a bracket must stay below this share of the Faber series' degree
+_TIGHT = 1e-5  # a relative tolerance that a low degree does not meet if A is ill conditioned
 _SHORT_SERIES = 24  # for a diagonal, a series of lower degree is not worth a search
 
 
@@ -117,6 +118,8 @@ def _search(problem: Problem, sample: Callable[[Matrix], Measure]) -> Staged[_Br
                 if problem.degree() < _SHORT_SERIES:
                     return None
                 max_degree = min(max_degree, int(_PAYS_FOR_A_DIAGONAL * problem.degree()))
+    if problem.options.rtol < _TIGHT and not problem.options.atol:
+        yield problem.intervals.least_work()  # then a bracket needs about the degree of a series
     yield PLANNING_RETURN * cost(calls=1500)
     intervals = problem.intervals
     for stages in intervals.proven(), intervals.proven(True), _estimated_interval(problem):
