@@ -43,7 +43,8 @@ def without_cancellation(estimate: Estimate) -> Estimate:
         at_risk = need.relative or not matrix.hermitian or need.kind is Kind.ENTRIES
         # The surrogate is A, or a stored matrix whose Gershgorin-type bounds hold for A.
         stored, sign = matrix.surrogate, float(np.sign(rate.real))
-        if not at_risk or not (sign * stored.csr.data >= 0).all():
+        extreme = np.min if sign > 0 else np.max
+        if not at_risk or sign * extreme(stored.csr.data, initial=0) < 0:
             raise Unsuitable("it needs a graph whose entries of exp(A) differ widely")
         # Up to this spectral radius, the usual series meets the tolerance in spite of rounding.
         # `weight` is the factor from the error of an entry to that of the answer: n for a trace.

@@ -110,7 +110,7 @@ def from_pivots(graph: sp.csr_array, order: Order, max_work: float = np.inf) -> 
 
 
 def _bandwidth(offsets: np.ndarray) -> int:
-    return int(np.abs(offsets).max(initial=0))
+    return int(max(offsets.max(initial=0), -offsets.min(initial=0)))
 
 
 def _orders(

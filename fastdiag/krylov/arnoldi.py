@@ -1,6 +1,6 @@
 """The Arnoldi iteration, by classical Gram-Schmidt with one reorthogonalisation.
 
-It keeps the whole basis V and the Hessenberg matrix H with A V_k = V_k+1 H (Golub and Van Loan,
+It keeps the whole basis V and the Hessenberg matrix H with A V_k = V_{k+1} H (Golub and Van Loan,
 section 10.5). For a Hermitian A it is Lanczos with full reorthogonalisation.
 """
 

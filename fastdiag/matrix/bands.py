@@ -64,6 +64,7 @@ class Layout(NamedTuple):
         """The layout of B. Its main diagonal vanishes if that of A is constant at `center`."""
         center = complex(center) if matrix.is_complex else float(center.real)
         has_main = bool(matrix.surrogate.survey.main != center)
+        matrix.memory.require("the bands of A", 56.0 * len(matrix.offsets))
         layout = cls.of_offsets(matrix.n, matrix.offsets, has_main)
         return layout._replace(center=center, capacity=capacity)
 

@@ -260,10 +260,13 @@ def _canonical_and_survey(
         return _canonical_and_survey(_canonical_copy(csr, "A"), memory, hermitian)
     if kernel.NOT_FINITE in status:
         raise ValueError(_not_finite_message(csr, row[status.index(kernel.NOT_FINITE)]))
+    memory.require("the offsets of the diagonals of A", 8.0 * np.count_nonzero(marks))
+    offsets = marks.nonzero()[0]
+    offsets -= n
     # A is Hermitian if every entry that was compared with its mirror image matched, and if the two
     # triangles have equally many entries.
     return csr, Survey(
-        offsets=marks.nonzero()[0] - n,
+        offsets=offsets,
         hermitian=sum(unmatched) == 0 and sum(balance) == 0,
         longest_row=max(longest),
         gershgorin=(min(low), max(high)),

@@ -10,6 +10,14 @@ attempt rests on a guess of the scale. A later one knows the scale, and goes to 
 candidate that promises a smaller error. No other code compares an outcome with the tolerance, but
 for the stopping rules of samplers and iterations.
 
+The rules after an attempt, of which there are at most four:
+
+- It meets the tolerance: stop.
+- It misses: keep the closest outcome, and take the scale from it. The next candidate must promise
+  half that error, or the tolerance, for at most ten times the work or a fixed best effort.
+- It overflows, or finds A singular: go on only with methods that bad scaling cannot mislead.
+- It runs into a cap on work or memory: go on without that method.
+
 Planning is `Staged`: a generator yields a lower bound on the work before each costly step, and
 `finish` runs it to its end.
 """
@@ -124,7 +132,8 @@ class Driver:
         """The method's candidate. For a restatement, that is the one that solves all its parts."""
         try:
             planned = yield from method.estimate(self._problem_for(method))
-        except LimitError as refusal:  # the copies of a restatement are not what the caller needs
+        except LimitError as refusal:
+            # Only a restatement has no name. The memory for its copies is not worth reporting.
             raise refusal if method.name else Unsuitable(*refusal.args) from None
         if not isinstance(planned, Restatement):
             return planned
@@ -246,7 +255,9 @@ class Driver:
             factor = np.where(missed, promise / outcome.error / 2, 1)
             self._cautions[method] = problem.caution * factor
         self.problem = replace(self.problem, known_scale=_scale_shown(problem, best))
-        if not (outcome.cause and not candidate.is_sure):  # else it may have yielded to a rival
+        # A candidate of uncertain work that gives a cause may have stopped for a cheaper rival,
+        # which a ceiling must not shut out.
+        if candidate.is_sure or not outcome.cause:
             self._ceiling = max(_GROWTH * candidate.work, BEST_EFFORT)
         self._ceiling = min(self._ceiling, problem.options.max_work)
         if _is_beyond_doubles(problem, best):

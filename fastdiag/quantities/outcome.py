@@ -70,7 +70,7 @@ class Outcome:
         info: dict[str, float] = {}
         for key, count in (item for part in parts for item in part.info.items()):
             info[key] = info.get(key, 0) + count
-        cause = max(part.cause for part in parts)
+        cause = max(part.cause for part in parts)  # any that is not empty
         return cls(value, error, kind, degree, info, cause)
 
     def but(self, **changes: Any) -> "Outcome":
@@ -89,7 +89,7 @@ class Outcome:
 
     @property
     def nbytes(self) -> float:
-        if isinstance(self.value, list):
+        if isinstance(self.value, list):  # one sparse matrix, with 4 bytes of index for 8 of data
             return 1.5 * getattr(getattr(self.value[0], "data", None), "nbytes", 0)
         return self.value.nbytes
 

@@ -7,6 +7,9 @@ stored with one pattern, in place of columns. Each supernode is one *front*, a n
 tree. A supernode that is too wide is cut into a *chain* of fronts, each the parent of the one
 before.
 
+The module also merges small fronts, and serves the numeric passes from the finished tree: it
+assigns subtrees to threads, and finds the front that holds an entry.
+
 Fronts are numbered so that children precede parents. `layout.Fronts` describes the arrays.
 """
 
@@ -55,7 +58,8 @@ def traverse_row_subtrees(
             marks[home] = j
             fetch_row(indptr, indices, fronts.order, j, n)
             # A row also belongs to all earlier fronts of its own chain. One more path, before
-            # those from its neighbours, starts at the head of that chain.
+            # those from its neighbours, starts at the head of that chain. The index just before
+            # the row stands for that path, and `indices` is never read there.
             first = indptr[row] - 1 if head[home] < home else indptr[row]
             for p in range(first, indptr[row + 1]):
                 s = head_of[np.uint64(indices[np.uint64(p)])] if p >= indptr[row] else head[home]
@@ -110,6 +114,8 @@ def amalgamate(
         up = parent[s]
         if up >= 0:
             w, b, m = float(merged[s]), float(below[s]), float(merged[up] + below[up])
+            # Its w columns grow from b to m rows below, which adds about w (m - b) (m + b + w) / 2
+            # multiply-adds. Storing the w (m - b) zeros counts too. An extend-add grows like b^2.
             if w * (m - b) * (m + b + w + 40) / 2 < overhead + 5 * b * b:
                 joins[s] = True
                 merged[up] += merged[s]
