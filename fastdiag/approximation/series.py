@@ -103,7 +103,7 @@ def expand(
         yield PLANNING_RETURN * (spent + cost(series=grids.sum()))
         rows = np.flatnonzero(grids == size)[: max(_BLOCK // size, 1)]
         if memory is not None and size > _BLOCK:
-            memory.require("the series of f", 48.0 * size)
+            memory.require("the series of f", 128.0 * size)  # for complex samples and transforms
         series = _on_grid([functions[row] for row in rows], enclosure, size, nodes(size))
         spent += cost(series=size * len(rows))
         ended = series.resolved | series.flat | (size == _LAST_GRID)

@@ -93,6 +93,7 @@ def _least_size(problem: Problem, degree: int) -> int:
     Each pair of offsets d and -d gives walks out and back, which visit degree // 2 further rows.
     """
     offsets = problem.matrix.offsets
+    problem.matrix.memory.require("pairing the diagonals of A", 24.0 * len(offsets))
     pairs = np.count_nonzero(np.isin(offsets[offsets > 0], -offsets))
     return min(1 + int(pairs) * (degree // 2), problem.matrix.n)
 
