@@ -36,6 +36,7 @@ def mixed(A, vectors, angle=0.6):
     return sp.csr_array(Q @ A @ Q.T), *(Q @ one for one in vectors)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("damping", [0, 20])
@@ -141,6 +142,7 @@ def test_a_hidden_eigenvalue_near_a_pole_is_in_the_enclosure(least):
     assert_covers(fd.diagonal(aslinearoperator(A), "inv", **options), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "functions"),
     [
@@ -158,6 +160,7 @@ def test_the_tolerance_that_a_warning_suggests_passes_for_the_whole_list(A, func
     assert fd.trace(A, functions, **{"rtol": 1e-17, **advice}).converged
 
 
+@pytest.mark.slow
 def test_a_refusal_for_memory_says_so_first():
     D = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(30_000, 30_000))
     with pytest.raises(fd.LimitError, match=r"^(method .direct.|ordering .*) needs .* max_memory"):

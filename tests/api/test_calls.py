@@ -109,6 +109,7 @@ def test_scalar_indices_give_a_scalar_and_a_far_entry_converges():
     assert far.converged and abs(far.value[0]) <= far.error
 
 
+@pytest.mark.slow
 def test_a_value_of_zero_stops_at_the_floor_and_asks_for_atol():
     with pytest.warns(fd.ConvergenceWarning, match="atol") as caught:
         result = fd.trace(grid(61, 60), "sin", rng=0)

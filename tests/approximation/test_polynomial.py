@@ -53,6 +53,7 @@ def test_hermitian_matrix(seed, f):
     assert_covers(fitted(A, f), A, (basis * as_function(f)(eigenvalues)) @ basis.T)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.sampled_from(["full", "triangular", "generator", "skew", "complex"]))
 def test_matrix_far_from_normal_on_every_enclosure(seed, kind):
     G, H = np.random.default_rng(seed).standard_normal((2, 7, 7))

@@ -209,6 +209,7 @@ def test_logdet(run, matrices):
     assert refused.status == 2 and "positive definite" in refused.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(6,), (6, 2)])
 @pytest.mark.parametrize("unit", [1, 1 + 2j])
 @pytest.mark.parametrize("name", ["v.npy", "v.txt", "v.mtx"])

@@ -30,6 +30,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize("carry", [copy.copy, lambda F: pickle.loads(pickle.dumps(F))])
 def test_it_solves_and_stands_in_for_the_matrix(name, carry):
@@ -58,6 +59,7 @@ def test_it_is_not_factorised_again(monkeypatch):
         assert result.method == "direct" and result.converged
 
 
+@pytest.mark.slow
 def test_an_interruption_stops_the_fronts_and_frees_them(monkeypatch):
     A, waves, left = grid(20, 20, 20, shift=6.0), AssemblyTree.waves, []
 
@@ -96,6 +98,7 @@ def test_threads_may_share_it():
         assert np.array_equal(sample, F.sample(2, rng=k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "A",
     [
@@ -178,6 +181,7 @@ def test_like_names_an_entry_outside_the_pattern_unless_a_zero_was_stored_there(
     assert_covers(result, np.diag(inverse(wider)))
 
 
+@pytest.mark.slow
 def test_a_factor_beyond_the_caps_is_not_allocated(monkeypatch):
     A = grid(30, 30, 30, shift=6.0)
     monkeypatch.delattr(pivoting, "NumericFactors")

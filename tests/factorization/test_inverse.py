@@ -111,6 +111,7 @@ WITHOUT_PIVOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITHOUT_PIVOTS)
 def test_a_diagonal_of_zeros_needs_no_care_from_the_caller(name):
     assert_all_hold(WITHOUT_PIVOTS[name], atol=1e-6)
@@ -152,6 +153,7 @@ def test_a_chain_with_condition_1e8():
     assert_covers(result, np.log(np.sinh((n + 1) * rate) / np.sinh(rate)))
 
 
+@pytest.mark.slow
 def test_the_power_grid(shared):
     A = fd.load(shared / "matrices" / "1138_bus.mtx")
     result = fd.diagonal(A, "inv")

@@ -103,6 +103,7 @@ def test_kirchhoff_counts_the_spanning_trees_and_resistances_add_up():
     assert_covers(resistances, np.array([3.0, 1.0]))
 
 
+@pytest.mark.slow
 def test_a_laplacian_in_single_precision_is_still_one():
     L = laplacian(GRAPHS["grid"], 0)
     result = fd.diagonal(L.astype(np.float32), "pinv", rtol=0.1)
@@ -170,6 +171,7 @@ def test_logdet_points_to_slogdet():
         fd.logdet(A)
 
 
+@pytest.mark.slow
 def test_a_resolvent_at_an_eigenvalue():
     with pytest.raises(ValueError, match="an eigenvalue of A"):
         fd.diagonal(grid(41, 41, shift=2.0), fd.functions.resolvent(2.0))

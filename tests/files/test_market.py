@@ -155,6 +155,7 @@ def test_a_bad_file_is_refused_with_its_cause(load, content, message):
         load(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["{:.6e}", "{:.4f}", "{:.16e}", "{:.8E}"])
 def test_a_printed_file_cut_anywhere_is_refused(load, form):
     values = [form.format(value) for value in (1 / 3, -200 / 7, 1 / 7, 400 / 3)]

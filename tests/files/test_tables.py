@@ -91,6 +91,7 @@ def test_what_networkx_writes(load, data, gap):
     assert load(content.getvalue(), directed=False) == (expected.tolist(), sorted(G))
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(*[st.text("ab0129", min_size=1, max_size=11)] * 2, st.integers(1, 9)), min_size=1

@@ -35,6 +35,7 @@ def test_every_scipy_format(layout, kind):
     assert_same_as(getattr(sp, f"{layout}_{kind}")(ARRAY))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [bool, np.int8, np.uint8, np.int64, np.float32, np.longdouble])
 @pytest.mark.parametrize("make", [np.asarray, sp.csr_array, sp.coo_array, sp.dia_array])
 def test_every_type_of_value(dtype, make):
@@ -113,6 +114,7 @@ def test_the_survey_agrees_with_dense_arrays(A):
     assert np.allclose(matrix.margins[1:5], [np.abs(part).sum(axis=1) for part in parts], 0, 1e-14)
 
 
+@pytest.mark.slow
 @given(few_diagonals())
 def test_renumbering_permutes_the_transpose(A):
     matrix = stored_matrix(A)

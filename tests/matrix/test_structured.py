@@ -33,6 +33,7 @@ def test_the_surrogates_intervals_hold_the_spectrum(case):
         assert low <= eigenvalues[0] and eigenvalues[-1] <= high
 
 
+@pytest.mark.slow
 @given(cases(**LARGE))
 def test_the_surrogate_bounds_norms_and_the_numerical_range(case):
     small, array = ToeplitzMatrix(case.build(fd.Toeplitz), None).surrogate, case.array

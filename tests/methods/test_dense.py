@@ -47,6 +47,7 @@ def check_all(A, f, exact, converged=True, **options):
     return [result for result, _ in results]
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 999), st.sampled_from([4, 16, 64]), st.sampled_from([*SCALARS]), st.booleans()
 )

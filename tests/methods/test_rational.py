@@ -200,6 +200,7 @@ def test_the_trace_of_log_of_a_spatial_lag(method):
     assert_covers(result, np.linalg.slogdet(A.toarray())[1])
 
 
+@pytest.mark.slow
 def test_the_planner_weighs_degree_against_poles():
     A = grid(150, 150, disorder=1)
     assert fd.plan(fd.diagonal, A, fermi(0, 1)).method == "sweep"

@@ -88,6 +88,7 @@ def test_large_neighbourhoods_outgrow_the_first_workspace(method):
     assert_covers(result, exact)
 
 
+@pytest.mark.slow
 @methods
 def test_a_loose_tolerance_leaves_diagonals_out(method):
     A = grid(30, 30, disorder=1)

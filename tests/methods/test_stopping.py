@@ -14,6 +14,7 @@ quiet = pytest.mark.filterwarnings("ignore::fastdiag.ConvergenceWarning")
 both_forms = pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
 
 
+@pytest.mark.slow
 @both_forms
 @pytest.mark.parametrize("shift", [0, -1, 1])
 def test_arnoldi_waits_for_a_population_to_arrive(form, shift):

@@ -40,6 +40,7 @@ def test_entries_are_within_their_error(A, rtol, t):
     assert np.iscomplexobj(result.value) == np.iscomplexobj(exact) or not A.nnz
 
 
+@pytest.mark.slow
 @given(matrices())
 def test_diagonals_of_a_list_of_functions_are_within_their_errors(A):
     result = fd.diagonal(A, ["exp", "cos"], rtol=1e-7, **FORCED)
@@ -48,6 +49,7 @@ def test_diagonals_of_a_list_of_functions_are_within_their_errors(A):
     assert np.iscomplexobj(result.value) <= bool((A.conj().T != A).nnz)
 
 
+@pytest.mark.slow
 @given(matrices(), st.integers(0, 5))
 def test_a_fixed_degree_gives_the_papers_value(A, k):
     n, dense = A.shape[0], A.toarray()

@@ -23,6 +23,7 @@ def small_world():
     return A
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "quantity", "arguments", "options"),
     [

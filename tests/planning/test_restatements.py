@@ -68,6 +68,7 @@ def test_traces_of_components_that_cancel_still_converge(restate):
     assert result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["trace", "diagonal"])
 def test_huge_entries_between_strong_components_do_not_matter(quantity):
     blocks = [grid(20, 20, disorder=1, shift=k) for k in (0.0, 1.0, -1.0, 0.5, 2.0, -2.0)]
@@ -87,6 +88,7 @@ def test_a_list_may_go_one_function_at_a_time(restate, attempts):
     assert (np.abs(result.value - exact).max(axis=1) <= result.error).all()
 
 
+@pytest.mark.slow
 def test_times_in_any_order_are_stepped_through():
     rng, times = np.random.default_rng(0), [6.0, 0.0, 2.0, 2.0, 0.25, 9.0]
     hops = sp.random_array((300, 300), density=0.02, rng=rng)

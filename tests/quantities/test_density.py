@@ -86,6 +86,7 @@ def test_the_density_in_a_gap_converges():
     assert result.converged and covers(result, np.zeros(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "A", [grid(300), sp.csr_array(np.ones((40, 40))) / 10, random_graph(200, 3)]
 )

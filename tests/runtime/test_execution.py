@@ -72,6 +72,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @calls
 def test_threads_give_the_same_bits(name, expected):
     assert bits(CALLS[name]()) == expected[name]
@@ -91,6 +92,7 @@ def test_dask_gives_the_same_bits(name, expected, client):
     assert bits(CALLS[name](executor=client)) == expected[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sweep diagonal", "stochastic"])
 def test_a_worker_that_dies_mid_run_changes_nothing(name, expected, client, monkeypatch):
     client.wait_for_workers(2, timeout=60)

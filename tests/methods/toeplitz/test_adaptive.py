@@ -15,6 +15,7 @@ def assert_within(result, expected):
     assert np.abs(np.asarray(result) - expected).max() <= result.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [False, True])
 @pytest.mark.parametrize("diagonals", [CAUSAL, GAPPED], ids=["causal", "gapped"])
 def test_the_estimate_covers_the_error(diagonals, wrap):
