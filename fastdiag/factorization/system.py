@@ -80,10 +80,8 @@ class System:
 
     @cached_property
     def _with_skew(self) -> sp.csr_array:
-        """`csr`, but with a stored skew part that was removed from A."""
-        if self.matrix.original is None:
-            return self.csr
-        return self._shifted(self.matrix.original.csr)
+        """The shifted matrix with the stored skew part that was removed from A."""
+        return self._shifted((self.matrix.original or self.matrix).csr)
 
     def _shifted(self, csr: sp.csr_array) -> sp.csr_array:
         """The matrix less the pole, or with its raised diagonal, in its own precision.
@@ -98,18 +96,15 @@ class System:
 
     def multiply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The product with the system, including a stored skew part that was removed from A."""
-        if transposed:
-            return (
-                self.transposed if self.matrix.original is None else self._with_skew.T
-            ) @ vectors
-        return self._with_skew @ vectors
+        if self.matrix.original is None:
+            return (self.transposed if transposed else self.csr) @ vectors
+        return (self._with_skew.T if transposed else self._with_skew) @ vectors
 
     def residual(self, rhs: np.ndarray, solved: np.ndarray, transposed: bool) -> np.ndarray:
         """The residual for the caller's A, with the shift and the product in long doubles."""
         csr = (self.matrix.original or self.matrix).csr
-        csr = self._shifted(
-            with_data(csr, csr.data.astype(np.result_type(csr.dtype, np.longdouble)))
-        )
+        extended = csr.data.astype(np.result_type(csr.dtype, np.longdouble))
+        csr = self._shifted(with_data(csr, extended))
         return (rhs - (csr.T if transposed else csr) @ solved).astype(solved.dtype)
 
     def unit_scales(self) -> tuple[np.ndarray, np.ndarray]:

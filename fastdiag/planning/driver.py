@@ -10,7 +10,7 @@ attempt rests on a guess of the scale. A later one knows the scale, and goes to 
 candidate that promises a smaller error. No other code compares an outcome with the tolerance, but
 for the stopping rules of samplers and iterations.
 
-The rules after an attempt, of which there are at most four:
+There are at most four attempts. What follows each depends on how it ends:
 
 - It meets the tolerance: stop.
 - It misses: keep the closest outcome, and take the scale from it. The next candidate must promise
