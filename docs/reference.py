@@ -13,7 +13,7 @@ def signature(name, item):
     """Without annotations, and with the options that all calls share as one word."""
     given = inspect.signature(item).parameters
     kept = [one.replace(annotation=one.empty) for one in given.values() if one.name != "self"]
-    if "progress" in given:
+    if "progress" in given and "rtol" in given:
         kept[[one.name for one in kept].index("rtol") :] = [
             inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)
         ]
@@ -32,6 +32,10 @@ def markdown(docstring):
     return text.replace("``", "`").replace("``", "```")
 
 
+def _is_code(member):
+    return inspect.isroutine(member) or isinstance(member, property)
+
+
 def entries(prefix, owner, names, level):
     for name in names:
         item, title = getattr(owner, name), f"{prefix}.{name}"
@@ -43,7 +47,7 @@ def entries(prefix, owner, names, level):
         yield markdown(inspect.getdoc(item))
         if inspect.isclass(item):
             members = (one for one in vars(item) if not one.startswith("_"))
-            calls = [one for one in members if inspect.isroutine(getattr(item, one))]
+            calls = [one for one in members if _is_code(getattr(item, one))]
             yield from entries(title, item, calls, level + 1)
 
 

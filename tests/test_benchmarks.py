@@ -5,6 +5,7 @@ import inspect
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -55,6 +56,15 @@ def test_problems_that_once_fooled_an_estimate(seed, number, kind, monkeypatch):
     problems = importlib.import_module("asv_benchmarks.audit.problems")
     (found,) = problems.audit_matrix(seed, number, make)
     assert found.true_error <= found.error < math.inf
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_audit_of_pivoting_finds_realistic_errors(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    pivots = importlib.import_module("asv_benchmarks.audit.pivots")
+    findings = [one for seed in range(60) for one in pivots.findings_for(seed)]
+    assert [one.label for one in findings if one.understates or one.error_kind == "refused"] == []
+    assert np.median([one.looseness for one in findings]) < 100
 
 
 @pytest.mark.slow

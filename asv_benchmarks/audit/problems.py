@@ -4,20 +4,20 @@ import argparse
 import concurrent.futures
 import itertools
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fastdiag as fd
 
+from . import pivots
+from .findings import Finding, show
 from .matrices import KINDS, mp
 
 PER_MATRIX = 34
 GRADIENTS = range(30, 34)
 FORCED = dict.fromkeys(range(20, 24), "direct") | dict.fromkeys(range(24, 30), "rational")
 MAX_WORK = 2e9
-ALLOWED = {"bound": 0.0, "estimate": 0.001, "confidence": 0.01}
 ENTRYWISE = ["dense", "toeplitz", "sweep", "ball"]
 METHODS = {
     "trace": [*ENTRYWISE, "full", "split", "stochastic-split", "deflated", "direct"]
@@ -27,18 +27,6 @@ METHODS = {
     "funm": [*ENTRYWISE, "full"],
     "apply": ["dense", "toeplitz", "krylov", "krylov"],
 }
-
-
-class Finding(NamedTuple):
-    label: str
-    error_kind: str
-    error: float = np.nan
-    true_error: float = np.nan
-    converged: bool = False
-
-    @property
-    def understates(self):
-        return self.error_kind != "refused" and not self.true_error <= self.error
 
 
 def functions(rng, eigenvalues):
@@ -108,7 +96,7 @@ def audit_matrix(seed, only=None, kind=None):
     A = known.A
     if only is None and A.dtype.kind == "f" and A.min() >= 0 and not (A != A.T).nnz:
         findings += audit_centrality(known, f"{seed} {kind.__name__}")
-    return findings
+    return findings + (pivots.findings_for(seed) if only is None else [])
 
 
 def audit_centrality(known, label):
@@ -120,8 +108,7 @@ def audit_centrality(known, label):
             warnings.simplefilter("ignore", fd.ConvergenceWarning)
             result = fd.subgraph_centrality(known.A, normalized=True, rtol=rtol, rng=0)
         true_error = max(float(np.abs(result.value - exact).max()) - slack, 0)
-        name = f"{label} n={len(exact)} centrality {rtol:g}: {result}"
-        yield Finding(name, result.error_kind, result.error, true_error, result.converged)
+        yield Finding.of(f"{label} n={len(exact)} centrality {rtol:g}", result, true_error)
 
 
 def audit_problem(known, kind, seed, number):
@@ -164,9 +151,7 @@ def audit_problem(known, kind, seed, number):
             raise RuntimeError(label) from error
     exact, slack = known.function(exact_f, read)
     true_error = max(float(np.abs(np.asarray(result)[shown] - exact).max()) - slack, 0)
-    return Finding(
-        f"{label}: {result}", result.error_kind, result.error, true_error, result.converged
-    )
+    return Finding.of(label, result, true_error)
 
 
 def audit_gradient(known, label, rng, choices):
@@ -198,9 +183,7 @@ def audit_gradient(known, label, rng, choices):
     trace, slack = known.function(exact_f, lambda R, L, *_: (R * L.T).sum())
     if abs(result.info["value"] - trace) - slack > result.info["value_error"]:
         label, true_error = f"{label} (its value)", np.inf
-    return Finding(
-        f"{label}: {result}", result.error_kind, result.error, true_error, result.converged
-    )
+    return Finding.of(label, result, true_error)
 
 
 def audit(count, first_seed=0, run=map):
@@ -210,32 +193,6 @@ def audit(count, first_seed=0, run=map):
         for found in run(audit_matrix, itertools.islice(seeds, missing // PER_MATRIX + 1)):
             findings += found
     return findings
-
-
-def report(findings):
-    yield "| `error_kind` | results | converged | understate | median `error` over true error |"
-    yield "|---" * 5 + "|"
-    for kind in ALLOWED:
-        own = [one for one in findings if one.error_kind == kind]
-        ratios = [one.error / one.true_error for one in own if one.true_error and one.converged]
-        counts = len(own), sum(one.converged for one in own), sum(one.understates for one in own)
-        yield "| {} | {:,} | {:,} | {:,} | {:,.0f} |".format(kind, *counts, np.median(ratios))
-    answered = [one for one in findings if one.error_kind != "refused"]
-    for method, word in (
-        ("direct", "), direct"),
-        ("rational", "), rational"),
-        ("gradient", " gradient "),
-    ):
-        own = [one.understates for one in answered if word in one.label]
-        yield f"\nOf these `{method}` gave {len(own):,}, and {sum(own):,} of those understate."
-    yield f"\n{sum(one.error_kind == 'refused' for one in findings):,} further calls were refused."
-
-
-def passes(findings):
-    return all(
-        np.mean([one.understates for one in findings if one.error_kind == kind]) <= share
-        for kind, share in ALLOWED.items()
-    )
 
 
 def main(argv=None):
@@ -249,11 +206,7 @@ def main(argv=None):
         return print(*audit_matrix(*map(int, given.only.split(":"))))
     with concurrent.futures.ProcessPoolExecutor() as pool:
         findings = audit(given.count, given.seed, pool.map)
-    for one in findings:
-        if given.all or one.understates:
-            print(f"{'MISS ' * one.understates}{one.label}, true error {one.true_error:.2g}")
-    print(*report(findings), sep="\n")
-    return 0 if passes(findings) else 1
+    return show(findings, given.all)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How the time and the memory of the factorisation scale."""
+"""How the time and the memory of the factorisation scale, and its order beside that of METIS."""
 
 import argparse
 import pickle
@@ -7,12 +7,16 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import scipy.sparse as sp
+
 import fastdiag as fd
 
 from . import rational
 from .measuring import side_by_side
 
 FIELDS = ["field(500, 500)", "field(1000, 1000)", "field(40, 40, 40)", "matern(316)"]
+MESHES = ["solid(36)", "elasticity(22)", "space_time(45, 24)", "regions(100_000)"]
 # Fronts are raw memory, which only the system sees. So a new process reads its own peak, on Linux.
 PEAK = """
 import pickle, re, sys
@@ -33,6 +37,18 @@ def peak_and_factor(A):
     return map(int, done.stdout.split())
 
 
+def work_over_metis(A):
+    """The work of the order that `fd.factor` takes over that in METIS's: in all, and in flops."""
+    import pymetis
+
+    graph = sp.csr_array(sp.triu(A, 1) + sp.tril(A, -1))
+    order = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]
+    trees = [fd.factor(A, order=one)._factors.numeric.tree for one in (None, np.array(order))]
+    w, b = ([1.0 * getattr(tree, name) for tree in trees] for name in ("widths", "below"))
+    flops = [(w[k] * (w[k] ** 2 / 3 + w[k] * b[k] + b[k] ** 2)).sum() for k in (0, 1)]
+    return trees[0].work / trees[1].work, flops[0] / flops[1]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="that holds workloads.py")
@@ -43,9 +59,12 @@ def main():
     print(
         f"ten times the n: {times[1] / times[0]:.1f} in time, {peaks[1] / peaks[0]:.1f} in memory"
     )
-    for name in FIELDS:
+    for name in FIELDS + MESHES[:2]:
         peak, factor = peak_and_factor(eval(name, vars(workloads)))
         print(f"peak memory over the factor, {name}: {peak / factor:.2f}")
+    for name in MESHES:
+        work, flops = work_over_metis(eval(name, vars(workloads)))
+        print(f"over METIS, {name}: {work:.2f} in work, {flops:.2f} in flops")
 
 
 if __name__ == "__main__":

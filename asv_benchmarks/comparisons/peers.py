@@ -42,12 +42,13 @@ def elsewhere(given, peer, *words):
     CHOLMOD is fastest when only its BLAS has threads.
     """
     limit = {"OMP_THREAD_LIMIT": "1"} if peer == "CHOLMOD" else {}
-    command, environment = [given.python, "peers.py", *words], os.environ | limit
-    done = subprocess.run(command, cwd=given.folder, env=environment, capture_output=True)
-    if b"ModuleNotFoundError" in done.stderr:
-        return print(f"{peer} is not installed, and is skipped", file=sys.stderr)
-    done.check_returncode()
-    return json.loads(done.stdout.splitlines()[-1])
+    for python in given.python or [sys.executable]:
+        command, environment = [python, "peers.py", *words], os.environ | limit
+        done = subprocess.run(command, cwd=given.folder, env=environment, capture_output=True)
+        if b"ModuleNotFoundError" not in done.stderr:
+            done.check_returncode()
+            return json.loads(done.stdout.splitlines()[-1])
+    return print(f"{peer} is not installed, and is skipped", file=sys.stderr)
 
 
 def against_others(given, label, call, **peers):
@@ -131,6 +132,23 @@ def factors(given):
     yield against(
         "slogdet, I - 0.9 `neighbours(100_000)`", lambda: fd.slogdet(A)[1], "`splu`", theirs
     )
+
+
+def irregular(given):
+    """Meshes in three dimensions, indefinite matrices, and public ones that need pivoting."""
+    made = vars(workloads(given.folder))
+    for name in "solid(36)", "elasticity(22)", "space_time(45, 24)":
+        peers = {peer: (peer.lower(), name) for peer in ("CHOLMOD", "PARDISO", "MUMPS")}
+        call = functools.partial(fd.logdet, eval(name, made))
+        yield from against_others(given, f"logdet, `{name}`", call, **peers)
+    for name in "helmholtz(34)", "stokes(200, 200)", "stokes(18, 18, 18)":
+        peers = {"PARDISO": ("pardiso", name, "False"), "MUMPS": ("mumps", name)}
+        call = functools.partial(fd.slogdet, eval(name, made))
+        yield from against_others(given, f"slogdet, `{name}`", call, **peers)
+    for path in sorted((given.folder / "hard").glob("*.mtx")):
+        A = fd.load(path)
+        theirs = functools.partial(splu, A.tocsc())
+        yield against(f"slogdet, `{path.stem}`", lambda A=A: fd.slogdet(A)[1], "`splu`", theirs)
 
 
 def physics(given):
@@ -223,10 +241,10 @@ def line(label, method, ours, peer, theirs, projected):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    groups = traces, determinants, factors, exponentials, physics, networks, gradients
+    groups = traces, determinants, factors, irregular, exponentials, physics, networks, gradients
     parser.add_argument("folder", type=Path, help="that holds workloads.py and peers.py")
     parser.add_argument("groups", nargs="*", help=f"of {', '.join(g.__name__ for g in groups)}")
-    parser.add_argument("--python", default=sys.executable, help="that has the peers of peers.py")
+    parser.add_argument("--python", action="append", help="that has peers of peers.py; may repeat")
     parser.add_argument("--write", type=Path, help="a page with a table between peers markers")
     given = parser.parse_args(argv)
     lines = [

@@ -92,7 +92,7 @@ def diagonal(A: MatrixLike, f: Functions, **options: Unpack[Keywords]) -> Proble
 def entries(
     A: MatrixLike, f: Functions, rows: ArrayLike, cols: ArrayLike, **options: Unpack[Keywords]
 ) -> Problem[np.ndarray]:
-    """The entries ``f(A)[rows, cols]``, shaped like `rows`. Indices start at 0.
+    """The entries ``f(A)[rows, cols]``. As in NumPy, the indices start at 0, and broadcast.
 
     A list of functions adds a first axis. The other arguments are those of `trace`. The scale for
     `rtol` takes in the diagonal entries of these rows, so that a far, tiny entry converges.

@@ -11,7 +11,7 @@ from fastdiag.api.gradients import stated_gradient, with_value
 from fastdiag.api.signatures import stated
 from fastdiag.core import cached_property, checked_options, checks
 from fastdiag.factorization import ordering
-from fastdiag.factorization.factor import Factor, tree_for
+from fastdiag.factorization.factor import Factor, tree_like
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import require_square, require_structure
 from fastdiag.planning import adjoints, solving
@@ -145,7 +145,7 @@ class Call:
             return LogDeterminant(matrix) if definite else LogModulus(matrix)
 
         problem = stated(quantity, A.csr, self.function, self.options)  # type: ignore[arg-type]
-        if self.like and (tree := tree_for(problem.matrix, None, self.like, np.inf)):
+        if self.like and (tree := tree_like(problem.matrix, self.like)) and tree.is_plain:
             ordering.adopt(problem.matrix.pattern, tree)
         return problem
 

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, checked, public_as, stated
 from fastdiag.core import Result, Unsuitable, checked_options
-from fastdiag.factorization.factor import Factor, tree_for
+from fastdiag.factorization import ordering
+from fastdiag.factorization.factor import Factor, tree_like
+from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import owned
 from fastdiag.planning import solving
 from fastdiag.quantities import Problem
@@ -20,10 +22,12 @@ def factor(
     A: MatrixLike,
     *,
     like: Factor | None = None,
+    order: ArrayLike | None = None,
     null: ArrayLike | sp.sparray | None = None,
     spectrum: tuple[float, float] | None = None,
     max_work: float | None = None,
     max_memory: float | None = None,
+    progress: bool | None = None,
 ) -> Factor:
     """The triangular factors of a square matrix, for many solves, samples and quantities.
 
@@ -34,7 +38,10 @@ def factor(
     like
         A `Factor` whose pattern holds that of A. Its order and its analysis are used again.
         A zero that the first matrix stores counts as part of its pattern.
-    null, spectrum, max_work, max_memory
+    order
+        A permutation of ``range(n)``: row and column ``order[k]`` are eliminated k-th, but for
+        pivoting and for changes that add next to no fill. By default fastdiag finds one.
+    null, spectrum, max_work, max_memory, progress
         As for `trace`.
 
     Examples
@@ -47,23 +54,46 @@ def factor(
     """
     if like is not None and not isinstance(like, Factor):
         raise TypeError(f"like must be a Factor from fd.factor, not {type(like).__name__}")
-    given = {"spectrum": spectrum, "max_work": max_work, "max_memory": max_memory}
+    if like is not None and order is not None:
+        raise ValueError(
+            "like brings its own order of elimination, so pass like or order, not both"
+        )
+    given = {
+        "spectrum": spectrum,
+        "max_work": max_work,
+        "max_memory": max_memory,
+        "progress": progress,
+    }
     options = checked_options(given | {"null": None if null is None else copy.deepcopy(null)})
     try:
         matrix = owned(checked(A, options))
     except Unsuitable as refusal:
         raise ValueError(f"factor cannot serve: {refusal}") from None
     with solving.numerics():
-        tree = tree_for(matrix, None if like else _stored_zeros(A), like, options.max_work)
-        return Factor(matrix, tree, options)
+        tree = None if like is None else tree_like(matrix, like)
+        zeros = None if tree else _zeros(A, matrix)
+        if order is not None:
+            graph = matrix.pattern.graph
+            graph = ordering.with_entries(graph, *zeros) if zeros else graph
+            tree = ordering.in_order(graph, order, options.max_work)
+        return Factor(matrix, tree, options, zeros)
 
 
-def _stored_zeros(A: MatrixLike) -> tuple[np.ndarray, np.ndarray] | None:
-    """The rows and columns of the explicit zeros of a CSR, CSC or COO matrix, or None."""
-    if getattr(A, "format", "") not in ("csr", "csc", "coo") or np.all(A.data):  # type: ignore[union-attr]
+def _zeros(A: MatrixLike, matrix: Matrix) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows and columns of entries that A has and `matrix` may lack, or None if there are none.
+
+    They are the explicit zeros of a CSR, CSC or COO matrix, and entries that are all skew.
+    """
+    lists = []
+    if getattr(A, "format", "") in ("csr", "csc", "coo") and not np.all(A.data):  # type: ignore[union-attr]
+        listed = sp.coo_array(A)
+        lists.append((listed.row[listed.data == 0], listed.col[listed.data == 0]))
+    if matrix.removed is not None and matrix.removed.nnz != matrix.nnz:
+        lists.append((matrix.original or matrix).csr.nonzero())
+    if not lists:
         return None
-    listed = sp.coo_array(A)
-    return listed.row[listed.data == 0], listed.col[listed.data == 0]
+    rows, cols = np.hstack(lists)
+    return rows, cols
 
 
 def _with_sign(problem: Problem) -> tuple[Number, Result[np.float64]]:

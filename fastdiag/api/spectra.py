@@ -21,9 +21,9 @@ from fastdiag.api.signatures import (
 )
 from fastdiag.approximation import means
 from fastdiag.core import Options, checked_options, checks, require_memory, rounded_up
+from fastdiag.core.checks import require_unmasked
 from fastdiag.core.staged import within
 from fastdiag.matrix.moments import Moments
-from fastdiag.matrix.stored import require_unmasked
 from fastdiag.planning import driver, methods, solving
 from fastdiag.quantities import Problem
 from fastdiag.quantities.density import ChebyshevMoments, Density

@@ -5,7 +5,8 @@ Both take sparse multifrontal factorisations of A or of shifts A - zI. `InverseR
 inversion (Takahashi's equations) or triangular solves.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ import numpy as np
 from fastdiag.approximation.dense import check_promise
 from fastdiag.core import Options, Staged, Unsuitable
 from fastdiag.core.csr import from_arrays, unit_vectors
-from fastdiag.factorization import ordering
+from fastdiag.factorization import arrangement, measuring, ordering
 from fastdiag.factorization.inverse import Answer, Inverse
 from fastdiag.factorization.inverse_entries import INVERSION, factors_holding, route
-from fastdiag.factorization.numeric import VECTORS, memory, solve_work
+from fastdiag.factorization.numeric import VECTORS, Limits, memory, solve_work
+from fastdiag.factorization.selected import by_inversion, by_solves
 from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.matrix.base import Matrix
 from fastdiag.quantities import EntryList, Kind, Need, Problem
@@ -38,7 +40,7 @@ def weight(matrix: Matrix, shifted: bool) -> int:
 
 
 def _sides(matrix: Matrix, shifted: bool) -> int:
-    """The number of triangular factors stored: 1 for L L^H or L L^T, and 2 for L U."""
+    """The number of triangular factors stored: 1 for a symmetric factorisation, and 2 for LU."""
     return 1 if matrix.hermitian and not (shifted and matrix.is_complex) else 2
 
 
@@ -47,14 +49,24 @@ def overhead(matrix: Matrix) -> float:
     return cost(calls=300, scalar=60 * matrix.n + 10 * matrix.nnz)
 
 
-def analysed(problem: Problem, times: float) -> Staged[AssemblyTree]:
+def analysed(problem: Problem, times: float, shifted: bool | None = None) -> Staged[AssemblyTree]:
     """The assembly tree of A, for a method that costs at least `times` real factorisations.
 
-    The result is a generator, which yields lower bounds on that cost and returns the tree.
+    By default it serves every shift. A method with one factorisation says whether that is of a
+    `shifted` A, and may get a row permutation or blocks. The result is a generator, which yields
+    lower bounds on the method's cost and returns the tree.
     """
-    if problem.matrix.nnz + problem.matrix.n >= 2**31:
+    matrix, max_work = problem.matrix, problem.options.max_work
+    if matrix.nnz + matrix.n >= 2**31:
         raise Unsuitable("A has too many entries for its 32-bit indices")
-    return ordering.tree_of(problem.matrix.pattern, problem.options.max_work, times)
+    if shifted is None:
+        return ordering.tree_of(matrix.pattern, max_work, times)
+    stages = partial(arrangement.tree_of, matrix, shifted, max_work, times)
+    return problem.staged(("tree", shifted, times), stages)
+
+
+def limits(matrix: Matrix, options: Options) -> Limits:
+    return Limits(matrix.memory, options.max_work, options.progress)
 
 
 class InversionCost(NamedTuple):
@@ -75,15 +87,14 @@ class InversionCost(NamedTuple):
     vectors: int
 
     @classmethod
-    def of(cls, need: Need, tree: AssemblyTree, factorised: bool = False) -> "InversionCost":
-        """The cost for this need. With `factorised`, the factors on `tree` exist already."""
-        factorisation = 0.0 if factorised else tree.work
-        if isinstance(need, EntryList):
-            wider, work = route(tree, need.rows, need.cols, factorised, need.on_pattern)
-            solves = 0 if wider else min(2 * VECTORS, *map(len, need.lines))
+    def of(cls, problem: Problem, tree: AssemblyTree, factorised: bool = False) -> "InversionCost":
+        """The cost for the problem's need. With `factorised`, the factors on `tree` exist."""
+        need, factorisation = problem.need, 0.0 if factorised else tree.work
+        if need.on_diagonal or isinstance(need, EntryList):
+            entries = need.rows, need.cols
+            wider, work = route(problem.matrix, tree, entries, factorised, _is_inside(need))
+            solves = 0 if wider else min(2 * VECTORS, *(len(line) or need.n for line in need.lines))
             return cls(wider or tree, work, 8 + solves)
-        if need.on_diagonal:
-            return cls(tree, factorisation + INVERSION * tree.work, 8)
         count = need.n if need.kind is Kind.WHOLE else need.vectors.shape[1]
         at_once = min(count, VECTORS) if need.kind is Kind.WHOLE else count
         return cls(tree, factorisation + 2 * solve_work(tree, 8 + count), 8 + 2 * at_once)
@@ -95,6 +106,10 @@ class InversionCost(NamedTuple):
         copies = sides * (itemsize + 4.0) * (matrix.nnz + matrix.n) if keep else 0.0
         factors = memory(self.tree, sides * itemsize, keep)
         return factors + copies + 5.0 * itemsize * matrix.n * self.vectors
+
+
+def _is_inside(need: Need) -> bool:
+    return isinstance(need, EntryList) and need.on_pattern
 
 
 def first_within(answers: Iterable[Answer], atol: float, rtol: float = 0.0) -> Answer:
@@ -114,29 +129,51 @@ class InverseReader(NamedTuple):
     """The source that `Need.ask` calls, for one inverse. Each method yields ever better answers.
 
     With `conjugate` the answers are the complex conjugates of those for the inverse at the
-    conjugate shift. For a real or Hermitian A they follow from the same factors.
+    conjugate shift. For a real or Hermitian A they follow from the same factors. With `measures`,
+    the last error of a determinant or of entries is measured, by two more runs. Otherwise that is
+    done only if the estimate is infinite. Any method may raise `measuring.Singular`.
     """
 
     inverse: Inverse
     need: Need
     options: Options
+    limits: Limits
     conjugate: bool = False
+    measures: bool = True
 
     def answers(self, of_logarithm: bool = False) -> Iterator[Answer]:
         """The need of the inverse, or log |det|, after a check of the caller's `spectrum`."""
         if spectrum := self.options.spectrum:
             defect = self.inverse.system.matrix.defect
             check_promise(spectrum, self.inverse.interior_points(), defect)
-        return self.inverse.log_modulus() if of_logarithm else self.need.ask(self)
+        if not of_logarithm:
+            return self.need.ask(self)
+        answers = self.inverse.log_determinants()
+        return self._measured(self.inverse, answers, None) if self.inverse.numeric.kept else answers
+
+    def _measured(
+        self,
+        inverse: Inverse,
+        answers: Iterator[Answer],
+        compute: Callable[[Inverse], np.ndarray] | None,
+    ) -> Iterator[Answer]:
+        """The answers that have an error, and then the value with its measured error."""
+        for answer in answers:
+            if answer.error < np.inf:
+                yield answer
+        if self.measures or not answer.error < np.inf:
+            measured = measuring.measured(inverse, answer.value, compute, self.limits)
+            yield measured or answer._replace(error=np.nan_to_num(answer.error, nan=np.inf))
 
     def entries(self) -> Iterator[Answer]:
         """The listed entries, the diagonal or the trace, by selected inversion or by solves."""
-        need = self.need
-        rows, cols = (need.cols, need.rows) if self.conjugate else (need.rows, need.cols)
-        inside = isinstance(need, EntryList) and need.on_pattern
-        if inverse := factors_holding(self.inverse, rows, cols, self.options.max_work, inside):
-            return inverse.selected(rows, cols, need.kind is Kind.TRACE)
-        return self.inverse.by_columns(rows, cols)
+        need, limits = self.need, self.limits
+        entries = (need.cols, need.rows) if self.conjugate else (need.rows, need.cols)
+        holding = factors_holding(self.inverse, entries, _is_inside(need), limits)
+        method = partial(by_inversion, progress=limits.progress) if holding else by_solves
+        read = partial(method, entries=entries, summed=need.kind is Kind.TRACE)
+        inverse = holding or self.inverse
+        return self._measured(inverse, read(inverse).answers(), lambda other: read(other).value)
 
     def trace(self) -> Iterator[Answer]:
         return self.entries()
@@ -147,17 +184,23 @@ class InverseReader(NamedTuple):
     def products(self) -> Iterator[Answer]:
         vectors = self.need.vectors.conj() if self.conjugate else self.need.vectors
         transposed = self.conjugate and self.inverse.system.matrix.is_complex
-        return self.inverse.products(vectors, transposed)
+        return self._products(vectors, transposed)
+
+    def _products(self, vectors: np.ndarray, transposed: bool = False) -> Iterator[Answer]:
+        for answer in self.inverse.products(vectors, transposed):
+            if answer.kind != "bound":
+                measuring.require_nonsingular(self.inverse, self.limits)
+            yield answer
 
     def whole(self) -> Iterator[Answer]:
         """The whole inverse as a sparse array, by blocks of columns that are refined separately."""
         n, options, errors = self.need.n, self.options, []
         array = np.empty((n, n), self.inverse.numeric.dtype)
         for first in range(0, n, VECTORS):
-            answers = self.inverse.products(unit_vectors(n, np.arange(n)[first:][:VECTORS]))
+            answers = self._products(unit_vectors(n, np.arange(n)[first:][:VECTORS]))
             answer = first_within(answers, options.atol, options.rtol)
             array[:, first : first + VECTORS] = answer.value
-            errors.append(answer[1:])
+            errors.append((answer.error, answer.kind))
         columns = np.tile(np.arange(n, dtype=np.int32), n)
         whole = from_arrays(array.ravel(), columns, n * np.arange(n + 1, dtype=np.int64))
         whole.eliminate_zeros()

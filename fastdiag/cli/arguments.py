@@ -20,6 +20,7 @@ _COMMANDS = {
     "funm": "a sparse approximation of the whole of f(T*A + S*I)",
     "apply": "f(T*A + S*I) times the vectors in a file",
     "logdet": "the log determinant of a positive definite T*A + S*I",
+    "slogdet": "the sign and the log modulus of the determinant of any nonsingular T*A + S*I",
     "density": "the density of states of a Hermitian T*A + S*I",
     "centrality": "the subgraph centrality of each node of a graph, from exp(T*A + S*I)",
     "plan": "the method, work and memory that a command would take",

@@ -62,6 +62,7 @@ def _report(
 ) -> Report:
     """Compute one result for the functions with these `names`, with any warnings or its error."""
     token = solving.shortfalls.set(caught := list[str]())
+    answer: Result | Plan | tuple[complex, Result]
     try:
         if request.density:
             answer, energies = _density(request, request.density, A, executor)
@@ -72,7 +73,8 @@ def _report(
     finally:
         solving.shortfalls.reset(token)
     messages = tuple(f"{file}: warning: {message}" for message in caught)
-    return Report(file, names, answer, A.shape[0], messages, energies)
+    sign, answer = answer if isinstance(answer, tuple) else (None, answer)
+    return Report(file, names, answer, A.shape[0], messages, energies, sign=sign)
 
 
 def _explained(file: str, error: Exception) -> str:
@@ -85,8 +87,8 @@ def _explained(file: str, error: Exception) -> str:
 
 def _answer(
     request: Request, A: sp.csr_array, functions: list[Function], executor: Cluster | None
-) -> Result | Plan:
-    """Compute or plan any quantity but a density.
+) -> Result | Plan | tuple[complex, Result]:
+    """Compute or plan any quantity but a density. `slogdet` also gives the sign.
 
     A complex scale or shift goes into f where it can (`_composed`), and otherwise into A.
     """

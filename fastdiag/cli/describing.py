@@ -24,6 +24,7 @@ def as_text(report: Report, request: Request) -> str:
     lines = []
     for at, function in enumerate(report.functions):
         value = f" = {np.ravel(answer.value)[at].item()}" if request.is_scalar else ""
+        value += "" if report.sign is None else f", sign {report.sign}"
         error = f"error {rounded_up(np.ravel(answer.error)[at])} ({answer.error_kind})"
         lines.append(
             f"{report.file}: {_title(request, function)}{value}, {error}, "
@@ -44,6 +45,8 @@ def in_json(report: Report, request: Request, path: str | None) -> str:
     fields = _fields(answer)
     if report.energies is not None and not request.plan_only:
         fields["energies"] = report.energies
+    if report.sign is not None:
+        fields["sign"] = report.sign
     if path is not None:
         fields["output"] = path
         if not request.is_scalar:

@@ -8,9 +8,19 @@ import numpy as np
 from fastdiag.core import Result
 from fastdiag.planning.plan import Plan
 
-QUANTITIES = ("trace", "diagonal", "entries", "funm", "apply", "logdet", "density", "centrality")
+QUANTITIES = (
+    "trace",
+    "diagonal",
+    "entries",
+    "funm",
+    "apply",
+    "logdet",
+    "slogdet",
+    "density",
+    "centrality",
+)
 # The quantities that take no -f, with the name under which their function is reported.
-IMPLIED_F = {"logdet": "log", "density": "density", "centrality": "exp"}
+IMPLIED_F = {"logdet": "log", "slogdet": "log", "density": "density", "centrality": "exp"}
 
 
 class DensityOptions(NamedTuple):
@@ -43,7 +53,7 @@ class Request:
     @property
     def is_scalar(self) -> bool:
         """Whether the quantity is one number for each function."""
-        return self.quantity in ("trace", "logdet")
+        return self.quantity in ("trace", "logdet", "slogdet")
 
     @property
     def calls(self) -> list[tuple[str, ...]]:
@@ -67,3 +77,4 @@ class Report:
     messages: tuple[str, ...] = ()
     energies: np.ndarray | None = None  # of a density
     names: np.ndarray | None = None  # of the rows
+    sign: complex | None = None  # of a determinant

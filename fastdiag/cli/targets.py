@@ -26,6 +26,7 @@ _SUFFIXES = {
     "funm": (".txt", ".csv", ".npz", ".mtx"),
     "apply": (".txt", ".csv", ".npy", ".mtx"),
     "logdet": (".txt", ".csv", ".npy"),
+    "slogdet": (".txt", ".csv", ".npy"),
     "density": (".csv", ".txt", ".npy", *PICTURES),
 }
 

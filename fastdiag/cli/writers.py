@@ -22,6 +22,7 @@ _ROWS = 2**16  # formatted at once
 def write(file: BinaryIO, suffix: str, report: Report, request: Request) -> None:
     """Write a value in the format of `suffix`, under its summary if the format has comments."""
     value, n, title = cast(Result, report.answer).value, report.n, as_text(report, request)
+    value = value if report.sign is None else np.array([report.sign, value])
     if suffix in PICTURES:
         _draw(file, suffix, report)
     elif suffix == ".csv" and request.density:
@@ -48,6 +49,8 @@ def _csv(report: Report, request: Request) -> Iterator[str]:
     if request.is_scalar:
         keys = {"function": np.array(titles, object)}
         titles, values = ["value"], [np.ravel(value)]
+        if report.sign is not None:
+            titles, values = ["sign", "value"], list(np.array([[report.sign], [value]]))
     elif request.quantity == "funm":
         listed = sp.coo_array(value)
         keys, values = {"row": names[listed.row], "column": names[listed.col]}, [listed.data]
@@ -119,7 +122,7 @@ def _columns(value: np.ndarray, request: Request) -> np.ndarray:
     """The value with one row for each column of the output: a vector's, or a function's."""
     if request.quantity == "apply":
         return value.reshape(len(value), -1).T
-    return np.reshape(value, (len(request.calls[0]), -1))
+    return np.reshape(value, (2 if request.quantity == "slogdet" else len(request.calls[0]), -1))
 
 
 def comment(mark: str, title: str) -> str:

@@ -6,6 +6,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def real(name: str, value: object) -> float:
@@ -61,3 +62,23 @@ def generator(name: str, value: Any) -> np.random.Generator:
         return np.random.default_rng(value)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a seed or a Generator, not {value!r}") from error
+
+
+def require_unmasked(name: str, given: object) -> None:
+    if np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked entries; fill them first, as with {name}.filled(0)")
+
+
+def indices(name: str, given: ArrayLike, n: int) -> np.ndarray:
+    """The argument called `name` as a flat int64 array, checked to lie in ``range(n)``."""
+    require_unmasked(name, given)
+    flat = np.ravel(given)
+    if flat.size and flat.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, not dtype {flat.dtype}")
+    outside = flat[(flat < 0) | (flat >= np.uint64(n))]
+    if outside.size:
+        raise ValueError(
+            f"{name} holds the index {outside[0]}, which is out of range: A has {n} rows, "
+            "numbered from 0"
+        )
+    return flat.astype(np.int64)

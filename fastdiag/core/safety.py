@@ -24,6 +24,8 @@ EIGENPAIRS = 2  # on the residuals of eigenpairs, for the terms beyond the first
 
 # Triangular factors.
 FACTORS = 4.0  # on norms of the inverse from solves with a few random vectors
+TAKAHASHI = 0.25  # on the worst case of one step of selected inversion, for all of its steps
+REPLICAS = 24  # on the largest change of a result in two runs with other roundings
 CORRECTION = 2  # on the next correction of iterative refinement, as the error of a solution
 SOLVE_PRECISION = 4  # on that correction for one random vector, as the error of any solve
 

@@ -1,43 +1,39 @@
 """`Factor`, the factorisation that a caller keeps, and the reuse of its symbolic analysis.
 
-The factors are multifrontal Cholesky or LU factors. The symbolic analysis is an `AssemblyTree`,
-which depends on the pattern alone. If A is Hermitian but for a tiny skew part, its Hermitian part
-is factorised, and iterative refinement against `matrix.original`, the caller's A, makes up for the
-rest.
+The factors are multifrontal Cholesky, L D L^H or LU factors. The symbolic analysis is an
+`AssemblyTree`. If A is Hermitian but for a tiny skew part, its Hermitian part is factorised, and
+iterative refinement against `matrix.original`, the caller's A, makes up for the rest.
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from fastdiag.core import LimitError, Memory, Options, checks, finish, require_memory, require_work
 from fastdiag.core.csr import frozen
 from fastdiag.core.options import Seed
-from fastdiag.factorization import ordering, pivoting
+from fastdiag.factorization import arrangement, ordering, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.nullspace import null_space
+from fastdiag.factorization.numeric import Limits
 from fastdiag.factorization.symbolic import AssemblyTree, Order
 from fastdiag.factorization.system import System
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors, stored_matrix
-from fastdiag.pattern.pattern import Pattern
 from fastdiag.runtime import threads
 
 # The largest rate of refinement against a removed skew part at which the factors of the Hermitian
 # part are kept. The covariance of a sample is then right within its square, 1%.
 _CONTRACTION = 0.1
-_STABLE = 1e3  # tuned: the pivot growth that one step of iterative refinement makes up for
+_STABLE = 1e6  # tuned: the pivot growth that one step of iterative refinement makes up for
 
 
-class Factorisation(NamedTuple):
-    """The assembly tree of a matrix's own pattern, and its factors, which may use another tree."""
-
-    tree: AssemblyTree
-    inverse: Inverse
+_Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
 
 
 class Factor:
@@ -52,24 +48,34 @@ class Factor:
         The shape and the dtype of A.
     """
 
-    def __init__(self, matrix: Matrix, tree: AssemblyTree | None, options: Options) -> None:
-        self._matrix, self._null, self._factors = matrix, options.null, None
+    def __init__(
+        self,
+        matrix: Matrix,
+        tree: AssemblyTree | None,
+        options: Options,
+        zeros: _Entries | None = None,
+    ) -> None:
+        """Factorise on the given `tree`, or on a new one that also holds the entries `zeros`."""
+        self._matrix, self._null = matrix, options.null
+        self._factors: Inverse | None = None
         self.shape, self.dtype = (matrix.n, matrix.n), matrix.dtype
-        if tree is None:
+        if not matrix.n:
             return
         try:
-            self._factors = _factorised(matrix, tree, options)
+            self._factors = _factorised(matrix, options, tree, zeros)
         except ValueError as refusal:
             if matrix.original is None or self._null is not None or isinstance(refusal, LimitError):
                 raise
         # The Hermitian part of A serves only if refinement makes up for the rest.
-        if self._factors is None or self._factors.inverse.contraction() > _CONTRACTION:
+        if self._factors is None or self._factors.contraction() > _CONTRACTION:
+            tree = self._factors.numeric.tree if self._factors else tree
             self._matrix, self._factors = matrix.original or matrix, None
-            self._factors = _factorised(self._matrix, tree, replace(options, spectrum=None))
+            self._factors = _factorised(self._matrix, replace(options, spectrum=None), tree, zeros)
 
-    def solve(self, b: ArrayLike | sp.sparray) -> np.ndarray:
+    def solve(self, b: ArrayLike | sp.sparray, trans: str = "N") -> np.ndarray:
         """The x for which A x = b, for `b` of shape (n,) or (n, m).
 
+        With `trans` "T" or "H", the transpose or the conjugate transpose takes the place of A.
         ``fd.apply(F, "inv", b)`` gives the same with its error.
 
         Examples
@@ -78,19 +84,61 @@ class Factor:
         >>> fd.factor(np.array([[2.0, 1.0], [1.0, 2.0]])).solve([3.0, 3.0]).round(9)
         array([1., 1.])
         """
+        if not isinstance(trans, str) or trans not in ("N", "T", "H"):
+            raise ValueError(f'trans must be "N", "T" or "H", not {trans!r}')
         given = checked_vectors(b, self.shape[0], "b")
         if self._factors is None or not given.size:
             return given.astype(np.result_type(given, self.dtype))
-        if null := self._factors.inverse.system.null:
+        self._require_no_null_space()
+        vectors = (given.conj() if trans == "H" else given).reshape(len(given), -1)
+        with threads.serial_blas(), np.errstate(all="ignore"):
+            solved = self._factors.solve(vectors, trans != "N")
+        if not np.isfinite(solved).all():
+            raise ValueError("the solution overflows double precision")
+        return (solved.conj() if trans == "H" else solved).reshape(given.shape)
+
+    def _require_no_null_space(self) -> None:
+        if self._factors and (null := self._factors.system.null):
             raise ValueError(
                 f"A is singular, as row {null.rows[0]} shows, so A x = b has no one solution; "
                 'fd.apply(F, "pinv", b) gives the least one'
             )
-        with threads.serial_blas(), np.errstate(all="ignore"):
-            solved = self._factors.inverse.solve(given.reshape(len(given), -1))
-        if not np.isfinite(solved).all():
-            raise ValueError("the solution overflows double precision")
-        return solved.reshape(given.shape)
+
+    @property
+    def inverse(self) -> LinearOperator:
+        """A^-1 as a `LinearOperator`, as for ``eigsh(A, sigma=0, OPinv=...)`` or ``cg(M=...)``.
+
+        Examples
+        --------
+        >>> import fastdiag as fd
+        >>> fd.factor(np.array([[2.0, 0.0], [0.0, 4.0]])).inverse @ np.ones(2)
+        array([0.5 , 0.25])
+        """
+        self._require_no_null_space()
+        adjoint = partial(self.solve, trans="H")
+        return LinearOperator(self.shape, self.solve, adjoint, self.solve, self.dtype, adjoint)
+
+    @property
+    def inertia(self) -> tuple[int, int, int]:
+        """How many eigenvalues of a Hermitian A are negative, zero and positive.
+
+        The zero ones are those of the null space that `fastdiag.factor` has found or was given.
+
+        Examples
+        --------
+        >>> import fastdiag as fd
+        >>> fd.factor(np.array([[0.0, 1.0], [1.0, 0.0]])).inertia
+        (1, 0, 1)
+        """
+        if not self._matrix.hermitian:
+            raise ValueError("inertia is for a Hermitian A, and this A is not")
+        if self._factors is None:
+            return 0, 0, 0
+        negative, null = self._factors.negative_eigenvalues(), self._factors.system.null
+        # Each null vector has become an eigenvalue with the sign of its grounding.
+        ground = null.ground[null.rows] if null else np.zeros(0)
+        negative -= int(np.count_nonzero(ground < 0))
+        return negative, len(ground), self.shape[0] - negative - len(ground)
 
     def sample(self, count: int, rng: Seed | None = None) -> np.ndarray:
         """An array of shape (n, count), whose columns are drawn from N(0, A^-1).
@@ -108,7 +156,7 @@ class Factor:
         generator = checks.generator("rng", rng)
         if self._factors is None:
             return np.zeros(shape, self.dtype)
-        inverse = self._factors.inverse
+        inverse = self._factors
         if not inverse.positive:
             raise ValueError(
                 "sample needs a Hermitian positive definite A, whose inverse is a covariance, and "
@@ -121,23 +169,26 @@ class Factor:
         with threads.serial_blas():
             return inverse.sample(noise)
 
-    def _flaw(self, factors: Factorisation) -> str:
+    def _flaw(self, factors: Inverse) -> str:
         """The end of the message of `sample`, which says how A fails to be positive definite."""
         if not self._matrix.hermitian:
             return " Hermitian"
-        return f", as row {pivoting.indefinite_row(factors.inverse.system, factors.tree)} shows"
+        limits = Limits(Memory(), np.inf, False)
+        row = pivoting.indefinite_row(factors.system, factors.numeric.tree, limits)
+        return f", as row {row} shows"
 
     def __repr__(self) -> str:
-        size = self._factors.inverse.numeric.size if self._factors else 0
+        size = self._factors.numeric.size if self._factors else 0
         return f"Factor of shape {self.shape} with {size:,} numbers"
 
     def __reduce__(self) -> tuple[object, tuple[type], dict[str, Any]]:
         """A and the order are stored, and not the factors, so a pickle is small and lasts."""
-        matrix, tree = self._matrix.original or self._matrix, self._factors and self._factors.tree
+        matrix = self._matrix.original or self._matrix
         state = {"A": _arrays(matrix.csr), "null": self._null, "eps": matrix.eps}
-        if tree:
+        if self._factors:
+            tree, state["spectrum"] = self._factors.numeric.tree, self._factors.system.spectrum
             state |= {"pattern": _arrays(tree.graph)[1:], "order": tuple(tree.order)}
-            state["spectrum"] = self._factors and self._factors.inverse.system.spectrum
+            state |= {"matched": tree.matched, "blocks": tree.blocks}
         return object.__new__, (Factor,), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -146,15 +197,21 @@ class Factor:
         if n:
             marks = np.ones(len(state["pattern"][0]), bool)
             graph = frozen(sp.csr_array((marks, *state["pattern"]), shape=(n, n)))
-            tree = AssemblyTree(graph, Order(*map(np.array, state["order"])))
+            order = Order(*map(np.array, state["order"]))
+            matched, blocks = (_copy(state.get(key)) for key in ("matched", "blocks"))
+            tree = AssemblyTree(graph, order, matched=matched, blocks=blocks)
+            # An earlier release kept the tree of A + A^T even where it permuted the rows.
+            tree = tree if "matched" in state or matrix.hermitian or matrix.diagonal.all() else None
         options = Options(
             spectrum=state.get("spectrum"), null=state["null"], max_work=np.inf, max_memory=np.inf
         )
         with threads.serial_blas(), np.errstate(all="ignore"):
-            Factor.__init__(self, matrix, tree, options)
+            Factor.__init__(self, matrix, tree, options, None if tree or not n else graph.nonzero())
 
 
-def _factorised(matrix: Matrix, tree: AssemblyTree, options: Options) -> Factorisation:
+def _factorised(
+    matrix: Matrix, options: Options, tree: AssemblyTree | None, zeros: _Entries | None
+) -> Inverse:
     """The first stable factors of A, or else those of least growth.
 
     A null space is sought unless A is proven nonsingular, and one that the caller gives is taken.
@@ -162,7 +219,15 @@ def _factorised(matrix: Matrix, tree: AssemblyTree, options: Options) -> Factori
     system = System(matrix, spectrum=options.spectrum)
     if not system.sigma_min or options.null is not None:
         system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null, False))
-    return Factorisation(tree, pivoting.best(system, tree, _instability, options.max_work))
+    if tree is None:
+        tree = finish(arrangement.tree_of(matrix, bool(system.null), options.max_work, 1, zeros))
+        require_work("the factor of A", tree.work, options.max_work, "")
+    limits = Limits(matrix.memory, options.max_work, options.progress)
+    return pivoting.best(system, tree, _instability, limits)
+
+
+def _copy(array: np.ndarray | None) -> np.ndarray | None:
+    return None if array is None else np.array(array)
 
 
 def _arrays(csr: sp.csr_array) -> tuple[np.ndarray, ...]:
@@ -178,43 +243,28 @@ def _instability(inverse: Inverse) -> float:
 def matrix_of(factor: Factor, memory: Memory) -> Matrix:
     """The matrix of a `Factor` for one call, with its factors and its assembly tree attached."""
     matrix = factor._matrix.on_account(memory)
-    if factor._factors:
-        matrix.factors = factor._factors
-        ordering.adopt(matrix.pattern, factor._factors.tree)
+    matrix.factors = factor._factors
+    if factor._factors and factor._factors.numeric.tree.is_plain:
+        ordering.adopt(matrix.pattern, factor._factors.numeric.tree)
     return matrix
 
 
-def tree_for(
-    matrix: Matrix, zeros: tuple[np.ndarray, ...] | None, like: Factor | None, max_work: float
-) -> AssemblyTree | None:
-    """The assembly tree of `like`, checked to hold A, or else a new one. None if A is empty.
+def tree_like(matrix: Matrix, like: Factor) -> AssemblyTree | None:
+    """The assembly tree of `like`, checked to hold A. None if A needs one of its own.
 
-    `zeros` has the rows and the columns of explicitly stored zeros, which a new tree holds too.
+    That is so if the tree rests on a row permutation or on blocks that do not suit A.
     """
-    if like is not None and like.shape != (matrix.n, matrix.n):
+    if like.shape != (matrix.n, matrix.n):
         raise ValueError(f"like has shape {like.shape}, but A has shape {(matrix.n, matrix.n)}")
-    if not matrix.n:
+    if like._factors is None:
         return None
-    if matrix.removed is not None and matrix.removed.nnz != matrix.nnz:
-        matrix = matrix.original or matrix  # some of its entries are all skew
-    if like is None or like._factors is None:
-        pattern = matrix.pattern
-        if zeros is not None:
-            graph = ordering.with_entries(pattern.graph, *zeros)
-            offsets = np.union1d(matrix.offsets, zeros[1] - zeros[0])
-            arrays = partial(tuple, (graph.indices, graph.indptr))
-            pattern = Pattern((matrix.n, graph.nnz), offsets, True, arrays, matrix.memory)  # type: ignore[arg-type]
-        tree = finish(ordering.tree_of(pattern, max_work))
-        require_work("the factor of A", tree.work, max_work, "")
-        return tree
-    graph, csr = like._factors.tree.graph, matrix.csr
-    same = np.array_equal(graph.indptr, csr.indptr) and np.array_equal(graph.indices, csr.indices)
-    if not same:
-        outside = sp.coo_array(csr.astype(bool) > graph.astype(bool))
-        if (off_diagonal := outside.row != outside.col).any():
-            at = off_diagonal.argmax()
-            raise ValueError(
-                f"A[{outside.row[at]}, {outside.col[at]}] is outside the pattern that like has "
-                "analysed. Leave like out, or store a 0 there in the first matrix"
-            )
-    return like._factors.tree
+    tree = like._factors.numeric.tree
+    outside = arrangement.entry_outside(tree, (matrix.original or matrix).csr)
+    if not tree.is_plain:
+        return None if outside or matrix.hermitian or System(matrix).symmetric else tree
+    if outside:
+        raise ValueError(
+            f"A[{outside[0]}, {outside[1]}] is outside the pattern that like has analysed. "
+            "Leave like out, or store a 0 there in the first matrix"
+        )
+    return tree

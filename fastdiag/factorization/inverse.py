@@ -1,28 +1,28 @@
-"""The determinant, solves and selected entries of the inverse, from the factors of a `System`.
+"""The determinant and solves, from the factors of a `System`.
 
-The system, called A here, is the caller's matrix less a multiple of I. The factors L U are those of
-H, which is the system with its rows scaled by `left`, its columns by `right`, and its rows perhaps
-permuted. A tiny skew part K, with ||K|| <= `defect`, may have been removed on input. Each result
-comes with its error. A method that yields `Answer`s gives the cheapest first, and the caller stops
-at one that meets its tolerance. `errors.py` has the analysis of the factors; here are the residual
-bounds, iterative refinement, and the undoing of the scaling and the row permutation.
+The system, called A here, is the caller's matrix less a multiple of I. The factors are those of H,
+which is the system with its rows scaled by `left` and its columns by `right`. A tiny skew part K,
+with ||K|| <= `defect`, may have been removed on input. A method that yields `Answer`s gives the
+cheapest first, and the caller stops at one that meets its tolerance. An estimate of the determinant
+or of entries is infinite if the system may be singular. `errors.py` and `estimates.py` analyse the
+factors; here are the residual bounds, iterative refinement, and the undoing of the scaling.
 
 Where A has a null space, the *grounded* matrix is factorised instead: A with its diagonal raised in
 one row for each null vector. The results are then the pseudodeterminant and the pseudoinverse.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from fastdiag.core import EPS, cached_property, safety
-from fastdiag.core.csr import unit_vectors, with_data
-from fastdiag.factorization import errors
-from fastdiag.factorization.numeric import VECTORS, NumericFactors
+from fastdiag.core.csr import with_data
+from fastdiag.factorization.errors import RoundingErrors
+from fastdiag.factorization.estimates import RANDOM_VECTORS, Estimates, random_vectors
+from fastdiag.factorization.numeric import NumericFactors
 from fastdiag.factorization.system import System
-from fastdiag_kernels.frontal.scaling import scale_entries
+from fastdiag_kernels.ordering.blocks import is_odd
 
 _REFINEMENTS = 3  # rounds of iterative refinement in `products`; tuned
 _MAX_SKEW_STEPS = 20  # of refinement in `solve`, where it must make up for a skew part; tuned
@@ -32,35 +32,35 @@ _LONG = float(np.finfo(np.longdouble).eps) / EPS  # long double's roundoff over 
 class Answer(NamedTuple):
     """A value, the largest absolute error of its entries, and the `kind` of that error.
 
-    The kind is "bound" or "estimate". One value may come with a bound, and then with an estimate.
+    The kind is "bound" or "estimate". One value may come with a bound, and then with estimates.
+    `replicas` are the values from runs with other roundings, if the error was measured by them.
     """
 
     value: np.ndarray
     error: float
     kind: str = "bound"
+    replicas: Sequence[np.ndarray] = ()
 
 
 class Inverse:
-    """The inverse of a system, held as the factors of its scaled matrix H.
+    """The inverse of a system, held as the factors of its scaled matrix H."""
 
-    Row i of H is row ``rows[i]`` of the system, if `rows` is not None.
-    """
+    def __init__(self, system: System, numeric: NumericFactors) -> None:
+        self.system, self.numeric = system, numeric
+        self.errors = RoundingErrors(system, numeric)
+        self.estimates = Estimates(system, numeric, self.errors)
+        self.is_measured_nonsingular = False
 
-    def __init__(
-        self, system: System, numeric: NumericFactors, rows: np.ndarray | None = None
-    ) -> None:
-        self.system, self.numeric, self.rows = system, numeric, rows
-        self.errors = errors.RoundingErrors(system, numeric, rows)
-        self._positions = None if rows is None else np.argsort(rows)
+    @property
+    def is_nonsingular(self) -> bool:
+        """Whether a bound, an estimate or a measurement has shown the system to be nonsingular."""
+        is_shown = self.is_measured_nonsingular or self.errors.relative_change < np.inf
+        return is_shown or self.estimates.of_log_determinant < np.inf
 
     @property
     def positive(self) -> bool:
         """Whether these are Cholesky's factors of a positive definite system."""
         return self.numeric.scaled.definite and self.system.sign > 0
-
-    def columns(self, cols: np.ndarray) -> np.ndarray:
-        """The columns of H^-1 that hold these columns of the system's inverse."""
-        return cols if self._positions is None else self._positions[cols]
 
     def interior_points(self) -> np.ndarray:
         """Points between the extreme eigenvalues of a Hermitian A.
@@ -70,73 +70,93 @@ class Inverse:
         scaled, system = self.numeric.scaled, self.system
         if system.null or not scaled.definite:
             return system.matrix.diagonal.real
-        scales = (scaled.left * scaled.right)[self.numeric.tree.order.rows]
-        return self.numeric.summary.pivots.real**2 / scales + system.pole.real
+        pivots = self.numeric.summary.diagonal.real**2
+        return pivots / (scaled.left * scaled.right) + system.pole.real
+
+    @cached_property
+    def condition(self) -> float:
+        """An estimate of ||A|| ||A^-1||, by two steps of the power method for each norm."""
+        norms = []
+        for times in self.system.multiply, self.solve_once:
+            vector = random_vectors(np.ones(self.system.n))[:, :1]
+            for transposed in False, True, False, True:
+                vector = times(vector.conj() / _largest_norm(vector), transposed)
+            norms.append(_largest_norm(vector))
+        return float(np.nan_to_num(np.prod(norms), nan=np.inf, posinf=np.inf))
+
+    def negative_eigenvalues(self) -> int:
+        """How many a Hermitian system has, by Sylvester's law of inertia.
+
+        Negative row scales mean that Cholesky has factorised the negative of the system.
+        """
+        signs = self.numeric.determinant_factors().real * self.numeric.scaled.left[0]
+        return int(np.count_nonzero(signs < 0))
 
     def sign(self) -> complex:
         """The determinant over its magnitude.
 
-        It is the phase of the product of the pivots, with a change of sign for each negative row
-        scale and each row interchange. A permutation of n rows is n interchanges less one for each
-        cycle.
+        It is the phase of det D, times the sign of the permutation that takes the column of each
+        pivot to its row.
         """
-        numeric, n = self.numeric, self.system.n
-        pivots, flips = numeric.summary.pivots, np.count_nonzero(numeric.scaled.left < 0)
-        if numeric.scaled.sides == 2:
-            firsts = np.repeat(numeric.tree.fronts.starts[:-1], numeric.tree.widths)
-            flips += np.count_nonzero(numeric.factors.swaps != np.arange(n) - firsts)
-        if self.rows is not None:
-            from scipy.sparse.csgraph import connected_components  # slow to import
+        if self.system.hermitian:
+            return (-1.0) ** self.negative_eigenvalues()
+        factors, (L, U) = self.numeric.determinant_factors(), self.numeric.structure.trees
+        parity = -1.0 if is_odd(L.order[U.place]) else 1.0
+        if factors.dtype.kind != "c":
+            return parity * (-1.0) ** np.count_nonzero(factors < 0)
+        phase = np.prod(factors / np.abs(factors))
+        return parity * phase / abs(phase)
 
-            permutation = sp.csr_array((np.ones(n), self.rows, np.arange(n + 1)))
-            flips += n - connected_components(permutation)[0]
-        if pivots.dtype.kind != "c":
-            return (-1.0) ** (flips + np.count_nonzero(pivots < 0))
-        # With one stored factor (`sides` = 1), each pivot occurs twice in the determinant.
-        phase = np.prod(pivots / np.abs(pivots)) ** (3 - numeric.scaled.sides) * (-1.0) ** flips
-        return complex(np.sign(phase.real)) if self.system.hermitian else phase / abs(phase)
+    @cached_property
+    def _log_sums(self) -> tuple[float, float]:
+        """The sum of the logs of the pivots less those of the scales, and that of their moduli."""
+        scaled, null = self.numeric.scaled, self.system.null
+        logs = np.log(np.abs(self.numeric.determinant_factors())) * (2 if scaled.definite else 1)
+        halves, powers = np.frexp([scaled.left, scaled.right])
+        rest = np.log(2 * np.abs(halves[np.abs(halves) != 0.5])).sum()  # 0 for powers of two
+        scales = (int(powers.sum()) - powers.size) * np.log(2) + rest
+        offsets = np.array([-scales, -null.log_ratio if null else 0.0])
+        return logs.sum() + offsets.sum(), np.abs(logs).sum() + np.abs(offsets).sum()
 
-    def log_modulus(self) -> Iterator[Answer]:
+    @property
+    def log_modulus(self) -> np.ndarray:
+        """log |det|."""
+        return np.asarray(self._log_sums[0])
+
+    def log_determinants(self) -> Iterator[Answer]:
         """log |det| with a bound if there is one, and then an estimate if the factors are kept.
 
-        It sums the logs of the pivots, less those of the scales, which are powers of two. Beside
-        the error of the factors, the logs and their pairwise sum add at most
+        Beside the error of the factors, the logs and their pairwise sum add at most
 
-            EPS ((log2(n) + 16) sum |terms| + 2 n).
+            EPS ((log2(n) + 16) sum |terms| + 8 n),
+
+        and as a rule less than 2 EPS sum |terms|.
         """
-        scaled, null = self.numeric.scaled, self.system.null
-        # With one stored factor (`sides` = 1), each pivot occurs twice in the determinant.
-        logs = np.log(np.abs(self.numeric.summary.pivots)) * (3 - scaled.sides)
-        powers = sum(int(np.frexp(d)[1].sum()) - len(d) for d in (scaled.left, scaled.right))
-        offsets = np.array([-powers * np.log(2), -null.log_ratio if null else 0.0])
-        value, sizes = logs.sum() + offsets.sum(), np.abs(logs).sum() + np.abs(offsets).sum()
-        rounding = EPS * ((np.log2(len(logs)) + 16) * sizes + 2 * len(logs))
+        n, sizes = self.system.n, self._log_sums[1]
         if np.isfinite(bound := self.errors.log_bound()):
-            yield Answer(value, bound + rounding)
+            yield Answer(self.log_modulus, bound + EPS * ((np.log2(n) + 16) * sizes + 8 * n))
         if self.numeric.kept:
-            yield Answer(value, self.errors.log_estimate() + rounding, "estimate")
+            error = self.estimates.of_log_determinant + 2 * EPS * sizes
+            yield Answer(self.log_modulus, error, "estimate")
 
     def solve_once(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """One forward and back substitution, with no refinement and no projection.
 
         With a null space this applies the inverse of the grounded matrix.
         """
-        left, right = self.numeric.scaled.left, self.numeric.scaled.right
-        if transposed:
-            solved = self.numeric.solve(vectors, right, left, True)
-            return solved if self._positions is None else solved[self._positions]
-        return self.numeric.solve(vectors if self.rows is None else vectors[self.rows], left, right)
+        scales = self.numeric.scaled.left, self.numeric.scaled.right
+        return self.numeric.solve(vectors, scales[transposed], scales[not transposed], transposed)
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
+    def solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Solve with the caller's own matrix, by iterative refinement, with no error estimate.
 
         Cholesky's factors take no step and others take one, unless a skew part must be made up for.
         """
         vectors = self.system.project(vectors)
-        solved, last = self.solve_once(vectors), 1.0
+        solved, last = self.solve_once(vectors, transposed), 1.0
         steps = 0 if self.numeric.scaled.definite else 1
         for _ in range(_MAX_SKEW_STEPS if self.errors.is_skewed else steps):
-            step = self.solve_once(vectors - self.system.multiply(solved))
+            step = self.solve_once(vectors - self.system.multiply(solved, transposed), transposed)
             solved += step
             change = np.fmax.reduce(np.abs(step).max(axis=0) / np.abs(solved).max(axis=0))
             # Stop if the next correction, about change^2 / last, is below EPS, or on stagnation.
@@ -152,7 +172,7 @@ class Inverse:
         """
         if not self.errors.is_skewed or self.system.null:
             return 0.0
-        vector, norms = errors.random_vectors(np.ones(self.system.n))[:, :1], []
+        vector, norms = random_vectors(np.ones(self.system.n))[:, :1], []
         for _ in range(4):
             vector = self.solve_once(self.system.multiply(vector) - self.system.csr @ vector)
             norms.append(_largest_norm(vector))
@@ -175,7 +195,8 @@ class Inverse:
 
         The first round also tries a correction from a residual in extended precision. Each round
         ends with an estimate: a multiple of the next correction, plus the error that no correction
-        shows, for which the rounding of the residual counts with sqrt(k + 4).
+        shows, for which the rounding of the residual counts with sqrt(k + 4). It holds only if the
+        system `is_nonsingular`.
         """
         system, csr = self.system, self.system.transposed if transposed else self.system.csr
         rhs, magnitudes = system.project(vectors), with_data(csr, np.abs(csr.data))
@@ -211,14 +232,13 @@ class Inverse:
         """
         system = self.system
         hidden = hidden + system.perturbation * np.abs(solved).max(axis=1)
-        both = self.solve_once(np.hstack([residual, errors.random_vectors(hidden)]), transposed)
+        both = self.solve_once(np.hstack([residual, random_vectors(hidden)]), transposed)
         step, responses = np.split(both, [residual.shape[1]], axis=1)
         largest = _largest_norm(system.project(responses).T)
-        limit = safety.FACTORS * largest / errors.RANDOM_VECTORS**0.5
+        limit = safety.FACTORS * largest / RANDOM_VECTORS**0.5
         if np.any(system.perturbation):  # unlike rounding, it may act alike on all rows
             coherent = system.project((system.perturbation * solved.T).T)
             limit += 2 * np.abs(system.project(self.solve_once(coherent, transposed))).max()
-        self.errors.require_nonsingular()
         return step, limit
 
     def _bounded(self, solved: np.ndarray, residual: np.ndarray) -> Answer:
@@ -235,73 +255,6 @@ class Inverse:
         skew = defect * _largest_norm(solved) if np.any(self.system.perturbation) else 0.0
         error = norm * (_largest_norm(residual) + skew) / (1 - norm * defect)
         return Answer(self.system.project(solved), error + EPS * float(np.abs(solved).max()))
-
-    def selected(self, rows: np.ndarray, cols: np.ndarray, summed: bool) -> Iterator[Answer]:
-        """Entries, or if `summed` their sum, by selected inversion (Takahashi et al., 1973).
-
-        They must lie in the pattern of the factors. Empty `rows` and `cols` mean the diagonal. The
-        bound on entry (i, j) is b sqrt(Z[i, i] Z[j, j]), where Z is the inverse and b comes from
-        `errors.inverse_bound`. It has the same form before and after scaling. A sum adds the
-        rounding of pairwise summation.
-        """
-        scaled, tree, listed = self.numeric.scaled, self.numeric.tree, bool(len(rows))
-        if not listed and self.rows is not None:
-            rows = cols = np.arange(self.system.n)
-        diagonal, values, largest = self.numeric.invert(*tree.locate(rows, self.columns(cols)))
-        bound = self.errors.inverse_bound(diagonal, largest)
-        diagonal *= scaled.left * scaled.right
-        sizes, n, combine = np.abs(diagonal), self.system.n, np.sum if summed else np.max
-        if len(rows):
-            left = scaled.left if self._positions is None else scaled.left[self._positions]
-            scale = scale_entries(rows, cols, scaled.right, left, np.sqrt(sizes), values)
-        else:
-            values, rows = diagonal, np.arange(n)
-            cols = rows
-        values = self._projected(values, rows, cols)
-        rounding = (np.log2(n) + 16) * EPS * np.abs(values).sum() if summed else 0.0
-        value = values.sum() if summed else values
-        if np.isfinite(error := bound * (scale if listed else combine(sizes))):
-            yield Answer(value, error + rounding)
-        yield Answer(value, combine(self._entry_errors(rows, cols, largest)) + rounding, "estimate")
-
-    def by_columns(self, rows: np.ndarray, cols: np.ndarray) -> Iterator[Answer]:
-        """Any entries, from a solve for each row, or for each column if those are fewer."""
-        by_rows = len(np.unique(rows)) < len(np.unique(cols))
-        lines, at = np.unique(rows if by_rows else cols, return_inverse=True)
-        values = np.empty(len(rows), self.numeric.dtype)
-        for first in range(0, len(lines), 2 * VECTORS):
-            block = lines[first : first + 2 * VECTORS]
-            solved = self.solve_once(unit_vectors(self.system.n, block), by_rows)
-            chosen = np.flatnonzero((at >= first) & (at < first + 2 * VECTORS))
-            values[chosen] = solved[(cols if by_rows else rows)[chosen], at[chosen] - first]
-        error = self._entry_errors(rows, cols, 0.0).max()
-        yield Answer(self._projected(values, rows, cols), error, "estimate")
-
-    def _projected(self, values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """Turn entries of the grounded inverse into those of the pseudoinverse."""
-        if not (null := self.system.null):
-            return values
-        return values + null.correction(self._solved_basis, rows, cols)
-
-    @cached_property
-    def _solved_basis(self) -> np.ndarray:
-        """The grounded inverse times the basis of the null space."""
-        assert self.system.null is not None
-        return self.solve_once(self.system.null.basis)
-
-    def _entry_errors(self, rows: np.ndarray, cols: np.ndarray, largest: float) -> np.ndarray:
-        """Estimated errors sqrt(v[i] w[j]) of these entries, unscaled and projected as they are.
-
-        v and w are the sensitivities of the rows and the columns of H^-1 to the backward error.
-        `largest` is the greatest entry that selected inversion met, or 0 if it did not run.
-        """
-        scaled, null = self.numeric.scaled, self.system.null
-        by_row, by_col = map(np.sqrt, self.errors.inverse_estimate(largest))
-        by_row, by_col = by_row * scaled.right, by_col * np.abs(scaled.left)
-        by_col = by_col if self._positions is None else by_col[self._positions]
-        if null:
-            by_row, by_col = null.project_bounds(by_row), null.project_bounds(by_col)
-        return by_row[rows] * by_col[cols]
 
 
 def _largest_norm(vectors: np.ndarray) -> float:

@@ -10,54 +10,69 @@ import contextlib
 import numpy as np
 
 from fastdiag.core import require_work
-from fastdiag.factorization import ordering, pivoting
+from fastdiag.factorization import arrangement, ordering
 from fastdiag.factorization.inverse import Inverse
-from fastdiag.factorization.numeric import solve_work
+from fastdiag.factorization.numeric import Limits, NumericFactors, solve_work
 from fastdiag.factorization.symbolic import AssemblyTree, TooExpensive
+from fastdiag.matrix.base import Matrix
 
 INVERSION = 1.5  # tuned: the work of selected inversion divided by that of the factorisation
 
 
 def route(
-    tree: AssemblyTree, rows: np.ndarray, cols: np.ndarray, factorised: bool, inside: bool
+    matrix: Matrix,
+    tree: AssemblyTree,
+    entries: tuple[np.ndarray, np.ndarray],
+    factorised: bool,
+    inside: bool,
 ) -> tuple[AssemblyTree | None, float]:
     """The assembly tree to invert on, or None for solves, and the work with any factorisation.
 
-    `factorised` says that factors on `tree` exist, and `inside` that their pattern is known to hold
-    the entries.
+    `entries` are rows and columns, and none mean the diagonal. `factorised` says that factors on
+    `tree` exist, and `inside` that the entries lie on the diagonal or in the pattern of A^T.
     """
     factoring = 0.0 if factorised else tree.work
-    if inside:
+    if (inside or not len(entries[0])) and tree.matched is None:
         return tree, factoring + INVERSION * tree.work
+    rows, cols = entries if len(entries[0]) else (np.arange(tree.n),) * 2
     lines = min(int(np.count_nonzero(np.bincount(indices))) for indices in (rows, cols))
     solves, inversion = factoring + solve_work(tree, lines), factoring + INVERSION * tree.work
     if inversion < solves:
-        located = tree.locate(rows, cols)[1]
-        # Each row is (index in the list, row, column) in a front, with a -1 outside the pattern.
-        missing = located[(located[:, 1] | located[:, 2]) < 0, 0]
+        missing = _missing(tree, rows, cols)
         if not len(missing):
             return tree, inversion
-        graph = ordering.with_entries(tree.graph, rows[missing], cols[missing])
         with contextlib.suppress(TooExpensive):
-            wider = AssemblyTree(graph, tree.order, solves / (1 + INVERSION))
-            if (1 + INVERSION) * wider.work < solves:
+            most = solves / (1 + INVERSION)
+            if tree.is_plain:
+                graph = ordering.with_entries(tree.graph, rows[missing], cols[missing])
+                wider = AssemblyTree(graph, tree.order, most)
+            else:
+                wider = arrangement.irreducible_tree(matrix, tree.matched, (rows, cols), most)
+            if wider.work < most:
                 return wider, (1 + INVERSION) * wider.work
     return None, solves
 
 
-def factors_holding(
-    inverse: Inverse, rows: np.ndarray, cols: np.ndarray, max_work: float, inside: bool
-) -> Inverse | None:
-    """Factors whose pattern holds these entries, or None if solves are cheaper.
+def _missing(tree: AssemblyTree, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """The indices of the entries that are neither in the factors' pattern nor known to be 0."""
+    located = tree.structure.locate(rows, cols)[1]
+    # Each row is (index in the list, row, column) in a front, with a -1 outside the pattern.
+    missing = located[(located[:, 1] | located[:, 2]) < 0, 0]
+    if tree.blocks is None:
+        return missing
+    by_rows = tree.structure.trees[0]  # the inverse is block lower triangular too
+    column_blocks = tree.blocks[tree.order.rows[by_rows.place[cols[missing]]]]
+    return missing[tree.blocks[rows[missing]] >= column_blocks]
 
-    Empty `rows` and `cols` mean the diagonal, which every pattern holds.
-    """
-    if not len(rows):
-        return inverse
-    old = inverse.numeric
-    tree, work = route(old.tree, rows, inverse.columns(cols), True, inside and inverse.rows is None)
-    require_work("the inversion", work, max_work)
+
+def factors_holding(
+    inverse: Inverse, entries: tuple[np.ndarray, np.ndarray], inside: bool, limits: Limits
+) -> Inverse | None:
+    """Factors whose pattern holds these entries, or None if solves are cheaper. See `route`."""
+    system, old = inverse.system, inverse.numeric
+    matrix = system.matrix if old.tree.is_plain else system.matrix.on_account(limits.memory)
+    tree, work = route(matrix, old.tree, entries, True, inside)
+    require_work("the inversion", work, limits.max_work)
     if tree is None or tree is old.tree:
         return None if tree is None else inverse
-    wider = pivoting.factorise(inverse.system, tree, old.scaled, True)
-    return Inverse(inverse.system, wider, inverse.rows)
+    return Inverse(system, NumericFactors(tree, old.scaled, True, limits))

@@ -1,10 +1,10 @@
-"""The numerical multifrontal factorisation H = L U, with its solves and its selected inversion.
+"""The numerical multifrontal factorisation of H, with its solves and its selected inversion.
 
 H is A with scaled rows and columns. Each *front* of the assembly tree eliminates a group of rows in
 a dense matrix, and its *panel* is its columns of a factor. Selected inversion gives the entries of
 H^-1 on the pattern of the factors, by Takahashi's equations. This module allocates the arrays, and
-runs the kernels of `fastdiag_kernels.frontal` on the tasks that the `AssemblyTree` schedules. A
-side is one stored triangular factor: L alone if U is L^H or L^T, and else L and U^T.
+runs the kernels of `fastdiag_kernels.frontal` on the tasks that the tree schedules. A *side* is one
+stored triangular factor: L alone if U is L^H or L^T, and else L and U^T.
 """
 
 import weakref
@@ -15,24 +15,37 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastdiag.core import cached_property
-from fastdiag.factorization.symbolic import AssemblyTree
-from fastdiag.runtime import cost, execution
+from fastdiag.core import LimitError, Memory, cached_property
+from fastdiag.factorization.schedule import Shape
+from fastdiag.factorization.symbolic import AssemblyTree, Structure
+from fastdiag.runtime import cost, execution, threads
 from fastdiag.runtime.blas import gemm_address
-from fastdiag_kernels.frontal import assembly, elimination, inversion, layout, substitution
+from fastdiag_kernels.frontal import elimination, inversion, layout, substitution, symbolic
+from fastdiag_kernels.frontal.assembly import ScaledCSR
+from fastdiag_kernels.frontal.pivots import Pivots
+from fastdiag_kernels.frontal.summary import Summary
 from fastdiag_kernels.support import pointers
 
 # All three are tuned.
 VECTORS = 32  # the most right-hand sides that one pass over the factors solves for
-_SMALL_GROWTH = 10  # below this pivot growth, no more careful factorisation is tried
+_SMALL_GROWTH = 100  # below this pivot growth, no more careful factorisation is tried
 _MIN_THREADED_WORK = 1e7  # operations of such a pass, from which each gets a thread
+_BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
 
 
 class Breakdown(Exception):
-    """The pivot in this `row` of H was 0, or was not positive in a Cholesky factorisation."""
+    """This `row` of H had no pivot but 0, or no positive one in a Cholesky factorisation."""
 
     def __init__(self, row: int) -> None:
         self.row = row
+
+
+class Limits(NamedTuple):
+    """The memory account of a call, its `max_work`, and its option `progress`."""
+
+    memory: Memory
+    max_work: float
+    progress: bool | None
 
 
 class Scaled(NamedTuple):
@@ -42,10 +55,11 @@ class Scaled(NamedTuple):
     ----------
     rows, columns
         A and A^T, as CSR.
-    sides, definite, signed
-        One side means Cholesky's L L^H if H is `definite`, and else a complex symmetric L L^T.
-        Two mean LU with pivoting inside each front, or, if `signed`, L S L^H without pivoting,
-        where S is a diagonal of signs.
+    sides, hermitian
+        Two sides mean L D U. One means L D L^H if H is `hermitian`, and else L D L^T.
+    threshold
+        The least ratio of a pivot to the other entries in its row and its column. None means
+        Cholesky's L L^H, with no pivoting.
     """
 
     rows: sp.csr_array
@@ -53,93 +67,156 @@ class Scaled(NamedTuple):
     left: np.ndarray
     right: np.ndarray
     sides: int
-    definite: bool
-    signed: bool = False
+    hermitian: bool
+    threshold: float | None
+
+    @property
+    def definite(self) -> bool:
+        return self.threshold is None
+
+    def for_kernels(self) -> tuple[ScaledCSR, ScaledCSR]:
+        """H^T and H."""
+        A, At = self.rows, self.columns
+        H = ScaledCSR(A.indptr, A.indices, A.data, self.left, self.right)
+        return ScaledCSR(At.indptr, At.indices, At.data, self.right, self.left), H
 
 
 class NumericFactors:
     """The factors of H on an assembly tree. They never change, so threads may share them.
 
-    The constructor factorises, and may raise `Breakdown`. Without `keep`, L and U are not stored,
-    and only the pivots and the sums in `summary` remain. Those suffice for a determinant.
+    The constructor factorises, and may raise `Breakdown` or `LimitError`. Without `keep`, L and U
+    are not stored, and only the pivots and the sums in `summary` remain. Those suffice for a
+    determinant. `structure` is that of the tree, after any exchanges and delays of pivots. `peak`
+    is the estimated peak in bytes.
     """
 
-    def __init__(self, tree: AssemblyTree, scaled: Scaled, keep: bool) -> None:
-        n, sides, self.dtype = len(tree.terms), scaled.sides, scaled.rows.dtype
-        self.tree, self.scaled, self.kept = tree, scaled, keep
+    def __init__(self, tree: AssemblyTree, scaled: Scaled, keep: bool, limits: Limits) -> None:
+        n, count, sides, self.dtype = tree.n, len(tree.parent), scaled.sides, scaled.rows.dtype
+        self.peak = memory(tree, sides * self.dtype.itemsize, keep)
+        limits.memory.require("the factor of A", self.peak)
+        self.tree, self.scaled, self.kept, self.structure = tree, scaled, keep, tree.structure
         self.factors = layout.Factors(
-            panels=np.zeros((sides, tree.fronts.offsets[-1] if keep else 0), self.dtype),
-            swaps=np.zeros(n if sides == 2 else 0, np.int32),
-            form=pointers.ADJOINT if scaled.definite else pointers.TRANSPOSED,
-            signed=scaled.signed,
+            storage=np.zeros(sides * tree.offsets[-1] if keep else 0, self.dtype),
+            offsets=tree.offsets,
+            panels=np.zeros(count, np.int64),
+            sides=sides,
+            form=pointers.ADJOINT if scaled.hermitian else pointers.TRANSPOSED,
         )
-        self.summary = elimination.FactorSummary(np.empty(n, self.dtype), *np.empty((2, sides, n)))
-        A, At = scaled.rows, scaled.columns
-        H = assembly.ScaledCSR(A.indptr, A.indices, A.data, scaled.left, scaled.right)
-        Ht = assembly.ScaledCSR(At.indptr, At.indices, At.data, scaled.right, scaled.left)
-        self._traverse(elimination.eliminate, (Ht, H), self.summary, upward=True)
+        D = np.empty((1 if scaled.definite else 4, n), self.dtype)
+        self.pivots = None if scaled.threshold is None else Pivots._make([*D, scaled.threshold])
+        self.summary = Summary(D[0], *np.empty((2, sides, n)))
+        allowance = limits.memory.left - self.peak, limits.max_work / cost(blas=1)
+        self._eliminate(np.minimum(allowance, 2.0**62).astype(np.int64), limits.progress)
 
-    @property
+    def _eliminate(self, allowance: np.ndarray, progress: bool | None) -> None:
+        """Run the factorisation. Delayed pivots may add the bytes and the work in `allowance`."""
+        tree, trees, sides = self.tree, self.structure.trees, self.scaled.sides
+        arrays = np.zeros((6, len(tree.parent)), np.int64)
+        state = layout.Elimination(
+            addresses=arrays[0],
+            spans=arrays[1],
+            summed=tree.widths.copy(),
+            eliminated=arrays[2],
+            labels=arrays[3],
+            own_labels=np.empty(sides * tree.n, np.int32),
+            grown=arrays[4:],
+            allowance=allowance,
+        )
+        if self.pivots:  # the panels that delays enlarge are raw memory, and last as long as these
+            weakref.finalize(self.pivots.diagonal, layout.release_all, arrays[4:].ravel())
+        arguments = self.pivots, self.scaled.for_kernels(), self.summary, state
+        kernel = partial(elimination.eliminate, trees, self.factors, *arguments)
+
+        def shape(s: int) -> tuple[int, int]:
+            return int(state.summed[s]), int(state.summed[s] + tree.below[s])
+
+        self._traverse(kernel, state.addresses, True, shape, progress)
+        if self.pivots:
+            found = [symbolic.after_pivoting(trees[side], state, side) for side in range(sides)]
+            terms = np.array([terms for _, terms in found])
+            self.structure = Structure((found[0][0], found[-1][0]), terms)
+
+    @cached_property
     def size(self) -> int:
         """The number of entries in the panels of all sides."""
-        return self.scaled.sides * self.tree.size
+        return int(self.structure.terms.sum())
 
     @cached_property
     def growth(self) -> float:
-        """The pivot growth: the maximum of (a row or column sum of |L| |U|) / sqrt(terms).
+        """The pivot growth: the maximum of (a row or column sum of |L| |D| |U|) / sqrt(terms).
 
         `terms` is the length of that row of L. The entries of H are scaled to about 1, so the root
         stands for that sum with good pivots.
         """
-        growth = (self.summary.products / np.sqrt(self.tree.terms)).max()
+        growth = (self.summary.products / np.sqrt(self.structure.terms)).max()
         return float(np.nan_to_num(growth, nan=np.inf))
-
-    @cached_property
-    def multiplier(self) -> float:
-        """The most by which a step of the selected inversion may multiply an error.
-
-        It is the maximum over k of ||L[:, k]||_1 ||U[k, :]||_1 / |l_kk u_kk|, where l_kk is u_kk
-        with one side, and 1 in LU.
-        """
-        pivots, norms = np.abs(self.summary.pivots), self.summary.columns
-        return float((norms[0] * norms[-1] / (pivots**2 if len(norms) == 1 else pivots)).max())
 
     @property
     def has_small_growth(self) -> bool:
         """Whether the pivot growth is so small that better pivots would gain little."""
         return self.scaled.definite or self.growth < _SMALL_GROWTH
 
-    def _traverse(self, kernel: Callable[..., int], *arguments: object, upward: bool) -> None:
+    def determinant_factors(self) -> np.ndarray:
+        """Numbers whose product is det D, or for Cholesky det L, by the rows of H.
+
+        A 2 by 2 block [a, op(b); b, c] gives b and det / b, where det / b = -1 / inverse[1, 0]. A
+        Hermitian one has eigenvalues of both signs, and gives |b| and det / |b| instead.
+        """
+        if self.pivots is None or not (firsts := np.flatnonzero(self.pivots.below)).size:
+            return self.summary.diagonal
+        fronts, factors = self.structure.trees[0], self.summary.diagonal.copy()
+        b, rest = self.pivots.below[firsts], -1 / self.pivots.inverse_below[firsts]
+        pair = (np.abs(b), -np.abs(rest)) if self.scaled.hermitian else (b, rest)
+        factors[firsts], factors[fronts.order[fronts.place[firsts] + 1]] = pair
+        return factors
+
+    def _traverse(
+        self,
+        kernel: Callable[..., int],
+        addresses: np.ndarray,
+        upward: bool,
+        shape: Shape,
+        progress: bool | None,
+    ) -> None:
         """Run `eliminate` or `invert` on the tree, in waves of tasks that may run at once."""
-        fronts, blas = self.tree.fronts, gemm_address(self.dtype)
-        addresses = np.zeros(len(fronts.parent), np.int64)
-        run = partial(kernel, fronts, self.factors, *arguments, blas, addresses)
+        schedule, blas = self.tree.schedule, gemm_address(self.dtype)
+        label = "factorising" if upward else "inverting"
+        bar = execution.Progress(label, self.tree.work, progress, bar_format=_BAR)
+
+        def run(fronts: np.ndarray, step: int, low: int, high: int) -> int:
+            status = kernel(blas, fronts, step, low, high)
+            if step in (layout.ALL_STEPS, layout.PIVOT_BLOCK):  # each front has one such task
+                bar.advance(schedule.costs[fronts].sum())
+            return status
+
         # After a second Ctrl-C a thread may outlive this call. So the frontal matrices are freed
         # only when the last reference to `run` is gone.
         weakref.finalize(run, layout.release_all, addresses)
-        with execution.persistent_pool() as each:
-            for wave in self.tree.waves(upward, save_memory=self.kept):
+        with bar, execution.persistent_pool() as each:
+            for wave in schedule.waves(upward, self.kept, shape):
                 execution.checkpoint()
-                failures = set(each(run, wave)) - {layout.SUCCESS}
-                if layout.NO_MEMORY in failures:
-                    raise MemoryError("no memory is left for a front of the factorisation")
-                if failures:
-                    raise Breakdown(int(fronts.order[min(failures)]))
+                if upward and self.pivots and wave[0][1] == layout.PANEL:
+                    continue  # pivoting has needed the whole panel, and so has computed it
+                _check(set(each(run, wave)) - {layout.SUCCESS})
 
     def invert(
-        self, ends: np.ndarray, positions: np.ndarray
+        self, rows: np.ndarray, cols: np.ndarray, progress: bool | None
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The selected inversion of H, for the entries that `AssemblyTree.locate` has placed.
+        """The selected inversion of H, for entries in the pattern of the factors.
 
-        Returns the diagonal of H^-1, those entries, and the largest |re| + |im| of an entry of H^-1
-        on the pattern of the factors.
+        Returns the diagonal of H^-1 if there is one side, those entries, and the largest
+        |re| + |im| of an entry of H^-1 on that pattern. An entry outside it is returned as 0.
         """
-        parent = self.tree.parent
-        values = np.empty(len(positions), self.dtype)
-        diagonal, largest = np.empty(len(self.tree.terms), self.dtype), np.empty(len(parent))
-        selected = inversion.SelectedEntries(ends, positions, values, diagonal, largest)
+        parent, structure = self.tree.parent, self.structure
+        values, addresses = np.empty(len(rows), self.dtype), np.zeros(len(parent), np.int64)
+        diagonal, largest = np.empty(self.tree.n, self.dtype), np.empty(len(parent))
+        selected = inversion.SelectedEntries(
+            *structure.locate(rows, cols), values, diagonal, largest
+        )
         children = np.bincount(parent + 1, minlength=len(parent) + 1)[1:]
-        self._traverse(inversion.invert, selected, children, upward=False)
+        arguments = self.factors, self.pivots, selected, children, addresses
+        kernel = partial(inversion.invert, structure.trees, *arguments)
+        self._traverse(kernel, addresses, False, structure.shape, progress)
         return diagonal, values, float(largest.max())
 
     def solve(
@@ -149,58 +226,74 @@ class NumericFactors:
         after: np.ndarray,
         transposed: bool = False,
         half: bool = False,
+        coupled: bool = True,
     ) -> np.ndarray:
         """``diag(after) H^-1 diag(before) vectors``, for real scales and an n by k array.
 
-        With `transposed`, H^T takes the place of H. With `half`, U does. They do not combine.
+        With `transposed`, H^T takes the place of H. With `half`, Cholesky's L^H does. They do not
+        combine. Unless `coupled`, the diagonal blocks of a block triangular H do.
         """
-        if transposed and self.scaled.definite:  # H^T is the conjugate of H
+        if transposed and self.scaled.hermitian:  # H^T is the conjugate of H
             return self.solve(vectors.conj(), before, after).conj()
         result = np.array(vectors, np.result_type(vectors, self.dtype), order="C")
         columns = result.view(self.dtype)  # real factors take the two parts as two vectors
-        passes = -(-columns.shape[1] // VECTORS)
-        tasks = [(columns[:, a:b],) for a, b in execution.ranges(columns.shape[1], passes)]
-        solve = partial(self._solve_in_place, before, after, transposed, half)
+        count, tile = columns.shape[1], 64 // self.dtype.itemsize
+        # Below 16 columns no BLAS takes part, so threads may share the tiles and change no bit.
+        passes = min(count // tile, threads.count()) if count < 16 else -(-count // VECTORS)
+        tasks = [(columns[:, a:b],) for a, b in execution.ranges(count, passes)]
+        reducible = (
+            self.scaled.for_kernels()[1] if coupled and self.tree.blocks is not None else None
+        )
+        solve = partial(self._solve_in_place, before, after, transposed, half, reducible)
         workers = 1 if solve_work(self.tree, VECTORS) < _MIN_THREADED_WORK else None
         list(execution.on_threads(solve, tasks, workers))
         return result
 
     def _solve_in_place(
-        self, before: np.ndarray, after: np.ndarray, transposed: bool, half: bool, block: np.ndarray
+        self,
+        before: np.ndarray,
+        after: np.ndarray,
+        transposed: bool,
+        half: bool,
+        reducible: ScaledCSR | None,
+        block: np.ndarray,
     ) -> None:
         """Forward and back substitution on a block of at most VECTORS columns."""
-        fronts, lanes = self.tree.fronts, 32 // self.dtype.itemsize  # a SIMD vector has 32 bytes
-        (n, count), contiguous = block.shape, block.copy()
+        trees, lanes = self.structure.trees, 32 // self.dtype.itemsize  # a SIMD vector has 32 bytes
+        (n, count), contiguous = block.shape, np.ascontiguousarray(block)
         count = count if count == 1 else -(-count // lanes) * lanes
         flat = np.zeros(n * count + layout.SLACK, self.dtype)
         X = flat[: n * count].reshape(n, count)
-        scratch = np.zeros(count * int(fronts.span.max()) + 4 * layout.SLACK, self.dtype)
-        if count == 1:
-            substitute = partial(substitution.substitute_one, fronts, self.factors, flat, scratch)
-        else:
-            arguments = fronts, self.factors, gemm_address(self.dtype), flat, scratch, count
-            substitute = partial(substitution.substitute, *arguments)
-        L, Ut = 0, self.scaled.sides - 1  # the sides
-        substitution.permute(contiguous, fronts.order, before, X, True)
-        if not half:
-            substitute(Ut if transposed else L, True)
-        # The kernels solve with L^T, and L^-H x is the conjugate of L^-T conj(x).
-        adjoint = self.scaled.definite and self.dtype.kind == "c"
-        if adjoint:
-            np.conj(flat, out=flat)
-        substitute(L if transposed else Ut, False)
-        substitution.permute(contiguous, fronts.order, after, X, False)
-        block[:] = contiguous.conj() if adjoint else contiguous
+        scratch = np.zeros(count * int(trees[0].span.max()) + 4 * layout.SLACK, self.dtype)
+        blas = None if count == 1 else gemm_address(self.dtype)
+        substitution.permute(contiguous, trees[transposed].order, before, X, True)
+        arguments = self.factors, self.pivots, reducible, blas, flat, scratch, count
+        substitution.solve(trees, *arguments, transposed, half)
+        substitution.permute(contiguous, trees[not transposed].order, after, X, False)
+        block[:] = contiguous
+
+
+def _check(failures: set[int]) -> None:
+    """Raise the error for the statuses of the tasks of a wave that have failed, if any have."""
+    if layout.NO_MEMORY in failures:
+        raise MemoryError("no memory is left for a front of the factorisation")
+    if layout.BEYOND_ALLOWANCE in failures:
+        raise LimitError(
+            "so many pivots of A are delayed that its factors outgrow max_work or max_memory. "
+            "Raise them."
+        )
+    if failures:
+        raise Breakdown(int(min(failures)))
 
 
 def memory(tree: AssemblyTree, itemsize: int, keep: bool) -> float:
     """The estimated peak bytes of a factorisation or an inversion. `itemsize` counts all sides.
 
-    Besides the factors and the live frontal matrices, it allows for six vectors, two int32 indices
-    for each row of a contribution block, and 150 bytes of the tree for each front.
+    Besides the factors and the live frontal matrices, it allows for eight vectors, four int32
+    indices for each row of a contribution block, and 200 bytes of the tree for each front.
     """
-    numbers = (tree.size if keep else 0) + tree.live + 6.0 * len(tree.terms)
-    return itemsize * numbers + 8.0 * int(tree.below.sum()) + 150.0 * len(tree.parent)
+    numbers = (tree.size if keep else 0) + tree.schedule.live + 8.0 * tree.n
+    return itemsize * numbers + 16.0 * int(tree.below.sum()) + 200.0 * len(tree.parent)
 
 
 def solve_work(tree: AssemblyTree, vectors: float) -> float:
@@ -212,6 +305,6 @@ def solve_work(tree: AssemblyTree, vectors: float) -> float:
     passes = -(-vectors // VECTORS)
     return cost(
         substitution=tree.size * vectors,
-        streamed=16 * tree.size * passes + 100 * len(tree.terms) * vectors,
+        streamed=16 * tree.size * passes + 100 * tree.n * vectors,
         scalar=300 * len(tree.parent) * passes,
     )

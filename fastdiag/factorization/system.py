@@ -1,8 +1,8 @@
 """The shifted matrix to be factorised, with its scalings and a bound on its least singular value.
 
-The matrix is A - pole I. Cholesky scales it to a diagonal near 1, and the other factorisations use
-Ruiz's equilibration. The bound comes from Gershgorin's theorem or from diagonal dominance. All
-scales are powers of two, so scaling makes no rounding error.
+The matrix is A - pole I. Cholesky scales it to a diagonal near 1, and the other factorisations as
+in `scaling.py`. The bound comes from Gershgorin's theorem or from diagonal dominance. All scales
+are powers of two, so scaling makes no rounding error.
 
 A tiny skew part K may have been removed from A on input. Then `matrix.defect` bounds ||K||, and
 where they are stored, `matrix.original` is the caller's A and `matrix.removed` is |K|.
@@ -14,10 +14,8 @@ import scipy.sparse as sp
 from fastdiag.core import EPS, cached_property
 from fastdiag.core.csr import frozen, with_data
 from fastdiag.factorization.nullspace import NullSpace
+from fastdiag.factorization.scaling import Scaling, scaling
 from fastdiag.matrix.base import Matrix, transposed
-from fastdiag_kernels.frontal.scaling import equilibrate
-
-_GRADED = 2.0**6  # tuned: a ratio of Ruiz's scales beyond which a second start is tried
 
 
 class System:
@@ -29,11 +27,8 @@ class System:
         That matrix, without any skew part of the size of rounding that was removed from A.
     spectrum
         The caller's interval for the eigenvalues of A, if there is one.
-    hermitian, symmetric
-        Whether `csr` equals its adjoint, and whether A is real symmetric, so that `csr` equals its
-        transpose at any pole.
-    sigma_min
-        A proven lower bound on its least singular value, or 0. The caller may know one.
+    hermitian
+        Whether `csr` equals its adjoint.
     """
 
     def __init__(
@@ -48,13 +43,28 @@ class System:
         self.matrix, self.pole, self.null, self.n = matrix, pole, null, matrix.n
         self.csr, self.spectrum = self._shifted(matrix.csr), spectrum
         self.hermitian = matrix.hermitian and not pole.imag
-        self.symmetric = matrix.hermitian and not matrix.is_complex
         self.is_complex = matrix.is_complex or bool(pole.imag)
-        self.sigma_min = 0.0 if null else max(_sigma_min_bound(matrix, pole, spectrum), sigma_min)
+        self._known_sigma_min = sigma_min
+
+    @cached_property
+    def sigma_min(self) -> float:
+        """A proven lower bound on the least singular value, or 0. The caller may know one."""
+        if self.null:
+            return 0.0
+        return max(_sigma_min_bound(self.matrix, self.pole, self.spectrum), self._known_sigma_min)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         return self.matrix.diagonal if self.csr is self.matrix.csr else self.csr.diagonal()
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether A equals its transpose, as `csr` then does at any pole."""
+        matrix = self.matrix
+        if matrix.hermitian or not matrix.is_complex:
+            return matrix.hermitian and not matrix.is_complex
+        A, At = vars(matrix.csr), vars(matrix.derived(transposed))
+        return all(np.array_equal(A[name], At[name]) for name in ("indptr", "indices", "data"))
 
     @cached_property
     def transposed(self) -> sp.csr_array:
@@ -116,20 +126,11 @@ class System:
         return (scales if self.sign > 0 else -scales), scales
 
     @cached_property
-    def balanced_scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """Row and column scales by Ruiz's equilibration, which bring each largest entry near 1.
-
-        Many scalings do that, and the start decides which is found. The one with the greatest
-        product gives the greatest determinant, and is preferred.
-        """
-        pairs = [self._equilibrated(np.ones(self.n), np.ones(self.n))]
-        if any(scales.max() > _GRADED * scales.min() for scales in pairs[0]):
-            pairs.append(self._equilibrated(*_geometric_scales(self.csr, self.symmetric)))
-        return max(pairs, key=lambda pair: sum(int(np.frexp(scales)[1].sum()) for scales in pair))
-
-    def _equilibrated(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        equilibrate(self.csr.indptr, self.csr.indices, self.csr.data, left, right)
-        return (right if self.symmetric else left), right
+    def scaling(self) -> Scaling:
+        """The scales for pivoting, with a matching. Raises `StructurallySingular`."""
+        if self.csr is self.matrix.csr:
+            return self.matrix.derived(_unshifted_scaling)
+        return scaling(self.csr, self.hermitian or self.symmetric)
 
     def skew(self, left: np.ndarray, right: np.ndarray) -> np.ndarray | float:
         """The row sums of |K| after scaling, for the skew part K that was removed from A.
@@ -141,28 +142,22 @@ class System:
         return np.abs(left) * (self.matrix.removed @ right)
 
     @property
+    def uncertainty(self) -> np.ndarray | float:
+        """For each row, about how far `csr` is from the matrix that the caller means."""
+        ones = np.ones(self.n)
+        rounding = EPS / 2 * np.abs(self.diagonal) if self.pole else 0.0
+        return rounding + self.skew(ones, ones) + (self.null.perturbation if self.null else 0.0)
+
+    @property
     def perturbation(self) -> np.ndarray | float:
         """For each row, a bound on how far `multiply` is from the matrix that the caller means."""
         slack = self.null.perturbation if self.null else 0.0
         return slack + (self.matrix.defect if self.matrix.original is None else 0.0)
 
 
-def _geometric_scales(csr: sp.csr_array, symmetric: bool) -> list[np.ndarray]:
-    """Row and column scales near those of Curtis and Reid (1972), as powers of two.
-
-    Theirs minimise the sum of the squared logs of the scaled entries. Here 40 alternating sweeps
-    over the rows and the columns approach that minimum.
-    """
-    pattern = with_data(csr, np.ones(csr.nnz))
-    logs = with_data(csr, np.log2(np.abs(csr.data).clip(1e-300)))
-    ones = np.ones(csr.shape[0])
-    row_logs, column_logs, right = logs @ ones, logs.T @ ones, np.zeros_like(ones)
-    in_row, in_column = (pattern @ ones).clip(1), (pattern.T @ ones).clip(1)
-    for _ in range(40):
-        left = -(row_logs + pattern @ right) / in_row
-        right = -(column_logs + pattern.T @ left) / in_column
-    powers = [(left + right) / 2] * 2 if symmetric else [left, right]
-    return [2.0 ** power.round().clip(-300, 300) for power in powers]
+def _unshifted_scaling(matrix: Matrix) -> Scaling:
+    """The scaling of A itself, which its analysis and its factorisation share."""
+    return scaling(matrix.csr, matrix.hermitian or System(matrix).symmetric)
 
 
 def _sigma_min_bound(matrix: Matrix, pole: complex, spectrum: tuple[float, float] | None) -> float:

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fastdiag.core import require_memory
+from fastdiag.core.checks import require_unmasked
 from fastdiag.matrix.runs import Runs
-from fastdiag.matrix.stored import require_unmasked, working_dtype
+from fastdiag.matrix.stored import working_dtype
 from fastdiag.matrix.toeplitz import describe
 
 

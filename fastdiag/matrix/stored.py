@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastdiag.core import EPS, MAX_ROWS, Memory
+from fastdiag.core.checks import require_unmasked
 from fastdiag.core.csr import frozen, with_data
 from fastdiag.matrix.base import Matrix, StoredMatrix, Survey
 from fastdiag.runtime import execution
@@ -165,11 +166,6 @@ def rounding_level(dtype: np.dtype) -> float:
 def _eps(dtype: np.dtype) -> float:
     """The machine epsilon of half or single precision, and that of a double for other dtypes."""
     return max(EPS, float(np.finfo(dtype).eps)) if dtype.char in "efF" else EPS
-
-
-def require_unmasked(name: str, given: object) -> None:
-    if np.ma.is_masked(given):
-        raise ValueError(f"{name} has masked entries; fill them first, as with {name}.filled(0)")
 
 
 def working_dtype(dtype: np.dtype, name: str) -> type:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastdiag.core.checks import require_unmasked
 from fastdiag.matrix.runs import RunPattern, Runs
-from fastdiag.matrix.stored import require_unmasked, working_dtype
+from fastdiag.matrix.stored import working_dtype
 
 _MAX_TOEPLITZ_ROWS = 2**61  # so that the sum of an index and two offsets fits in int64
 

@@ -17,9 +17,10 @@ from fastdiag.approximation.dense import check_promise
 from fastdiag.candidates import Budget, Candidate, factorising
 from fastdiag.candidates.factorising import InverseReader, InversionCost, first_within
 from fastdiag.core import EPS, Staged, Unsuitable
-from fastdiag.factorization import pivoting
+from fastdiag.factorization import failures, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.nullspace import null_space
+from fastdiag.factorization.numeric import Limits
 from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.factorization.system import System
 from fastdiag.quantities import Kind, Outcome, Problem
@@ -39,9 +40,14 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     # The work of one factorisation, in units of a real Cholesky factorisation.
     times = factorising.weight(matrix, shifted)
     passes = factorising.WITH_INVERSION if function.residue and need.on_diagonal else 1.0
-    tree = yield from factorising.analysed(problem, times * passes)
+    if factorised:
+        tree = matrix.factors.numeric.tree
+    else:
+        # A null space is removed by a change of the diagonal, and Cholesky needs no matching.
+        as_given = not (pole or function.pseudo or _must_be_definite(problem))
+        tree = yield from factorising.analysed(problem, times * passes, not as_given)
     inversion = InversionCost(tree, 0.0 if factorised else tree.work, 8)
-    inversion = InversionCost.of(need, tree, factorised) if function.residue else inversion
+    inversion = InversionCost.of(problem, tree, factorised) if function.residue else inversion
     low, high = matrix.surrogate.survey.gershgorin
     proven = matrix.hermitian and (shifted or not low <= pole.real <= high)
     if proven and not shifted and need.on_diagonal:  # no estimate will need its random vectors
@@ -88,44 +94,55 @@ def _require_served(problem: Problem) -> None:
             )
 
 
+def _must_be_definite(problem: Problem) -> bool:
+    is_logdet = problem.functions[0].logarithm and problem.need.kind is Kind.TRACE
+    return is_logdet and problem.matrix.hermitian
+
+
 def _run(problem: Problem, tree: AssemblyTree, budget: Budget) -> Iterator[Outcome]:
     """Ever better outcomes: from the caller's factors if they serve, and then from new ones."""
     matrix, options, (function,) = problem.matrix, problem.options, problem.functions
-    definite = function.logarithm and problem.need.kind is Kind.TRACE and matrix.hermitian
+    definite = _must_be_definite(problem)
     if options.spectrum:
         check_promise(options.spectrum, matrix.diagonal.real, matrix.defect)
-    use = functools.partial(_outcomes, problem)
-    given = matrix.factors.inverse if matrix.factors and options.null is None else None
+    limits = factorising.limits(matrix, options)._replace(max_work=budget.max_work)
+    use = functools.partial(_outcomes, problem, limits)
+    given = matrix.factors if options.null is None else None
     null = given.system.null if given else None
     # A Factor has no null space that shows only at the rounding of a narrow dtype.
     if function.pseudo and not null and (not given or matrix.eps > EPS):
         null = null_space(matrix, options.null)
     if given and not function.poles[0] and null is given.system.null:
         if null and not function.pseudo:
-            raise pivoting.singular(System(matrix), int(null.rows[0]), definite)
+            raise failures.singular(System(matrix), int(null.rows[0]), definite)
         if not definite or given.positive:
             yield from use(given)
             if given.numeric.has_small_growth:
                 return
     system = System(matrix, function.poles[0], options.spectrum, null if function.pseudo else None)
     if function.logarithm and system.sigma_min:  # a bound is to be had without keeping the factors
-        once = pivoting.attempts(system, tree, use, budget.max_work, definite, keep=False)
+        once = pivoting.attempts(system, tree, use, limits, definite, keep=False)
         yield from list(itertools.islice(once, 1))
-    yield from pivoting.attempts(system, tree, use, budget.max_work, definite)
+    yield from pivoting.attempts(system, tree, use, limits, definite)
 
 
-def _outcomes(problem: Problem, inverse: Inverse) -> Iterator[Outcome]:
+def _outcomes(problem: Problem, limits: Limits, inverse: Inverse) -> Iterator[Outcome]:
     """The outcomes from one factorisation, with the log determinant too if the need asks for it."""
     need, (function,), null = problem.need, problem.functions, inverse.system.null
     info = {"fill": inverse.numeric.size} | ({"nullity": len(null.rows)} if null else {})
     sign, determinant = inverse.sign() if need.kind is Kind.DETERMINANT else 1.0, None
     if getattr(need, "with_determinant", False) and inverse.positive:
         tolerances = problem.options.atol, problem.options.rtol
-        determinant = first_within(inverse.log_modulus(), *tolerances)[:2]
+        determinant = first_within(inverse.log_determinants(), *tolerances)[:2]
     residue = function.residue or 1.0
-    reader = InverseReader(inverse, need, problem.options)
-    for value, error, kind in reader.answers(function.logarithm):
+    reader = InverseReader(inverse, need, problem.options, limits)
+    for value, error, kind, others in reader.answers(function.logarithm):
         value = value if residue == 1 else residue * value
         values = [value] if need.kind is Kind.WHOLE else np.asarray(value)[None]
         errors = np.array([abs(residue) * error], float)
-        yield Outcome(values, errors, kind, None, info, sign=sign, log_determinant=determinant)
+        replicas = [residue * np.asarray(other)[None] for other in others]
+        outcome = Outcome(values, errors, kind, None, info, sign=sign, log_determinant=determinant)
+        outcome = outcome.but(replicas=replicas)
+        if kind != "bound" and not problem.is_met_by(outcome):
+            outcome = outcome.but(info=info | {"condition": inverse.condition})
+        yield outcome

@@ -50,7 +50,7 @@ def factorised(problem: Problem) -> Problem:
         return problem
     if not finish(driver.Driver(problem).first_attempt()).method.factorises:
         return problem
-    factor = Factor(matrix, finish(factorising.analysed(problem, 1)), problem.options)
+    factor = Factor(matrix, finish(factorising.analysed(problem, 1, False)), problem.options)
     return problem.about(matrix_of(factor, matrix.memory))
 
 
@@ -78,7 +78,7 @@ def _transposed_times(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     if matrix.hermitian and not matrix.is_complex:
         return _times(problem, matrix, vectors)
     if matrix.factors and vectors.any():
-        solved = factorising.first_within(matrix.factors.inverse.products(vectors, True), 0.0, rtol)
+        solved = factorising.first_within(matrix.factors.products(vectors, True), 0.0, rtol)
         return problem.functions[0].residue * solved.value
     return _times(problem, stored_matrix(matrix.csr.T, matrix.memory), vectors)
 

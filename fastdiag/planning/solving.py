@@ -24,6 +24,8 @@ from fastdiag.quantities import Outcome, Problem
 from fastdiag.quantities.base import V
 from fastdiag.runtime import threads
 
+_ILL_CONDITIONED = 1e6  # from this condition number on, a warning names it as the cause
+
 # If this holds a list, it collects the messages of this thread's ConvergenceWarnings instead.
 # The filters of `warnings` cannot do that, since all threads share them.
 shortfalls = contextvars.ContextVar[list[str] | None]("shortfalls", default=None)
@@ -98,6 +100,10 @@ def _shortfall(problem: Problem, outcome: Outcome) -> str:
     with np.errstate(all="ignore"):
         worst = int(np.where(problem.misses(outcome), outcome.error / tolerance, 0).argmax())
     cause = outcome.cause or f"rounding sets this floor; {_advice(problem, outcome)}"
+    if not outcome.cause and (condition := outcome.info.get("condition", 0)) > _ILL_CONDITIONED:
+        cause = (
+            f"A is ill conditioned, with a condition number of about {condition:.0e}, so {cause}"
+        )
     return (
         f"the error {outcome.error[worst]:.2g} of method {outcome.method!r} for f = "
         f"{problem.functions[worst].name} misses the tolerance {tolerance[worst]:.2g}: {cause}"

@@ -76,6 +76,8 @@ class Quantity(Generic[V]):
     shares
         For a diagonal, each row's own gain divided by `gain`. A method may weight the rows' errors
         by these.
+    least_scale
+        `rtol` is relative to at least this much.
     has_own_scale
         Whether `rtol` is relative to something other than the largest magnitude in the need.
     takes_lists, takes_moments
@@ -85,7 +87,7 @@ class Quantity(Generic[V]):
     name: str
     need: "Need"
     features: frozenset[Feature] = frozenset()
-    gain = 1.0
+    gain, least_scale = 1.0, 0.0
     shares: float | np.ndarray = 1.0
     has_own_scale = takes_lists = takes_moments = False
 

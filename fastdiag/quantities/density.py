@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdiag.core import EPS
+from fastdiag.core.checks import indices
 from fastdiag.matrix.base import KnownSpectrum, Matrix, Operand
 from fastdiag.matrix.moments import Moments
 from fastdiag.quantities.base import Feature, Kind, Need, Quantity
 from fastdiag.quantities.diagonal import Trace
-from fastdiag.quantities.entries import EntryList, indices
+from fastdiag.quantities.entries import EntryList
 from fastdiag.quantities.outcome import Outcome
 from fastdiag.spectrum.rows import sample_rows
 

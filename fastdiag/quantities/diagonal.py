@@ -53,6 +53,8 @@ class Trace(Need[V]):
 class LogDeterminant(Trace[np.float64]):
     """log det A = trace(log A), for a Hermitian positive definite A."""
 
+    least_scale = 1.0  # an absolute error of the log is a relative error of the determinant
+
     def __init__(self, matrix: Operand) -> None:
         super().__init__(matrix)
         if not matrix.hermitian:
@@ -79,7 +81,7 @@ class Entropy(Trace[np.float64]):
 class LogModulus(Need[np.float64]):
     """log |det A| for any nonsingular A. Its outcome also has the `sign` of the determinant."""
 
-    kind = Kind.DETERMINANT
+    kind, least_scale = Kind.DETERMINANT, 1.0
 
     def zeros(self, functions: int) -> np.ndarray:
         return np.zeros(functions)

@@ -14,11 +14,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastdiag.core import Unsuitable
+from fastdiag.core.checks import indices
 from fastdiag.matrix.balancing import scaled
 from fastdiag.matrix.base import Matrix, Operand
 from fastdiag.matrix.quasi_toeplitz import QuasiToeplitz
 from fastdiag.matrix.recognition import toeplitz_runs
-from fastdiag.matrix.stored import require_unmasked
 from fastdiag.matrix.toeplitz import Toeplitz, runs_of
 from fastdiag.quantities.base import CAUTION, Kind, Need, Quantity, Restore, distinct
 from fastdiag.quantities.outcome import Outcome
@@ -87,7 +87,7 @@ class EntryList(Need[np.ndarray]):
 
 
 class Entries(Quantity[np.ndarray]):
-    """The entries that the caller lists, in the shape of `rows` and `cols`.
+    """The entries that the caller lists, in the shape to which `rows` and `cols` broadcast.
 
     The diagonal entries of their rows are computed too, and count in the scale. Otherwise a tiny
     entry far from the diagonal could never meet `rtol`. If the list has far more rows than columns,
@@ -98,13 +98,20 @@ class Entries(Quantity[np.ndarray]):
     name, takes_lists = "entries", True
 
     def __init__(self, matrix: Operand, rows: ArrayLike, cols: ArrayLike) -> None:
-        self._shape = np.shape(rows)
-        if self._shape != np.shape(cols):
+        try:
+            self._shape = np.broadcast_shapes(np.shape(rows), np.shape(cols))
+        except ValueError:
             raise ValueError(
-                f"rows and cols must have the same shape, but they have {self._shape} "
-                f"and {np.shape(cols)}"
-            )
-        need = EntryList(matrix, indices("rows", rows, matrix.n), indices("cols", cols, matrix.n))
+                f"rows and cols must have the same shape, or broadcast to one, but they have "
+                f"{np.shape(rows)} and {np.shape(cols)}"
+            ) from None
+        if np.shape(rows) != np.shape(cols):
+            matrix.memory.require("the list of entries", 16.0 * math.prod(self._shape))
+        rows, cols = (
+            np.broadcast_to(indices(name, given, matrix.n).reshape(np.shape(given)), self._shape)
+            for name, given in (("rows", rows), ("cols", cols))
+        )
+        need = EntryList(matrix, rows.flatten(), cols.flatten())
         anchors, columns = distinct(need.rows), distinct(need.cols)
         if len(anchors) > 2 * len(columns):
             shared = np.intersect1d(anchors, columns, assume_unique=True)
@@ -161,18 +168,3 @@ class WholeByRuns(Need[QuasiToeplitz]):
 
     def zeros(self, functions: int) -> list[QuasiToeplitz]:
         return [QuasiToeplitz(runs_of(Toeplitz({}, 0)))]
-
-
-def indices(name: str, given: ArrayLike, n: int) -> np.ndarray:
-    """The argument called `name` as a flat int64 array, checked to lie in ``range(n)``."""
-    require_unmasked(name, given)
-    flat = np.ravel(given)
-    if flat.size and flat.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold integers, not dtype {flat.dtype}")
-    outside = flat[(flat < 0) | (flat >= np.uint64(n))]
-    if outside.size:
-        raise ValueError(
-            f"{name} holds the index {outside[0]}, which is out of range: A has {n} rows, "
-            "numbered from 0"
-        )
-    return flat.astype(np.int64)

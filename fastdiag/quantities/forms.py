@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastdiag.core import EPS
+from fastdiag.core.checks import require_unmasked
 from fastdiag.matrix.base import Matrix
-from fastdiag.matrix.stored import require_unmasked, tidy_csr
+from fastdiag.matrix.stored import tidy_csr
 from fastdiag.quantities.base import CAUTION, Number, Quantity
 from fastdiag.quantities.entries import EntryList
 from fastdiag.quantities.outcome import Outcome, magnitudes

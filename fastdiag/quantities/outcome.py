@@ -42,6 +42,8 @@ class Outcome:
         For a determinant, its value divided by its modulus.
     log_determinant
         log det A and its error, if the need has asked for them and they came cheaply.
+    replicas
+        The values of runs with other roundings, if the error was measured by them.
     """
 
     value: Any
@@ -56,6 +58,7 @@ class Outcome:
     entry_errors: np.ndarray | None = None
     sign: complex = 1.0
     log_determinant: tuple[Any, float] | None = None
+    replicas: Sequence[np.ndarray] = ()
 
     def __post_init__(self) -> None:
         if self.scale is None:
@@ -74,9 +77,9 @@ class Outcome:
         return cls(value, error, kind, degree, info, cause)
 
     def but(self, **changes: Any) -> "Outcome":
-        """A copy with changes. A new value resets `scale` and `entry_errors`, unless given."""
+        """A copy with changes. A new value resets what describes the old one, unless given."""
         if "value" in changes:
-            stale: dict[str, Any] = {"scale": None, "entry_errors": None}
+            stale: dict[str, Any] = {"scale": None, "entry_errors": None, "replicas": ()}
             return replace(self, **stale | changes)
         other = object.__new__(Outcome)  # `replace` takes a tenth of the time of a tiny call
         vars(other).update(vars(self), **changes)

@@ -23,11 +23,11 @@ import numpy as np
 
 from fastdiag.approximation import Approximation
 from fastdiag.approximation.fitting import Fitter
-from fastdiag.core import EPS, Options, Staged, Unsuitable, cached_property, finish
+from fastdiag.core import EPS, Options, Staged, Unsuitable, cached_property, finish, safety
 from fastdiag.core.staged import Shared
 from fastdiag.matrix.base import Matrix, Operand
 from fastdiag.quantities.base import Need, Quantity, V
-from fastdiag.quantities.outcome import Outcome
+from fastdiag.quantities.outcome import Outcome, magnitudes
 from fastdiag.scalar.function import Function
 from fastdiag.spectrum.intervals import Intervals
 from fastdiag.spectrum.rows import typical_entries
@@ -35,6 +35,7 @@ from fastdiag.spectrum.rows import typical_entries
 _T = TypeVar("_T")
 # These are tuned.
 _GUESS_SLACK = 30  # the factor by which a guessed scale may be too low, in judging an enclosure
+_MANY_VECTORS = 128  # an exact diagonal is taken to cost at least as much as so many samples
 _LEAST_MAX_WORK = 4e10  # the search for an enclosure may take a third of this or of `max_work`
 
 
@@ -113,7 +114,8 @@ class Problem(Generic[V]):
         """
         if self.known_scale is not None:
             return self.known_scale
-        return self.quantity.guess(*typical_entries(self.matrix, self.functions, peaks))
+        guess = self.quantity.guess(*typical_entries(self.matrix, self.functions, peaks))
+        return np.maximum(guess, self.quantity.least_scale)
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -144,7 +146,10 @@ class Problem(Generic[V]):
         """The outcome for the quantity, from an outcome for its need."""
         if self.quantity is not self.need:
             real = all(isinstance(function.at(1.0), float) for function in self.functions)
-            outcome = self.quantity.reduce(outcome, real and self.operand.hermitian)
+            reduce = partial(self.quantity.reduce, hermitian=real and self.operand.hermitian)
+            outcome = _measured(reduce, outcome) if outcome.replicas else reduce(outcome)
+        if self.quantity.least_scale:
+            outcome = outcome.but(scale=np.maximum(outcome.scale, self.quantity.least_scale))
         relative = self.need.relative and not self.need.is_empty
         return _relative_to_each_entry(outcome, self.options.atol) if relative else outcome
 
@@ -162,8 +167,12 @@ class Problem(Generic[V]):
     def intervals(self) -> Intervals:
         """The search for an interval that holds the spectrum, within its limit on work."""
         max_work = max(self.options.max_work, _LEAST_MAX_WORK) / 3
-        limits = self.options.spectrum, max_work, self.need.least_vectors
-        return Intervals(self.matrix, self.functions, *limits)
+        options, vectors = self.options, float(self.need.least_vectors)
+        if self.need.on_diagonal and not options.atol and options.samples is None:
+            # If the noise of a diagonal entry is a tenth of its size, sampling takes so many.
+            samples = 0.01 / max(options.rtol, EPS) ** 2 / self.need.weight(2)
+            vectors = min(max(samples, vectors), _MANY_VECTORS)
+        return Intervals(self.matrix, self.functions, options.spectrum, max_work, vectors)
 
     @cached_property
     def _planned(self) -> dict[Hashable, Shared]:
@@ -228,6 +237,19 @@ class Problem(Generic[V]):
 
 def _fitter(problem: Problem) -> Fitter:
     return Fitter(problem.intervals, problem.paired)
+
+
+def _measured(reduce: Callable[[Outcome], Outcome], outcome: Outcome) -> Outcome:
+    """The reduced outcome, with its error measured on the reduced replicas.
+
+    Errors of the need may cancel in the quantity, which no factor on the need's error can show.
+    """
+    exact = outcome.but(error=0 * outcome.error)
+    reduced = reduce(exact)
+    others = [reduce(outcome.but(value=value)).value for value in outcome.replicas]
+    change = np.max([magnitudes(other - reduced.value) for other in others], axis=0)
+    result = reduce(outcome)
+    return result.but(error=np.fmin(result.error, reduced.error + safety.REPLICAS * change))
 
 
 def _relative_to_each_entry(outcome: Outcome, atol: float) -> Outcome:

@@ -112,23 +112,6 @@ def persistent_pool() -> Iterator[Callable[[Callable[..., _T], Sequence[tuple]],
         yield run
 
 
-def abandonable(call: Callable[[], _T]) -> _T:
-    """Run a foreign call on a daemon thread, so that Ctrl-C can end the wait for it.
-
-    The call itself cannot be interrupted, and runs on.
-    """
-    future: concurrent.futures.Future[_T] = concurrent.futures.Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="fastdiag", daemon=True).start()
-    return future.result()
-
-
 class Runner:
     """Runs ``function(shared, *task)`` for many tasks, on threads or on the caller's executor.
 
@@ -272,23 +255,39 @@ def _in_order(
             future.cancel()
 
 
-def with_progress(items: Iterable[_T], count: int, label: str, wanted: bool | None) -> Iterator[_T]:
-    """Yield the `items`, with a progress bar on standard error.
+class Progress(contextlib.AbstractContextManager["Progress"]):
+    """A progress bar on standard error, which any thread may advance towards the `total`.
 
     If `wanted` is None, the bar appears after a second, and only in a terminal or a notebook.
+    `style` goes to tqdm.
     """
-    watched = is_watched()
-    due = time.monotonic() + (0 if wanted else 1)
-    bar = None
-    try:
-        for done, item in enumerate(items):
-            if bar is None and (wanted or wanted is None and watched) and time.monotonic() >= due:
-                from tqdm import tqdm
 
-                bar = tqdm(desc=label, total=count, initial=done, unit="chunk", leave=False)
-            if bar is not None:
-                bar.update()
+    def __init__(self, label: str, total: float, wanted: bool | None, **style: Any) -> None:
+        self._options = {"desc": label, "total": total, "leave": False, **style}
+        self._wanted, self._due = wanted, time.monotonic() + (0 if wanted else 1)
+        self._lock, self._done = threading.Lock(), 0.0
+        self._bar: Any = None
+
+    def advance(self, amount: float) -> None:
+        with self._lock:
+            if self._bar is None and self._wanted is not False and time.monotonic() >= self._due:
+                self._wanted = self._wanted or is_watched()
+                if self._wanted:
+                    from tqdm import tqdm
+
+                    self._bar = tqdm(initial=int(self._done), **self._options)
+            if self._bar is not None:
+                self._bar.update(int(amount))
+            self._done += amount
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def with_progress(items: Iterable[_T], count: int, label: str, wanted: bool | None) -> Iterator[_T]:
+    """Yield the `count` items, with a `Progress` bar."""
+    with Progress(label, count, wanted, unit="chunk") as progress:
+        for item in items:
+            progress.advance(1)
             yield item
-    finally:
-        if bar is not None:
-            bar.close()

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
@@ -48,7 +49,7 @@ def with_entry(value):
         (ValueError, "spectrum.*wrong", lambda: fd.trace(LARGE, "exp", spectrum=(0, 1))),
         (ValueError, "rows.*120.*out of range", lambda: fd.entries(A, "exp", [120], [0])),
         (ValueError, "cols.*-1.*out of range", lambda: fd.entries(A, "exp", [0], [-1])),
-        (ValueError, "same shape", lambda: fd.entries(A, "exp", [0, 1], [0])),
+        (ValueError, "same shape", lambda: fd.entries(A, "exp", [0, 1], [0, 1, 2])),
         (TypeError, "rows.*integers", lambda: fd.entries(A, "exp", [0.5], [0])),
         (ValueError, r"b must have shape \(120,\)", lambda: fd.apply(A, "exp", np.ones(7))),
         (ValueError, "b must be finite", lambda: fd.apply(A, "exp", np.full(120, np.nan))),
@@ -161,3 +162,10 @@ def test_global_state_is_left_alone():
     fd.trace(random_graph(300, 3), "exp", method="stochastic-full", rtol=0.1)
     assert pickle.dumps(np.random.get_state()) == state  # noqa: NPY002
     assert warnings.filters == filters and np.geterr() == errors
+
+
+def test_rows_and_columns_broadcast():
+    array, rows = np.arange(9.0).reshape(3, 3) / 9, np.array([[2], [0]])
+    exact = scipy.linalg.expm(array)
+    np.testing.assert_allclose(fd.entries(array, "exp", rows, [0, 1, 2]).value, exact[[2, 0]])
+    np.testing.assert_allclose(fd.entries(array, "exp", 1, range(3)).value, exact[1])

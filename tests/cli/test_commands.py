@@ -4,6 +4,7 @@ import importlib.metadata
 import io
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -207,6 +208,20 @@ def test_logdet(run, matrices):
     assert "direct" in run("plan triangle.npz --quantity logdet --pseudo").out
     refused = run("logdet b.npz")
     assert refused.status == 2 and "positive definite" in refused.err
+
+
+def test_slogdet(run):
+    sp.save_npz("swap.npz", sp.csr_array([[0.0, 2.0], [3.0, 0.0]]))
+    assert re.fullmatch(
+        r"swap.npz: slogdet = 1.79\d+, sign -1.0, .*\n", run("slogdet swap.npz").out
+    )
+    (record,) = run("slogdet swap.npz --json -o out.txt").records
+    assert [record["sign"], record["value"]] == np.loadtxt("out.txt").tolist()
+    run("slogdet swap.npz --shift 1j -o out.npy")
+    np.testing.assert_allclose(np.load("out.npy"), [-1, np.log(7)], atol=1e-14)
+    run("slogdet swap.npz -o out.csv")
+    assert Path("out.csv").read_text().startswith("function,sign,value,error\nslogdet,-1.0,1.79")
+    assert "direct" in run("plan swap.npz --quantity slogdet").out
 
 
 @pytest.mark.slow

@@ -10,11 +10,11 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, eigsh
 
 import fastdiag as fd
-from fastdiag.factorization import pivoting
-from fastdiag.factorization.symbolic import AssemblyTree
+from fastdiag.factorization import numeric, pivoting
+from fastdiag.factorization.schedule import Schedule
 from fastdiag_kernels.frontal import layout
 from oracles.dense import assert_covers, exponential, inverse
 from oracles.matrices import banded, grid, grid_eigenvalues, laplacian, shuffled
@@ -26,6 +26,9 @@ MATRICES = {
     "complex": banded(300, [1, 17], hermitian=True, complex_values=True) + 3 * sp.eye_array(300),
     "indefinite": grid(16, 15),
     "unsymmetric": shuffled(banded(300, [-7, 0, 1], seed=3) + 2 * sp.eye_array(300)),
+    "reducible": sp.csr_array(
+        sp.tril(grid(15, 20), -2) + sp.block_diag([grid(20, shift=3.0)] * 15)
+    )[np.random.default_rng(0).permutation(300)],
     "single": SQUARE.astype(np.float32),
 }
 
@@ -52,6 +55,90 @@ def test_it_solves_and_stands_in_for_the_matrix(name, carry):
     np.testing.assert_allclose((sign, result.value), np.linalg.slogdet(array), atol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["complex", "unsymmetric", "reducible"])
+def test_transposed_solves_and_the_inverse_as_an_operator(name):
+    A = MATRICES[name]
+    F, exact, b = fd.factor(A), inverse(A), np.cos(np.arange(A.shape[0])) * (1 + 2j)
+    for trans, expected in ("N", exact), ("T", exact.T), ("H", exact.conj().T):
+        np.testing.assert_allclose(F.solve(b, trans=trans), expected @ b, atol=1e-10)
+    np.testing.assert_allclose(F.inverse @ np.identity(len(b))[:, :5], exact[:, :5], atol=1e-10)
+    np.testing.assert_allclose(F.inverse.H @ b, exact.conj().T @ b, atol=1e-10)
+    with pytest.raises(ValueError, match='trans must be "N", "T" or "H"'):
+        F.solve(b, trans="C")
+
+
+def test_the_inverse_serves_scipy_s_eigensolver():
+    found = eigsh(SQUARE, 3, sigma=0, OPinv=fd.factor(SQUARE).inverse, v0=np.ones(930))[0]
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(SQUARE.toarray())[:3])
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        SQUARE,
+        -SQUARE,
+        grid(16, 15),
+        grid(16, 15, shift=1.3),
+        banded(300, [1, 17], hermitian=True, complex_values=True),
+        laplacian(nx.disjoint_union(nx.cycle_graph(20), nx.empty_graph(2))),
+        -laplacian(nx.cycle_graph(20)),
+        sp.csr_array((0, 0)),
+    ],
+)
+def test_inertia_counts_the_signs_of_the_eigenvalues(A):
+    signs = np.sign(np.linalg.eigvalsh(A.toarray()).round(12))
+    assert fd.factor(A).inertia == tuple(np.count_nonzero(signs == s) for s in (-1, 0, 1))
+
+
+def test_the_caller_s_order_is_taken():
+    A = laplacian(nx.star_graph(299)) + sp.eye_array(300)
+    hub_first, hub_last = (fd.factor(A, order=np.arange(300)[::step]) for step in (1, -1))
+    results = [fd.logdet(F) for F in (hub_first, pickle.loads(pickle.dumps(hub_first)), hub_last)]
+    for result in results:
+        assert_covers(result, np.log(301) + 298 * np.log(2))
+    assert (
+        results[0].info["fill"]
+        == results[1].info["fill"]
+        > 300**2 / 2
+        > 10 * results[2].info["fill"]
+    )
+    with pytest.raises(fd.LimitError, match="leave order out"):
+        fd.factor(A, order=np.arange(300), max_work=1e6)
+    with pytest.raises(ValueError, match="like or order"):
+        fd.factor(A, order=np.arange(300), like=hub_last)
+
+
+@pytest.mark.parametrize(
+    ("order", "words"),
+    [
+        ([0, 1], "must have shape"),
+        ([[0, 1, 2]], "must have shape"),
+        ([0, 2, 2], "repeats 2 and lacks 1"),
+        ([1, 2, 3], "index 3, which is out of range"),
+        ([0.0, 1.0, 2.0], "must hold integers"),
+    ],
+)
+def test_an_order_that_is_no_permutation_is_refused(order, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        fd.factor(np.identity(3), order=order)
+
+
+def test_a_progress_bar_on_request(capsys):
+    fd.factor(SQUARE)
+    assert not capsys.readouterr().err
+    fd.diagonal(fd.factor(SQUARE, progress=True), "inv", progress=True)
+    shown = capsys.readouterr().err
+    assert "factorising" in shown and "inverting" in shown
+
+
+def test_like_with_permuted_rows_or_blocks_serves_any_matrix():
+    A, b = MATRICES["reducible"], np.arange(300.0)
+    F = fd.factor(A)
+    for other in 2 * A, A.T, A + A.T, sp.eye_array(300):
+        solved = fd.factor(other, like=F).solve(b)
+        assert np.abs(other @ solved - b).max() < 1e-12 * np.abs(solved).max()
+
+
 def test_it_is_not_factorised_again(monkeypatch):
     F = fd.factor(SQUARE)
     monkeypatch.delattr(pivoting, "NumericFactors")
@@ -61,7 +148,7 @@ def test_it_is_not_factorised_again(monkeypatch):
 
 @pytest.mark.slow
 def test_an_interruption_stops_the_fronts_and_frees_them(monkeypatch):
-    A, waves, left = grid(20, 20, 20, shift=6.0), AssemblyTree.waves, []
+    A, waves, left = grid(20, 20, 20, shift=6.0), Schedule.waves, []
 
     def interrupted(*arguments, **keywords):
         yield next(waves(*arguments, **keywords))
@@ -72,7 +159,7 @@ def test_an_interruption_stops_the_fronts_and_frees_them(monkeypatch):
         release_all(held)
         left.append(np.count_nonzero(held))
 
-    monkeypatch.setattr(AssemblyTree, "waves", interrupted)
+    monkeypatch.setattr(Schedule, "waves", interrupted)
     monkeypatch.setattr(layout, "release_all", release)
     with contextlib.suppress(KeyboardInterrupt):
         fd.factor(A)
@@ -123,6 +210,8 @@ def test_what_a_factor_cannot_do():
         fd.factor(grid(16, 15, shift=0.5)).sample(1)
     with pytest.raises(ValueError, match="not Hermitian"):
         fd.factor(MATRICES["unsymmetric"]).sample(1)
+    with pytest.raises(ValueError, match="inertia is for a Hermitian A"):
+        _ = fd.factor(MATRICES["unsymmetric"]).inertia
     with pytest.raises(ValueError, match=r"not positive definite.*row \d+"):
         fd.logdet(fd.factor(grid(40, 41, shift=0.5)))
     with pytest.raises(ValueError, match="shape"):
@@ -132,7 +221,12 @@ def test_what_a_factor_cannot_do():
     with pytest.raises(ValueError, match=r"singular.*row \d+"):
         fd.factor(grid(41))
     F = fd.factor(laplacian(nx.path_graph(900)))
-    for call in F.solve, lambda b: fd.apply(F, "inv", b), lambda _: fd.logdet(F):
+    for call in (
+        F.solve,
+        lambda _: F.inverse,
+        lambda b: fd.apply(F, "inv", b),
+        lambda _: fd.logdet(F),
+    ):
         with pytest.raises(ValueError, match="singular.*pinv"):
             call(np.ones(900))
     assert_covers(fd.logdet(F, pseudo=True), np.log(900))
@@ -184,7 +278,7 @@ def test_like_names_an_entry_outside_the_pattern_unless_a_zero_was_stored_there(
 @pytest.mark.slow
 def test_a_factor_beyond_the_caps_is_not_allocated(monkeypatch):
     A = grid(30, 30, 30, shift=6.0)
-    monkeypatch.delattr(pivoting, "NumericFactors")
+    monkeypatch.delattr(numeric.layout, "Factors")
     for cap in {"max_memory": 2e7}, {"max_work": 1e8}:
         with pytest.raises(fd.LimitError, match=next(iter(cap))):
             fd.factor(A, **cap)

@@ -72,13 +72,6 @@ def test_a_laplacian_that_was_rounded_beside_a_heavy_self_loop():
     )
 
 
-def test_the_search_for_pivots_keeps_to_max_work():
-    with pytest.raises(fd.LimitError, match=r"no good pivot in row \d+.*max_work"):
-        fd.slogdet(grid(16, 17, 18), max_work=1e9)
-    with pytest.warns(fd.ConvergenceWarning):
-        assert fd.slogdet(grid(16, 17, 18, disorder=1.0), max_work=1e9, rtol=1e-15)[1].error < 1e-3
-
-
 @pytest.mark.slow
 def test_given_null_vectors():
     second = sp.csr_array(sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(28, 30)))
@@ -175,3 +168,24 @@ def test_logdet_points_to_slogdet():
 def test_a_resolvent_at_an_eigenvalue():
     with pytest.raises(ValueError, match="an eigenvalue of A"):
         fd.diagonal(grid(41, 41, shift=2.0), fd.functions.resolvent(2.0))
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_a_structurally_singular_matrix_is_refused_before_any_ordering(symmetric, monkeypatch):
+    A = sp.lil_array(sp.block_diag([grid(20, 20, shift=5.0), sp.csr_array((2, 2))]))
+    A[400, 7] = A[401, 7] = 1.0  # two rows with one column between them
+    A[7 if symmetric else 9, 400] = A[7, 401] = 1.0
+    monkeypatch.delattr("fastdiag.factorization.ordering.analysed")
+    for call in fd.slogdet, fd.factor:
+        with pytest.raises(ValueError, match=r"structurally singular.* row 40[01]"):
+            call(A)
+
+
+def test_an_ill_conditioned_matrix_is_called_that_with_its_condition_number():
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.standard_normal((40, 40)))[0] for _ in range(2))
+    with pytest.warns(fd.ConvergenceWarning, match=r"ill conditioned.* about (.e.11|1e.12)"):
+        result = fd.diagonal(U * np.append(np.ones(39), 1e-12) @ V, "inv", method="direct")
+    assert 3e11 < result.info["condition"] < 1.1e12
+    with pytest.raises(ValueError, match=r"row \d+.*ill conditioned.* about .e.1[5-9]"):
+        fd.slogdet(U * np.append(np.ones(39), 1e-20) @ V)

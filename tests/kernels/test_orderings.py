@@ -1,12 +1,13 @@
-"""The kernels of the symbolic analysis, the orderings and the scaling, against naive twins."""
+"""The kernels of the symbolic analysis and of the orderings, against naive twins."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.sparse.csgraph import connected_components
 
 from fastdiag.core.csr import frozen
-from fastdiag_kernels.frontal import dissection, layout, minimum_degree, scaling, symbolic
+from fastdiag_kernels.frontal import layout, symbolic
+from fastdiag_kernels.ordering import grids, minimum_degree, pieces, separators
 from oracles import orderings
 from oracles.matrices import grid
 
@@ -41,9 +42,7 @@ def analyse(graph, order, starts, head=None, max_work=np.inf):
     starts, terms = starts.astype(np.int32), np.empty(n, np.int32)
 
     def run(ends, rows, relative):
-        fronts = layout.Fronts(
-            order, place, starts, ends, rows, relative, parent, none, none, none, far
-        )
+        fronts = layout.Fronts(order, place, starts, ends, rows, relative, parent, none, none, none)
         below = np.zeros(count, np.int64)
         done = symbolic.traverse_row_subtrees(
             graph.indptr, graph.indices, fronts, head, below, terms, max_work
@@ -80,7 +79,7 @@ def test_the_tree_and_the_fill_are_those_of_graph_elimination(graph, widest):
         if rows:
             assert [all_rows(fronts, fronts.parent[s])[k] for k in fronts.relative[mine]] == rows
         lengths[all_rows(fronts, s)] += starts[s + 1] - starts[s]
-    assert np.array_equal(terms, lengths)
+    assert np.array_equal(terms[order], lengths)
 
 
 def test_a_chain_of_fronts_has_the_rows_of_its_whole_supernode():
@@ -107,7 +106,7 @@ def test_entries_are_located_in_the_front_of_their_earlier_index(graph):
     fronts, _ = analyse(graph, *shuffled_groups(n, 3))
     rows, cols = np.random.default_rng(1).integers(n, size=(2, n // 2 + 1))
     ends, located = np.zeros(len(fronts.parent) + 1, np.int64), np.empty((len(rows), 3), np.int32)
-    symbolic.locate(fronts, rows, cols, ends, located)
+    symbolic.locate((fronts, fronts), rows, cols, ends, located)
     assert sorted(located[:, 0]) == list(range(len(rows)))
     for s in range(len(fronts.parent)):
         local = {row: k for k, row in enumerate(all_rows(fronts, s))}
@@ -138,20 +137,18 @@ def test_amalgamation_gives_a_postorder_with_the_same_fill(graph, overhead):
     n = graph.shape[0]
     order, starts = shuffled_groups(n, 1)
     fronts, _ = analyse(graph, order, starts)
-    first = np.empty(n, np.int64)
-    opens = symbolic.amalgamate(
-        np.diff(starts), np.diff(fronts.ends), fronts.parent, overhead, first
-    )
-    assert sorted(first) == list(range(n))
-    reordered = order[np.argsort(first)]
+    arrays = order, fronts.starts, fronts.parent, np.diff(fronts.ends)
+    reordered, starts, parent, below = symbolic.amalgamate(*arrays, overhead)
+    assert sorted(reordered) == list(range(n))
     assert orderings.fill(graph, reordered) == orderings.fill(graph, order)
-    parent = analyse(graph, reordered, np.append(np.sort(first[opens]), n))[0].parent
+    assert below.tolist() == list(map(len, orderings.front_rows(graph, reordered, starts)))
+    assert np.array_equal(parent, analyse(graph, reordered, starts)[0].parent)
     for s in np.flatnonzero(parent >= 0):  # all fronts up to the parent are its descendants
         assert ((s < parent[s : parent[s]]) & (parent[s : parent[s]] <= parent[s])).all()
     if overhead == np.inf:
-        assert opens.sum() == connected_components(graph)[0]
+        assert len(parent) == connected_components(graph)[0]
     if graph is GRAPHS["clique"]:  # no merge adds a zero
-        assert opens.sum() <= 2
+        assert len(parent) <= 2
 
 
 def test_a_job_runs_after_all_jobs_that_it_waits_for():
@@ -164,17 +161,95 @@ def test_a_job_runs_after_all_jobs_that_it_waits_for():
     assert (np.bincount(job)[job[(work >= 8) & (level[job] > 0)]] == 1).all()
 
 
-def by_minimum_degree(graph, included=None, steps=10**9, capacity=None):
-    included = np.ones(graph.shape[0], bool) if included is None else included
-    state, rows = minimum_degree.empty_graph(graph.nnz, included), np.flatnonzero(included)
+def piece_of(graph, weights=None):
+    """The piece of a whole graph, and the row of each of its vertices."""
+    n = graph.shape[0]
+    weights, numbers = (
+        np.ones(n, np.int32) if weights is None else weights,
+        np.full(n, -1, np.int32),
+    )
+    piece = pieces.compress(graph.indptr, graph.indices, weights, numbers)
+    return piece, np.argsort(numbers)[n - len(piece.vertices) :]
+
+
+def edges_of(piece):
+    return [set(row.tolist()) for row in np.split(piece.indices, piece.indptr[1:-1])]
+
+
+@each_graph
+def test_rows_with_equal_patterns_get_one_leader(graph):
+    copies = np.random.default_rng(0).permutation(np.arange(2 * graph.shape[0]) // 2)
+    doubled = pattern((graph + sp.eye_array(graph.shape[0]))[copies][:, copies])
+    closed = [row | {i} for i, row in enumerate(orderings.neighbours(doubled))]
+    leaders = np.empty(len(closed), np.int32)
+    pieces.find_leaders(doubled.indptr, doubled.indices, leaders)
+    assert leaders.tolist() == [closed.index(row) for row in closed]
+
+
+def test_pieces_are_subgraphs_with_their_weights_and_their_halo():
+    graph, weights = GRAPHS["random"], np.arange(67, dtype=np.int32) % 4
+    piece, rows = piece_of(graph, weights)
+    assert sorted(rows) == np.flatnonzero(weights).tolist()
+    assert np.array_equal(piece.weights, weights[rows])
+    edges = edges_of(piece)
+    assert edges == orderings.neighbours(graph[rows][:, rows])
+    own = np.flatnonzero(sides := (np.arange(len(rows)) % 3 == 0).astype(np.int8))
+    part = pieces.part(piece, sides, 1)
+    halo = set().union(*(edges[v] for v in own)) - set(own)
+    assert np.array_equal(part.vertices, own) and len(part.weights) == len(own) + len(halo)
+    for v, row in zip(own, edges_of(part), strict=True):
+        assert {own[u] for u in row if u < len(own)} == edges[v] - halo
+        assert part.weights[list(row)].sum() == piece.weights[list(edges[v])].sum()
+
+
+@each_graph
+def test_coarsening_gives_the_quotient_graph_of_connected_aggregates(graph):
+    piece, rows = piece_of(graph)
+    (coarse, owners), ordered = pieces.coarsen(piece), graph[rows][:, rows]
+    assert np.array_equal(coarse.weights, np.bincount(owners))
+    merge = sp.csr_array((np.ones(len(rows)), (owners, np.arange(len(rows)))))
+    assert edges_of(coarse) == orderings.neighbours(sp.csr_array(merge @ ordered @ merge.T))
+    assert all(connected_components(ordered[k][:, k])[0] == 1 for k in merge.tolil().rows)
+
+
+def cut_cost(piece, sides):
+    """The cost of a cut, which is checked to separate."""
+    for v, row in enumerate(edges_of(piece)):
+        assert sides[v] == 2 or 1 - sides[v] not in sides[list(row)]
+    first, second, separator = np.bincount(sides, piece.weights, 3)[:3]
+    return (separator + 0.01) / (first * second) if first * second else np.inf
+
+
+@each_graph
+def test_level_cuts_separate_and_refinement_never_makes_them_worse(graph):
+    piece = piece_of(graph, 1 + np.arange(graph.shape[0], dtype=np.int32) % 3)[0]
+    cuts, costs, _ = separators.level_cuts(piece, 3)
+    assert (costs[0] == 0) == (connected_components(graph)[0] > 1)
+    for sides, cost in zip(cuts[costs < np.inf], costs[costs < np.inf], strict=True):
+        before = cut_cost(piece, sides)
+        assert cost in (0, pytest.approx(before))
+        assert separators.refine(piece, sides, 8) == pytest.approx(cut_cost(piece, sides))
+        assert cut_cost(piece, sides) <= before
+
+
+def test_refinement_finds_the_neck_between_two_grids():
+    graph = sp.lil_array(sp.block_diag([grid(6, 6), [[0]], grid(6, 6)]))
+    graph[35, 36] = graph[36, 37] = 1
+    piece, rows = piece_of(pattern(graph))
+    sides = np.where(rows < 24, 0, np.where(rows < 30, 2, 1)).astype(np.int8)
+    separators.refine(piece, sides, 20)
+    assert rows[sides == 2].tolist() == [36]
+
+
+def by_minimum_degree(graph, steps=10**9, capacity=None):
+    piece, rows = piece_of(graph)
+    state, work = minimum_degree.begin(piece), 0.0
     state = state._replace(lists=state.lists[:capacity])
-    minimum_degree.begin(graph.indptr, graph.indices, state)
-    work = 0.0
-    while state.counters[minimum_degree.ELIMINATED] < len(rows):
-        work += minimum_degree.advance(state, len(rows), steps)
-    minimum_degree.ranks(state)
-    rows = rows[np.argsort(state.rank[rows], kind="stable")]
-    return rows, np.unique(np.append(state.rank[rows], len(rows))), work
+    while state.counters[minimum_degree.LEFT]:
+        work += minimum_degree.advance(state, steps)
+    every, ranks = np.arange(len(rows), dtype=np.int32), minimum_degree.groups(state)
+    vertices, starts = pieces.sort_rows(every, every, ranks.astype(np.int64))
+    return rows[vertices], starts, work
 
 
 @each_graph
@@ -199,65 +274,38 @@ def test_pauses_and_garbage_collection_do_not_change_the_order():
     assert np.array_equal(by_minimum_degree(graph, steps=1, capacity=graph.nnz + 67)[0], order)
 
 
-def test_minimum_degree_ignores_the_vertices_that_are_left_out():
-    graph, included = GRAPHS["random"], np.arange(67) % 5 > 0
-    rows = np.flatnonzero(included)
-    expected = rows[by_minimum_degree(pattern(graph[rows][:, rows]))[0]]
-    assert np.array_equal(by_minimum_degree(graph, included)[0], expected)
+def test_minimum_degree_counts_the_halo_but_does_not_eliminate_it():
+    """On a path whose one end touches the halo, only an order from the other end has no fill."""
+    piece, rows = piece_of(pattern(sp.eye_array(12, k=1)))
+    for end in 0, 11:
+        part = pieces.part(piece, (rows != end).astype(np.int8), 1)
+        state = minimum_degree.begin(part)
+        minimum_degree.advance(state, 10**9)
+        order = rows[part.vertices[np.argsort(minimum_degree.groups(state), kind="stable")]]
+        assert np.abs(order - end).tolist() == list(range(11, 0, -1))
 
 
 def test_lattice_coordinates_are_slabs_along_each_normal():
     sides, thickness = np.array([5, 3, 4]), np.array([1, 2, 3])
     normals = np.array([[0, 1, 0], [1, -1, 0], [1, 1, -1]])
     coordinates = np.empty((60, 3), np.int32)
-    dissection.lattice(sides, normals, thickness, coordinates)
+    grids.lattice(sides, normals, thickness, coordinates)
     points = np.transpose(np.unravel_index(np.arange(60), sides, order="F"))
     assert np.array_equal(coordinates, (points @ normals.T + (normals < 0) @ sides) // thickness)
 
 
-def by_landmarks(graph):
-    n = graph.shape[0]
-    distances = np.full((dissection.LANDMARKS + 1, n), -1, np.int32)
-    order, ends = np.empty(n, np.int32), np.empty(n, np.int64)
-    coordinates = np.empty((n, dissection.AXES), np.int32)
-    count = dissection.landmarks(graph.indptr, graph.indices, distances, order, ends, coordinates)
-    return count, order, ends, coordinates
-
-
-@each_graph
-def test_no_edge_changes_a_landmark_coordinate_by_more_than_one(graph):
-    count, order, ends, coordinates = by_landmarks(graph)
-    assert count == connected_components(graph)[0]
-    rows, cols = graph[order][:, order].nonzero()
-    assert coordinates.min() >= 0
-    assert np.abs(coordinates[rows] - coordinates[cols]).max() <= 1
-    distances = shortest_path(graph[order][:, order].toarray(), unweighted=True)
-    for members in np.split(np.arange(len(order)), ends[: count - 1]):
-        assert np.array_equal(coordinates[members, 0], distances[members[-1], members])
-
-
-def test_landmarks_refuse_a_small_world():
-    star = sp.csr_array((np.ones(1200), (np.zeros(1200, int), np.arange(1200))), (1200, 1200))
-    assert by_landmarks(pattern(star))[0] == -1
-
-
-@each_graph
 @pytest.mark.parametrize("leaf", [1, 6])
-def test_dissection_takes_the_best_level_sets_and_they_separate(graph, leaf):
-    n, (count, vertices, ends, coordinates) = graph.shape[0], by_landmarks(graph)
-    pieces = np.stack([np.append(0, ends[: count - 1]), ends[:count]], axis=1)
-    order, opens = np.arange(n, dtype=np.int32), np.zeros(n + 1, np.int8)
-    dissection.dissect(coordinates, int(coordinates.max()) + 1, order, opens, pieces, leaf)
+def test_the_dissection_of_a_grid_takes_the_best_level_sets(leaf):
+    x, y = np.unravel_index(np.arange(63), (7, 9))
+    coordinates = np.ascontiguousarray(np.transpose([x, y, x + y]), np.int32)
+    order, opens = np.arange(63, dtype=np.int32), np.zeros(64, np.int8)
+    grids.dissect(coordinates, 15, order, opens, np.array([[0, 63]]), leaf)
     starts = np.flatnonzero(opens)
-    kinds = np.where(opens[starts] == dissection.PART, "part", "separator")
+    kinds = np.where(opens[starts] == grids.PART, "part", "separator")
     groups = [group.tolist() for group in np.split(order, starts[1:])]
-    expected = [orderings.dissected(coordinates, np.arange(*piece), leaf) for piece in pieces]
-    assert list(zip(kinds, groups, strict=True)) == sum(expected, [])
-    part = np.full(n, -1)
-    for k in np.flatnonzero(kinds == "part"):
-        part[vertices[groups[k]]] = k
-    i, j = (part[index] for index in graph.nonzero())
-    assert ((i == j) | (i < 0) | (j < 0)).all()
+    assert list(zip(kinds, groups, strict=True)) == orderings.dissected(
+        coordinates, np.arange(63), leaf
+    )
 
 
 @pytest.mark.parametrize(("left_out", "size"), [([], 5), ([15, 17], 3)])
@@ -270,27 +318,4 @@ def test_the_matching_across_a_strip_is_as_large_as_its_width(left_out, size):
     sides[left_out] = -1
     sides[np.array(left_out, int) + 5] = -1
     seeds = np.stack([np.arange(5), np.arange(35, 40)], axis=1).ravel()
-    assert dissection.cut_matching(graph.indptr, graph.indices, seeds, sides) == size
-
-
-@pytest.mark.parametrize("phase", [1.0, 0.6 + 0.8j])
-def test_equilibration_is_ruiz_s_iteration(phase):
-    rng = np.random.default_rng(4)
-    dense = phase * rng.standard_normal((23, 23)) * 10.0 ** rng.integers(-40, 40, (23, 23))
-    dense[rng.random((23, 23)) < 0.7] = dense[5] = dense[:, 7] = 0
-    csr, left, right = frozen(sp.csr_array(dense)), np.ones(23), np.ones(23)
-    scaling.equilibrate(csr.indptr, csr.indices, csr.data, left, right)
-    assert np.array_equal([left, right], orderings.ruiz_scales(dense))
-    sizes = left[:, None] * np.maximum(abs(dense.real), abs(dense.imag)) * right
-    largest = np.append(sizes.max(axis=0), sizes.max(axis=1))
-    assert ((largest == 0) | (largest >= 0.5) & (largest < 2)).all()
-
-
-def test_listed_entries_are_scaled_by_their_row_and_their_column():
-    rng = np.random.default_rng(5)
-    (rows, cols), (left, right, sizes) = rng.integers(11, size=(2, 7)), rng.random((3, 11))
-    values = rng.standard_normal(7)
-    expected = values * (left[rows] * right[cols])
-    largest = scaling.scale_entries(rows, cols, left, right, sizes, values)
-    assert np.array_equal(values, expected)
-    assert largest == (sizes[rows] * sizes[cols]).max()
+    assert separators.cut_matching(graph.indptr, graph.indices, seeds, sides) == size

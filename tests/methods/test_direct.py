@@ -7,7 +7,8 @@ import scipy.io
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.spatial import Delaunay
 
 import fastdiag as fd
 from oracles.matrices import laplacian, shuffled
@@ -140,6 +141,33 @@ def test_other_problems_are_declined():
 )
 def test_the_order_keeps_the_fill_low(A, per_row):
     assert logdet(A).info["fill"] <= per_row * A.shape[0]
+
+
+def tetrahedra(side):
+    points = np.random.default_rng(0).random((side**3, 3))
+    corners = Delaunay(points).simplices
+    edges = corners.repeat(4, axis=1).ravel(), np.tile(corners, 4).ravel()
+    adjacency = sp.csr_array((np.ones(len(edges[0])), edges))
+    return sp.csr_array(sp.diags_array(adjacency.sum(axis=1) + 1) - adjacency)
+
+
+@pytest.mark.slow
+def test_a_mesh_fills_less_than_by_minimum_degree_with_any_unknowns_at_a_node_and_in_pieces():
+    A = tetrahedra(23)
+    lu = splu(sp.csc_array(A), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    exact, result = np.log(lu.U.diagonal()).sum(), logdet(A)
+    assert result.value == pytest.approx(exact) and result.info["fill"] < 0.9 * lu.L.nnz
+    for other, copies, fill in ([[2, 1], [1, 1]], 2, 4), (np.identity(2), 2, 2):
+        twice = logdet(shuffled(sp.kron(A, sp.csr_array(other), "csr")))
+        assert twice.value == pytest.approx(copies * exact)
+        assert twice.info["fill"] < 1.15 * fill * result.info["fill"]
+
+
+@pytest.mark.parametrize("levels", [3, 30, 300])
+def test_nearly_dense_rows_add_little_fill(levels):
+    Z = sp.csr_array((np.ones(20_000), (np.arange(20_000), np.arange(20_000) * levels // 20_000)))
+    A = sp.block_array([[dirichlet((20_000,), 1.0)[0], Z], [Z.T, 2e4 * sp.eye_array(levels)]])
+    assert logdet(shuffled(A)).info["fill"] < (20 + min(levels, 30)) * 20_000
 
 
 @pytest.mark.parametrize("name", ["power", "ca-GrQc"])

@@ -36,7 +36,8 @@ _FIT_SHARE = 0.7  # tuned: the share of the tolerance for f - r; the rest is for
 _MAX_PHASE = 1000  # tuned: the most radians that an oscillating f may turn across the spectrum
 _GUESS_SLACK = 1e3  # tuned: the factor by which the guessed size of the result may be too low
 
-_Job = tuple[Matrix, AssemblyTree, Need, Options]  # what the tasks of all poles share
+# What the tasks of all poles share. The flag asks to measure an error whose estimate is too large.
+_Job = tuple[Matrix, AssemblyTree, Need, Options, bool]
 
 
 def estimate(problem: Problem) -> Staged[Candidate]:
@@ -64,7 +65,7 @@ def estimate(problem: Problem) -> Staged[Candidate]:
     if not matrix.hermitian and (yield from problem.fit()).flat.any():
         raise Unsuitable(FLAT)
     tree = yield from factorising.analysed(problem, min_times * passes)
-    inversion = InversionCost.of(need, tree)
+    inversion = InversionCost.of(problem, tree)
     yield min_times * inversion.work
     survey = problem.shared(spectrum.survey) if matrix.hermitian else None
     if survey and survey.factorisations and problem.known_scale is None:
@@ -110,7 +111,7 @@ def _region(problem: Problem) -> Region:
     if not problem.matrix.hermitian:
         return Region.around(problem.approximation.enclosure)
     tree = finish(factorising.analysed(problem, 1))
-    return spectrum.region(problem, InertiaCounter(problem.matrix, tree))
+    return spectrum.region(problem, InertiaCounter.of(problem, tree))
 
 
 def _fit(problem: Problem) -> Staged[tuple[Region, PartialFractions, np.ndarray]]:
@@ -162,11 +163,12 @@ def _summed(
     busy = np.minimum(at_once, len(poles) - np.arange(len(poles)) // at_once * at_once)
     both = in_pair & (not real)
     tasks = zip(poles, sigma_mins, allowed, both, threads.count() // busy, strict=True)
-    _ = inversion.tree.fronts  # made once, before threads or pickles share the tree
+    _ = inversion.tree.structure  # made once, before threads or pickles share the tree
     # Real poles mostly have weights of one sign, so a term's own size will do for a guessed scale.
     relative = problem.known_scale is None and not poles.imag.any()
     rtol = (1 - _FIT_SHARE) * problem.options.rtol / 2 if relative else 0.0
-    job = matrix, inversion.tree, need, replace(problem.options, rtol=rtol, executor=None, rng=None)
+    options = replace(problem.options, rtol=rtol, executor=None, rng=None, progress=False)
+    job = matrix, inversion.tree, need, options, problem.known_scale is not None
     runner = execution.Runner(problem.options, "poles", job)
 
     value = np.multiply.outer(fitted.constants, need.of_identity())
@@ -193,13 +195,14 @@ def _term(
     `sigma_min` is a lower bound on the least singular value of A - pole I, or 0. With `both`, a
     second answer holds the complex conjugate of the need at the conjugate pole.
     """
-    matrix, tree, need, options = job
+    matrix, tree, need, options, measures = job
+    limits = factorising.limits(matrix, options)
 
     def use(inverse: Inverse) -> Iterator[list[Answer]]:
         flags = [False, True] if both else [False]
-        readers = [InverseReader(inverse, need, options, conjugate) for conjugate in flags]
+        readers = [InverseReader(inverse, need, options, limits, flag, measures) for flag in flags]
         yield [first_within(reader.answers(), allowed, options.rtol) for reader in readers]
 
     with threads.serial_blas(), threads.limit(int(workers)):
         system = System(matrix, complex(pole), options.spectrum, None, sigma_min)
-        return next(pivoting.attempts(system, tree, use, options.max_work))
+        return next(pivoting.attempts(system, tree, use, limits))

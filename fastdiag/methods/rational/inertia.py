@@ -1,9 +1,9 @@
-"""Prove that an interval holds no eigenvalue of a Hermitian A, from the inertia at two shifts.
+"""Count the eigenvalues of a Hermitian A below a point, and prove gaps, from the inertia.
 
-The computed factors L S L^H of A - s I, with S a diagonal of signs, are exact for A + E - s I,
-where E is Hermitian and ||E||_2 <= e. By Sylvester's law of inertia, the number k of negative signs
-is the number of eigenvalues of A + E below s. By Weyl's inequality the eigenvalues of A, in rising
-order, then satisfy
+The computed factors L D L^H of A - s I are exact for A + E - s I, where E is Hermitian and
+||E||_2 <= e. By Sylvester's law of inertia, the number k of negative eigenvalues of D is the number
+of eigenvalues of A + E below s. By Weyl's inequality the eigenvalues of A, in rising order, then
+satisfy
 
     lambda_k < s + e,    lambda_(k+1) > s - e.
 
@@ -11,26 +11,30 @@ So if shifts s1 < s2 give the same k, no eigenvalue lies in [s1 + e1, s2 - e2]. 
 Lanczos suggests the shifts, and the proof does not rest on it.
 
 The bound e is proven, and not estimated. It is the worst case of rounding in Gaussian elimination,
-|E| <= m u |L| |L^H| in a row of L with m terms, for the unit roundoff u (Higham, Accuracy and
-Stability of Numerical Algorithms). `RoundingErrors.backward_error` takes its largest row sum from
-the computed L, undoes any scaling, and adds the norm of any skew part that was removed from A on
-input. So a bad pivot makes e large, and does not make the proof wrong.
+from the computed factors, with any skew part that was removed from A on input (see
+`RoundingErrors.backward_error`). So a bad pivot makes e large, and does not make the proof wrong.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from fastdiag.candidates import factorising
 from fastdiag.core import fixed_generator
+from fastdiag.core.csr import frozen
 from fastdiag.factorization import pivoting
-from fastdiag.factorization.errors import RoundingErrors
-from fastdiag.factorization.numeric import Breakdown, NumericFactors, Scaled
+from fastdiag.factorization.inverse import Inverse
+from fastdiag.factorization.numeric import Breakdown, Limits, NumericFactors
+from fastdiag.factorization.scaling import StructurallySingular
 from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.factorization.system import System
 from fastdiag.krylov import Lanczos
 from fastdiag.matrix.base import Matrix
+from fastdiag.quantities import Problem
 
-_NUDGE = 2.0**-17 * np.pi  # tuned: times ||A||, a move of the shift that avoids zero pivots
+_MARGIN, _MAX_ROUNDS = 2.0**-24, 3  # tuned: the first shift of the scaled matrix, and the tries
 _FRACTIONS = np.array([0.8, 0.3, 0.03, 1e-3])  # tuned: trial shifts, on the way to a Ritz value
 
 
@@ -81,34 +85,59 @@ class InertiaCounter(NamedTuple):
 
     matrix: Matrix
     tree: AssemblyTree
+    limits: Limits
+
+    @classmethod
+    def of(cls, problem: Problem, tree: AssemblyTree) -> "InertiaCounter":
+        return cls(problem.matrix, tree, factorising.limits(problem.matrix, problem.options))
 
     def at(self, shift: float, keep: bool = False, definite: bool = False) -> Inertia | None:
-        """The inertia at a shift, by Cholesky or else by L S L^H without pivoting.
+        """The inertia at a shift, by Cholesky or else by L D L^H.
 
-        Returns None if a pivot is 0 or the backward error overflows. `definite` allows only
-        Cholesky, and so also gives None for a shift within the spectrum. `keep` retains the factors
-        for solves.
+        Returns None if the shift is an eigenvalue up to rounding. `definite` allows only Cholesky,
+        and so also gives None for a shift within the spectrum. `keep` retains the factors for
+        solves.
         """
-        system, forms = System(self.matrix, shift), []
-        # `sign` is 1 or -1 if the whole diagonal of A - shift I has that sign. Only then can it
-        # be definite, and Cholesky is tried on sign * (A - shift I). Otherwise `sign` is 0.
-        if system.sign:
-            # Scales that bring the diagonal near 1; then sides=1 (only L is stored), definite=True.
-            forms.append(Scaled(system.csr, system.transposed, *system.unit_scales(), 1, True))
-        if not definite:
-            ones = np.ones(system.n)
-            # No scaling; then sides=2 (L and U are stored), definite=False, signed=True (L S L^H).
-            forms.append(Scaled(system.csr, system.transposed, ones, ones, 2, False, True))
-        for scaled in forms:
-            try:
-                numeric = pivoting.factorise(system, self.tree, scaled, keep)
-            except Breakdown:
-                continue
-            # Negative row scales mean that Cholesky has factorised the negative of the system.
-            below = np.count_nonzero(numeric.summary.pivots.real * scaled.left[0] < 0)
-            error = RoundingErrors(system, numeric, None).backward_error()
-            return Inertia(shift, int(below), error, numeric) if np.isfinite(error) else None
+        system = System(self.matrix, shift)
+        # Only a matrix whose whole diagonal has one sign can be definite.
+        for threshold in [None] * bool(system.sign) + [pivoting.THRESHOLD] * (not definite):
+            with contextlib.suppress(Breakdown, StructurallySingular):
+                scaled = pivoting.scaled(system, threshold)
+                inverse = Inverse(system, NumericFactors(self.tree, scaled, keep, self.limits))
+                if np.isfinite(error := inverse.errors.backward_error(scaled=False)):
+                    return Inertia(shift, inverse.negative_eigenvalues(), error, inverse.numeric)
         return None
+
+    def below(self, point: float) -> int | None:
+        """The exact number of eigenvalues below a point, or None if one may lie on it.
+
+        The scaled matrix H is congruent to A - point I, and so has its inertia. If H - d I and
+        H + d I give equal counts, with backward errors below d, that is the count of H. Unlike a
+        gap of A, this does not suffer from graded rows.
+        """
+        system, margin = System(self.matrix, point), _MARGIN
+        with contextlib.suppress(Breakdown, StructurallySingular):
+            for _ in range(_MAX_ROUNDS):
+                counts, errors = zip(
+                    *(self._of_scaled(system, d) for d in (margin, -margin)), strict=True
+                )
+                if max(errors) < margin and counts[0] == counts[1]:
+                    return counts[0]
+                if max(errors) < margin < 8 * max(errors) or not np.isfinite(errors).all():
+                    break
+                margin = 4 * max(errors)
+        return None
+
+    def _of_scaled(self, system: System, shift: float) -> tuple[int, float]:
+        """The count of negative eigenvalues of H + shift I, and a bound on its backward error."""
+        scaled = pivoting.scaled(system, pivoting.THRESHOLD)
+        added = sp.diags_array(shift / scaled.right**2)
+        rows = frozen(sp.csr_array(scaled.rows + added))
+        scaled = scaled._replace(
+            rows=rows, columns=frozen(rows.conj()) if system.is_complex else rows
+        )
+        inverse = Inverse(system, NumericFactors(self.tree, scaled, False, self.limits))
+        return inverse.negative_eigenvalues(), inverse.errors.backward_error(scaled=True)
 
     def gap(self, point: float, norm: float) -> Gap:
         """Most of the gap around a point, for a matrix of about this `norm`. Raises `NoGap`.
@@ -117,19 +146,13 @@ class InertiaCounter(NamedTuple):
         first trial shift towards them that has the same count, moved back by its backward error.
         """
         first = self.at(point, keep=True)
-        # After a zero or tiny pivot, try a nearby shift, and take it if its error is far smaller.
-        if first is None or first.backward_error > _NUDGE**2 * norm:
-            nudged = self.at(point + _NUDGE * norm, keep=True)
-            if first is None or nudged and nudged.backward_error < first.backward_error / 8:
-                first = nudged
         if first is None:
             raise NoGap(point, point)
         n, definite = self.matrix.n, first.numeric.scaled.definite
         ritz = first.ritz_values(6 if definite else 16)
         low = ritz[ritz <= point].max(initial=-np.inf)
         high = ritz[ritz > point].min(initial=np.inf)
-        # After a nudge, the first proof must tell the count below the point: -1 is "unknown".
-        below, min_step = (first.below, first.backward_error) if first.shift == point else (-1, 0.0)
+        below, min_step = first.below, first.backward_error
         del first
         ends = []
         for side, distance, extreme_count in (-1, point - low, 0), (1, high - point, n):
@@ -137,10 +160,9 @@ class InertiaCounter(NamedTuple):
                 ends.append(side * np.inf)
                 continue
             for step in filter(lambda step: step > min_step, min(distance, norm) * _FRACTIONS):
-                trial = self.at(point + side * step, definite=definite and below >= 0)
-                if trial and trial.backward_error < step and below in (-1, trial.below):
+                trial = self.at(point + side * step, definite=definite)
+                if trial and trial.backward_error < step and trial.below == below:
                     ends.append(trial.shift - side * trial.backward_error)
-                    below = trial.below
                     break
             else:
                 raise NoGap(low, high)

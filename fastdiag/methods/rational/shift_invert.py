@@ -50,7 +50,9 @@ class _ShiftedInverse(Matrix):
             return precision if (precision := _precision(inverse)) > 1e-11 else 0.0
 
         system = System(problem.matrix, shift)
-        inverse = pivoting.best(system, tree, penalty, problem.options.max_work)
+        inverse = pivoting.best(
+            system, tree, penalty, factorising.limits(problem.matrix, problem.options)
+        )
         super().__init__(system.n, system.csr.dtype, False, inverse.numeric.size)
         self.solve, self.precision = inverse.solve_once, _precision(inverse)
 

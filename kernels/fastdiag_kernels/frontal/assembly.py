@@ -12,7 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdiag_kernels.frontal.blocks import Block, Pointer, at, column_of
-from fastdiag_kernels.frontal.layout import Fronts, Sides, frontal_matrix, shape
+from fastdiag_kernels.frontal.layout import (
+    Elimination,
+    Factors,
+    Fronts,
+    Sides,
+    frontal_matrix,
+    grown_shape,
+    labels_of,
+    shape,
+)
 from fastdiag_kernels.support.compiler import helper, inline, wide
 from fastdiag_kernels.support.pointers import fetch_row, pointer
 from fastdiag_kernels.support.simd import register, store
@@ -51,57 +60,95 @@ def _clear_column(F: Block, j: int, first: int) -> None:
 
 
 @inline
-def _add_contribution(
-    F: Block, block: Block, relative: Pointer, size: int, low: int, high: int
-) -> None:
-    """Add the lower triangle of a contribution block of order `size` to columns ``low:high`` of F.
+def _scatter(target: Pointer, source: Pointer, relative: Pointer, first: int, stop: int) -> None:
+    for i in range(first, stop):
+        target[relative[i]] += source[i]
 
-    Row i of the block is row ``relative[i]`` of F. These indices ascend and are below m, so each
-    write falls in the lower triangle of F.
+
+@inline
+def _add_contribution(
+    F: Block,
+    block: Block,
+    relative: Pointer,
+    sizes: tuple[int, int],
+    places: tuple[int, int],
+    low: int,
+    high: int,
+) -> None:
+    """Add the lower triangle of a contribution block to columns ``low:high`` of F.
+
+    `sizes` counts its delayed rows and its others. The delayed ones are consecutive rows of F, from
+    ``places[0]`` on. The i-th other one is row ``places[1] + relative[i]``. All these indices
+    ascend and are below m, so each write falls in the lower triangle of F.
     """
+    (delayed, size), (first, shift) = sizes, places
+    for k in range(max(low - first, 0), min(high - first, delayed)):
+        target, source = column_of(F, first + k), column_of(block, k)
+        for i in range(k, delayed):
+            target[first + i] += source[i]
+        _scatter(pointer(target, shift), pointer(source, delayed), relative, wide(0), size)
+    F, block = at(F, shift, shift), at(block, delayed, delayed)
     for k in range(size):
         j = wide(relative[k])
-        if low <= j < high:
-            target, source = column_of(F, j), column_of(block, k)
-            for i in range(k, size):
-                target[relative[i]] += source[i]
+        if low <= shift + j < high:
+            _scatter(column_of(F, j), column_of(block, k), relative, k, size)
 
 
 @helper
 def extend_add(
-    F: Sides, fronts: Fronts, panels: np.ndarray, addresses: np.ndarray, s: int, low: int, high: int
+    F: Sides, fronts: Fronts, factors: Factors, state: Elimination, s: int, low: int, high: int
 ) -> None:
     """Set columns ``low:high`` of front s to the sum of its children's contribution blocks.
 
     The call that has the last column also adds up the extra column m. The front must not continue
     a chain. It costs one addition for each entry of the children's lower triangles.
     """
-    m = shape(fronts, s)[1]
-    for side in range(len(panels)):
+    w, m = grown_shape(fronts, state, s)
+    shift = w - shape(fronts, s)[0]
+    for side in range(factors.sides):
         for j in range(low, high):
             _clear_column(F[side], j, _first_cleared_row(j))
         if high == m:
             _clear_column(F[side], m, wide(0))
-        child = wide(fronts.child[s])
+        child, first = wide(fronts.child[s]), wide(0)
         while child >= 0:
-            child_w, child_m = shape(fronts, child)
-            child_F = frontal_matrix(addresses[child], wide(fronts.span[child]), child_m, panels)
-            block, size = at(child_F[side], child_w, child_w), child_m - child_w
+            (child_w, child_m), done = grown_shape(fronts, state, child), state.eliminated[child]
+            child_F = frontal_matrix(state.addresses[child], state.spans[child], child_m, factors)
+            block, delayed, size = at(child_F[side], done, done), child_w - done, child_m - child_w
             relative = pointer(fronts.relative, fronts.ends[child])
-            _add_contribution(F[side], block, relative, size, low, high)
+            _add_contribution(F[side], block, relative, (delayed, size), (first, shift), low, high)
             if high == m:
-                sums, child_sums = column_of(F[side], m), column_of(block, size)
-                for i in range(size):
-                    sums[relative[i]] += child_sums[i]
-            child = wide(fronts.sibling[child])
+                sums, child_sums = column_of(F[side], m), column_of(block, delayed + size)
+                for i in range(delayed):
+                    sums[first + i] = child_sums[i]
+                _scatter(
+                    pointer(sums, shift), pointer(child_sums, delayed), relative, wide(0), size
+                )
+            child, first = wide(fronts.sibling[child]), first + delayed
 
 
-@inline
-def add_entries(F: Block, fronts: Fronts, s: int, matrix: ScaledCSR, scratch: np.ndarray) -> None:
-    """Add the rows of `matrix` that front s eliminates, from the diagonal on, to the columns of F.
+@helper
+def label(fronts: Fronts, state: Elimination, s: int, side: int) -> None:
+    """List the fully summed rows of front s: those that its children delay, and then its own."""
+    labels, count, child = labels_of(state, s, side), 0, wide(fronts.child[s])
+    while child >= 0:
+        for k in range(state.eliminated[child], state.summed[child]):
+            labels[count], count = labels_of(state, child, side)[k], count + 1
+        child = wide(fronts.sibling[child])
+    for k in range(fronts.starts[s], fronts.starts[s + 1]):
+        labels[count], count = fronts.order[k], count + 1
 
-    `scratch` has an int32 for each row of the matrix. The tree was built for a pattern that holds
-    the matrix's, so each of these entries lies in a row of the front, whose local index is set.
+
+@helper
+def add_entries(
+    F: Block, fronts: Fronts, s: int, lines: np.ndarray, matrix: ScaledCSR, scratch: np.ndarray
+) -> None:
+    """Add the entries of front s, from the diagonal down, to F without its delayed rows.
+
+    Row ``lines[k]`` of `matrix` is the k-th column in the order of elimination. `scratch` has an
+    int32 for each row of the matrix. The tree was built for a pattern that holds the matrix's, or
+    the diagonal blocks of its block triangular form. So an entry lies in a row of the front, whose
+    local index is set, unless it lies beyond the front's last row, in a later block.
     """
     start, (w, m) = wide(fronts.starts[s]), shape(fronts, s)
     local, rows = pointer(scratch, 0), pointer(fronts.rows, fronts.ends[s] - w)
@@ -109,14 +156,15 @@ def add_entries(F: Block, fronts: Fronts, s: int, matrix: ScaledCSR, scratch: np
         local[start + k] = k
     for k in range(w, m):
         local[rows[k]] = k
+    last = rows[m - 1] if m > w else start + w - 1
     indices, data = pointer(matrix.indices, 0), pointer(matrix.data, 0)
     place, column_scales = pointer(fronts.place, 0), pointer(matrix.column_scales, 0)
     for k in range(w):
-        i, column = fronts.order[start + k], column_of(F, k)
+        i, column = lines[start + k], column_of(F, k)
         row_scale = matrix.row_scales[i]
-        fetch_row(matrix.indptr, matrix.indices, fronts.order, start + k, len(scratch))
-        fetch_row(matrix.indptr, matrix.data, fronts.order, start + k, len(scratch))
+        fetch_row(matrix.indptr, matrix.indices, lines, start + k, len(scratch))
+        fetch_row(matrix.indptr, matrix.data, lines, start + k, len(scratch))
         for p in range(matrix.indptr[i], matrix.indptr[i + 1]):
             j = indices[p]
-            if place[j] >= start + k:
+            if start + k <= place[j] <= last:
                 column[local[place[j]]] += data[p] * row_scale * column_scales[j]

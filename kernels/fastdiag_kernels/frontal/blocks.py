@@ -23,6 +23,7 @@ Block = tuple[Pointer, int]
 FULL, LOWER = np.bool_(False), np.bool_(True)
 # A product goes to BLAS from so many rows and columns, and so many multiply-adds. Both are tuned.
 _MIN_BLAS_SIZE, _MIN_BLAS_WORK = 16, 100_000
+_STAIR = 32  # columns of a triangle in one call of BLAS; tuned
 _SOLVE_BLOCK = 32  # columns of a triangular solve that one product updates; tuned
 
 
@@ -35,6 +36,18 @@ def at(block: Block, i: int, j: int) -> Block:
 @inline
 def column_of(block: Block, j: int) -> Pointer:
     return pointer(block[0], j * block[1])
+
+
+@inline
+def four_columns(block: Block, k: int, stop: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
+    """Columns k to k + 3. Those from `stop` on are missing, and repeat the last."""
+    last = stop - 1
+    return (
+        column_of(block, k),
+        column_of(block, min(k + 1, last)),
+        column_of(block, min(k + 2, last)),
+        column_of(block, min(k + 3, last)),
+    )
 
 
 @inline
@@ -75,11 +88,17 @@ def subtract_product(
     rows, columns, depth = sizes
     if depth == 0:
         return
-    top = columns if lower else 0  # BLAS takes only the rectangle below a triangle
+    top = columns if lower else 0  # BLAS takes the rectangle below a triangle on its own
     height = rows - top
     if min(height, columns) >= _MIN_BLAS_SIZE and height * columns * depth >= _MIN_BLAS_WORK:
         gemm(blas, form, (height, columns, depth), at(C, top, 0), at(A, top, 0), B)
         rows = top
+    if min(top, depth) >= _STAIR:  # and a large triangle as a staircase
+        for j in range(0, top, _STAIR):
+            stair = rows - j, min(_STAIR, top - j), depth
+            B_j = at(B, 0, j) if form == PLAIN else at(B, j, 0)
+            gemm(blas, form, stair, at(C, j, j), at(A, j, 0), B_j)
+        return
     zero, lanes = register(C[0])
     across, down = (B[1], 1) if form == PLAIN else (1, B[1])  # the strides of op(B)
     for i in range(0, rows, 2 * lanes):

@@ -1,11 +1,12 @@
 """Selected inversion: the entries of Z = H^-1 on the pattern of the factors, down the tree.
 
-H = L U is a multifrontal factorisation. Each *front*, a node of its assembly tree, has m rows, of
-which it eliminates the first w. Z L = U^-1 is upper triangular, with the diagonal 1 / u_jj. Its
-lower triangle gives the equations of Takahashi, Fagan and Chin (1973); see also Erisman and Tinney
-(1975). For i >= j,
+H = L D U is a multifrontal factorisation, with its rows and columns in the order of elimination.
+Each *front*, a node of its assembly tree, has m rows, of which it eliminates the first w. The lower
+triangle T of Z L = U^-1 D^-1 is that of D^-1, or for Cholesky's L L^H the diagonal 1 / l_jj. That
+gives the equations of Takahashi, Fagan and Chin (1973); see also Erisman and Tinney (1975). For
+i >= j,
 
-    z_ij = (delta_ij / u_jj - sum_{p > j} z_ip l_pj) / l_jj.
+    z_ij = (t_ij - sum_{p > j} z_ip l_pj) / l_jj.
 
 Column j of L lies within one front, so the sum needs only the m by m block of Z on the rows of that
 front. The block is stored as a frontal matrix, and split like L after w rows and columns:
@@ -16,7 +17,8 @@ front. The block is stored as a frontal matrix, and split like L after w rows an
 
 A block is stored on one or two *sides*. Side 0 holds Z. Side 1 holds Z^T, and takes the same steps
 with U^T for L. The lower triangle of a side is mirrored into the upper triangle of the opposite
-side, which with one side is the same block.
+side, which with one side is the same block. The rows of Z belong to the columns of H, so the rows
+of a side follow the opposite side's tree, and its columns its own.
 """
 
 from typing import NamedTuple
@@ -53,6 +55,7 @@ from fastdiag_kernels.frontal.layout import (
     release,
     shape,
 )
+from fastdiag_kernels.frontal.pivots import Pivots
 from fastdiag_kernels.support.compiler import helper, inline, serial, spliced, wide
 from fastdiag_kernels.support.pointers import ADJOINT, PLAIN, add_atomically, pointer
 from fastdiag_kernels.support.simd import register, store
@@ -67,11 +70,11 @@ class SelectedEntries(NamedTuple):
     ----------
     ends, positions
         Front s holds the entries ``positions[ends[s]:ends[s + 1]]``. Each is a triple: its index in
-        `values`, and its row and its column in the front.
+        `values`, and its row and its column in the front. With a -1 there, it is taken to be 0.
     values
         Receives those entries.
     diagonal
-        Receives the diagonal of Z, in the original order of the rows.
+        Receives the diagonal of Z, in the original order of the rows, if there is one side.
     largest
         Receives, for each front, the largest |re| + |im| in Z11, Z21 and Z12.
     """
@@ -95,13 +98,27 @@ def _mirror(source: Block, target: Block, rows: int, columns: int, form: int) ->
 
 @inline
 def _copy_from_parent(
-    Z: Block, parent_Z: Block, relative: Pointer, w: int, m: int, low: int, high: int
+    Z: Block, parent_Z: Block, rows: Pointer, columns: Pointer, w: int, m: int, low: int, high: int
 ) -> None:
-    """Columns ``low:high`` of Z22. Its row i, for w <= i < m, is the parent's ``relative[i]``."""
+    """Columns ``low:high`` of Z22. Entry (i, j) of Z is the parent's ``(rows[i], columns[j])``."""
     for j in range(low, high):
-        source, target = column_of(parent_Z, wide(relative[j])), column_of(Z, j)
+        source, target = column_of(parent_Z, wide(columns[j])), column_of(Z, j)
         for i in range(w, m):
-            target[i] = source[relative[i]]
+            target[i] = source[rows[i]]
+
+
+@helper
+def _permute_columns(Z: Pointer, across: int, down: int, permutation: Pointer, size: int) -> None:
+    """Make column ``permutation[j]`` of a square block its column j, in place.
+
+    Its entry (i, j) is ``Z[i * down + j * across]``, so exchanged strides permute the rows.
+    """
+    for j in range(size):
+        source = permutation[j]
+        while source < j:  # an earlier exchange has moved it
+            source = permutation[source]
+        if source != j:
+            swap(pointer(Z, j * across), pointer(Z, source * across), size, down)
 
 
 @inline
@@ -134,7 +151,7 @@ def _invert_panel(
 def _takahashi(Z: Sides, L: Sides, sides: int, form: int, first: int, end: int) -> None:
     """Takahashi's equations entry by entry, in rows and columns ``first:end``.
 
-    On entry that block holds the terms with p >= `end`. The diagonal is computed on side 0 alone.
+    On entry that block holds T and the terms with p >= `end`. Side 0 alone computes the diagonal.
     """
     stride = Z[0][1]
     for j in range(end - 1, first - 1, -1):
@@ -142,8 +159,6 @@ def _takahashi(Z: Sides, L: Sides, sides: int, form: int, first: int, end: int) 
             for side in range(sides):
                 z, column = Z[side][0], column_of(L[side], j)
                 total = z[i + j * stride]
-                if i == j:
-                    total += 1 / column_of(L[1], j)[j]
                 for p in range(j + 1, end):
                     total -= z[i + p * stride] * column[p]
                 total = (total.real if i == j and form == ADJOINT else total) / column[j]
@@ -157,13 +172,9 @@ def _takahashi(Z: Sides, L: Sides, sides: int, form: int, first: int, end: int) 
 def _invert_pivot_block(
     blas: int, Z: Sides, L: Sides, sides: int, form: int, w: int, m: int
 ) -> None:
-    """Z11 from Z12, by Takahashi's equations on four columns at a time."""
+    """Z11 from Z12, by Takahashi's equations on four columns at a time. On entry Z11 holds T."""
     for side in range(sides):  # the terms with p >= w are -Z12 L21
         Z11, Z12, L21 = Z[side], at(Z[side], 0, w), at(L[side], w, 0)
-        for j in range(w):
-            column = column_of(Z11, j)
-            for i in range(w):
-                column[i] = 0
         subtract_product(blas, Z11, Z12, L21, (w, w, m - w), PLAIN, LOWER)
     for k in range((w - 1) // 4 * 4, -1, -4):
         end = min(k + 4, w)
@@ -182,14 +193,19 @@ def _invert_pivot_block(
         _takahashi(Z, L, sides, form, k, end)
 
 
-@inline
-def _undo_exchanges(Z: Sides, swaps: Pointer, w: int, m: int) -> None:
-    """Turn the inverse for P F into that for F: exchange columns of Z, and rows of Z^T."""
-    for k in range(w - 1, -1, -1):
-        other = wide(swaps[k])
-        if other != k:
-            swap(column_of(Z[0], k), column_of(Z[0], other), m, wide(1))
-            swap(pointer(Z[1][0], k), pointer(Z[1][0], other), m, Z[1][1])
+@helper
+def _right_hand_side(Z: Block, L: Block, pivots: Pivots | None, order: Pointer, w: int) -> None:
+    """Set Z11 to T, for a front whose pivots are in rows ``order[:w]`` of the matrix."""
+    for j in range(w):
+        column = column_of(Z, j)
+        for i in range(w):
+            column[i] = 0
+        if pivots is None:
+            column[j] = 1 / column_of(L, j)[j]
+        else:
+            column[j] = pivots.inverse[order[j]]
+            if j + 1 < w:
+                column[j + 1] = pivots.inverse_below[order[j]]
 
 
 @inline
@@ -201,7 +217,7 @@ def _read_entries(
         selected.diagonal[order[k]] = column_of(Z[0], k)[k]
     for p in range(selected.ends[s], selected.ends[s + 1]):
         index, i, j = selected.positions[p, 0], selected.positions[p, 1], selected.positions[p, 2]
-        selected.values[index] = column_of(Z[0], wide(j))[i]
+        selected.values[index] = column_of(Z[0], wide(j))[i] if min(i, j) >= 0 else 0
     largest = 0.0
     for side in range(sides):
         for k in range(w):
@@ -213,12 +229,13 @@ def _read_entries(
 
 @serial
 def invert(
-    fronts: Fronts,
+    trees: tuple[Fronts, Fronts],
     factors: Factors,
+    pivots: Pivots | None,
     selected: SelectedEntries,
     waiting: np.ndarray,
-    blas: int,
     addresses: np.ndarray,
+    blas: int,
     listed: np.ndarray,
     step: int,
     low: int,
@@ -226,11 +243,12 @@ def invert(
 ) -> int:
     """Run one task of the inversion: a `step`, or all steps, on the `listed` fronts, last first.
 
-    `waiting` counts the children that still need each front's block; the last of them frees it.
+    `pivots` is None for Cholesky. `addresses` has that of each front's block, or 0. `waiting`
+    counts the children that still need it; the last of them frees it.
     A step on a strip covers rows or columns ``low:high`` of the block. Returns SUCCESS or
     NO_MEMORY. A front costs about twice as much as its elimination.
     """
-    sides, form, all_steps = len(factors.panels), factors.form, step == ALL_STEPS
+    fronts, sides, form, all_steps = trees[0], factors.sides, factors.form, step == ALL_STEPS
     for index in range(len(listed) - 1, -1, -1):
         s = wide(listed[index])
         start, span, (w, m) = wide(fronts.starts[s]), wide(fronts.span[s]), shape(fronts, s)
@@ -241,19 +259,24 @@ def invert(
             if chained:  # the parent's block is Z22, and is in place
                 addresses[s], addresses[parent] = addresses[parent], 0
             else:
-                addresses[s] = allocate_front(span, factors.panels)
+                addresses[s] = allocate_front(span, factors)
             if not addresses[s]:
                 return NO_MEMORY
-        Z = frontal_matrix(addresses[s], span, m, factors.panels)
-        L = factor_panels(factors.panels, fronts.offsets[s], m)
+        Z, L = frontal_matrix(addresses[s], span, m, factors), factor_panels(factors, s, w, m)
         first, stop = (w, m) if all_steps else (low, high)
 
-        if (all_steps or step == GATHER) and parent >= 0 and not chained:
-            parent_span = wide(fronts.span[parent])
-            parent_Z = frontal_matrix(addresses[parent], parent_span, parent_m, factors.panels)
-            relative = pointer(fronts.relative, fronts.ends[s] - w)
-            for side in range(sides):
-                _copy_from_parent(Z[side], parent_Z[side], relative, w, m, first, stop)
+        for side in range(sides):
+            rows = pointer(trees[1 - side].relative, fronts.ends[s])
+            columns = pointer(trees[side].relative, fronts.ends[s])
+            if pivots is not None and chained and (all_steps or step == ALLOCATE):
+                corner, stride = at(Z[side], w, w)  # the parent has exchanged some of these rows
+                _permute_columns(corner, stride, wide(1), columns, m - w)
+                _permute_columns(corner, wide(1), stride, rows, m - w)
+            if parent >= 0 and not chained and (all_steps or step == GATHER):
+                parent_span = wide(fronts.span[parent])
+                source = frontal_matrix(addresses[parent], parent_span, parent_m, factors)[side]
+                rows, columns = pointer(rows, -w), pointer(columns, -w)
+                _copy_from_parent(Z[side], source, rows, columns, w, m, first, stop)
 
         if (all_steps or step == PANEL) and parent >= 0:
             _invert_panel(blas, Z, L, sides, form, w, m, first, stop)
@@ -261,10 +284,11 @@ def invert(
         if all_steps or step == PIVOT_BLOCK:
             if parent >= 0 and add_atomically(pointer(waiting, parent), -1) == 1:
                 release(addresses, parent)
+            order = pointer(fronts.order, start)
+            for side in range(sides):
+                _right_hand_side(Z[side], L[side], pivots, order, w)
             _invert_pivot_block(blas, Z, L, sides, form, w, m)
-            if sides == 2:
-                _undo_exchanges(Z, pointer(factors.swaps, start), w, m)
-            _read_entries(Z, sides, selected, pointer(fronts.order, start), s, w, m)
+            _read_entries(Z, sides, selected, order, s, w, m)
             if fronts.child[s] < 0:
                 release(addresses, s)
     return SUCCESS

@@ -8,17 +8,21 @@ tree. A supernode that is too wide is cut into a *chain* of fronts, each the par
 before.
 
 The module also merges small fronts, and serves the numeric passes from the finished tree: it
-assigns subtrees to threads, and finds the front that holds an entry.
+assigns subtrees to threads, finds the front that holds an entry, and rebuilds the tree that
+pivoting has changed.
 
 Fronts are numbered so that children precede parents. `layout.Fronts` describes the arrays.
 """
 
 import numpy as np
 
-from fastdiag_kernels.frontal.layout import Fronts
+from fastdiag_kernels.frontal.layout import Elimination, Fronts, grown_shape, labels_of, shape
 from fastdiag_kernels.support.compiler import serial
 from fastdiag_kernels.support.pointers import fetch_row, pointer
 from fastdiag_kernels.support.simd import item
+
+# Tuned, in multiply-adds: a stored zero, and an entry of a square contribution block.
+_ZERO, _EXTEND_ADD = 40, 5
 
 
 @serial
@@ -38,7 +42,7 @@ def traverse_row_subtrees(
 
         fronts.parent   The parent of each front. It holds -1 where that is not yet known.
         cursor          The number of rows of each front below its pivots. It starts as 0.
-        terms           The length of each row of L, with the full width of its own front.
+        terms           For each row of the matrix, the length of its row of L in whole fronts.
         fronts.rows     If it is not empty: those rows, sorted, and in `fronts.relative` their
                         positions in the parent. That needs `fronts.ends` from an earlier count.
 
@@ -79,7 +83,7 @@ def traverse_row_subtrees(
                         fronts.relative[slot] = (j if s == home else position) - starts[s]
                     cursor[here] += 1
                     work += width * cursor[here]
-            terms[j] = length
+            terms[row] = length
         if work > max_work:
             return False
     return True
@@ -96,49 +100,49 @@ def link_children(parent: np.ndarray, child: np.ndarray, sibling: np.ndarray) ->
 
 @serial
 def amalgamate(
-    widths: np.ndarray, below: np.ndarray, parent: np.ndarray, overhead: float, first: np.ndarray
-) -> np.ndarray:
+    order: np.ndarray, starts: np.ndarray, parent: np.ndarray, below: np.ndarray, overhead: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Relaxed supernode amalgamation (Ashcraft and Grimes, 1989), with a postorder of the result.
 
-    Front s has ``widths[s]`` pivots and ``below[s]`` further rows. It joins its parent if the
-    arithmetic on the zeros that this adds costs less than a front of its own: `overhead`
-    multiply-adds, and the extend-add of its update matrix. The weights 40 and 5 are tuned.
+    Front s eliminates ``order[starts[s]:starts[s + 1]]``, and has ``below[s]`` further rows. It
+    joins its parent if the zeros that this adds cost less than a front of its own: `overhead`
+    multiply-adds, and the extend-add of its update matrix. The weights are tuned.
 
-    ``first[s]`` gets the position of the pivots of s in a new order, in which each subtree is
-    contiguous. Returns a mask of the old fronts that come first in a new one. Costs two passes over
-    the fronts.
+    Returns the same four arrays for the new fronts. Each subtree is contiguous, and the roots keep
+    their order. Costs three passes over the fronts.
     """
-    count = len(parent)
-    merged, sizes, joins = widths.copy(), widths.copy(), np.zeros(count, np.bool_)
+    count, new_count = len(parent), len(parent)
+    merged, joins = np.zeros(count, np.int64), np.zeros(count, np.bool_)
+    subtree = np.zeros(count, np.int64)  # the number of new fronts in it
+    for s in range(count):
+        merged[s] = starts[s + 1] - starts[s]
     for s in range(count):
         up = parent[s]
         if up >= 0:
             w, b, m = float(merged[s]), float(below[s]), float(merged[up] + below[up])
             # Its w columns grow from b to m rows below, which adds about w (m - b) (m + b + w) / 2
             # multiply-adds. Storing the w (m - b) zeros counts too. An extend-add grows like b^2.
-            if w * (m - b) * (m + b + w + 40) / 2 < overhead + 5 * b * b:
-                joins[s] = True
-                merged[up] += merged[s]
-            sizes[up] += sizes[s]
-    # The new order is filled from its end. The `leader` of a new front is its topmost old one, and
-    # has one cursor for its pivots, and one for the subtrees before them.
-    leader = np.arange(count)
-    pivots_end, subtrees_end = np.empty(count, np.int64), np.empty(count, np.int64)
-    opens, end = np.zeros(count, np.bool_), widths.sum()
+            if w * (m - b) * ((m + b + w) / 2 + _ZERO) < overhead + _EXTEND_ADD * b * b:
+                joins[s], merged[up], new_count = True, merged[up] + merged[s], new_count - 1
+            subtree[up] += subtree[s] + (not joins[s])
+    # The new fronts are numbered from the end. `cursors` has the end of the numbers that are still
+    # free in each new subtree, and its last item serves the roots.
+    new, cursors = np.empty(count, np.int32), np.full(new_count + 1, new_count, np.int64)
+    new_starts, new_parent = np.zeros(new_count + 1, np.int32), np.empty(new_count, np.int32)
+    new_below, new_order = np.empty(new_count, np.int64), np.empty_like(order)
     for s in range(count - 1, -1, -1):
-        if joins[s]:
-            leader[s] = leader[parent[s]]
-        elif parent[s] < 0:
-            pivots_end[s], end = end, end - sizes[s]
-        else:
-            pivots_end[s] = subtrees_end[leader[parent[s]]]
-            subtrees_end[leader[parent[s]]] -= sizes[s]
+        up = new[parent[s]] if parent[s] >= 0 else -1
+        new[s] = t = up if joins[s] else cursors[up] - 1
         if not joins[s]:
-            subtrees_end[s] = pivots_end[s] - merged[s]
-        pivots_end[leader[s]] -= widths[s]
-        merged[leader[s]] -= widths[s]
-        first[s], opens[s] = pivots_end[leader[s]], merged[leader[s]] == 0
-    return opens
+            cursors[t], cursors[up] = t, t - subtree[s]
+            new_starts[t + 1], new_parent[t], new_below[t] = merged[s], up, below[s]
+    for t in range(new_count):
+        cursors[t], new_starts[t + 1] = new_starts[t], new_starts[t] + new_starts[t + 1]
+    for s in range(count):
+        for k in range(starts[s], starts[s + 1]):
+            new_order[cursors[new[s]]] = order[k]
+            cursors[new[s]] += 1
+    return new_order, new_starts, new_parent, new_below
 
 
 @serial
@@ -186,27 +190,33 @@ def assign_jobs(
 
 @serial
 def locate(
-    fronts: Fronts, rows: np.ndarray, cols: np.ndarray, ends: np.ndarray, located: np.ndarray
+    trees: tuple[Fronts, Fronts],
+    rows: np.ndarray,
+    cols: np.ndarray,
+    ends: np.ndarray,
+    located: np.ndarray,
 ) -> None:
-    """Find entries (rows[p], cols[p]) in the fronts, and sort them by front with a counting sort.
+    """Find entries (rows[p], cols[p]) of the inverse in the fronts, and sort them by front.
 
-    An entry belongs to the front that eliminates the earlier of its row and its column. Those of
-    front s are ``located[ends[s]:ends[s + 1]]``, and `ends` starts as zeros. A row of `located`
-    holds p, and the row and the column within the front, or -1 for one that the front lacks. Costs
-    three visits to each entry, and one to each row of a front.
+    A row of the inverse belongs to a column of the matrix, and so to ``trees[1]``. An entry belongs
+    to the front that eliminates the earlier of its row and its column. Those of front s are
+    ``located[ends[s]:ends[s + 1]]``, and `ends` starts as zeros. A row of `located` holds p, and
+    the row and the column within the front, or -1 for one that the front lacks. Costs four visits
+    to each entry, and two to each row of a front.
     """
     # `local` maps a position in the order first to its front, and later to its row in one front.
-    starts, place, local = fronts.starts, fronts.place, np.empty_like(fronts.place)
+    starts, local = trees[0].starts, np.empty_like(trees[0].place)
+    row_place, column_place = trees[1].place, trees[0].place
     for s in range(len(ends) - 1):
         for k in range(starts[s], starts[s + 1]):
             local[np.uint64(k)] = s
     for p in range(np.uint64(len(rows))):
-        ends[item(local, min(item(place, rows[p]), item(place, cols[p]))) + 1] += 1
+        ends[item(local, min(item(row_place, rows[p]), item(column_place, cols[p]))) + 1] += 1
     for s in range(len(ends) - 1):
         ends[s + 1] += ends[s]
     cursors = ends.copy()
     for p in range(np.uint64(len(rows))):
-        i, j = item(place, rows[p]), item(place, cols[p])
+        i, j = item(row_place, rows[p]), item(column_place, cols[p])
         front = np.uint64(item(local, min(i, j)))
         at = np.uint64(cursors[front])
         located[at, 0], located[at, 1], located[at, 2] = p, i, j
@@ -216,11 +226,55 @@ def locate(
     for s in range(len(ends) - 1):
         if ends[s] == ends[s + 1]:
             continue
-        first, width, below = starts[s], starts[s + 1] - starts[s], fronts.ends[s]
-        height = width + fronts.ends[s + 1] - below
-        for k in range(height):
-            local[np.uint64(first + k if k < width else item(fronts.rows, below + k - width))] = k
-        for p in range(np.uint64(ends[s]), np.uint64(ends[s + 1])):
-            located[p, 1], located[p, 2] = item(local, located[p, 1]), item(local, located[p, 2])
-        for k in range(width, height):  # the pivots need no reset, as no later front asks for them
-            local[np.uint64(item(fronts.rows, below + k - width))] = -1
+        first, (w, m) = starts[s], shape(trees[0], s)
+        for k in range(w):  # the pivots need no reset, as no later front asks for them
+            local[np.uint64(first + k)] = k
+        for axis in range(1, 3):
+            below = pointer(trees[2 - axis].rows, trees[0].ends[s] - w)
+            for k in range(w, m):
+                local[np.uint64(below[k])] = k
+            for p in range(np.uint64(ends[s]), np.uint64(ends[s + 1])):
+                located[p, axis] = item(local, located[p, axis])
+            for k in range(w, m):
+                local[np.uint64(below[k])] = -1
+
+
+@serial
+def after_pivoting(fronts: Fronts, state: Elimination, side: int) -> tuple[Fronts, np.ndarray]:
+    """The tree of one side of the factors, with its exchanges and delays, and the rows' lengths.
+
+    `fronts` is that side's tree from the symbolic analysis, and `state` what the elimination has
+    left. The lengths are those of `terms` in `traverse_row_subtrees`. Costs three visits to each
+    row of a front.
+    """
+    n, count = len(fronts.order), len(fronts.parent)
+    order, place, terms = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
+    starts, ends = np.zeros(count + 1, np.int32), np.zeros(count + 1, np.int64)
+    span, lengths = np.empty(count, np.int32), np.zeros(n, np.int32)
+    for s in range(count):
+        labels, done, span[s] = labels_of(state, s, side), state.eliminated[s], state.spans[s]
+        for k in range(done):
+            order[starts[s] + k], place[labels[k]] = labels[k], starts[s] + k
+        starts[s + 1] = starts[s] + done
+        ends[s + 1] = ends[s] + grown_shape(fronts, state, s)[1] - done
+    moved, local = np.empty(n, np.int32), np.empty(n, np.int32)
+    for k in range(n):
+        moved[k] = place[np.uint64(fronts.order[k])]
+    rows, relative = np.empty(ends[count], np.int32), np.empty(ends[count], np.int32)
+    for s in range(count):
+        labels, done, w = labels_of(state, s, side), state.eliminated[s], state.summed[s]
+        below, old = pointer(rows, ends[s] - done), pointer(fronts.rows, fronts.ends[s] - w)
+        for k in range(grown_shape(fronts, state, s)[1]):
+            row = np.uint64(item(place, labels[k]) if k < w else item(moved, old[k]))
+            local[row], lengths[row] = k, lengths[row] + done
+            if k >= done:
+                below[k] = row
+        child = fronts.child[s]
+        while child >= 0:
+            for p in range(np.uint64(ends[child]), np.uint64(ends[child + 1])):
+                relative[p] = item(local, rows[p])
+            child = fronts.sibling[child]
+    for k in range(n):
+        terms[np.uint64(order[k])] = lengths[k]
+    parent, last, sibling = fronts.parent, fronts.child, fronts.sibling
+    return Fronts(order, place, starts, ends, rows, relative, parent, last, sibling, span), terms

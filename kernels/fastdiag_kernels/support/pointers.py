@@ -52,6 +52,12 @@ def typed(_: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
+def address_of(_: Any, place: Any) -> Any:
+    """Cast a pointer to an integer address."""
+    return types.int64(place), lambda context, builder, _, args: builder.ptrtoint(args[0], _LONG)
+
+
+@intrinsic
 def allocate(_: Any, size: Any) -> Any:
     """Call ``malloc``. Returns the address of `size` uninitialised bytes, or 0 if that fails."""
 

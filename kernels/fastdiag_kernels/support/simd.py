@@ -150,6 +150,29 @@ def sum_parts(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def maximum(_: Any, x: Any, y: Any) -> Any:
+    """The larger of x and y in each real and imaginary part. A NaN in x is ignored."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return x(x, y), emit
+
+
+@intrinsic
+def largest_part(_: Any, x: Any) -> Any:
+    """The largest of all real and imaginary parts. Double precision only."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.extract_element(args[0], _INDEX(d)) for d in range(x.parts)]
+        return functools.reduce(
+            lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), parts
+        )
+
+    return types.float64(x), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of ``array.flat[index]``, which need not exist."""
 

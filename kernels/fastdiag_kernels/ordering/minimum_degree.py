@@ -9,18 +9,21 @@ remain, each i in L_p gets
 
     d_i_new = min(r - |i|,  d_i_old + |L_p \ i|,  |A_i| + |L_p \ i| + sum_e |L_e \ L_p|),
 
-where \ is the difference of sets, and e runs over the elements of i other than p. Call
-`empty_graph`, `begin`, `advance` until all vertices are eliminated, and `ranks`.
+where \ is the difference of sets, and e runs over the elements of i other than p.
+
+The graph is a `Piece`. The vertices of its halo are variables like any other, but never pivots.
+Call `begin`, `advance` until nothing is left, and `groups`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from fastdiag_kernels.ordering.pieces import Piece
 from fastdiag_kernels.support.compiler import helper, inline, serial, wide
 from fastdiag_kernels.support.pointers import pointer
 
-USED, ELIMINATED, MIN_DEGREE, STAMP = range(4)  # the places in `QuotientGraph.counters`
+USED, LEFT, HALO, MIN_DEGREE, STAMP, PIVOTS = range(6)  # the places in `QuotientGraph.counters`
 
 
 class QuotientGraph(NamedTuple):
@@ -29,8 +32,8 @@ class QuotientGraph(NamedTuple):
     Attributes
     ----------
     counters
-        The used length of `lists`, the number of vertices eliminated, a lower bound on the least
-        degree, and the next free stamp.
+        The used length of `lists`, the weight of the own vertices that are left, that of the halo,
+        a lower bound on the least degree, the next free stamp, and the number of pivots so far.
     lists, first, length, elements
         The list of vertex i is ``lists[first[i]:][:length[i]]``. That of a variable starts with
         ``elements[i]`` elements.
@@ -48,7 +51,7 @@ class QuotientGraph(NamedTuple):
         The first variable with each hash, or -1.
     owner, rank
         The vertex that each one was merged into or eliminated with, or else itself, and for a
-        pivot the number of vertices eliminated before it.
+        pivot the number of pivots before it. `rank` has the own vertices only.
     """
 
     counters: np.ndarray
@@ -67,33 +70,11 @@ class QuotientGraph(NamedTuple):
     rank: np.ndarray
 
 
-def empty_graph(nnz: int, included: np.ndarray) -> QuotientGraph:
-    """The arrays for a graph of `nnz` entries, of which the mask `included` is to be ordered.
-
-    The live lists never take more than `nnz` items, so after `_compact` a new element fits.
-    """
-    n = len(included)
-    return QuotientGraph(
-        counters=np.array([0, 0, 0, 2]),
-        lists=np.empty(nnz + nnz // 4 + 3 * n, np.int32),
-        heads=np.full(n + 1, -1, np.int32),
-        first=np.zeros(n, np.int64),
-        stamp=np.zeros(n, np.int64),
-        length=np.zeros(n, np.int32),
-        elements=np.zeros(n, np.int32),
-        weight=included.astype(np.int32),
-        degree=np.zeros(n, np.int32),
-        after=np.zeros(n, np.int32),
-        before=np.zeros(n, np.int32),
-        buckets=np.full(n, -1, np.int32),
-        owner=np.arange(n, dtype=np.int32),
-        rank=np.zeros(n, np.int32),
-    )
-
-
 @inline
 def _enlist(q: QuotientGraph, i: int) -> None:
-    """Put variable i at the head of the list of its degree."""
+    """Put variable i at the head of the list of its degree, unless it is in the halo."""
+    if i >= len(q.rank):
+        return
     head = q.heads[q.degree[i]]
     q.after[i], q.before[i], q.heads[q.degree[i]] = head, -1, i
     if head >= 0:
@@ -103,7 +84,9 @@ def _enlist(q: QuotientGraph, i: int) -> None:
 
 @inline
 def _delist(q: QuotientGraph, i: int) -> None:
-    """Take variable i out of the list of its degree."""
+    """Take variable i out of the list of its degree, unless it is in the halo."""
+    if i >= len(q.rank):
+        return
     if q.after[i] >= 0:
         q.before[q.after[i]] = q.before[i]
     if q.before[i] >= 0:
@@ -113,21 +96,48 @@ def _delist(q: QuotientGraph, i: int) -> None:
 
 
 @serial
-def begin(indptr: np.ndarray, indices: np.ndarray, q: QuotientGraph) -> None:
-    """Fill the lists from a symmetric CSR pattern, in one visit to each entry.
+def begin(piece: Piece) -> QuotientGraph:
+    """The quotient graph before any elimination. Costs three visits to each edge.
 
-    Vertices of weight 0 are left out, and so is the diagonal.
+    The live lists never take more items than at first, so after `_compact` a new element fits.
     """
-    used = 0
-    for i in range(len(q.weight) - 1, -1, -1):
-        q.first[i] = used
-        if q.weight[i]:
-            for p in range(indptr[i], indptr[i + 1]):
-                if indices[p] != i and q.weight[indices[p]]:
-                    q.lists[used], used = indices[p], used + 1
-            q.length[i] = q.degree[i] = used - q.first[i]
-            _enlist(q, i)
-    q.counters[USED] = used
+    indptr, indices, weights, vertices = piece
+    size, n, edges = len(vertices), len(weights), len(indices)
+    positions, arrays = np.zeros((2, n), np.int64), np.zeros((9, n), np.int32)
+    first, length, weight, degree = positions[0], arrays[0], arrays[1], arrays[2]
+    for p in range(edges):  # first[i] counts the neighbours of a vertex i of the halo
+        first[np.uint64(indices[p])] += 1
+    used, own, halo = edges, 0, 0
+    for i in range(size):
+        first[i], length[i], own = indptr[i], indptr[i + 1] - indptr[i], own + weights[i]
+    for i in range(size, n):
+        first[i], used, halo = used, used + first[i], halo + weights[i]
+    q = QuotientGraph(
+        counters=np.array([used, own, halo, 0, 2, 0]),
+        lists=np.empty(used + used // 4 + 3 * n, np.int32),
+        heads=np.full(own + halo + 1, -1, np.int32),
+        first=first,
+        stamp=positions[1],
+        length=length,
+        elements=arrays[3],
+        weight=weight,
+        degree=degree,
+        after=arrays[4],
+        before=arrays[5],
+        buckets=arrays[6],
+        owner=arrays[7],
+        rank=arrays[8, :size],
+    )
+    for i in range(n):
+        weight[i], q.buckets[i], q.owner[i] = weights[i], -1, i
+    for i in range(size - 1, -1, -1):
+        for p in range(indptr[i], indptr[i + 1]):
+            j = np.uint64(indices[p])
+            q.lists[p], degree[i] = j, degree[i] + weights[j]
+            if j >= size:
+                q.lists[first[j] + length[j]], length[j] = i, length[j] + 1
+        _enlist(q, i)
+    return q
 
 
 @helper
@@ -217,7 +227,8 @@ def _merge_indistinguishable(q: QuotientGraph, i: int, now: int) -> int:
                 stamp[q.lists[q.first[i] + p]] = now
             j = q.after[i]
             while j >= 0:
-                if q.weight[j] and q.length[j] == q.length[i]:
+                alike = (i < len(q.rank)) == (j < len(q.rank))  # both own, or both in the halo
+                if alike and q.weight[j] and q.length[j] == q.length[i]:
                     p, items = 0, pointer(q.lists, q.first[j])
                     while p < q.length[j] and stamp[items[p]] == now:
                         p += 1
@@ -231,22 +242,22 @@ def _merge_indistinguishable(q: QuotientGraph, i: int, now: int) -> int:
 
 
 @serial
-def advance(q: QuotientGraph, total: int, steps: int) -> float:
-    """Eliminate pivots of least degree, until `total` vertices are gone or `steps` are used up.
+def advance(q: QuotientGraph, steps: int) -> float:
+    """Eliminate pivots of least degree, until only the halo is left or `steps` are used up.
 
     Steps measure the time of the search, and change no choice of a pivot. Each member of L_p counts
     one for each item of its list, and 10 as a rough allowance for its fixed work of hashing and
     relinking. Returns the multiply-adds that the new pivots will take in a Cholesky factorisation.
     """
     work, stamp, weight = 0.0, pointer(q.stamp, 0), pointer(q.weight, 0)
-    while q.counters[ELIMINATED] < total and steps > 0:
+    while q.counters[LEFT] and steps > 0:
         while q.heads[q.counters[MIN_DEGREE]] < 0:
             q.counters[MIN_DEGREE] += 1
         pivot = wide(q.heads[q.counters[MIN_DEGREE]])
         _delist(q, pivot)
-        if q.counters[USED] + total > len(q.lists):
+        if q.counters[USED] + len(q.first) > len(q.lists):
             _compact(q)
-        width, weight[pivot], q.rank[pivot] = wide(weight[pivot]), 0, q.counters[ELIMINATED]
+        width, weight[pivot], q.rank[pivot] = wide(weight[pivot]), 0, q.counters[PIVOTS]
         _form_element(q, pivot)
         members, size, now = pointer(q.lists, q.first[pivot]), q.length[pivot], q.counters[STAMP]
         # Set stamp[e] = now + |L_e \ L_p|. The members' weights are negative here.
@@ -261,27 +272,28 @@ def advance(q: QuotientGraph, total: int, steps: int) -> float:
         for k in range(size):
             i = wide(members[k])
             outside, code = _update_variable(q, pivot, i, now)
-            if outside:
+            if outside or i >= len(q.rank):
                 q.degree[i], q.before[i] = min(q.degree[i], outside), code
                 q.after[i], q.buckets[code] = q.buckets[code], i
             else:  # mass elimination: i has no neighbour outside L_p, and goes with the pivot
                 width, q.degree[pivot] = width - weight[i], q.degree[pivot] + weight[i]
                 q.owner[i], weight[i], q.length[i] = pivot, 0, 0
-        now += total + 1  # beyond every stamp that was just set
+        now += len(q.heads)  # beyond every stamp that was just set
         stamp[pivot] = 1
         for k in range(size):
             i = wide(members[k])
             if weight[i]:
                 now = _merge_indistinguishable(q, wide(q.buckets[q.before[i]]), now)
                 q.buckets[q.before[i]] = -1
-        q.counters[ELIMINATED] += width
+        q.counters[LEFT] -= width
+        q.counters[PIVOTS] += 1
         q.counters[STAMP] = now
         # Finish the degrees, and pack the surviving members of L_p in place.
         q.length[pivot] = 0
         for k in range(size):
             i = wide(members[k])
             if weight[i]:
-                bound = min(q.degree[i] + q.degree[pivot], total - q.counters[ELIMINATED])
+                bound = min(q.degree[i] + q.degree[pivot], q.counters[LEFT] + q.counters[HALO])
                 q.degree[i], weight[i] = bound + weight[i], -weight[i]
                 _enlist(q, i)
                 members[q.length[pivot]] = i
@@ -294,11 +306,12 @@ def advance(q: QuotientGraph, total: int, steps: int) -> float:
 
 
 @serial
-def ranks(q: QuotientGraph) -> None:
-    """Give each vertex the rank of the pivot that it was eliminated with, by path halving."""
-    for i in range(len(q.owner)):
+def groups(q: QuotientGraph) -> np.ndarray:
+    """For each own vertex, the rank of the pivot that it was eliminated with, by path halving."""
+    for i in range(len(q.rank)):
         pivot = i
         while q.owner[pivot] != pivot:
             q.owner[pivot] = q.owner[q.owner[pivot]]
             pivot = q.owner[pivot]
         q.rank[i] = q.rank[pivot]
+    return q.rank

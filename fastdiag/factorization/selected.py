@@ -1,0 +1,106 @@
+"""Listed entries of the inverse of a system, or their sum, with their errors.
+
+They come from selected inversion (Takahashi et al., 1973), which gives those in the pattern of the
+factors, or from solves, which give any. An empty list means the diagonal. The factors are those of
+H = diag(left) A diag(right), whose inverse is Z. Where A has a null space, they are those of a
+*grounded* matrix, whose inverse is turned into the pseudoinverse here.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdiag.core import EPS
+from fastdiag.core.csr import unit_vectors
+from fastdiag.factorization.inverse import Answer, Inverse
+from fastdiag.factorization.numeric import VECTORS
+from fastdiag_kernels.ordering.scaling import scale_entries
+
+_Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
+
+
+class Selected(NamedTuple):
+    """The `values` of some `entries` of an inverse.
+
+    `bound` is one on the error of `value`, or infinity. `largest` is the greatest entry of Z that
+    selected inversion met, or None after solves.
+    """
+
+    inverse: Inverse
+    entries: _Entries
+    values: np.ndarray
+    summed: bool
+    bound: float = np.inf
+    largest: float | None = None
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.values.sum() if self.summed else self.values
+
+    def answers(self) -> Iterator[Answer]:
+        """The value with its bound, if it has one, and then with an estimate.
+
+        The estimate for entry (i, j) is sqrt(v[i] w[j]), where v and w are the sensitivities of the
+        rows and the columns of Z to the backward error. A pairwise sum adds its own rounding: at
+        most (log2(n) + 16) EPS times the sum of the magnitudes, and as a rule under 2 EPS.
+        """
+        inverse, (rows, cols), value = self.inverse, self.entries, self.value
+        rounding = EPS * np.abs(self.values).sum() if self.summed else 0.0
+        if np.isfinite(self.bound):
+            yield Answer(value, self.bound + (np.log2(inverse.system.n) + 16) * rounding)
+        scaled, null = inverse.numeric.scaled, inverse.system.null
+        by_row, by_col = map(np.sqrt, inverse.estimates.of_entries(self.largest))
+        by_row, by_col = by_row * scaled.right, by_col * np.abs(scaled.left)
+        if null:
+            by_row, by_col = null.project_bounds(by_row), null.project_bounds(by_col)
+        errors = by_row[rows] * by_col[cols]
+        yield Answer(
+            value, (errors.sum() if self.summed else errors.max()) + 2 * rounding, "estimate"
+        )
+
+
+def by_inversion(
+    inverse: Inverse, entries: _Entries, summed: bool, progress: bool | None
+) -> Selected:
+    """Entries in the pattern of the factors.
+
+    The bound on entry (i, j) is b sqrt(Z[i, i] Z[j, j]), where b comes from `errors.inverse_bound`.
+    It has the same form before and after scaling.
+    """
+    scaled, listed = inverse.numeric.scaled, bool(len(entries[0]))
+    rows, cols = entries if listed else (np.arange(inverse.system.n),) * 2
+    located = (rows, cols) if scaled.sides == 2 else entries  # one side gives the diagonal anyway
+    diagonal, values, largest = inverse.numeric.invert(*located, progress)
+    bound = inverse.errors.inverse_bound(diagonal, largest)
+    diagonal *= scaled.left * scaled.right
+    sizes = np.abs(diagonal)
+    if len(values):
+        bound *= scale_entries(rows, cols, scaled.right, scaled.left, np.sqrt(sizes), values)
+    else:
+        values, bound = diagonal, bound * (sizes.sum() if summed else sizes.max())
+    values = _projected(inverse, values, rows, cols)
+    return Selected(inverse, (rows, cols), values, summed, bound, largest)
+
+
+def by_solves(inverse: Inverse, entries: _Entries, summed: bool) -> Selected:
+    """Any entries, from a solve for each row, or for each column if those are fewer."""
+    rows, cols = entries if len(entries[0]) else (np.arange(inverse.system.n),) * 2
+    by_rows = len(np.unique(rows)) < len(np.unique(cols))
+    lines, at = np.unique(rows if by_rows else cols, return_inverse=True)
+    values = np.empty(len(rows), inverse.numeric.dtype)
+    for first in range(0, len(lines), 2 * VECTORS):
+        block = lines[first : first + 2 * VECTORS]
+        solved = inverse.solve_once(unit_vectors(inverse.system.n, block), by_rows)
+        chosen = np.flatnonzero((at >= first) & (at < first + 2 * VECTORS))
+        values[chosen] = solved[(cols if by_rows else rows)[chosen], at[chosen] - first]
+    return Selected(inverse, (rows, cols), _projected(inverse, values, rows, cols), summed)
+
+
+def _projected(
+    inverse: Inverse, values: np.ndarray, rows: np.ndarray, cols: np.ndarray
+) -> np.ndarray:
+    """Turn entries of the grounded inverse into those of the pseudoinverse."""
+    if not (null := inverse.system.null):
+        return values
+    return values + null.correction(inverse.solve_once(null.basis), rows, cols)
