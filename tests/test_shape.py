@@ -85,6 +85,15 @@ def test_kernels_know_nothing_of_the_facade_or_of_scipy():
 
 
 @pytest.mark.slow
+def test_kernels_return_only_scalars():
+    """Numba may crash if Ctrl-C arrives while it boxes an array."""
+    for path in Path(fastdiag_kernels.__file__).parent.rglob("*.py"):
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if {"serial", "parallel"} & set(map(ast.unparse, getattr(node, "decorator_list", []))):
+                words = set(re.findall(r"\w+", ast.unparse(node.returns)))
+                assert words <= {"tuple", "int", "float", "complex", "bool", "None"}, node.name
+
+
 def test_importing_loads_no_extra():
     script = "import sys, fastdiag.cli; print(*sys.modules)"
     loaded = subprocess.run(

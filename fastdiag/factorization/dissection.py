@@ -23,6 +23,8 @@ from fastdiag_kernels.ordering import minimum_degree, pieces, separators
 from fastdiag_kernels.ordering.pieces import Piece
 
 _LEAF = 500  # the most vertices in a piece that goes to minimum degree
+_THIN = 100.0  # a separator is thin if the cube of its weight is under so many times the edges
+_THIN_LEAVES = 24  # below one, a piece of up to 1 / 24 of the graph goes to minimum degree too
 _COARSEST = 300  # the most vertices in a graph that is cut without coarsening it further
 _LARGE = 8  # pieces of over 1 / 8 of the graph hold most of the work, and get more care:
 _TRIALS = (1, 2, 4)  # the cuts that are refined on the piece itself, and on the coarser graphs
@@ -30,7 +32,7 @@ _SUBTREES = 32  # a piece of up to 1 / 32 of the graph is one task for a thread
 _CUT_SLACK = 3  # how much larger than the best separator an arbitrary cut may be
 _STEPS = 20_000_000  # steps of minimum degree between two checks of the work limit and of Ctrl-C
 
-_Task = tuple[Piece, int]  # a piece, and the position of its first vertex in the order
+_Task = tuple[Piece, int, bool]  # a piece, its first position in the order, and if it is a leaf
 
 
 class Compressed:
@@ -59,7 +61,7 @@ class Compressed:
             return False
         cut = separators.level_cuts(self.piece, 1)[0][0]
         separator = float(self.piece.weights[cut == separators.SEPARATOR].sum())
-        return separator**3 > 100.0 * len(self.piece.indices)
+        return separator**3 > _THIN * len(self.piece.indices)
 
     def by_degree(self, max_work: float) -> Order:
         """The approximate minimum degree order."""
@@ -73,27 +75,31 @@ class Compressed:
         """The nested dissection order."""
         positions = np.arange(self._count)
 
-        def dissect(piece: Piece, first: int) -> list[_Task]:
+        def dissect(piece: Piece, first: int, is_leaf: bool) -> list[_Task]:
             """Order the piece, but for the parts of a large one, which are returned."""
             execution.checkpoint()
             size = len(piece.vertices)
-            sides = _separated(piece, _LARGE * size > self.size) if size > _LEAF else None
+            sides = _separated(piece, _LARGE * size > self.size) if not is_leaf else None
             if sides is None and size == self.size:
                 raise TooExpensive  # it would be the order of `by_degree`
             if sides is None:
                 positions[piece.vertices] = first + _minimum_degree(piece, max_work)
                 return []
             separator = np.flatnonzero(sides == separators.SEPARATOR)
-            if cost(blas=float(piece.weights[separator].sum()) ** 3 / 6) > max_work:
+            cube = float(piece.weights[separator].sum()) ** 3
+            if cost(blas=cube / 6) > max_work:
                 raise TooExpensive
             positions[piece.vertices[separator]] = first + size - len(separator)
             left, right = pieces.part(piece, sides, 0), pieces.part(piece, sides, 1)
-            parts = [(left, first), (right, first + len(left.vertices))]
+            # Below a thin separator, further cuts would cost more than they save.
+            leaf = max(_LEAF, self.size / _THIN_LEAVES if cube < _THIN * len(piece.indices) else 0)
+            starts = (left, first), (right, first + len(left.vertices))
+            parts = [(part, start, len(part.vertices) <= leaf) for part, start in starts]
             if _SUBTREES * size > self.size:
                 return parts
             return dissect(*parts[0]) + dissect(*parts[1])
 
-        tasks = [(self.piece, 0)]
+        tasks = [(self.piece, 0, self.size <= _LEAF)]
         while tasks:
             tasks.sort(key=lambda task: -len(task[0].indices))
             tasks = [part for parts in execution.on_threads(dissect, tasks) for part in parts]
@@ -161,7 +167,8 @@ def _minimum_degree(piece: Piece, max_work: float) -> np.ndarray:
         # The search counts several times, so that it gives up long before it has cost as much.
         work += cost(blas=minimum_degree.advance(state, _STEPS), scalar=10 * _STEPS)
         if not state.counters[minimum_degree.LEFT]:
-            return minimum_degree.groups(state)
+            minimum_degree.ranks(state)
+            return state.rank
         # A graph of minimum degree d fills in to a clique of at least that size.
         if work + cost(blas=float(state.counters[minimum_degree.MIN_DEGREE]) ** 3 / 6) > max_work:
             raise TooExpensive

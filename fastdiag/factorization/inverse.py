@@ -112,15 +112,14 @@ class Inverse:
         """The sum of the logs of the pivots less those of the scales, and that of their moduli."""
         scaled, null = self.numeric.scaled, self.system.null
         logs = np.log(np.abs(self.numeric.determinant_factors())) * (2 if scaled.definite else 1)
-        halves, powers = np.frexp([scaled.left, scaled.right])
-        rest = np.log(2 * np.abs(halves[np.abs(halves) != 0.5])).sum()  # 0 for powers of two
-        scales = (int(powers.sum()) - powers.size) * np.log(2) + rest
+        powers = sum(int(np.frexp(d)[1].sum()) - len(d) for d in (scaled.left, scaled.right))
+        scales = powers * np.log(2)
         offsets = np.array([-scales, -null.log_ratio if null else 0.0])
         return logs.sum() + offsets.sum(), np.abs(logs).sum() + np.abs(offsets).sum()
 
     @property
     def log_modulus(self) -> np.ndarray:
-        """log |det|."""
+        """log |det|, if the scales are powers of two. Any other counts as the next one below."""
         return np.asarray(self._log_sums[0])
 
     def log_determinants(self) -> Iterator[Answer]:

@@ -31,8 +31,8 @@ class Singular(Exception):
         self.row = row
 
 
-def _replicas(inverse: Inverse, keep: bool, limits: Limits) -> Iterator[Inverse]:
-    """Two replicas, one after the other. May raise `LimitError` or `Breakdown`."""
+def _replicas(inverse: Inverse, keep: bool, limits: Limits) -> Iterator[tuple[Inverse, float]]:
+    """Two replicas, each with the log of its factors. May raise `LimitError` or `Breakdown`."""
     system, scaled, tree = inverse.system, inverse.numeric.scaled, inverse.numeric.tree
     require_work("measuring the error", 3 * scaled.sides * tree.work, limits.max_work)
     generator, held = fixed_generator(), inverse.numeric.factors.storage.nbytes
@@ -47,7 +47,7 @@ def _replicas(inverse: Inverse, keep: bool, limits: Limits) -> Iterator[Inverse]
             rows, columns = (frozen(sp.csr_array(csr + shift)) for csr in scaled[:2])
             other = other._replace(rows=rows, columns=columns)
         limits.memory.require("measuring the error", held + inverse.numeric.peak)
-        yield Inverse(system, NumericFactors(tree, other, keep, limits))
+        yield Inverse(system, NumericFactors(tree, other, keep, limits)), np.log(left * right).sum()
 
 
 def measured(
@@ -63,9 +63,10 @@ def measured(
     """
     values, change, answer = [], 0.0, None
     with contextlib.suppress(LimitError, Breakdown):
-        for replica in _replicas(inverse, compute is not None, limits):
+        for replica, log_factors in _replicas(inverse, compute is not None, limits):
             turn = np.angle(replica.sign() / inverse.sign())
-            change = np.maximum(change, np.hypot(replica.log_modulus - inverse.log_modulus, turn))
+            moved = replica.log_modulus - log_factors - inverse.log_modulus
+            change = np.maximum(change, np.hypot(moved, turn))
             values += [compute(replica)] if compute else []
             del replica  # before the next is made
         inverse.is_measured_nonsingular |= bool(safety.REPLICAS * change < 0.5)

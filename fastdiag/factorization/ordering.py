@@ -29,7 +29,7 @@ from fastdiag.runtime import cost
 
 _GROWTH = 100  # the factor by which the work limit rises from one search to the next
 _NARROW = 24  # the largest bandwidth at which no order beats the natural one by much
-_SMALL = 10_000  # the most vertices at which minimum degree goes first
+_SMALL = 2_000  # the most vertices at which minimum degree goes first
 
 _Ordering = tuple[float, Callable[[float], AssemblyTree]]  # its effort; a work limit to its tree
 

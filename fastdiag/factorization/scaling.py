@@ -44,7 +44,7 @@ def scaling(csr: sp.csr_array, symmetric: bool) -> Scaling:
         return Scaling(left, right, None)
     for phase in itertools.count(1):
         execution.checkpoint()
-        before, free = len(free), matching.augment(state, free, 2 * phase, phase % 2 == 0)
+        before, free = len(free), free[: matching.augment(state, free, 2 * phase, phase % 2 == 0)]
         if not len(free):
             break
         if len(free) == before and not matching.tighten(state, free, 2 * phase + 1):
@@ -66,7 +66,7 @@ def _equilibrated(csr: sp.csr_array, symmetric: bool) -> tuple[np.ndarray, np.nd
     found = [np.ones((2, csr.shape[0]))]
     equilibrate(*arrays, *found[0])
     if (found[0].max(axis=1) > _GRADED * found[0].min(axis=1)).any():
-        powers = geometric_powers(*arrays)
+        geometric_powers(*arrays, powers := np.zeros_like(found[0]))
         powers = (powers + powers[::-1]) / 2 if symmetric else powers
         found.append(2.0 ** powers.round().clip(-_MAX_POWER, _MAX_POWER))
         equilibrate(*arrays, *found[1])

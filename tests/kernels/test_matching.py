@@ -61,7 +61,7 @@ def test_geometric_scales_undo_a_grading():
     left, right = 2.0 ** rng.integers(-50, 50, (2, 20))
     signs = np.sign(graded(0, 20, 8)) + np.eye(20, k=1)
     csr = frozen(sp.csr_array(left[:, None] * np.sign(signs) * right))
-    powers = scaling.geometric_powers(csr.indptr, csr.indices, csr.data)
+    scaling.geometric_powers(csr.indptr, csr.indices, csr.data, powers := np.zeros((2, 20)))
     rows, cols = csr.nonzero()
     np.testing.assert_allclose(np.log2(csr.data) + powers[0, rows] + powers[1, cols], 0, atol=1e-6)
 

@@ -247,7 +247,8 @@ def by_minimum_degree(graph, steps=10**9, capacity=None):
     state = state._replace(lists=state.lists[:capacity])
     while state.counters[minimum_degree.LEFT]:
         work += minimum_degree.advance(state, steps)
-    every, ranks = np.arange(len(rows), dtype=np.int32), minimum_degree.groups(state)
+    minimum_degree.ranks(state)
+    every, ranks = np.arange(len(rows), dtype=np.int32), state.rank
     vertices, starts = pieces.sort_rows(every, every, ranks.astype(np.int64))
     return rows[vertices], starts, work
 
@@ -281,7 +282,8 @@ def test_minimum_degree_counts_the_halo_but_does_not_eliminate_it():
         part = pieces.part(piece, (rows != end).astype(np.int8), 1)
         state = minimum_degree.begin(part)
         minimum_degree.advance(state, 10**9)
-        order = rows[part.vertices[np.argsort(minimum_degree.groups(state), kind="stable")]]
+        minimum_degree.ranks(state)
+        order = rows[part.vertices[np.argsort(state.rank, kind="stable")]]
         assert np.abs(order - end).tolist() == list(range(11, 0, -1))
 
 

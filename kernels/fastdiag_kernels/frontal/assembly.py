@@ -24,7 +24,7 @@ from fastdiag_kernels.frontal.layout import (
 )
 from fastdiag_kernels.support.compiler import helper, inline, wide
 from fastdiag_kernels.support.pointers import fetch_row, pointer
-from fastdiag_kernels.support.simd import register, store
+from fastdiag_kernels.support.simd import add_to, load, register, store
 
 
 class ScaledCSR(NamedTuple):
@@ -61,7 +61,16 @@ def _clear_column(F: Block, j: int, first: int) -> None:
 
 @inline
 def _scatter(target: Pointer, source: Pointer, relative: Pointer, first: int, stop: int) -> None:
-    for i in range(first, stop):
+    """``target[relative[i]] += source[i]`` for ascending indices, whose runs go as SIMD vectors."""
+    zero, lanes = register(target)
+    whole = stop - (stop - first) % lanes
+    for i in range(first, whole, lanes):
+        if relative[i + lanes - 1] - relative[i] == lanes - 1:
+            add_to(target, wide(relative[i]), load(zero, source, i), 1.0)
+        else:
+            for k in range(lanes):
+                target[relative[i + k]] += source[i + k]
+    for i in range(whole, stop):
         target[relative[i]] += source[i]
 
 

@@ -98,7 +98,6 @@ def link_children(parent: np.ndarray, child: np.ndarray, sibling: np.ndarray) ->
             sibling[s], child[parent[s]] = child[parent[s]], s
 
 
-@serial
 def amalgamate(
     order: np.ndarray, starts: np.ndarray, parent: np.ndarray, below: np.ndarray, overhead: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -111,9 +110,19 @@ def amalgamate(
     Returns the same four arrays for the new fronts. Each subtree is contiguous, and the roots keep
     their order. Costs three passes over the fronts.
     """
+    new = np.empty_like(order), np.zeros_like(starts), np.empty_like(parent), np.empty_like(below)
+    scratch = np.zeros((5, len(starts)), np.int64)
+    count = _amalgamate((order, starts, parent, below), overhead, scratch, new)
+    return new[0], new[1][: count + 1].copy(), new[2][:count].copy(), new[3][:count].copy()
+
+
+@serial
+def _amalgamate(old: tuple, overhead: float, scratch: np.ndarray, result: tuple) -> int:
+    (order, starts, parent, below), (new_order, new_starts, new_parent, new_below) = old, result
     count, new_count = len(parent), len(parent)
-    merged, joins = np.zeros(count, np.int64), np.zeros(count, np.bool_)
-    subtree = np.zeros(count, np.int64)  # the number of new fronts in it
+    # For each old front: its width with the children that join it, whether it joins its parent, the
+    # number of new fronts in its subtree, and its new front.
+    merged, joins, subtree, new = scratch[0], scratch[1], scratch[2], scratch[3]
     for s in range(count):
         merged[s] = starts[s + 1] - starts[s]
     for s in range(count):
@@ -127,9 +136,8 @@ def amalgamate(
             subtree[up] += subtree[s] + (not joins[s])
     # The new fronts are numbered from the end. `cursors` has the end of the numbers that are still
     # free in each new subtree, and its last item serves the roots.
-    new, cursors = np.empty(count, np.int32), np.full(new_count + 1, new_count, np.int64)
-    new_starts, new_parent = np.zeros(new_count + 1, np.int32), np.empty(new_count, np.int32)
-    new_below, new_order = np.empty(new_count, np.int64), np.empty_like(order)
+    cursors = scratch[4]
+    cursors[-1] = new_count
     for s in range(count - 1, -1, -1):
         up = new[parent[s]] if parent[s] >= 0 else -1
         new[s] = t = up if joins[s] else cursors[up] - 1
@@ -142,10 +150,9 @@ def amalgamate(
         for k in range(starts[s], starts[s + 1]):
             new_order[cursors[new[s]]] = order[k]
             cursors[new[s]] += 1
-    return new_order, new_starts, new_parent, new_below
+    return new_count
 
 
-@serial
 def assign_jobs(
     parent: np.ndarray, work: np.ndarray, share: float, large: float, longest: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -156,8 +163,26 @@ def assign_jobs(
     child lies above level 0 and that job has less than `longest` work. A job's level exceeds those
     of the jobs that it waits for. Costs three passes over the fronts.
     """
+    (job, child_job), (level, child_level) = (
+        np.full((2, len(parent)), -1),
+        np.zeros((2, len(parent)), np.int64),
+    )
+    scratch = work.copy(), np.zeros(len(parent)), child_job, child_level
+    jobs = _assign_jobs(parent, work, (float(share), large, longest), scratch, job, level)
+    return job.copy(), level[:jobs].copy()
+
+
+@serial
+def _assign_jobs(
+    parent: np.ndarray,
+    work: np.ndarray,
+    limits: tuple,
+    scratch: tuple,
+    job: np.ndarray,
+    level: np.ndarray,
+) -> int:
+    (share, large, longest), (total, loads, child_job, child_level) = limits, scratch
     count = len(parent)
-    total, job, level = work.copy(), np.full(count, -1), np.zeros(count + 1, np.int64)
     for s in range(count):
         if parent[s] >= 0:
             total[parent[s]] += total[s]
@@ -169,9 +194,8 @@ def assign_jobs(
             if load + total[s] > share:
                 jobs, load = jobs + 1, 0.0
             job[s], load = jobs - 1, load + total[s]
-    # Of a front's children above level 0: the job of the only one or -1, and the highest level.
-    child_job, child_level = np.full(count, -1), np.zeros(count, np.int64)
-    loads = np.zeros(count + 1)
+    # Of a front's children above level 0, `child_job` has the job of the only one or -1, and
+    # `child_level` the highest level.
     for s in range(count):
         if job[s] >= 0:
             continue
@@ -185,7 +209,7 @@ def assign_jobs(
         if up >= 0:
             child_job[up] = -1 if child_level[up] else job[s]
             child_level[up] = max(child_level[up], level[job[s]])
-    return job, level[:jobs]
+    return jobs
 
 
 @serial
@@ -239,7 +263,6 @@ def locate(
                 local[np.uint64(below[k])] = -1
 
 
-@serial
 def after_pivoting(fronts: Fronts, state: Elimination, side: int) -> tuple[Fronts, np.ndarray]:
     """The tree of one side of the factors, with its exchanges and delays, and the rows' lengths.
 
@@ -247,20 +270,49 @@ def after_pivoting(fronts: Fronts, state: Elimination, side: int) -> tuple[Front
     left. The lengths are those of `terms` in `traverse_row_subtrees`. Costs three visits to each
     row of a front.
     """
-    n, count = len(fronts.order), len(fronts.parent)
-    order, place, terms = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
-    starts, ends = np.zeros(count + 1, np.int32), np.zeros(count + 1, np.int64)
-    span, lengths = np.empty(count, np.int32), np.zeros(n, np.int32)
+    ends = fronts.ends + np.append(0, np.cumsum(state.summed - state.eliminated))
+    (order, place, terms), (rows, relative) = (
+        np.empty((k, size), np.int32) for k, size in [(3, len(fronts.order)), (2, ends[-1])]
+    )
+    starts, span = (
+        np.append(0, np.cumsum(state.eliminated)).astype(np.int32),
+        state.spans.astype(np.int32),
+    )
+    new = Fronts(order, place, starts, ends, rows, relative, *fronts[6:9], span)
+    _relabel(fronts, state, side, np.zeros((3, len(order)), np.int32), new, terms)
+    return new, terms
+
+
+@serial
+def _relabel(
+    fronts: Fronts,
+    state: Elimination,
+    side: int,
+    scratch: np.ndarray,
+    new: Fronts,
+    terms: np.ndarray,
+) -> None:
+    n, count, moved, local, lengths = (
+        len(terms),
+        len(fronts.parent),
+        scratch[0],
+        scratch[1],
+        scratch[2],
+    )
+    order, place, starts, ends, rows, relative = (
+        new.order,
+        new.place,
+        new.starts,
+        new.ends,
+        new.rows,
+        new.relative,
+    )
     for s in range(count):
-        labels, done, span[s] = labels_of(state, s, side), state.eliminated[s], state.spans[s]
-        for k in range(done):
+        labels = labels_of(state, s, side)
+        for k in range(state.eliminated[s]):
             order[starts[s] + k], place[labels[k]] = labels[k], starts[s] + k
-        starts[s + 1] = starts[s] + done
-        ends[s + 1] = ends[s] + grown_shape(fronts, state, s)[1] - done
-    moved, local = np.empty(n, np.int32), np.empty(n, np.int32)
     for k in range(n):
         moved[k] = place[np.uint64(fronts.order[k])]
-    rows, relative = np.empty(ends[count], np.int32), np.empty(ends[count], np.int32)
     for s in range(count):
         labels, done, w = labels_of(state, s, side), state.eliminated[s], state.summed[s]
         below, old = pointer(rows, ends[s] - done), pointer(fronts.rows, fronts.ends[s] - w)
@@ -276,5 +328,3 @@ def after_pivoting(fronts: Fronts, state: Elimination, side: int) -> tuple[Front
             child = fronts.sibling[child]
     for k in range(n):
         terms[np.uint64(order[k])] = lengths[k]
-    parent, last, sibling = fronts.parent, fronts.child, fronts.sibling
-    return Fronts(order, place, starts, ends, rows, relative, parent, last, sibling, span), terms

@@ -55,7 +55,6 @@ class Assignment(NamedTuple):
     cursors: np.ndarray
 
 
-@serial
 def begin(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> tuple[Assignment, np.ndarray]:
@@ -63,11 +62,18 @@ def begin(
 
     The scales must equilibrate A. Entries from 1/2 on cost nothing, so the duals start as 0.
     """
-    n, count = len(left), 0
-    costs, free = np.empty(len(data), np.int32), np.empty(n, np.int64)
-    arrays = np.zeros((7, n), np.int64)
-    row_of = arrays[2]
-    for i in range(n):
+    arrays = np.zeros((7, len(left)), np.int64)
+    state = Assignment._make([indptr, indices, np.empty(len(data), np.int32), *arrays])
+    _match_diagonal(state, data, left, right)
+    return state, np.flatnonzero(state.row_of < 0)
+
+
+@serial
+def _match_diagonal(
+    state: Assignment, data: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> None:
+    indptr, indices, costs, row_of = state.indptr, state.indices, state.costs, state.row_of
+    for i in range(len(left)):
         row_of[i] = -1
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j = np.uint64(indices[p])
@@ -76,10 +82,6 @@ def begin(
             costs[p] = max(-power - _DIAGONAL_BONUS * (indices[p] == i), 0) if size else _ABSENT
             if indices[p] == i and costs[p] == 0:
                 row_of[i] = i
-        free[count], count = i, count + (row_of[i] < 0)
-    u, v, marks, distances = arrays[0], arrays[1], arrays[3], arrays[4]
-    state = Assignment(indptr, indices, costs, u, v, row_of, marks, distances, arrays[5], arrays[6])
-    return state, free[:count]
 
 
 @inline
@@ -95,9 +97,10 @@ def _entry(state: Assignment, i: int, k: int, backward: bool) -> int:
 
 
 @serial
-def augment(state: Assignment, free: np.ndarray, mark: int, backward: bool) -> np.ndarray:
-    """Augment along disjoint paths of tight entries from the `free` rows. Returns those still free.
+def augment(state: Assignment, free: np.ndarray, mark: int, backward: bool) -> int:
+    """Augment along disjoint paths of tight entries from the `free` rows.
 
+    Returns how many are still free, and moves those to the start of the array.
     It is one phase of the depth-first search of Pothen and Fan (1990), which looks ahead for a free
     column in each new row. Phases should alternate in `backward` (Duff, Kaya and Ucar, 2011).
     `mark` must be new. Costs at most two visits per entry.
@@ -130,7 +133,7 @@ def augment(state: Assignment, free: np.ndarray, mark: int, backward: bool) -> n
         row_of[column], state.marks[column] = stack[depth], mark
         for k in range(depth):
             row_of[indices[_entry(state, stack[k], cursors[k] - 1, backward)]] = stack[k]
-    return free[:count]
+    return count
 
 
 @serial

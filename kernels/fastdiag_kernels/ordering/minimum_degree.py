@@ -12,7 +12,7 @@ remain, each i in L_p gets
 where \ is the difference of sets, and e runs over the elements of i other than p.
 
 The graph is a `Piece`. The vertices of its halo are variables like any other, but never pivots.
-Call `begin`, `advance` until nothing is left, and `groups`.
+Call `begin`, `advance` until nothing is left, and `ranks`.
 """
 
 from typing import NamedTuple
@@ -95,49 +95,42 @@ def _delist(q: QuotientGraph, i: int) -> None:
         q.heads[q.degree[i]] = q.after[i]
 
 
-@serial
 def begin(piece: Piece) -> QuotientGraph:
-    """The quotient graph before any elimination. Costs three visits to each edge.
+    """The quotient graph before any elimination. Costs two visits to each edge.
 
-    The live lists never take more items than at first, so after `_compact` a new element fits.
+    The lists of the halo have at most as many items as the others. The live lists never take more
+    items than at first, so after `_compact` a new element fits.
     """
-    indptr, indices, weights, vertices = piece
-    size, n, edges = len(vertices), len(weights), len(indices)
-    positions, arrays = np.zeros((2, n), np.int64), np.zeros((9, n), np.int32)
-    first, length, weight, degree = positions[0], arrays[0], arrays[1], arrays[2]
-    for p in range(edges):  # first[i] counts the neighbours of a vertex i of the halo
+    size, n, edges = len(piece.vertices), len(piece.weights), len(piece.indices)
+    (first, stamp), arrays = np.zeros((2, n), np.int64), np.zeros((9, n), np.int32)
+    lists = np.empty(edges * (5 if n == size else 9) // 4 + 3 * n, np.int32)
+    heads, counters = np.full(piece.weights.sum() + 1, -1, np.int32), np.array([0, 0, 0, 0, 2, 0])
+    q = QuotientGraph._make([counters, lists, heads, first, stamp, *arrays[:8], arrays[8, :size]])
+    _fill(piece, q)
+    return q
+
+
+@serial
+def _fill(piece: Piece, q: QuotientGraph) -> None:
+    (indptr, indices, weights, vertices), first, length = piece, q.first, q.length
+    size, used = len(vertices), len(indices)
+    for p in range(used):  # first[i] counts the neighbours of a vertex i of the halo
         first[np.uint64(indices[p])] += 1
-    used, own, halo = edges, 0, 0
-    for i in range(size):
-        first[i], length[i], own = indptr[i], indptr[i + 1] - indptr[i], own + weights[i]
-    for i in range(size, n):
-        first[i], used, halo = used, used + first[i], halo + weights[i]
-    q = QuotientGraph(
-        counters=np.array([used, own, halo, 0, 2, 0]),
-        lists=np.empty(used + used // 4 + 3 * n, np.int32),
-        heads=np.full(own + halo + 1, -1, np.int32),
-        first=first,
-        stamp=positions[1],
-        length=length,
-        elements=arrays[3],
-        weight=weight,
-        degree=degree,
-        after=arrays[4],
-        before=arrays[5],
-        buckets=arrays[6],
-        owner=arrays[7],
-        rank=arrays[8, :size],
-    )
-    for i in range(n):
-        weight[i], q.buckets[i], q.owner[i] = weights[i], -1, i
+    for i in range(len(weights)):
+        q.weight[i], q.buckets[i], q.owner[i] = weights[i], -1, i
+        q.counters[LEFT if i < size else HALO] += weights[i]
+        if i < size:
+            first[i], length[i] = indptr[i], indptr[i + 1] - indptr[i]
+        else:
+            first[i], used = used, used + first[i]
+    q.counters[USED] = used
     for i in range(size - 1, -1, -1):
         for p in range(indptr[i], indptr[i + 1]):
             j = np.uint64(indices[p])
-            q.lists[p], degree[i] = j, degree[i] + weights[j]
+            q.lists[p], q.degree[i] = j, q.degree[i] + weights[j]
             if j >= size:
                 q.lists[first[j] + length[j]], length[j] = i, length[j] + 1
         _enlist(q, i)
-    return q
 
 
 @helper
@@ -306,12 +299,11 @@ def advance(q: QuotientGraph, steps: int) -> float:
 
 
 @serial
-def groups(q: QuotientGraph) -> np.ndarray:
-    """For each own vertex, the rank of the pivot that it was eliminated with, by path halving."""
+def ranks(q: QuotientGraph) -> None:
+    """Give each own vertex the rank of the pivot that it was eliminated with, by path halving."""
     for i in range(len(q.rank)):
         pivot = i
         while q.owner[pivot] != pivot:
             q.owner[pivot] = q.owner[q.owner[pivot]]
             pivot = q.owner[pivot]
         q.rank[i] = q.rank[pivot]
-    return q.rank

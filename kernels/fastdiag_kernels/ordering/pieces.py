@@ -39,6 +39,18 @@ class Piece(NamedTuple):
     vertices: np.ndarray
 
 
+def _empty(size: int, halo: int, edges: int) -> Piece:
+    """Room for a piece with up to so many own vertices, vertices of the halo, and edges."""
+    arrays = (np.empty(length, np.int32) for length in (edges, size + halo, size))
+    return Piece(np.zeros(size + 1, np.int64), *arrays)
+
+
+def _trimmed(piece: Piece, size: int, count: int) -> Piece:
+    """The used part of that room, for `size` own vertices, and `count` with the halo."""
+    indptr, indices, weights, vertices = piece
+    return Piece(indptr[: size + 1], indices[: indptr[size]], weights[:count], vertices[:size])
+
+
 @inline
 def _hash(index: int) -> np.uint64:
     """64 well mixed bits, by two rounds of multiplying with an odd number and folding."""
@@ -56,7 +68,7 @@ def find_leaders(indptr: np.ndarray, indices: np.ndarray, leaders: np.ndarray) -
     rows have that with probability 2^-64. Costs two visits per entry.
     """
     sums = np.empty(len(leaders), np.uint64)
-    columns, sum_of = pointer(indices, 0), pointer(sums, 0)
+    columns = pointer(indices, 0)
     for i in range(len(leaders)):
         total = _hash(i)
         for p in range(indptr[i], indptr[i + 1]):
@@ -65,12 +77,11 @@ def find_leaders(indptr: np.ndarray, indices: np.ndarray, leaders: np.ndarray) -
         for p in range(indptr[i], indptr[i + 1]):
             if columns[p] >= i:
                 break
-            if sum_of[columns[p]] == total:
+            if sums[np.uint64(columns[p])] == total:
                 leaders[i] = columns[p]
                 break
 
 
-@serial
 def compress(
     indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, numbers: np.ndarray
 ) -> Piece:
@@ -78,12 +89,16 @@ def compress(
 
     `numbers` starts as -1, and gets the vertex of each such row. Costs one visit per entry of them.
     """
-    size = edges = 0
-    for i in range(len(weights)):
-        if weights[i]:
-            size, edges = size + 1, edges + indptr[i + 1] - indptr[i]
-    ends, neighbours = np.zeros(size + 1, np.int64), np.empty(edges, np.int32)
-    queue, own_weights = np.empty(size, np.int32), np.empty(size, np.int32)
+    piece = _empty(int(np.count_nonzero(weights)), 0, len(indices))
+    _compress(indptr, indices, weights, numbers, piece)
+    return _trimmed(piece, len(piece.vertices), len(piece.vertices))
+
+
+@serial
+def _compress(
+    indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, numbers: np.ndarray, piece: Piece
+) -> None:
+    (ends, neighbours, own_weights, queue), size = piece, len(piece.vertices)
     columns, number_of, weight_of = pointer(indices, 0), pointer(numbers, 0), pointer(weights, 0)
     found, tail, used, root = pointer(neighbours, 0), 0, 0, 0
     for head in range(size):
@@ -99,50 +114,61 @@ def compress(
                 if number_of[j] < 0:
                     number_of[j], queue[tail], tail = tail, j, tail + 1
                 found[used], used = number_of[j], used + 1
-        ends[head + 1], own_weights[head] = used, weights[i]
-    return Piece(ends, neighbours[:used], own_weights, np.arange(size, dtype=np.int32))
+        ends[head + 1], own_weights[head], queue[head] = used, weights[i], head
 
 
-@serial
 def part(piece: Piece, sides: np.ndarray, side: int) -> Piece:
     """The piece of the own vertices with ``sides[v] == side``, whose other neighbours are its halo.
 
     The vertices keep their relative order. Costs one visit per edge of them.
     """
-    indptr, indices, weights, vertices = piece
-    numbers, own = np.full(len(weights), -1, np.int32), np.empty(len(vertices), np.int32)
-    new_weights = np.empty(len(weights), np.int32)
-    size = edges = 0
-    for v in range(len(vertices)):
-        if sides[v] == side:
-            numbers[v], own[size], new_weights[size] = size, v, weights[v]
-            size, edges = size + 1, edges + indptr[v + 1] - indptr[v]
-    ends, neighbours = np.zeros(size + 1, np.int64), np.empty(edges, np.int32)
-    columns, number_of, found = pointer(indices, 0), pointer(numbers, 0), pointer(neighbours, 0)
-    used, count = 0, size
-    for k in range(size):
-        v = own[k]
-        for p in range(indptr[v], indptr[v + 1]):
-            u = columns[p]
-            if number_of[u] < 0:
-                number_of[u], new_weights[count], count = count, weights[u], count + 1
-            found[used], used = number_of[u], used + 1
-        ends[k + 1], own[k] = used, vertices[v]
-    return Piece(ends, neighbours, new_weights[:count], own[:size])
+    size = len(piece.vertices)
+    new = _empty(size, len(piece.weights) - size, len(piece.indices))
+    return _trimmed(new, *_part(piece, sides, side, np.full(len(piece.weights), -1, np.int32), new))
 
 
 @serial
+def _part(
+    piece: Piece, sides: np.ndarray, side: int, numbers: np.ndarray, new: Piece
+) -> tuple[int, int]:
+    (indptr, indices, weights, vertices), (ends, neighbours, new_weights, own) = piece, new
+    size = 0
+    for v in range(len(vertices)):
+        if sides[v] == side:
+            numbers[v], own[size], new_weights[size], size = size, v, weights[v], size + 1
+    columns, found, used, count = pointer(indices, 0), pointer(neighbours, 0), 0, size
+    for k in range(size):
+        v = own[k]
+        for p in range(indptr[v], indptr[v + 1]):
+            u = np.uint64(columns[p])
+            if numbers[u] < 0:
+                numbers[u], new_weights[count], count = count, weights[u], count + 1
+            found[used], used = numbers[u], used + 1
+        ends[k + 1], own[k] = used, vertices[v]
+    return size, count
+
+
 def coarsen(piece: Piece) -> tuple[Piece, np.ndarray]:
     """The graph of aggregates of the own vertices, with no halo, and the aggregate of each.
 
     An aggregate is a vertex with a few of its free neighbours. A vertex with none joins the
-    aggregate of a neighbour. `following` links the members. Costs about one visit per edge.
+    aggregate of a neighbour. Costs about one visit per edge.
     """
-    indptr, indices, weights, vertices = piece
-    size, columns = len(vertices), pointer(indices, 0)
-    owners, following = np.full(len(weights), -1, np.int32), np.empty(size, np.int32)
-    roots, owner, count = np.empty(size, np.int32), pointer(owners, 0), 0
+    size = len(piece.vertices)
+    coarse, owners = (
+        _empty(size, 0, len(piece.indices) + 1),
+        np.full(len(piece.weights), -1, np.int32),
+    )
     owners[size:] = size  # the halo counts as one more aggregate, which is never listed
+    count = _coarsen(piece, owners, np.full((2, size + 1), -1, np.int32), coarse)
+    return _trimmed(coarse, count, count), owners[:size]
+
+
+@serial
+def _coarsen(piece: Piece, owners: np.ndarray, scratch: np.ndarray, coarse: Piece) -> int:
+    (indptr, indices, weights, vertices), (ends, neighbours, sums, roots) = piece, coarse
+    following, marks = scratch[0], scratch[1]  # the next member, and who listed an aggregate last
+    size, columns, owner, count = len(vertices), pointer(indices, 0), pointer(owners, 0), 0
     for v in range(size):
         if owner[v] >= 0:
             continue
@@ -158,21 +184,18 @@ def coarsen(piece: Piece) -> tuple[Piece, np.ndarray]:
         else:
             root = roots[neighbour]
             owner[v], following[v], following[root] = neighbour, following[root], v
-    ends, neighbours = np.zeros(count + 1, np.int64), np.empty(len(indices) + 1, np.int32)
-    sums, marks = np.zeros(count, np.int32), np.full(size + 1, -1, np.int32)
-    found, mark, used = pointer(neighbours, 0), pointer(marks, 0), 0
+    found, used = pointer(neighbours, 0), 0
     for a in range(count):
-        v, mark[a], mark[size] = roots[a], a, a
+        v, sums[a], marks[a], marks[size] = roots[a], 0, a, a
         while v >= 0:
             for p in range(indptr[v], indptr[v + 1]):  # free of branches on purpose
-                b = owner[columns[p]]
-                found[used], used, mark[b] = b, used + (mark[b] != a), a
+                b = np.uint64(owner[columns[p]])
+                found[used], used, marks[b] = b, used + (marks[b] != a), a
             sums[a], v = sums[a] + weights[v], following[v]
         ends[a + 1] = used
-    return Piece(ends, neighbours[:used], sums, roots[:count]), owners[:size]
+    return count
 
 
-@serial
 def sort_rows(
     leaders: np.ndarray, numbers: np.ndarray, positions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -180,9 +203,22 @@ def sort_rows(
 
     Returns them, and where each run of equal positions starts. It is a stable counting sort.
     """
+    rows, starts = np.empty(len(leaders), np.int32), np.zeros(len(positions) + 1, np.int64)
+    keys, cursors = np.empty(len(leaders), np.uint32), np.zeros(len(positions), np.int32)
+    return rows, starts[: _sort_rows(leaders, numbers, positions, keys, cursors, rows, starts) + 1]
+
+
+@serial
+def _sort_rows(
+    leaders: np.ndarray,
+    numbers: np.ndarray,
+    positions: np.ndarray,
+    keys: np.ndarray,
+    cursors: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+) -> int:
     n, count = len(leaders), 0
-    rows, keys = np.empty(n, np.int32), np.empty(n, np.uint32)
-    cursors, starts = np.zeros(len(positions), np.int32), np.zeros(len(positions) + 1, np.int64)
     for i in range(n):
         keys[i] = positions[numbers[leaders[i]]]
         cursors[keys[i]] += 1
@@ -193,4 +229,4 @@ def sort_rows(
     for i in range(n):
         rows[cursors[keys[i]]] = i
         cursors[keys[i]] += 1
-    return rows, starts[: count + 1]
+    return count

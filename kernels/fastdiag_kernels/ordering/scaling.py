@@ -38,14 +38,16 @@ def equilibrate(
 
 
 @serial
-def geometric_powers(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """The base-2 logs of row scales and of column scales near those of Curtis and Reid (1972).
+def geometric_powers(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, powers: np.ndarray
+) -> None:
+    """Set two rows of zeros to the base-2 logs of scales near those of Curtis and Reid (1972).
 
     Theirs minimise the sum of the squared logs of the scaled nonzero entries. Alternating sweeps
     over the rows and the columns approach that minimum. A sweep visits each entry twice.
     """
     n, used = len(indptr) - 1, 0
-    logs, counts, powers = np.zeros((2, n)), np.zeros((2, n)), np.zeros((2, n))
+    logs, counts = np.zeros((2, n)), np.zeros((2, n))
     columns, ends, sums = np.empty(len(data), np.uint32), np.zeros(n + 1, np.uint64), np.empty(n)
     for i in range(n):
         for p in range(indptr[i], indptr[i + 1]):
@@ -69,7 +71,6 @@ def geometric_powers(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) 
                 sums[columns[p]] += power
         for j in range(n):
             right[j] = -sums[j] / max(counts[1, j], 1)
-    return powers
 
 
 @serial

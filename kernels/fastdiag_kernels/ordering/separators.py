@@ -83,7 +83,6 @@ def _best_level(
     return best
 
 
-@serial
 def level_cuts(piece: Piece, landmarks: int) -> tuple[np.ndarray, np.ndarray, int]:
     """The best level cut for each landmark and each pair of them, their costs, and a diameter.
 
@@ -94,18 +93,36 @@ def level_cuts(piece: Piece, landmarks: int) -> tuple[np.ndarray, np.ndarray, in
     """
     size, count = len(piece.vertices), landmarks * (landmarks + 1) // 2
     cuts, costs = np.full((count, len(piece.weights)), OUTSIDE, np.int8), np.zeros(count)
-    distances = np.zeros((landmarks, len(piece.weights)), np.int32)
-    queue, nearest = np.empty(size + 1, np.int32), np.full(size, size, np.int32)
-    axis, root, made, diameter = np.empty(size, np.int32), size - 1, 0, 0
-    for k in range(landmarks):
+    distances, scratch = (
+        np.zeros((landmarks, cuts.shape[1]), np.int32),
+        np.empty((4, size + 1), np.int32),
+    )
+    diameter = _level_cuts(piece, distances, scratch, cuts, costs)
+    return (cuts, costs, diameter) if costs[0] else (cuts[:1], costs[:1], size)
+
+
+@serial
+def _level_cuts(
+    piece: Piece, distances: np.ndarray, scratch: np.ndarray, cuts: np.ndarray, costs: np.ndarray
+) -> int:
+    size = len(piece.vertices)
+    queue, nearest, axis, root, made, diameter = (
+        scratch[0],
+        scratch[1],
+        scratch[2, :size],
+        size - 1,
+        0,
+        0,
+    )
+    for k in range(len(distances)):
         distance = distances[k]
         distance[:size] = -1
         reached = _search(piece, root, distance, queue, wide(0))
         if reached < size:
             _cut_between_components(piece, distance, queue, reached, cuts[0])
-            return cuts[:1], costs[:1], size
+            return 0
         diameter, farthest = max(diameter, distance[queue[size - 1]]), -1
-        tally = np.empty(diameter + 1, np.int64)
+        tally = scratch[3, : diameter + 1]
         for other in range(k + 1):
             if other == k:
                 for v in range(size):
@@ -116,10 +133,10 @@ def level_cuts(piece: Piece, landmarks: int) -> tuple[np.ndarray, np.ndarray, in
             costs[made] = _best_level(piece.weights, axis, tally, cuts[made])
             made += 1
         for v in range(size):
-            nearest[v] = min(nearest[v], distance[v])
+            nearest[v] = min(nearest[v], distance[v]) if k else distance[v]
             if nearest[v] > farthest:
                 root, farthest = v, nearest[v]
-    return cuts, costs, diameter
+    return diameter
 
 
 @inline
@@ -217,7 +234,6 @@ def _move_towards(
     return count
 
 
-@serial
 def refine(piece: Piece, sides: np.ndarray, patience: int) -> float:
     """Lower the cost of a cut in place, by passes towards each side in turn, and return it.
 
@@ -225,9 +241,21 @@ def refine(piece: Piece, sides: np.ndarray, patience: int) -> float:
     at least `patience`. Refinement ends after two passes in a row that gain next to nothing.
     A move costs about one visit to each edge of one vertex.
     """
+    size = len(piece.vertices)
+    scratch = np.empty((3, size + _BUCKETS), np.int32), np.empty(2 * size, np.int32)
+    return _refine(piece, sides, patience, np.zeros(3, np.int64), *scratch)
+
+
+@serial
+def _refine(
+    piece: Piece,
+    sides: np.ndarray,
+    patience: int,
+    totals: np.ndarray,
+    lists: np.ndarray,
+    log: np.ndarray,
+) -> float:
     size, count = len(piece.vertices), 0
-    totals, log = np.zeros(3, np.int64), np.empty(2 * size, np.int32)
-    lists = np.empty((3, size + _BUCKETS), np.int32)
     for v in range(size):
         totals[sides[v]] += piece.weights[v]
         log[count], count = v, count + (sides[v] == SEPARATOR)
