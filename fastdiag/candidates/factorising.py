@@ -129,9 +129,10 @@ class InverseReader(NamedTuple):
     """The source that `Need.ask` calls, for one inverse. Each method yields ever better answers.
 
     With `conjugate` the answers are the complex conjugates of those for the inverse at the
-    conjugate shift. For a real or Hermitian A they follow from the same factors. With `measures`,
-    the last error of a determinant or of entries is measured, by two more runs. Otherwise that is
-    done only if the estimate is infinite. Any method may raise `measuring.Singular`.
+    conjugate shift. For a real or Hermitian A they follow from the same factors. If `thorough`,
+    estimates are sharp, and the last error of a determinant or of entries is measured, by two more
+    runs. Otherwise that is done only if the estimate is infinite.
+    Any method may raise `measuring.Singular`.
     """
 
     inverse: Inverse
@@ -139,7 +140,7 @@ class InverseReader(NamedTuple):
     options: Options
     limits: Limits
     conjugate: bool = False
-    measures: bool = True
+    thorough: bool = True
 
     def answers(self, of_logarithm: bool = False) -> Iterator[Answer]:
         """The need of the inverse, or log |det|, after a check of the caller's `spectrum`."""
@@ -161,7 +162,7 @@ class InverseReader(NamedTuple):
         for answer in answers:
             if answer.error < np.inf:
                 yield answer
-        if self.measures or not answer.error < np.inf:
+        if self.thorough or not answer.error < np.inf:
             measured = measuring.measured(inverse, answer.value, compute, self.limits)
             yield measured or answer._replace(error=np.nan_to_num(answer.error, nan=np.inf))
 
@@ -173,7 +174,8 @@ class InverseReader(NamedTuple):
         method = partial(by_inversion, progress=limits.progress) if holding else by_solves
         read = partial(method, entries=entries, summed=need.kind is Kind.TRACE)
         inverse = holding or self.inverse
-        return self._measured(inverse, read(inverse).answers(), lambda other: read(other).value)
+        answers = read(inverse).answers(sharp=self.thorough)
+        return self._measured(inverse, answers, lambda other: read(other).value)
 
     def trace(self) -> Iterator[Answer]:
         return self.entries()

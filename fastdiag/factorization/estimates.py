@@ -138,7 +138,7 @@ class Estimates:
         return total + float(self._log_terms @ self._log_terms) * ratio**2
 
     @cached_property
-    def _for_entries(self) -> tuple[np.ndarray, _Sensitivity]:
+    def _sharper(self) -> tuple[np.ndarray, _Sensitivity]:
         """Sharper r and c, where more solves can give them, and the response of Z to those."""
         numeric, sums = self._numeric, self._likely_sums
         if numeric.scaled.definite or numeric.growth <= _CANCELLING:
@@ -161,14 +161,16 @@ class Estimates:
         floor = self._roundoff * left * (abs(csr) @ right)
         return np.maximum(np.sqrt(mean_squares(residual)), floor)
 
-    def of_entries(self, largest: float | None) -> tuple[np.ndarray, np.ndarray]:
+    def of_entries(self, largest: float | None, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
         """Estimates of vectors v and w with |error of Z[i, j]| <= sqrt(v[i] w[j]).
 
         `largest` is the greatest entry of Z that Takahashi's recurrence met, or None for entries
         from solves. A step of the recurrence errs by about u times that, and multiplies it by a
-        column of L and a row of U. The term is left out for a definite H.
+        column of L and a row of U. The term is left out for a definite H. `sharp` allows twice
+        the solves.
         """
-        numeric, (sums, sensitivity), recurrence = self._numeric, self._for_entries, 0.0
+        numeric, recurrence = self._numeric, 0.0
+        sums, sensitivity = self._sharper if sharp else (self._likely_sums, self._sensitivity)
         factor = safety.FACTORS * (1 + self._skew_ratio(sums)) * sensitivity.higher_orders
         if largest is None and numeric.tree.blocks is not None:  # the other blocks are rounded too
             sizes, left, right = abs(numeric.scaled.rows), numeric.scaled.left, numeric.scaled.right

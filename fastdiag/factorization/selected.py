@@ -38,8 +38,8 @@ class Selected(NamedTuple):
     def value(self) -> np.ndarray:
         return self.values.sum() if self.summed else self.values
 
-    def answers(self) -> Iterator[Answer]:
-        """The value with its bound, if it has one, and then with an estimate.
+    def answers(self, sharp: bool) -> Iterator[Answer]:
+        """The value with its bound, if it has one, and then with an estimate, `sharp` or quick.
 
         The estimate for entry (i, j) is sqrt(v[i] w[j]), where v and w are the sensitivities of the
         rows and the columns of Z to the backward error. A pairwise sum adds its own rounding: at
@@ -50,7 +50,7 @@ class Selected(NamedTuple):
         if np.isfinite(self.bound):
             yield Answer(value, self.bound + (np.log2(inverse.system.n) + 16) * rounding)
         scaled, null = inverse.numeric.scaled, inverse.system.null
-        by_row, by_col = map(np.sqrt, inverse.estimates.of_entries(self.largest))
+        by_row, by_col = map(np.sqrt, inverse.estimates.of_entries(self.largest, sharp))
         by_row, by_col = by_row * scaled.right, by_col * np.abs(scaled.left)
         if null:
             by_row, by_col = null.project_bounds(by_row), null.project_bounds(by_col)

@@ -35,7 +35,7 @@ from fastdiag.spectrum.rows import typical_entries
 _T = TypeVar("_T")
 # These are tuned.
 _GUESS_SLACK = 30  # the factor by which a guessed scale may be too low, in judging an enclosure
-_MANY_VECTORS = 128  # an exact diagonal is taken to cost at least as much as so many samples
+_MANY_VECTORS = 256  # an exact diagonal is taken to cost at least as much as so many samples
 _LEAST_MAX_WORK = 4e10  # the search for an enclosure may take a third of this or of `max_work`
 
 

@@ -5,22 +5,11 @@ holds one real or complex number. The polynomial kernels give each lane to one r
 tile computes that many rows at once. Lanes never mix, so no result depends on the width.
 """
 
-import functools
-
-import llvmlite.binding
-import numba
 import numpy as np
 
+from fastdiag_kernels.support.host import register_doubles
+
 MAX_LANES = 32  # in the widest tile of doubles: four AVX-512 registers
-
-
-@functools.cache
-def _register_doubles() -> int:
-    """How many doubles a SIMD register is taken to hold: 8 with AVX-512, and otherwise 4."""
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = llvmlite.binding.get_host_cpu_features().flatten()
-    return 8 if "+avx512f" in features else 4
 
 
 def tile(dtype: np.dtype) -> tuple[int, ...]:
@@ -28,7 +17,7 @@ def tile(dtype: np.dtype) -> tuple[int, ...]:
 
     A tile is four registers wide, which hides the latency of a multiply-add.
     """
-    return (0,) * (4 * _register_doubles() * 8 // dtype.itemsize)
+    return (0,) * (4 * register_doubles() * 8 // dtype.itemsize)
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:

@@ -124,7 +124,7 @@ def test_weak_diagonals_are_dropped_within_the_bound():
 def test_the_tile_width_of_another_machine_gives_the_same_bits(monkeypatch, complex_values):
     A, results = banded(211, [0, 1, 13], hermitian=True, complex_values=complex_values), []
     for doubles in 4, 8:
-        monkeypatch.setattr(lanes, "_register_doubles", lambda doubles=doubles: doubles)
+        monkeypatch.setattr(lanes, "register_doubles", lambda doubles=doubles: doubles)
         results.append(fd.diagonal(A, "exp", method="sweep").value)
     assert np.array_equal(*results)
 

@@ -36,7 +36,7 @@ _FIT_SHARE = 0.7  # tuned: the share of the tolerance for f - r; the rest is for
 _MAX_PHASE = 1000  # tuned: the most radians that an oscillating f may turn across the spectrum
 _GUESS_SLACK = 1e3  # tuned: the factor by which the guessed size of the result may be too low
 
-# What the tasks of all poles share. The flag asks to measure an error whose estimate is too large.
+# What the tasks of all poles share. The flag asks for sharper errors, after a first attempt.
 _Job = tuple[Matrix, AssemblyTree, Need, Options, bool]
 
 
@@ -195,12 +195,12 @@ def _term(
     `sigma_min` is a lower bound on the least singular value of A - pole I, or 0. With `both`, a
     second answer holds the complex conjugate of the need at the conjugate pole.
     """
-    matrix, tree, need, options, measures = job
+    matrix, tree, need, options, thorough = job
     limits = factorising.limits(matrix, options)
 
     def use(inverse: Inverse) -> Iterator[list[Answer]]:
         flags = [False, True] if both else [False]
-        readers = [InverseReader(inverse, need, options, limits, flag, measures) for flag in flags]
+        readers = [InverseReader(inverse, need, options, limits, flag, thorough) for flag in flags]
         yield [first_within(reader.answers(), allowed, options.rtol) for reader in readers]
 
     with threads.serial_blas(), threads.limit(int(workers)):

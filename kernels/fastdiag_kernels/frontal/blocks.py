@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastdiag_kernels.support.compiler import helper, inline, wide
+from fastdiag_kernels.support.host import register_doubles
 from fastdiag_kernels.support.pointers import ADJOINT, PLAIN, gemm, pointer
 from fastdiag_kernels.support.simd import blend, fma, load, register, store
 
@@ -23,7 +24,8 @@ Block = tuple[Pointer, int]
 FULL, LOWER = np.bool_(False), np.bool_(True)
 # A product goes to BLAS from so many rows and columns, and so many multiply-adds. Both are tuned.
 _MIN_BLAS_SIZE, _MIN_BLAS_WORK = 16, 100_000
-_STAIR = 32  # columns of a triangle in one call of BLAS; tuned
+# The columns of a triangle in one call of BLAS; tuned. That pays only if BLAS has wider registers.
+_STAIR, _BY_STAIRS = 32, register_doubles() > 4
 _SOLVE_BLOCK = 32  # columns of a triangular solve that one product updates; tuned
 
 
@@ -93,7 +95,7 @@ def subtract_product(
     if min(height, columns) >= _MIN_BLAS_SIZE and height * columns * depth >= _MIN_BLAS_WORK:
         gemm(blas, form, (height, columns, depth), at(C, top, 0), at(A, top, 0), B)
         rows = top
-    if min(top, depth) >= _STAIR:  # and a large triangle as a staircase
+    if _BY_STAIRS and min(top // 2, depth) >= _STAIR:  # and a large triangle as a staircase
         for j in range(0, top, _STAIR):
             stair = rows - j, min(_STAIR, top - j), depth
             B_j = at(B, 0, j) if form == PLAIN else at(B, j, 0)
