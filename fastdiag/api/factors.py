@@ -10,6 +10,7 @@ from fastdiag.api.signatures import Keywords, MatrixLike, Unpack, checked, publi
 from fastdiag.core import Result, Unsuitable, checked_options
 from fastdiag.factorization import ordering
 from fastdiag.factorization.factor import Factor, tree_like
+from fastdiag.factorization.symbolic import Entries
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import owned
 from fastdiag.planning import solving
@@ -58,13 +59,8 @@ def factor(
         raise ValueError(
             "like brings its own order of elimination, so pass like or order, not both"
         )
-    given = {
-        "spectrum": spectrum,
-        "max_work": max_work,
-        "max_memory": max_memory,
-        "progress": progress,
-    }
-    options = checked_options(given | {"null": None if null is None else copy.deepcopy(null)})
+    limits = {"max_work": max_work, "max_memory": max_memory, "progress": progress}
+    options = checked_options(limits | {"spectrum": spectrum, "null": copy.deepcopy(null)})
     try:
         matrix = owned(checked(A, options))
     except Unsuitable as refusal:
@@ -79,7 +75,7 @@ def factor(
         return Factor(matrix, tree, options, zeros)
 
 
-def _zeros(A: MatrixLike, matrix: Matrix) -> tuple[np.ndarray, np.ndarray] | None:
+def _zeros(A: MatrixLike, matrix: Matrix) -> Entries | None:
     """The rows and columns of entries that A has and `matrix` may lack, or None if there are none.
 
     They are the explicit zeros of a CSR, CSC or COO matrix, and entries that are all skew.

@@ -65,8 +65,8 @@ def analysed(problem: Problem, times: float, shifted: bool | None = None) -> Sta
     return problem.staged(("tree", shifted, times), stages)
 
 
-def limits(matrix: Matrix, options: Options) -> Limits:
-    return Limits(matrix.memory, options.max_work, options.progress)
+def limits(problem: Problem) -> Limits:
+    return Limits(problem.matrix.memory, problem.options.max_work, problem.options.progress)
 
 
 class InversionCost(NamedTuple):
@@ -164,7 +164,7 @@ class InverseReader(NamedTuple):
                 yield answer
         if self.thorough or not answer.error < np.inf:
             measured = measuring.measured(inverse, answer.value, compute, self.limits)
-            yield measured or answer._replace(error=np.nan_to_num(answer.error, nan=np.inf))
+            yield measured or answer._replace(error=float(np.fmin(answer.error, np.inf)))
 
     def entries(self) -> Iterator[Answer]:
         """The listed entries, the diagonal or the trace, by selected inversion or by solves."""

@@ -16,7 +16,13 @@ from fastdiag.core import Staged
 from fastdiag.core.csr import frozen, row_indices
 from fastdiag.factorization import failures, ordering
 from fastdiag.factorization.scaling import StructurallySingular
-from fastdiag.factorization.symbolic import AssemblyTree, Order, TooExpensive, inverse_permutation
+from fastdiag.factorization.symbolic import (
+    AssemblyTree,
+    Entries,
+    Order,
+    TooExpensive,
+    inverse_permutation,
+)
 from fastdiag.factorization.system import System
 from fastdiag.matrix.base import Matrix
 from fastdiag.pattern.pattern import Pattern
@@ -26,11 +32,9 @@ from fastdiag_kernels.ordering.blocks import strong_components
 # pattern, such as a saddle point's, delayed pivots cost less than a matching's fill.
 _UNSYMMETRIC = 1.2
 
-_Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
-
 
 def tree_of(
-    matrix: Matrix, shifted: bool, max_work: float, times: float = 1, zeros: _Entries | None = None
+    matrix: Matrix, shifted: bool, max_work: float, times: float = 1, zeros: Entries | None = None
 ) -> Staged[AssemblyTree]:
     """The assembly tree for A, or if `shifted` for any A - zI, in the stages of `ordering.tree_of`.
 
@@ -60,7 +64,7 @@ def tree_of(
 
 
 def irreducible_tree(
-    matrix: Matrix, matched: np.ndarray | None, entries: _Entries, max_work: float
+    matrix: Matrix, matched: np.ndarray | None, entries: Entries, max_work: float
 ) -> AssemblyTree:
     """A tree with no blocks that also holds these entries of the inverse. May be `TooExpensive`."""
     tree = ordering.analysed(_arranged(matrix, matched, None, entries[::-1]), max_work)
@@ -87,7 +91,7 @@ def entry_outside(tree: AssemblyTree, csr: sp.csr_array) -> tuple[int, int] | No
 
 
 def _arranged(
-    matrix: Matrix, matched: np.ndarray | None, blocks: np.ndarray | None, zeros: _Entries | None
+    matrix: Matrix, matched: np.ndarray | None, blocks: np.ndarray | None, zeros: Entries | None
 ) -> Pattern:
     """The symmetrised pattern of A and the `zeros`, with `matched` rows and within the `blocks`."""
     matrix.memory.reserve("the graph of A", 10.0 * matrix.nnz, temporary=40.0 * matrix.nnz)

@@ -19,9 +19,7 @@ from fastdiag.factorization.system import System
 
 # All of these are tuned.
 RANDOM_VECTORS = 8  # in each statistical estimate
-_FEW_TERMS = (
-    64  # up to so many terms k in a row, |E| is about u |L| |D| |U|; it then grows like sqrt(k)
-)
+_FEW_TERMS = 64  # up to so many terms k, |E| is about u |L| |D| |U|; it then grows like sqrt(k)
 _CANCELLING = 3.0  # above this pivot growth |E| is far smaller than that, and is observed instead
 _SMALL = 0.1  # the largest first-order change of a definite determinant that is taken as it is
 
@@ -72,7 +70,7 @@ class _Sensitivity:
             )
             variances.append(mean_squares(solved))
         self.v, self.w = variances[0], variances[-1]
-        self.shares = np.nan_to_num(self.w * sums[0], nan=np.inf)
+        self.shares = np.fmin(self.w * sums[0], np.inf)
         t = float(np.sqrt(self.shares.sum()))
         self.higher_orders = 1 / (1 - t) if t < 0.5 else np.inf
 

@@ -21,7 +21,7 @@ from fastdiag.factorization import arrangement, ordering, pivoting
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.nullspace import null_space
 from fastdiag.factorization.numeric import Limits
-from fastdiag.factorization.symbolic import AssemblyTree, Order
+from fastdiag.factorization.symbolic import AssemblyTree, Entries, Order
 from fastdiag.factorization.system import System
 from fastdiag.matrix.base import Matrix
 from fastdiag.matrix.stored import checked_vectors, stored_matrix
@@ -31,9 +31,6 @@ from fastdiag.runtime import threads
 # part are kept. The covariance of a sample is then right within its square, 1%.
 _CONTRACTION = 0.1
 _STABLE = 1e6  # tuned: the pivot growth that one step of iterative refinement makes up for
-
-
-_Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
 
 
 class Factor:
@@ -53,7 +50,7 @@ class Factor:
         matrix: Matrix,
         tree: AssemblyTree | None,
         options: Options,
-        zeros: _Entries | None = None,
+        zeros: Entries | None = None,
     ) -> None:
         """Factorise on the given `tree`, or on a new one that also holds the entries `zeros`."""
         self._matrix, self._null = matrix, options.null
@@ -210,16 +207,17 @@ class Factor:
 
 
 def _factorised(
-    matrix: Matrix, options: Options, tree: AssemblyTree | None, zeros: _Entries | None
+    matrix: Matrix, options: Options, tree: AssemblyTree | None, zeros: Entries | None
 ) -> Inverse:
     """The first stable factors of A, or else those of least growth.
 
-    A null space is sought unless A is proven nonsingular, and one that the caller gives is taken.
+    A symmetric factorisation needs a plain tree. A null space is sought unless A is proven
+    nonsingular, and one that the caller gives is taken.
     """
     system = System(matrix, spectrum=options.spectrum)
     if not system.sigma_min or options.null is not None:
         system = System(matrix, 0.0, options.spectrum, null_space(matrix, options.null, False))
-    if tree is None:
+    if tree is None or not tree.is_plain and (system.hermitian or system.symmetric):
         tree = finish(arrangement.tree_of(matrix, bool(system.null), options.max_work, 1, zeros))
         require_work("the factor of A", tree.work, options.max_work, "")
     limits = Limits(matrix.memory, options.max_work, options.progress)
@@ -261,7 +259,7 @@ def tree_like(matrix: Matrix, like: Factor) -> AssemblyTree | None:
     tree = like._factors.numeric.tree
     outside = arrangement.entry_outside(tree, (matrix.original or matrix).csr)
     if not tree.is_plain:
-        return None if outside or matrix.hermitian or System(matrix).symmetric else tree
+        return None if outside else tree
     if outside:
         raise ValueError(
             f"A[{outside[0]}, {outside[1]}] is outside the pattern that like has analysed. "

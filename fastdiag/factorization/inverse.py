@@ -82,7 +82,7 @@ class Inverse:
             for transposed in False, True, False, True:
                 vector = times(vector.conj() / _largest_norm(vector), transposed)
             norms.append(_largest_norm(vector))
-        return float(np.nan_to_num(np.prod(norms), nan=np.inf, posinf=np.inf))
+        return float(np.fmin(np.prod(norms), np.inf))
 
     def negative_eigenvalues(self) -> int:
         """How many a Hermitian system has, by Sylvester's law of inertia.

@@ -13,7 +13,7 @@ from fastdiag.core import require_work
 from fastdiag.factorization import arrangement, ordering
 from fastdiag.factorization.inverse import Inverse
 from fastdiag.factorization.numeric import Limits, NumericFactors, solve_work
-from fastdiag.factorization.symbolic import AssemblyTree, TooExpensive
+from fastdiag.factorization.symbolic import AssemblyTree, Entries, TooExpensive
 from fastdiag.matrix.base import Matrix
 
 INVERSION = 1.5  # tuned: the work of selected inversion divided by that of the factorisation
@@ -22,7 +22,7 @@ INVERSION = 1.5  # tuned: the work of selected inversion divided by that of the 
 def route(
     matrix: Matrix,
     tree: AssemblyTree,
-    entries: tuple[np.ndarray, np.ndarray],
+    entries: Entries,
     factorised: bool,
     inside: bool,
 ) -> tuple[AssemblyTree | None, float]:
@@ -66,7 +66,7 @@ def _missing(tree: AssemblyTree, rows: np.ndarray, cols: np.ndarray) -> np.ndarr
 
 
 def factors_holding(
-    inverse: Inverse, entries: tuple[np.ndarray, np.ndarray], inside: bool, limits: Limits
+    inverse: Inverse, entries: Entries, inside: bool, limits: Limits
 ) -> Inverse | None:
     """Factors whose pattern holds these entries, or None if solves are cheaper. See `route`."""
     system, old = inverse.system, inverse.numeric

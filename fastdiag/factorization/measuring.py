@@ -72,7 +72,7 @@ def measured(
         inverse.is_measured_nonsingular |= bool(safety.REPLICAS * change < 0.5)
         change = np.abs(np.subtract(values, value)).max() if compute else change
         error = safety.REPLICAS * change + 4 * EPS * np.abs(value).max()
-        answer = Answer(value, float(np.nan_to_num(error, nan=np.inf)), "estimate", values)
+        answer = Answer(value, float(np.fmin(error, np.inf)), "estimate", values)
     if not inverse.is_nonsingular:
         raise Singular(inverse.estimates.most_sensitive_row)
     return answer

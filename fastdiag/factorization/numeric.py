@@ -149,7 +149,7 @@ class NumericFactors:
         stands for that sum with good pivots.
         """
         growth = (self.summary.products / np.sqrt(self.structure.terms)).max()
-        return float(np.nan_to_num(growth, nan=np.inf))
+        return float(np.fmin(growth, np.inf))
 
     @property
     def has_small_growth(self) -> bool:
@@ -241,9 +241,8 @@ class NumericFactors:
         # Below 16 columns no BLAS takes part, so threads may share the tiles and change no bit.
         passes = min(count // tile, threads.count()) if count < 16 else -(-count // VECTORS)
         tasks = [(columns[:, a:b],) for a, b in execution.ranges(count, passes)]
-        reducible = (
-            self.scaled.for_kernels()[1] if coupled and self.tree.blocks is not None else None
-        )
+        has_blocks = coupled and self.tree.blocks is not None
+        reducible = self.scaled.for_kernels()[1] if has_blocks else None
         solve = partial(self._solve_in_place, before, after, transposed, half, reducible)
         workers = 1 if solve_work(self.tree, VECTORS) < _MIN_THREADED_WORK else None
         list(execution.on_threads(solve, tasks, workers))

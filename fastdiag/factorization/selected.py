@@ -15,9 +15,8 @@ from fastdiag.core import EPS
 from fastdiag.core.csr import unit_vectors
 from fastdiag.factorization.inverse import Answer, Inverse
 from fastdiag.factorization.numeric import VECTORS
+from fastdiag.factorization.symbolic import Entries
 from fastdiag_kernels.ordering.scaling import scale_entries
-
-_Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
 
 
 class Selected(NamedTuple):
@@ -28,7 +27,7 @@ class Selected(NamedTuple):
     """
 
     inverse: Inverse
-    entries: _Entries
+    entries: Entries
     values: np.ndarray
     summed: bool
     bound: float = np.inf
@@ -61,7 +60,7 @@ class Selected(NamedTuple):
 
 
 def by_inversion(
-    inverse: Inverse, entries: _Entries, summed: bool, progress: bool | None
+    inverse: Inverse, entries: Entries, summed: bool, progress: bool | None
 ) -> Selected:
     """Entries in the pattern of the factors.
 
@@ -83,7 +82,7 @@ def by_inversion(
     return Selected(inverse, (rows, cols), values, summed, bound, largest)
 
 
-def by_solves(inverse: Inverse, entries: _Entries, summed: bool) -> Selected:
+def by_solves(inverse: Inverse, entries: Entries, summed: bool) -> Selected:
     """Any entries, from a solve for each row, or for each column if those are fewer."""
     rows, cols = entries if len(entries[0]) else (np.arange(inverse.system.n),) * 2
     by_rows = len(np.unique(rows)) < len(np.unique(cols))

@@ -18,6 +18,8 @@ from fastdiag.runtime import cost
 from fastdiag_kernels.frontal import layout, symbolic
 from fastdiag_kernels.frontal.layout import STRIP, Fronts
 
+Entries = tuple[np.ndarray, np.ndarray]  # their rows and their columns
+
 _FRONT_OVERHEAD = 300  # tuned: scalar steps that each front takes, however small it is
 _MERGE_GAIN = 700.0  # tuned: multiply-adds on zeros that are accepted to save one front
 

@@ -105,7 +105,7 @@ def _run(problem: Problem, tree: AssemblyTree, budget: Budget) -> Iterator[Outco
     definite = _must_be_definite(problem)
     if options.spectrum:
         check_promise(options.spectrum, matrix.diagonal.real, matrix.defect)
-    limits = factorising.limits(matrix, options)._replace(max_work=budget.max_work)
+    limits = factorising.limits(problem)._replace(max_work=budget.max_work)
     use = functools.partial(_outcomes, problem, limits)
     given = matrix.factors if options.null is None else None
     null = given.system.null if given else None
@@ -141,8 +141,8 @@ def _outcomes(problem: Problem, limits: Limits, inverse: Inverse) -> Iterator[Ou
         values = [value] if need.kind is Kind.WHOLE else np.asarray(value)[None]
         errors = np.array([abs(residue) * error], float)
         replicas = [residue * np.asarray(other)[None] for other in others]
-        outcome = Outcome(values, errors, kind, None, info, sign=sign, log_determinant=determinant)
-        outcome = outcome.but(replicas=replicas)
+        outcome = Outcome(values, errors, kind, None, info, sign=sign, replicas=replicas)
+        outcome = outcome.but(log_determinant=determinant)
         if kind != "bound" and not problem.is_met_by(outcome):
             outcome = outcome.but(info=info | {"condition": inverse.condition})
         yield outcome

@@ -83,6 +83,8 @@ class Outcome:
             return replace(self, **stale | changes)
         other = object.__new__(Outcome)  # `replace` takes a tenth of the time of a tiny call
         vars(other).update(vars(self), **changes)
+        if "error" in changes and self.replicas:  # they do not show what has been added to it
+            vars(other)["replicas"] = ()
         return other
 
     @property

@@ -217,7 +217,11 @@ def cut_cost(piece, sides):
     for v, row in enumerate(edges_of(piece)):
         assert sides[v] == 2 or 1 - sides[v] not in sides[list(row)]
     first, second, separator = np.bincount(sides, piece.weights, 3)[:3]
-    return (separator + 0.01) / (first * second) if first * second else np.inf
+    return (
+        (separator + 0.01) / (first * second)
+        if 0 < max(first, second) <= 10 * min(first, second)
+        else np.inf
+    )
 
 
 @each_graph

@@ -23,6 +23,7 @@ from fastdiag.candidates.factorising import InverseReader, InversionCost, first_
 from fastdiag.core import EPS, FLAT, Options, Staged, Unsuitable, finish
 from fastdiag.factorization import pivoting
 from fastdiag.factorization.inverse import Answer, Inverse
+from fastdiag.factorization.numeric import Limits
 from fastdiag.factorization.symbolic import AssemblyTree
 from fastdiag.factorization.system import System
 from fastdiag.matrix.base import Matrix
@@ -167,7 +168,7 @@ def _summed(
     # Real poles mostly have weights of one sign, so a term's own size will do for a guessed scale.
     relative = problem.known_scale is None and not poles.imag.any()
     rtol = (1 - _FIT_SHARE) * problem.options.rtol / 2 if relative else 0.0
-    options = replace(problem.options, rtol=rtol, executor=None, rng=None, progress=False)
+    options = replace(problem.options, rtol=rtol, executor=None, rng=None)
     job = matrix, inversion.tree, need, options, problem.known_scale is not None
     runner = execution.Runner(problem.options, "poles", job)
 
@@ -196,7 +197,7 @@ def _term(
     second answer holds the complex conjugate of the need at the conjugate pole.
     """
     matrix, tree, need, options, thorough = job
-    limits = factorising.limits(matrix, options)
+    limits = Limits(matrix.memory, options.max_work, progress=False)
 
     def use(inverse: Inverse) -> Iterator[list[Answer]]:
         flags = [False, True] if both else [False]

@@ -89,7 +89,7 @@ class InertiaCounter(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, tree: AssemblyTree) -> "InertiaCounter":
-        return cls(problem.matrix, tree, factorising.limits(problem.matrix, problem.options))
+        return cls(problem.matrix, tree, factorising.limits(problem))
 
     def at(self, shift: float, keep: bool = False, definite: bool = False) -> Inertia | None:
         """The inertia at a shift, by Cholesky or else by L D L^H.
@@ -118,14 +118,13 @@ class InertiaCounter(NamedTuple):
         system, margin = System(self.matrix, point), _MARGIN
         with contextlib.suppress(Breakdown, StructurallySingular):
             for _ in range(_MAX_ROUNDS):
-                counts, errors = zip(
-                    *(self._of_scaled(system, d) for d in (margin, -margin)), strict=True
-                )
-                if max(errors) < margin and counts[0] == counts[1]:
-                    return counts[0]
-                if max(errors) < margin < 8 * max(errors) or not np.isfinite(errors).all():
+                fewer, more = (self._of_scaled(system, shift) for shift in (margin, -margin))
+                error = np.maximum(fewer[1], more[1])
+                if error < margin and fewer[0] == more[0]:
+                    return fewer[0]
+                if error < margin < 8 * error or not np.isfinite(error):
                     break
-                margin = 4 * max(errors)
+                margin = 4 * error
         return None
 
     def _of_scaled(self, system: System, shift: float) -> tuple[int, float]:
@@ -133,9 +132,8 @@ class InertiaCounter(NamedTuple):
         scaled = pivoting.scaled(system, pivoting.THRESHOLD)
         added = sp.diags_array(shift / scaled.right**2)
         rows = frozen(sp.csr_array(scaled.rows + added))
-        scaled = scaled._replace(
-            rows=rows, columns=frozen(rows.conj()) if system.is_complex else rows
-        )
+        columns = frozen(rows.conj()) if system.is_complex else rows
+        scaled = scaled._replace(rows=rows, columns=columns)
         inverse = Inverse(system, NumericFactors(self.tree, scaled, False, self.limits))
         return inverse.negative_eigenvalues(), inverse.errors.backward_error(scaled=True)
 

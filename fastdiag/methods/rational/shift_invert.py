@@ -49,10 +49,8 @@ class _ShiftedInverse(Matrix):
         def penalty(inverse: Inverse) -> float:
             return precision if (precision := _precision(inverse)) > 1e-11 else 0.0
 
-        system = System(problem.matrix, shift)
-        inverse = pivoting.best(
-            system, tree, penalty, factorising.limits(problem.matrix, problem.options)
-        )
+        system, limits = System(problem.matrix, shift), factorising.limits(problem)
+        inverse = pivoting.best(system, tree, penalty, limits)
         super().__init__(system.n, system.csr.dtype, False, inverse.numeric.size)
         self.solve, self.precision = inverse.solve_once, _precision(inverse)
 

@@ -157,11 +157,8 @@ def _divide(pivots: Pivots, form: int, order: np.ndarray, X: Block, first: int, 
     """Multiply rows ``first:stop`` of X by D^-1."""
     k = first
     while k < stop:
-        x, inverse, below = (
-            column_of(X, k),
-            pivots.inverse[order[k]],
-            pivots.inverse_below[order[k]],
-        )
+        x, label = column_of(X, k), order[k]
+        inverse, below = pivots.inverse[label], pivots.inverse_below[label]
         if below == 0:
             for i in range(X[1]):
                 x[i] *= inverse

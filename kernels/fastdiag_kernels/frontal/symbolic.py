@@ -163,10 +163,8 @@ def assign_jobs(
     child lies above level 0 and that job has less than `longest` work. A job's level exceeds those
     of the jobs that it waits for. Costs three passes over the fronts.
     """
-    (job, child_job), (level, child_level) = (
-        np.full((2, len(parent)), -1),
-        np.zeros((2, len(parent)), np.int64),
-    )
+    job, child_job = np.full((2, len(parent)), -1)
+    level, child_level = np.zeros((2, len(parent)), np.int64)
     scratch = work.copy(), np.zeros(len(parent)), child_job, child_level
     jobs = _assign_jobs(parent, work, (float(share), large, longest), scratch, job, level)
     return job.copy(), level[:jobs].copy()
@@ -271,14 +269,11 @@ def after_pivoting(fronts: Fronts, state: Elimination, side: int) -> tuple[Front
     row of a front.
     """
     ends = fronts.ends + np.append(0, np.cumsum(state.summed - state.eliminated))
-    (order, place, terms), (rows, relative) = (
-        np.empty((k, size), np.int32) for k, size in [(3, len(fronts.order)), (2, ends[-1])]
-    )
-    starts, span = (
-        np.append(0, np.cumsum(state.eliminated)).astype(np.int32),
-        state.spans.astype(np.int32),
-    )
-    new = Fronts(order, place, starts, ends, rows, relative, *fronts[6:9], span)
+    starts = np.append(0, np.cumsum(state.eliminated)).astype(np.int32)
+    order, place, terms = np.empty((3, len(fronts.order)), np.int32)
+    rows, relative = np.empty((2, ends[-1]), np.int32)
+    new = fronts._replace(order=order, place=place, starts=starts, ends=ends)
+    new = new._replace(rows=rows, relative=relative, span=state.spans.astype(np.int32))
     _relabel(fronts, state, side, np.zeros((3, len(order)), np.int32), new, terms)
     return new, terms
 
@@ -292,21 +287,11 @@ def _relabel(
     new: Fronts,
     terms: np.ndarray,
 ) -> None:
-    n, count, moved, local, lengths = (
-        len(terms),
-        len(fronts.parent),
-        scratch[0],
-        scratch[1],
-        scratch[2],
-    )
-    order, place, starts, ends, rows, relative = (
-        new.order,
-        new.place,
-        new.starts,
-        new.ends,
-        new.rows,
-        new.relative,
-    )
+    n, count = len(terms), len(fronts.parent)
+    # For each old position its new one; for each new one its row in a front, and its length.
+    moved, local, lengths = scratch[0], scratch[1], scratch[2]
+    order, place, starts, ends = new.order, new.place, new.starts, new.ends
+    rows, relative = new.rows, new.relative
     for s in range(count):
         labels = labels_of(state, s, side)
         for k in range(state.eliminated[s]):

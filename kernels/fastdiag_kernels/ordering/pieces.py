@@ -155,10 +155,8 @@ def coarsen(piece: Piece) -> tuple[Piece, np.ndarray]:
     aggregate of a neighbour. Costs about one visit per edge.
     """
     size = len(piece.vertices)
-    coarse, owners = (
-        _empty(size, 0, len(piece.indices) + 1),
-        np.full(len(piece.weights), -1, np.int32),
-    )
+    coarse = _empty(size, 0, len(piece.indices) + 1)
+    owners = np.full(len(piece.weights), -1, np.int32)
     owners[size:] = size  # the halo counts as one more aggregate, which is never listed
     count = _coarsen(piece, owners, np.full((2, size + 1), -1, np.int32), coarse)
     return _trimmed(coarse, count, count), owners[:size]

@@ -18,12 +18,15 @@ from fastdiag_kernels.support.pointers import pointer
 
 SEPARATOR, OUTSIDE = 2, 3
 _BUCKETS = 512  # of the priority queue; moves that lose more than half as much share the last one
+_IMBALANCE = 10  # the largest ratio of the sides, so that dissection has O(log n) levels
 _PASSES, _PROGRESS = 20, 0.98  # tuned: the most passes, and the fall of the cost that is progress
 
 
 @inline
 def _cost(first: int, second: int, separator: int) -> float:
     """The cost of a cut with these weights. The 0.01 ranks empty separators by their balance."""
+    if _IMBALANCE * min(first, second) < max(first, second):
+        return np.inf
     return (separator + 0.01) / (float(first) * second)
 
 
@@ -88,16 +91,13 @@ def level_cuts(piece: Piece, landmarks: int) -> tuple[np.ndarray, np.ndarray, in
 
     The first landmark is the last vertex, and each next one is farthest from those before it. The
     diameter is the largest distance seen. A piece that is not connected gets one cut, between its
-    components, of cost 0. A cost is infinite if the cut leaves a side empty. Each landmark costs
+    components, of cost 0. A cost is infinite if the cut is too uneven. Each landmark costs
     one visit per edge.
     """
     size, count = len(piece.vertices), landmarks * (landmarks + 1) // 2
     cuts, costs = np.full((count, len(piece.weights)), OUTSIDE, np.int8), np.zeros(count)
-    distances, scratch = (
-        np.zeros((landmarks, cuts.shape[1]), np.int32),
-        np.empty((4, size + 1), np.int32),
-    )
-    diameter = _level_cuts(piece, distances, scratch, cuts, costs)
+    distances = np.zeros((landmarks, len(piece.weights)), np.int32)
+    diameter = _level_cuts(piece, distances, np.empty((4, size + 1), np.int32), cuts, costs)
     return (cuts, costs, diameter) if costs[0] else (cuts[:1], costs[:1], size)
 
 
@@ -106,14 +106,8 @@ def _level_cuts(
     piece: Piece, distances: np.ndarray, scratch: np.ndarray, cuts: np.ndarray, costs: np.ndarray
 ) -> int:
     size = len(piece.vertices)
-    queue, nearest, axis, root, made, diameter = (
-        scratch[0],
-        scratch[1],
-        scratch[2, :size],
-        size - 1,
-        0,
-        0,
-    )
+    queue, nearest, axis = scratch[0], scratch[1], scratch[2, :size]
+    root, made, diameter = size - 1, 0, 0
     for k in range(len(distances)):
         distance = distances[k]
         distance[:size] = -1
