@@ -48,6 +48,10 @@ def matrix(kind, n):
     if kind == "shuffled":
         order = np.random.default_rng(0).permutation(side**2)
         return A[order][:, order].sorted_indices()
+    if kind == "hollow":  # its pivots are 2 by 2, and many are delayed
+        return fd.gallery.lattice((side, side + 1))
+    if kind == "permuted":  # its rows need a matching
+        return A[np.random.default_rng(0).permutation(side**2)]
     if kind == "unsymmetric":
         return sp.csr_array(A + 0.3 * sp.triu(A, 1))
     if kind == "stiff":
@@ -66,7 +70,7 @@ def cases():
     yield fd.diagonal, "lattice", 100_000, "exp", "deflated", {"rtol": 0.1, "max_work": 2e10}
     yield fd.diagonal, "lattice unsymmetric", 900, "exp", "dense", {}
     yield fd.trace, every, 200_000, "log", "auto direct", {"rtol": 1e-8}
-    yield fd.diagonal, every, 100_000, "inv", "direct", {}
+    yield fd.diagonal, every + " hollow", 100_000, "inv", "direct", {}
     yield fd.diagonal, "lattice complex", 40_000, resolvent(5 + 0.01j), "auto", {}
     yield fd.diagonal, "lattice", 40_000, fermi(5, 30), "rational", {}
     yield fd.trace, "lattice", 40_000, step(5), "rational", {}
@@ -82,7 +86,7 @@ def cases():
     yield fd.entries, every, 400_000, "exp", "sweep ball krylov submatrix", rough
     yield fd.entries, "lattice", 100_000, "inv", "direct", {}
     yield fd.density, "lattice", 1_000_000, None, "stochastic-full", {"rtol": 0.1}
-    yield fd.factor, every + " chain", 200_000, None, "auto", {}
+    yield fd.factor, every + " chain hollow permuted", 200_000, None, "auto", {}
     yield fd.factor, "chain", 2_000_000, None, "auto", {}
 
 

@@ -93,6 +93,8 @@ class NumericFactors:
     def __init__(self, tree: AssemblyTree, scaled: Scaled, keep: bool, limits: Limits) -> None:
         n, count, sides, self.dtype = tree.n, len(tree.parent), scaled.sides, scaled.rows.dtype
         self.peak = memory(tree, sides * self.dtype.itemsize, keep)
+        if not scaled.definite:  # D, and the tree of each side after pivoting
+            self.peak += 3.0 * self.dtype.itemsize * n + sides * (8.0 * tree.below.sum() + 28.0 * n)
         limits.memory.require("the factor of A", self.peak)
         self.tree, self.scaled, self.kept, self.structure = tree, scaled, keep, tree.structure
         self.factors = layout.Factors(
@@ -288,11 +290,11 @@ def _check(failures: set[int]) -> None:
 def memory(tree: AssemblyTree, itemsize: int, keep: bool) -> float:
     """The estimated peak bytes of a factorisation or an inversion. `itemsize` counts all sides.
 
-    Besides the factors and the live frontal matrices, it allows for eight vectors, four int32
-    indices for each row of a contribution block, and 200 bytes of the tree for each front.
+    Besides the factors and the live frontal matrices, it allows for six vectors, two int32 indices
+    for each row of a contribution block, and 200 bytes of the tree for each front.
     """
-    numbers = (tree.size if keep else 0) + tree.schedule.live + 8.0 * tree.n
-    return itemsize * numbers + 16.0 * int(tree.below.sum()) + 200.0 * len(tree.parent)
+    numbers = (tree.size if keep else 0) + tree.schedule.live + 6.0 * tree.n
+    return itemsize * numbers + 8.0 * int(tree.below.sum()) + 200.0 * len(tree.parent)
 
 
 def solve_work(tree: AssemblyTree, vectors: float) -> float:

@@ -128,6 +128,7 @@ class System:
     @cached_property
     def scaling(self) -> Scaling:
         """The scales for pivoting, with a matching. Raises `StructurallySingular`."""
+        self.matrix.memory.require("the scaling of A", 130.0 * self.n + 4.0 * self.csr.nnz)
         if self.csr is self.matrix.csr:
             return self.matrix.derived(_unshifted_scaling)
         return scaling(self.csr, self.hermitian or self.symmetric)
