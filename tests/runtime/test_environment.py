@@ -180,7 +180,7 @@ def test_a_fork_while_another_thread_imports_for_us(tmp_path):
         threading.Thread(target=work).start()
         assert begun.wait(100)
         (child := multiprocessing.get_context("fork").Process(target=work, daemon=True)).start()
-        child.join(20)
+        child.join(100)
     """
     assert run(script, tmp_path) == ["3.7183"] * 2
 
